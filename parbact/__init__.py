@@ -1,0 +1,45 @@
+"""parbact: a distributed-memory, fourth-order solver for reaction-diffusion models of waterborne disease."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError, ParbactError, RunError, Stopped
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .model.case import Case
+    from .model.reader import load
+    from .runner import resume, run
+    from .simulation import Simulation
+
+# Imported on first use, so that reading a case starts neither MPI nor numba.
+_HOMES = {
+    "Case": "model.case",
+    "load": "model.reader",
+    "run": "runner",
+    "resume": "runner",
+    "Simulation": "simulation",
+}
+
+__all__ = [
+    "Case",
+    "InputError",
+    "ParbactError",
+    "RunError",
+    "Simulation",
+    "Stopped",
+    "__version__",
+    "load",
+    "resume",
+    "run",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'parbact' has no attribute {name!r}")
+    return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

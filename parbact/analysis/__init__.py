@@ -1,0 +1,1 @@
+"""Questions about a case, most of which take many solves."""

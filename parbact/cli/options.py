@@ -1,0 +1,101 @@
+"""The options that several commands share."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..errors import InputError
+from ..model import schedule
+from ..model.files import read_toml
+from .session import Session
+
+if TYPE_CHECKING:
+    from ..model.case import Case
+
+
+def add_case(parser: ArgumentParser, default: str | None = None, cells: bool = True) -> None:
+    about = "a case file, or the name of a built-in case" + (f" (default: {default})" if default else "")
+    parser.add_argument("case", metavar="CASE", nargs="?" if default else None, default=default, help=about)
+    parser.add_argument(
+        "--set",
+        metavar="KEY=VALUE",
+        type=assignment,
+        action="append",
+        default=[],
+        help="override a key, as in time.order=4, or a parameter, as in a12=2; repeatable",
+    )
+    if cells:
+        parser.add_argument("--cells", metavar="M", type=grid_size, help="the grid, as 160 or 160x96, x first")
+    parser.add_argument("--mesh", metavar="FILE", type=Path, help="take the [grid] table from this file")
+    parser.add_argument("--scheme", metavar="adi|cn", help="time.scheme")
+    parser.add_argument("--step", metavar="TAU", type=toml_value, help='time.step, such as 0.1 or "h^2"')
+    parser.add_argument("--end", metavar="T", type=toml_value, help="time.end")
+
+
+def add_output(parser: ArgumentParser, about: str) -> None:
+    parser.add_argument("-o", "--output", metavar="FILE", help=about)
+    parser.add_argument("--overwrite", action="store_true", help="replace the file if it exists")
+
+
+def add_lines(parser: ArgumentParser) -> None:
+    about = "how ADI solves lines that cross ranks (default: reduced)"
+    parser.add_argument("--lines", choices=("reduced", "transpose"), default="reduced", help=about)
+
+
+def add_wall_time(parser: ArgumentParser) -> None:
+    about = "checkpoint and stop before this much time has passed, as in 1h30m"
+    parser.add_argument("--wall-time", metavar="TIME", type=_duration, help=about)
+
+
+def load_case(arguments: Namespace, session: Session) -> Case:
+    from ..model.document import Document
+    from ..model.reader import build
+
+    def read() -> Case:
+        document = Document.read(arguments.case)
+        if arguments.mesh:
+            grid = read_toml(arguments.mesh, str(arguments.mesh)).get("grid")
+            if grid is None:
+                raise InputError(f"{arguments.mesh}: there is no [grid] table")
+            document.merge({"grid": grid}, str(arguments.mesh), Path())
+        short = {"grid.cells": getattr(arguments, "cells", None)}
+        short |= {f"time.{name}": getattr(arguments, name) for name in ("scheme", "step", "end")}
+        for key, value in (*arguments.set, *short.items()):
+            document = document if value is None else document.overridden({key: value})
+        return build(document)
+
+    return session.once(read)
+
+
+def toml_value(text: str) -> Any:
+    try:
+        (value,) = tomllib.loads(f"value = {text}").values()
+    except (ValueError, RecursionError):
+        return text
+    return value
+
+
+def assignment(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not (key.strip() and equals):
+        raise ArgumentTypeError(f'"{text}" is not KEY=VALUE')
+    return key.strip(), toml_value(value.strip())
+
+
+def grid_size(text: str) -> int | list[int]:
+    """A single number holds for every axis."""
+    parts = re.split(r"[xX×]", text)
+    if not all(re.fullmatch(r"\s*[0-9]{1,18}\s*", part) for part in parts):
+        raise ArgumentTypeError(f'"{text}" is not a grid such as 160 or 160x96')
+    return int(text) if len(parts) == 1 else [int(part) for part in parts]
+
+
+def _duration(text: str) -> float:
+    try:
+        return schedule.seconds(text)
+    except ValueError as error:
+        raise ArgumentTypeError(str(error)) from None

@@ -1,0 +1,56 @@
+"""A bar with the time left on a terminal, and a plain line now and then in a log."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import timedelta
+from typing import Any
+
+from . import launcher
+from .session import Session
+
+_BAR_SECONDS = 0.1
+_FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 300.0
+
+
+class _Meter:
+    def __init__(self, label: str, bar: Any) -> None:
+        self._label, self._bar = label, bar
+        self._first: tuple[float, float] | None = None
+        self._due = 0.0
+        self._pause = _BAR_SECONDS if bar else _FIRST_LINE_SECONDS
+
+    def __call__(self, done: float, total: float) -> None:
+        now = time.monotonic()
+        if now < self._due:
+            return
+        self._due = now + self._pause
+        if self._first is None or done <= self._first[1]:
+            self._first = now, done
+            return
+        started, done_then = self._first
+        left = timedelta(seconds=round(min((now - started) * (total - done) / (done - done_then), 1e9)))
+        text = f"{self._label} {done:.6g} of {total:g} ({done / total:.0%}), {left} left"
+        if self._bar:
+            self._bar.update(self._bar.task_ids[0], completed=done, total=total, description=text, refresh=True)
+        else:
+            print(text, file=sys.stderr, flush=True)
+            self._pause = min(2 * self._pause, _LONGEST_SILENCE)
+
+
+@contextmanager
+def show_progress(session: Session, label: str = "t =") -> Iterator[Callable[[float, float], None] | None]:
+    """Gives a function to call with what is done and the total, on the rank that speaks."""
+    with ExitStack() as stack:
+        bar = None
+        if session.rank == 0 and not session.quiet and launcher.on_terminal():
+            from rich.console import Console
+            from rich.progress import BarColumn, Progress, TextColumn
+
+            columns = BarColumn(30), TextColumn("{task.description}", markup=False)
+            console = Console(stderr=True, force_terminal=True)
+            bar = Progress(*columns, console=console, transient=True, auto_refresh=False, redirect_stdout=False)
+            bar.add_task("setting up; a new model takes a few seconds to compile", total=None)
+            stack.enter_context(bar)
+        yield _Meter(label, bar) if session.rank == 0 and not session.quiet else None

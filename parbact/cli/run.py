@@ -1,0 +1,45 @@
+"""Solve a case and write its result."""
+
+import time
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from typing import Any
+
+from .. import interruptions
+from . import options
+from .progress import show_progress
+from .session import Session
+from .tables import counted, species_table
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_case(parser, default="endemic")
+    options.add_output(parser, "the result (default: CASE.h5, then CASE-2.h5, ...)")
+    options.add_lines(parser)
+    options.add_wall_time(parser)
+
+
+def execute(arguments: Namespace, session: Session) -> None:
+    def start(**settings: Any) -> dict[str, Any]:
+        from ..runner import run
+
+        return run(case, arguments.output, overwrite=arguments.overwrite, **settings)
+
+    with interruptions.listening():
+        case = options.load_case(arguments, session)
+        follow(start, arguments, session)
+
+
+def follow(start: Callable[..., dict[str, Any]], arguments: Namespace, session: Session) -> None:
+    """Show a run's progress and then its summary."""
+    world = session.world
+    wall_time = arguments.wall_time and max(arguments.wall_time - (time.monotonic() - session.started), 1e-9)
+    with show_progress(session) as progress:
+        summary = start(comm=world, lines=arguments.lines, wall_time=wall_time, progress=progress)
+    seconds, cells = summary["seconds"], " × ".join(map(str, summary["cells"]))
+    headline = (
+        f"Reached t = {summary['t']:g} in {counted(summary['steps'], summary['scheme'].upper() + ' step')} on {cells}"
+        f" cells and {counted(summary['ranks'], 'rank')}: {seconds['total']:.1f} s, {seconds['stepping']:.2f} s of it"
+        " stepping."
+    )
+    session.report(summary, f"{headline}\n{species_table(summary['species'])}\nThe result is in {summary['output']}.")

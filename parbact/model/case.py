@@ -1,0 +1,157 @@
+"""A case: everything that defines a run, checked and immutable."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from ..errors import InputError
+from .document import Document
+from .tree import Expression
+
+AXIS_NAMES = ("x", "y", "z")
+
+
+@dataclass(frozen=True)
+class Axis:
+    name: str
+    low: float
+    high: float
+    cells: int
+    periodic: bool = False
+
+    @property
+    def spacing(self) -> float:
+        return (self.high - self.low) / self.cells
+
+    @property
+    def nodes(self) -> int:
+        return self.cells if self.periodic else self.cells + 1
+
+    def positions(self, indices: Any) -> Any:
+        """The coordinates of an array of node numbers. This form gives both walls exactly."""
+        fraction = indices % self.nodes / self.cells
+        return self.low * (1 - fraction) + self.high * fraction
+
+
+@dataclass(frozen=True)
+class Wall:
+    """w = data on a value wall, and ∂w/∂n + alpha w = data on the others."""
+
+    kind: Literal["value", "derivative", "robin"]
+    data: Expression
+    alpha: float = 0.0
+
+
+@dataclass(frozen=True)
+class Species:
+    """w_t = Σ diffusion ∂²w − decay w + reaction. An axis has no walls if it is periodic or nothing diffuses along it."""
+
+    name: str
+    diffusion: tuple[float, ...]
+    decay: float
+    reaction: Expression
+    initial: Expression
+    walls: tuple[tuple[Wall, Wall] | None, ...]
+    exact: Expression | None
+
+
+@dataclass(frozen=True)
+class Time:
+    end: float
+    step: float
+    scheme: str
+    start: str
+    order: int
+    tolerance: float | None
+
+
+@dataclass(frozen=True)
+class MapFile:
+    path: Path
+    variable: str | None
+    fill: float | None
+    first_row: str | None
+    decimal: str | None
+    encoding: str | None
+
+
+@dataclass(frozen=True)
+class SeriesFile:
+    path: Path
+    time: str
+    column: str
+    origin: str | None
+    repeat: float | bool
+    date_format: str | None
+    decimal: str | None
+    encoding: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    """Made by `parbact.load`. Axes are in the order x, y, z, and species in the order that they advance."""
+
+    name: str
+    title: str
+    axes: tuple[Axis, ...]
+    space_order: int
+    parameters: Mapping[str, float]
+    data: Mapping[str, MapFile | SeriesFile] = field(repr=False)
+    species: tuple[Species, ...] = field(repr=False)
+    time: Time
+    frame_times: tuple[float, ...] = field(repr=False)
+    fields: Mapping[str, Expression] = field(repr=False)
+    checkpoint_every: float = field(repr=False)  # seconds of wall time
+    _document: Document = field(repr=False)
+    _notices: tuple[str, ...] = field(repr=False)
+
+    @property
+    def cells(self) -> tuple[int, ...]:
+        return tuple(axis.cells for axis in self.axes)
+
+    @property
+    def nodes(self) -> int:
+        return math.prod(axis.nodes for axis in self.axes)
+
+    @property
+    def spacing(self) -> float:
+        """h, the largest spacing."""
+        return max(axis.spacing for axis in self.axes)
+
+    @property
+    def species_names(self) -> list[str]:
+        return [species.name for species in self.species]
+
+    def to_toml(self) -> str:
+        """The complete case, with its base and overrides applied."""
+        return self._document.to_toml()
+
+    def replace(self, overrides: Mapping[str, Any]) -> Case:
+        """This case with more overrides, given as to `parbact.load`."""
+        from .reader import build
+
+        return build(self._document.overridden(overrides))
+
+    def error(self, key: str, cause: str) -> InputError:
+        """The error for a mistake under a dotted key that only shows later, naming the file that it came from."""
+        return self._document.error(tuple(key.split(".")), cause)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Case) and self.to_toml() == other.to_toml()
+
+    def __hash__(self) -> int:
+        return hash(self.to_toml())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from .reader import build
+
+        return build, (self._document,)
+
+
+def rate_symbol(name: str) -> str:
+    """The symbol for the rate of change of a species or a time series. No user's name can clash with it."""
+    return f"rate({name})"

@@ -1,0 +1,161 @@
+"""A case as nested tables, layered from its bases and overrides, with the origin of every key."""
+
+from __future__ import annotations
+
+import copy
+import os
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ..errors import InputError, choices
+from . import limits
+from .files import BUILT_IN_FOLDER, locate, read_toml
+
+Key = tuple[str, ...]
+OVERRIDE = "override"
+NAMED_TABLES = ("parameters", "definitions", "data")
+
+
+@dataclass
+class Document:
+    name: str
+    label: str
+    tables: dict[str, Any] = field(default_factory=dict)
+    origins: dict[Key, str] = field(default_factory=dict)
+    added: set[Key] = field(default_factory=set)  # keys that no earlier layer had
+
+    @classmethod
+    def read(cls, source: str | os.PathLike[str]) -> Document:
+        path = locate(source) if isinstance(source, str) else Path(source)
+        document = cls(path.stem, _label(path))
+        for layer, tables in reversed(_with_bases(path)):
+            document.merge(tables, _label(layer), layer.parent)
+        return document
+
+    def overridden(self, overrides: Mapping[str, Any], origin: str = OVERRIDE) -> Document:
+        """A copy with values set under dotted keys. A bare name is a parameter."""
+        document = copy.deepcopy(self)
+        for dotted, value in overrides.items():
+            key, value = document._resolve(dotted), _plain(value)
+            if key == ("grid", "cells") and isinstance(value, int):
+                present = document.get(key)
+                value = [value] * (len(present) if isinstance(present, list) else 2)
+            document._set(key, value, origin, Path())
+        return document
+
+    def merge(self, tables: Mapping[str, Any], origin: str, folder: Path) -> None:
+        for name, value in tables.items():
+            self._set((name,), value, origin, folder)
+
+    def get(self, key: Key) -> Any:
+        value: Any = self.tables
+        for name in key:
+            value = value.get(name) if isinstance(value, dict) else None
+        return value
+
+    def origin(self, key: Key) -> str:
+        return next((self.origins[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.origins), self.label)
+
+    def describe(self, key: Key) -> str:
+        origin = self.origin(key)
+        dotted = ".".join(name if name.isidentifier() else f'"{name}"' for name in key)
+        return f"{self.label}, {dotted} (as overridden)" if origin == OVERRIDE else f"{origin}, {dotted}"
+
+    def error(self, key: Key, cause: str) -> InputError:
+        return InputError(f"{self.describe(key)}: {cause}")
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.tables)
+
+    def _resolve(self, dotted: str) -> Key:
+        dotted = unicodedata.normalize("NFC", dotted)
+        key = tuple(part.strip().strip("\"'") for part in re.findall(r"""\s*"[^"]*"|\s*'[^']*'|[^.]+""", dotted))
+        if len(key) > 1:
+            return key
+        name = "".join(key)
+        parameters = self.tables.get("parameters")
+        known = list(parameters) if isinstance(parameters, dict) else []
+        if name in known:
+            return ("parameters", name)
+        if name == "title":
+            return key
+        elsewhere = [".".join(other) for other in self.origins if len(other) > 1 and other[-1] == name]
+        hint = f'did you mean "{elsewhere[0]}"?' if elsewhere else choices(name, known)
+        raise InputError(f'{self.label}: no parameter "{name}" to override; {hint}')
+
+    def _set(self, key: Key, value: Any, origin: str, folder: Path) -> None:
+        """Tables merge key by key, except that a boundary and a data source are replaced whole."""
+        if len(key) > 6:
+            raise InputError(f"{origin}, {'.'.join(key)}: tables are nested too deeply")
+        if len(key) == 2 and key[0] in NAMED_TABLES:
+            self._forget_earlier_meaning(key, origin)
+        parent = self.tables
+        for depth, name in enumerate(key[:-1], start=1):
+            if not isinstance(parent.get(name), dict):
+                parent[name], self.origins[key[:depth]] = {}, origin
+            parent = parent[name]
+        if not isinstance(value, dict):
+            if key[0] == "data" and key[2:] == ("file",) and isinstance(value, str):
+                value = os.path.abspath(folder / os.path.expanduser(value.replace("\\", "/")))
+            (self.added.discard if key[-1] in parent else self.added.add)(key)
+            parent[key[-1]], self.origins[key] = value, origin
+            return
+        whole = (key[0] == "species" and len(key) > 2) or (key[0] == "data" and len(key) == 2)
+        if whole or not isinstance(parent.get(key[-1]), dict):
+            parent[key[-1]], self.origins[key] = {}, origin
+        for name, inner in value.items():
+            self._set((*key, name), inner, origin, folder)
+
+    def _forget_earlier_meaning(self, key: Key, origin: str) -> None:
+        """So that "g(u)" replaces a base's "g(s)", and a map can take a parameter's place."""
+        name = key[1].partition("(")[0].strip()
+        for table in NAMED_TABLES:
+            entries = self.tables.get(table)
+            for other in [other for other in entries if other.startswith(name)] if isinstance(entries, dict) else ():
+                earlier = origin == OVERRIDE or self.origins[table, other] != origin
+                if earlier and (table, other) != key and other.partition("(")[0].strip() == name:
+                    del self.tables[table][other]
+
+
+def _label(path: Path) -> str:
+    return path.stem if path.parent == BUILT_IN_FOLDER else str(path)
+
+
+def _with_bases(path: Path) -> list[tuple[Path, dict[str, Any]]]:
+    """The file and then each of its bases, with their tables."""
+    layers: list[tuple[Path, dict[str, Any]]] = []
+    while True:
+        label = _label(path)
+        tables = read_toml(path, label)
+        layers.append((path, tables))
+        base = tables.pop("base", None)
+        if base is None:
+            return layers
+        if not isinstance(base, str):
+            raise InputError(f"{label}, base: must be the name of a built-in case or a file, in quotes")
+        try:
+            path = locate(base, path.parent)
+        except InputError as error:
+            raise InputError(f"{label}, base: {error}") from None
+        if any(path.resolve() == earlier.resolve() for earlier, _ in layers):
+            chain = " → ".join(_label(layer) for layer, _ in [*layers, (path, {})])
+            raise InputError(f"{label}, base: the bases are circular: {chain}")
+        if len(layers) > limits.BASES:
+            raise InputError(f"{label}, base: more than {limits.BASES} bases in a row")
+
+
+def _plain(value: Any) -> Any:
+    """Tuples, paths and NumPy's types as what TOML would have given."""
+    if isinstance(value, Mapping):
+        return {str(name): _plain(inner) for name, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(inner) for inner in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -1,0 +1,11 @@
+"""Bounds on a case, far above real use, so that a slip or a garbled file is refused at once."""
+
+FILE_BYTES = 256 * 1024
+BASES = 20
+NESTING = 100
+DEFINITION_DEPTH = 50
+EXPRESSION_SIZE = 10_000
+SPECIES = 100
+STEPS = 10**9
+FRAMES = 100_000
+CELLS_PER_AXIS = 10**8

@@ -1,0 +1,54 @@
+"""The memory and the disk that a case needs, and the memory that this host has."""
+
+import os
+from pathlib import Path
+
+from .case import Case
+
+
+def runs(case: Case) -> int:
+    """The nodes of all of extrapolation's runs, in units of the grid's."""
+    return (3 if case.time.order == 4 else 1) + (2 ** len(case.axes) if case.space_order == 6 else 0)
+
+
+def memory_bytes(case: Case) -> int:
+    """An estimate for all ranks together, without the 0.3 GB or so that each takes for Python and its libraries."""
+    species = len(case.species)
+    blocks = 2 * species * runs(case) + species + len(case.data) + 1
+    blocks += 5 * species * bool(case.time.tolerance) + 3 * species * bool(case.fields) + 4 * (runs(case) > 1)
+    if case.time.scheme == "cn":
+        entries = 3 ** len(case.axes)
+        blocks += (3 * entries + 25) * runs(case) * sum(any(one.diffusion) for one in case.species) + 3 * entries
+    if len(case.axes) == 1:
+        blocks += 30 * species * runs(case)  # the tables along a line are as long as its fields
+    dmda = 4
+    return 8 * (blocks + dmda) * case.nodes
+
+
+def result_bytes(case: Case) -> int:
+    return 8 * case.nodes * len(case.frame_times) * (len(case.species) + len(case.fields))
+
+
+def checkpoint_bytes(case: Case) -> int:
+    return 8 * case.nodes * len(case.species) * (2 * runs(case) + 4 * bool(case.time.tolerance))
+
+
+def host_memory() -> int:
+    """The host's memory, or the limit of this job's control group where that is less."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    try:
+        group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().rpartition("::")[2].strip())
+        files = [folder / "memory.max" for folder in (group, *group.parents)]
+        texts = [file.read_text().strip() for file in files if file.exists()]
+        limits += [int(text) for text in texts if text.isdigit()]
+    except OSError:
+        pass
+    return min(limits)
+
+
+def size_text(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
+        if size < 999.5 or unit == "PB":
+            break
+        size /= 1000
+    return f"{size:.3g} {unit}"

@@ -1,0 +1,29 @@
+"""Expression tree to text, with only the brackets that it needs."""
+
+import math
+
+from .parser import COMPARISONS, PRECEDENCE
+from .tree import Expression
+
+_ATOM = max(PRECEDENCE.values()) + 1
+
+
+def to_text(expression: Expression) -> str:
+    texts: dict[Expression, str] = {}
+
+    def operand(node: Expression, at_least: int) -> str:
+        return texts[node] if PRECEDENCE.get(node.operation, _ATOM) >= at_least else f"({texts[node]})"
+
+    for node in expression.parts:
+        operation, strength = node.operation, PRECEDENCE.get(node.operation, _ATOM)
+        if not node.operands:
+            texts[node] = "pi" if node.number == math.pi else node.label.removesuffix(".0")
+        elif operation not in PRECEDENCE:
+            texts[node] = f"{operation}({', '.join(texts[part] for part in node.operands)})"
+        elif len(node.operands) == 1:
+            texts[node] = ("not " if operation == "not" else "-") + operand(node.operands[0], strength)
+        else:
+            left = operand(node.operands[0], strength + (operation in ("^", *COMPARISONS)))
+            right = operand(node.operands[1], strength + (operation != "^"))
+            texts[node] = f"{left}{operation}{right}" if operation in "*/^" else f"{left} {operation} {right}"
+    return texts[expression]

@@ -1,0 +1,161 @@
+"""What the names in a case's expressions mean."""
+
+from __future__ import annotations
+
+import functools
+import math
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from ..errors import suggestion
+from . import limits
+from .case import AXIS_NAMES, rate_symbol
+from .document import Document, Key
+from .operations import FUNCTIONS, evaluate
+from .parser import KEYWORDS, ExpressionError, parse
+from .tree import Expression, apply, number, symbol
+
+VARIABLES = (*AXIS_NAMES, "t", "h")
+RESERVED = {*VARIABLES, "pi", *KEYWORDS, *FUNCTIONS}
+_OTHER_SPELLINGS = {"ln": "log", "π": "pi", "maximum": "max", "minimum": "min", "if": "where"}
+
+
+@dataclass
+class _Name:
+    key: Key
+    arguments: Sequence[str] | None = None
+    body: Expression | None = None
+
+
+class Scope:
+    """Parameters, data and species stay in the trees as symbols. Definitions are written out."""
+
+    def __init__(self, document: Document) -> None:
+        self.document = document
+        self.names: dict[str, _Name] = {}
+        self.constants: dict[str, float] = {}
+        self.used: set[str] = set()
+        self._resolving: list[str] = []
+
+    def declare(self, key: Key) -> None:
+        """Take the name that the last part of a key gives, such as `a12` or `g(s)`."""
+        name, arguments = key[-1], None
+        if key[0] == "definitions" and (signature := re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", name)):
+            name = signature[1]
+            arguments = [part.strip() for part in signature[2].split(",")] if signature[2].strip() else []
+            for argument in arguments:
+                self.check_name(key, argument, RESERVED.difference(VARIABLES))
+            if len(set(arguments)) < len(arguments):
+                raise self.document.error(key, "two arguments have the same name")
+        self.check_name(key, name, RESERVED)
+        if name in self.names:
+            raise self.document.error(key, f'the name "{name}" is already taken by {".".join(self.names[name].key)}')
+        self.names[name] = _Name(key, arguments)
+
+    def check_name(self, key: Key, name: str, reserved: Iterable[str]) -> None:
+        if not (name.isidentifier() and re.fullmatch(r"\w+", name)):
+            raise self.document.error(key, f'"{name}" is not a name: use letters, digits and _, and no digit first')
+        if name in reserved:
+            raise self.document.error(key, f'the name "{name}" is reserved; choose another')
+
+    def expression(self, key: Key, value: object, arguments: Sequence[str] = (), rates: bool = False) -> Expression:
+        """The tree for a number or a text found under a key."""
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            if not abs(value) < 1e308:
+                raise self.document.error(key, "must be a finite number")
+            return number(value)
+        if not isinstance(value, str):
+            raise self.document.error(key, "must be a number, or an expression in quotes")
+        try:
+            return parse(value, _Names(self, arguments, rates))
+        except ExpressionError as error:
+            raise self.document.error(key, error.describe(value)) from None
+        except RecursionError:
+            raise self.document.error(key, "its definitions are nested too deeply") from None
+
+    def constant(self, key: Key, value: object, advice: str = "") -> float:
+        """The value of an expression that must not vary. `advice` says what to write if it does."""
+        return self._value(key, self.expression(key, value), advice)
+
+    def resolve(self, name: str) -> Expression:
+        """The tree for a declared name. A function's arguments are the symbols #0, #1, ..."""
+        entry = self.names[name]
+        if entry.body is not None:
+            return entry.body
+        if name in self._resolving:
+            cycle = [*self._resolving[self._resolving.index(name) :], name]
+            raise self.document.error(entry.key, f"the definition is circular: {' → '.join(cycle)}")
+        if len(self._resolving) > limits.DEFINITION_DEPTH:
+            raise self.document.error(entry.key, f"definitions are nested more than {limits.DEFINITION_DEPTH} deep")
+        self._resolving.append(name)
+        value = self.document.get(entry.key)
+        if entry.key[0] == "parameters":
+            self.constants[name] = self.constant(entry.key, value, "put it under [definitions] instead")
+        is_definition = entry.key[0] == "definitions"
+        entry.body = self.expression(entry.key, value, entry.arguments or ()) if is_definition else symbol(name)
+        self._resolving.pop()
+        return entry.body
+
+    def _value(self, key: Key, expression: Expression, advice: str) -> float:
+        if varying := sorted(expression.symbols - self.constants.keys()):
+            cause = f"must be constant, but depends on {', '.join(varying)}"
+            raise self.document.error(key, f"{cause}; {advice}" if advice else cause)
+        value = float(evaluate(expression, self.constants))
+        if not math.isfinite(value):
+            raise self.document.error(key, f"must be a finite number, but is {value}")
+        return value
+
+
+@dataclass
+class _Names:
+    """The scope as one expression sees it."""
+
+    scope: Scope
+    arguments: Sequence[str]
+    rates: bool
+
+    def value(self, name: str) -> Expression:
+        if name in self.arguments:
+            return symbol(f"#{self.arguments.index(name)}")
+        if name == "pi":
+            return number(math.pi)
+        if name in VARIABLES:
+            return symbol(name)
+        entry = self.scope.names.get(name)
+        if name in FUNCTIONS or (entry and entry.arguments is not None):
+            raise ExpressionError(f'"{name}" is a function', f"write {name}(...)")
+        if entry is None:
+            hint = self._nearest(name, [*self.arguments, *VARIABLES, "pi"])
+            raise ExpressionError(f'unknown name "{name}"', "for a power of e, write exp(...)" if name == "e" else hint)
+        self.scope.used.add(name)
+        return self.scope.resolve(name)
+
+    def call(self, name: str, arguments: list[Expression]) -> Expression:
+        entry = self.scope.names.get(name)
+        if name in ("min", "max") and len(arguments) > 2:
+            return functools.reduce(functools.partial(apply, name), arguments)
+        if name in FUNCTIONS:
+            _check_count(name, FUNCTIONS[name].arity, arguments)
+            return apply(name, *arguments)
+        if name == "rate" and self.rates and len(arguments) == 1:
+            named = self.scope.names.get(arguments[0].label)
+            if named and named.key[0] == "species":
+                return symbol(rate_symbol(arguments[0].label))
+        if entry and entry.arguments is not None:
+            _check_count(name, len(entry.arguments), arguments)
+            return self.scope.resolve(name).replace({symbol(f"#{n}"): given for n, given in enumerate(arguments)})
+        if name == "rate" and (self.rates or not entry):
+            raise ExpressionError("rate(...) takes one species, and only under [output.fields]")
+        if entry or name in RESERVED or name in self.arguments:
+            raise ExpressionError(f'"{name}" is not a function', f'to multiply, write "{name} * (...)"')
+        raise ExpressionError(f'unknown function "{name}"', self._nearest(name, FUNCTIONS))
+
+    def _nearest(self, name: str, built_in: Iterable[str]) -> str:
+        return suggestion(_OTHER_SPELLINGS.get(name, name), [*built_in, *self.scope.names])
+
+
+def _check_count(name: str, expected: int, arguments: list[Expression]) -> None:
+    if len(arguments) != expected:
+        hint = "a comma parts arguments; decimals take a point" if len(arguments) > expected else ""
+        raise ExpressionError(f'"{name}" takes {expected} argument{"s" * (expected != 1)}, not {len(arguments)}', hint)

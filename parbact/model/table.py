@@ -1,0 +1,80 @@
+"""Typed access to one table of a case, with errors that name the file and the key."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import Any, TypeVar
+
+from ..errors import InputError, choices
+from .document import Key
+from .scope import Scope
+from .tree import Expression
+
+T = TypeVar("T")
+REQUIRED: Any = object()
+
+
+class Table:
+    def __init__(self, scope: Scope, key: Key = (), allowed: Collection[str] | None = None) -> None:
+        self.scope, self.key = scope, key
+        entries = scope.document.get(key)
+        if entries is not None and not isinstance(entries, dict):
+            example = f", with the keys {', '.join(allowed)}" if allowed else ""
+            raise scope.document.error(key, f"must be a table{example}")
+        self.entries: dict[str, Any] = entries or {}
+        for name in self.entries:
+            if allowed is not None and name not in allowed:
+                raise self.error(name, f"unknown key; {choices(name, allowed)}")
+
+    def __contains__(self, name: str) -> bool:
+        """Whether a key is given and not switched off with `false`."""
+        return self.entries.get(name, False) is not False
+
+    def error(self, name: str, cause: str) -> InputError:
+        return self.scope.document.error((*self.key, name), cause)
+
+    def table(self, name: str, allowed: Collection[str] | None = None) -> Table:
+        return Table(self.scope, (*self.key, name), allowed)
+
+    def value(self, name: str, default: Any = REQUIRED) -> Any:
+        if name not in self.entries and default is REQUIRED:
+            raise self.error(name, "is missing")
+        return self.entries.get(name, default)
+
+    def text(self, name: str, default: Any = REQUIRED) -> Any:
+        value = self.value(name, default)
+        if name in self.entries and not isinstance(value, str):
+            raise self.error(name, "must be text in quotes")
+        return value
+
+    def choice(self, name: str, options: Sequence[T]) -> T:
+        """One of the options, of which the first is the default."""
+        value = self.value(name, options[0])
+        for option in options:
+            if str(value).lower() == str(option):
+                return option
+        raise self.error(name, f'cannot be "{value}"; {choices(str(value), map(str, options))}')
+
+    def constant(self, name: str, default: Any = REQUIRED, advice: str = "") -> float:
+        return self.scope.constant((*self.key, name), self.value(name, default), advice)
+
+    def positive(self, name: str) -> float:
+        value = self.constant(name)
+        if value <= 0:
+            raise self.error(name, f"must be greater than zero, but is {value:g}")
+        return value
+
+    def constants(self, name: str, default: Any = REQUIRED, advice: str = "") -> list[float]:
+        values = self.value(name, default)
+        if not isinstance(values, list):
+            raise self.error(name, "must be a list in square brackets")
+        return [self.scope.constant((*self.key, name), value, advice) for value in values]
+
+    def expression(self, name: str, symbols: Collection[str], default: Any = REQUIRED) -> Expression:
+        """An expression of the constants and the given symbols."""
+        rates = self.key == ("output", "fields")
+        expression = self.scope.expression((*self.key, name), self.value(name, default), rates=rates)
+        for other in sorted(expression.symbols.difference(symbols, self.scope.constants)):
+            reason = f"the grid has no {other} axis" if other in ("y", "z") else "it is not known here"
+            raise self.error(name, f'cannot depend on "{other}": {reason}')
+        return expression

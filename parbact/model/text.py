@@ -1,0 +1,38 @@
+"""Bytes to text, for every kind of file that people write by hand or save from a spreadsheet."""
+
+import codecs
+import re
+import unicodedata
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """The text with plain line ends, and whether its encoding is certain.
+
+    What is not Unicode is read as Windows-1252. That is a guess, but only for the characters outside ASCII.
+    """
+    certain = True
+    try:
+        text = raw.decode(encoding or _unicode_form(raw))
+    except UnicodeError:
+        text, certain = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), False
+    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\x00"))
+    return unicodedata.normalize("NFC", text), certain
+
+
+def _unicode_form(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    start = raw[:400]
+    even, odd = start[0::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) // 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"

@@ -1,0 +1,79 @@
+"""Expression trees.
+
+Equal trees are one object, so shared parts are evaluated and compiled once. Nothing here recurses:
+a sum of a thousand terms is a tree a thousand deep.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from weakref import WeakValueDictionary
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Expression:
+    """A number, a symbol, or an operation on other expressions. Make one with the functions below."""
+
+    operation: str
+    operands: tuple[Expression, ...]
+    label: str  # a symbol's name or a number's digits
+    symbols: frozenset[str]
+    size: int  # nodes when written out in full
+
+    @property
+    def number(self) -> float | None:
+        return float(self.label) if self.operation == "number" else None
+
+    @cached_property
+    def parts(self) -> tuple[Expression, ...]:
+        """Every distinct node, each after its operands."""
+        return self.parts_down_to(lambda node: False)
+
+    def parts_down_to(self, is_leaf: Callable[[Expression], bool]) -> tuple[Expression, ...]:
+        """As `parts`, without looking inside the nodes that `is_leaf` accepts."""
+        ordered: dict[Expression, None] = {}
+        stack = [(self, False)]
+        while stack:
+            node, expanded = stack.pop()
+            if expanded or is_leaf(node):
+                ordered[node] = None
+            elif node not in ordered:
+                stack.append((node, True))
+                stack.extend((operand, False) for operand in reversed(node.operands))
+        return tuple(ordered)
+
+    def replace(self, replacements: Mapping[Expression, Expression]) -> Expression:
+        """The expression with all the given parts replaced at once."""
+        result = dict(replacements)
+        for node in self.parts:
+            if node not in result:
+                operands = [result[operand] for operand in node.operands]
+                result[node] = apply(node.operation, *operands) if operands else node
+        return result[self]
+
+
+_existing: WeakValueDictionary[tuple[object, ...], Expression] = WeakValueDictionary()
+
+
+def _node(operation: str, operands: tuple[Expression, ...], label: str, symbols: frozenset[str]) -> Expression:
+    size = 1 + sum(operand.size for operand in operands)
+    key = (operation, label, *map(id, operands))
+    return _existing.setdefault(key, Expression(operation, operands, label, symbols, size))
+
+
+def number(value: float) -> Expression:
+    return _node("number", (), repr(float(value)), frozenset())
+
+
+def symbol(name: str) -> Expression:
+    return _node("symbol", (), name, frozenset([name]))
+
+
+def apply(operation: str, *operands: Expression) -> Expression:
+    return _node(operation, operands, "", frozenset().union(*(operand.symbols for operand in operands)))
+
+
+ZERO = number(0)
+ONE = number(1)

@@ -1,0 +1,1 @@
+"""The DMDA grid, the exchanges between ranks, and failing together."""

@@ -1,0 +1,177 @@
+"""The grid as a PETSc DMDA, and this rank's block of it.
+
+Arrays always have three dimensions, (slow, middle, fast): (z, y, x) in a box, (y, 1, x) in a rectangle and
+(1, 1, x) on a line. So one kernel serves all three. A block has a ghost layer on each side that is not a wall,
+as a DMDA's local vector has, and its rows are padded to whole vectors.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.case import Axis
+from .exchange import Box, Halo, Redistribution
+from .partition import MIN_NODES, block_bounds, process_grid, usable_ranks
+from .runtime import MPI, PETSc
+
+SLOW, MIDDLE, FAST = range(3)
+LANES = 8  # doubles in a vector, and in a cache line
+
+# The array dimension of each axis, for one, two and three axes.
+_DIMENSIONS = ((FAST,), (FAST, SLOW), (FAST, MIDDLE, SLOW))
+
+
+class _Plan(Protocol):
+    def free(self) -> None: ...
+
+
+Plan = TypeVar("Plan", bound=_Plan)
+
+
+def padded(length: int) -> int:
+    return -(-length // LANES) * LANES
+
+
+def aligned_zeros(shape: Sequence[int]) -> np.ndarray:
+    """Zeros whose rows are padded to whole vectors and start on a cache line."""
+    shape = (*shape[:-1], padded(shape[-1]))
+    size = math.prod(shape)
+    memory = np.zeros(size + LANES)
+    offset = -memory.ctypes.data // memory.itemsize % LANES
+    return memory[offset : offset + size].reshape(shape)
+
+
+@dataclass(frozen=True)
+class Span:
+    """This rank's share of one array dimension."""
+
+    axis: Axis | None  # None where the grid has no axis
+    number: int  # of the axis: x is 0
+    start: int
+    stop: int
+    ghosts: tuple[int, int]
+    comm: MPI.Comm  # the ranks that share this rank's lines along the axis
+
+    @property
+    def count(self) -> int:
+        return self.stop - self.start
+
+    @property
+    def size(self) -> int:
+        """With the ghosts."""
+        return self.count + sum(self.ghosts)
+
+    @property
+    def owned(self) -> slice:
+        return slice(self.ghosts[0], self.ghosts[0] + self.count)
+
+    @property
+    def indices(self) -> np.ndarray:
+        """The global number of each node, ghosts included. Round a periodic axis these are −1 and `nodes`."""
+        return np.arange(self.start - self.ghosts[0], self.stop + self.ghosts[1])
+
+
+def along(dimension: int, values: np.ndarray) -> np.ndarray:
+    """Values on one dimension, shaped to broadcast over a block."""
+    return values.reshape([-1 if other == dimension else 1 for other in range(3)])
+
+
+class Grid:
+    """Collective to make and to close. Closing frees every MPI and PETSc object given to `keep` or `keep_petsc`."""
+
+    def __init__(self, axes: Sequence[Axis], comm: MPI.Comm) -> None:
+        self.axes = tuple(axes)
+        self.dimensions = _DIMENSIONS[len(axes) - 1]
+        self._resources = ExitStack()
+        nodes = [axis.nodes for axis in axes]
+        split = process_grid(nodes, comm.size)
+        if split is None:
+            raise InputError(
+                f"{comm.size} ranks do not fit a grid of {' × '.join(map(str, nodes))} nodes, since each needs"
+                f" {MIN_NODES} nodes along each axis; use {usable_ranks(nodes, comm.size)} ranks or more cells"
+            )
+        self.split = split
+        # Both the DMDA and a Cartesian communicator number their ranks with x running fastest.
+        periods = self._arrange([axis.periodic for axis in axes], False)
+        self.comm = comm.Create_cart(self._arrange(split, 1), periods)
+        self._resources.callback(self.comm.Free)
+        self.dmda = self.keep_petsc(
+            PETSc.DMDA().create(
+                dim=len(axes),
+                sizes=nodes,
+                proc_sizes=split,
+                ownership_ranges=[np.diff(block_bounds(*pair)).tolist() for pair in zip(nodes, split, strict=True)],
+                boundary_type=["periodic" if axis.periodic else "none" for axis in axes],
+                stencil_type="box",
+                stencil_width=1,
+                comm=self.comm,
+            )
+        )
+        self.spans = tuple(self._span(dimension) for dimension in range(3))
+        self.global_shape = tuple(self._arrange(nodes, 1))
+        self.box: Box = tuple(slice(span.start, span.stop) for span in self.spans)
+        self.shape = tuple(span.size for span in self.spans)
+        self.ghosted: Box = tuple(slice(0, size) for size in self.shape)
+        self.owned: Box = tuple(span.owned for span in self.spans)
+
+    def _arrange(self, by_axis: Sequence[Any], missing: Any) -> list[Any]:
+        by_dimension = dict(zip(self.dimensions, by_axis, strict=True))
+        return [by_dimension.get(dimension, missing) for dimension in range(3)]
+
+    def _span(self, dimension: int) -> Span:
+        if dimension not in self.dimensions:
+            return Span(None, -1, 0, 1, (0, 0), MPI.COMM_SELF)
+        number = self.dimensions.index(dimension)
+        start, stop = self.dmda.getRanges()[number]
+        first, last = self.dmda.getGhostRanges()[number]
+        line = self.comm.Sub([other == dimension for other in range(3)])
+        self._resources.callback(line.Free)
+        return Span(self.axes[number], number, start, stop, (start - first, last - stop), line)
+
+    def zeros(self, *leading: int) -> np.ndarray:
+        """One block, or an array of blocks."""
+        return aligned_zeros((*leading, *self.shape))
+
+    def halo(self, block: np.ndarray) -> Halo:
+        return self.keep(Halo(self.comm, block[self.ghosted]))
+
+    def by_axes(self, triple: Sequence[Any]) -> tuple[Any, ...]:
+        """A shape or a box without the dimensions that the grid lacks: in the order z, y, x of users' arrays."""
+        return tuple(triple[dimension] for dimension in reversed(self.dimensions))
+
+    def squeeze(self, array: np.ndarray) -> np.ndarray:
+        return array.reshape(self.by_axes(array.shape))
+
+    def describe(self, node: Sequence[Any]) -> str:
+        """The position of a node of the block, for a message."""
+        return ", ".join(
+            f"{axis.name} = {axis.positions(self.spans[dimension].indices[node[dimension]]):.6g}"
+            for axis, dimension in zip(self.axes, self.dimensions, strict=True)
+        )
+
+    def gather(self, values: np.ndarray) -> np.ndarray | None:
+        """The whole field on rank 0, from each rank's own nodes."""
+        shape = self.global_shape if self.comm.rank == 0 else (0, 0, 0)
+        whole = np.empty(shape)
+        plan = Redistribution(self.comm, values, self.box, whole, tuple(slice(0, size) for size in shape))
+        plan.forward()
+        plan.free()
+        return self.squeeze(whole) if self.comm.rank == 0 else None
+
+    def keep(self, plan: Plan) -> Plan:
+        self._resources.callback(plan.free)
+        return plan
+
+    def keep_petsc(self, thing: Any) -> Any:
+        self._resources.callback(thing.destroy)
+        return thing
+
+    def close(self) -> None:
+        self._resources.close()

@@ -1,0 +1,38 @@
+"""How many ranks to put along each axis."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+# A derivative wall's row reaches two nodes inward.
+MIN_NODES = 3
+# An all-to-all among more ranks than this costs more than splitting a second axis.
+_MANY_RANKS = 64
+
+
+def process_grid(nodes: Sequence[int], ranks: int) -> tuple[int, ...] | None:
+    """The ranks along each axis, x first, or None if that many do not fit the grid.
+
+    An axis that is not split needs no exchange, so as few as possible are split. x goes last, because its lines
+    are solved in cache while they are whole.
+    """
+    small = [n for n in range(1, math.isqrt(ranks) + 1) if ranks % n == 0]
+    divisors = sorted({*small, *(ranks // n for n in small)})
+    options = [[n for n in divisors if n * MIN_NODES <= count] for count in nodes]
+
+    def cost(split: tuple[int, ...]) -> tuple[object, ...]:
+        cut_surface = sum(parts / count for parts, count in zip(split, nodes, strict=True) if parts > 1)
+        return max(split) > _MANY_RANKS, sum(parts > 1 for parts in split), split[0] > 1, cut_surface, split
+
+    return min((split for split in itertools.product(*options) if math.prod(split) == ranks), key=cost, default=None)
+
+
+def usable_ranks(nodes: Sequence[int], ranks: int) -> int:
+    """The most ranks, of those given, that fit the grid."""
+    most = min(ranks, math.prod(count // MIN_NODES for count in nodes))
+    return next(count for count in range(most, 0, -1) if process_grid(nodes, count))
+
+
+def block_bounds(nodes: int, parts: int) -> list[int]:
+    """Where each of `parts` nearly equal blocks starts, and where the last one ends."""
+    return [nodes * part // parts for part in range(parts + 1)]

@@ -1,0 +1,60 @@
+"""Fitting a job's ranks to a case."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+
+from ..model import needs
+from ..model.case import Case
+from ..notices import notify
+from .partition import usable_ranks
+from .runtime import MPI, PETSc
+from .together import Guard, together
+
+T = TypeVar("T")
+
+
+@contextmanager
+def working_ranks(case: Case, comm: MPI.Comm, announce: bool = True) -> Iterator[MPI.Comm | None]:
+    """A communicator of as many ranks as the grid can use, rank 0 among them, and None on the rest.
+
+    On leaving, the idle ranks wait for the others and share their error, if they have one.
+    """
+    count = usable_ranks([axis.nodes for axis in case.axes], comm.size)
+    if announce and count < comm.size:
+        notify(comm, f"this grid can use {count} of the {comm.size} ranks; the others stay idle")
+    team = comm.Split(int(comm.rank >= count))
+    guard = Guard(team)
+    try:
+        with together(comm), guard:
+            yield team if comm.rank < count else None
+    finally:
+        guard.free()
+        team.Free()
+
+
+def on_working_ranks(case: Case, comm: MPI.Comm | None, work: Callable[[MPI.Comm], T]) -> T:
+    """Do some work on the ranks that the grid can use, and give every rank of `comm` rank 0's result."""
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with working_ranks(case, comm) as team:
+        result = None if team is None else work(team)
+    return comm.bcast(result)
+
+
+def require_room(case: Case, comm: MPI.Comm) -> None:
+    """Refuse a grid that is too large for the hosts' memory or for PETSc's indices."""
+    host = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    need, have = needs.memory_bytes(case) * host.size / comm.size, needs.host_memory()
+    host.Free()
+    with together(comm):
+        if need > have:
+            raise case.error(
+                "grid.cells",
+                f"{case.nodes:,} nodes need about {needs.size_text(need)} of memory on a host that has"
+                f" {needs.size_text(have)}; use fewer cells or more hosts",
+            )
+        if case.nodes * math.prod(2 for _ in case.axes if case.space_order == 6) > np.iinfo(PETSc.IntType).max:
+            raise case.error("grid.cells", f"{case.nodes:,} nodes need a PETSc built with 64-bit indices")

@@ -1,0 +1,71 @@
+"""Numbers from whole fields. Each function is collective, and takes this rank's own nodes."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .grid import Grid, Span
+from .runtime import MPI
+
+# What Gregory's fourth-order rule adds to the weight 1 of the three nodes at a wall.
+_GREGORY = (3 / 8 - 1, 7 / 6 - 1, 23 / 24 - 1)
+
+
+class Statistics(NamedTuple):
+    min: float
+    max: float
+    total: float
+
+
+class Integrals:
+    """Minimum, maximum and integral. The rule is the one that the scheme conserves between no-flux walls."""
+
+    def __init__(self, grid: Grid) -> None:
+        self._comm = grid.comm
+        self._weights = [_quadrature(span) for span in grid.spans]
+
+    def __call__(self, fields: Sequence[np.ndarray]) -> list[Statistics]:
+        slow, middle, fast = self._weights
+        with np.errstate(all="ignore"):
+            totals = np.array([slow @ np.einsum("kji,i->kj", field, fast) @ middle for field in fields])
+        extremes = maximum(self._comm, [(-field.min(), field.max()) for field in fields]).tolist()
+        self._comm.Allreduce(MPI.IN_PLACE, totals)
+        return [
+            Statistics(0.0 - low, high, total) for (low, high), total in zip(extremes, totals.tolist(), strict=True)
+        ]
+
+
+def _quadrature(span: Span) -> np.ndarray:
+    weights = np.ones(span.count)
+    for inward, ghosts in zip((weights, weights[::-1]), span.ghosts, strict=True):
+        if span.axis and not ghosts:
+            inward[:3] += _GREGORY
+    return weights * span.axis.spacing if span.axis else weights
+
+
+def maximum(comm: MPI.Comm, values: object) -> np.ndarray:
+    """The largest of each value over the ranks. NaN counts as infinite: MPI's maximum of it can differ by rank."""
+    largest = np.array(values, dtype=float)
+    largest[np.isnan(largest)] = np.inf
+    comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+    return largest
+
+
+def magnitude(values: np.ndarray) -> float:
+    """The largest absolute value on this rank, with no temporary array."""
+    return float(np.maximum(-values.min(), values.max()))
+
+
+def l2_norm(grid: Grid, values: np.ndarray) -> float:
+    """The paper's norm: sqrt(hx hy Σ w²) over the nodes that are not on a wall."""
+    inside = values[
+        tuple(slice(1 - s.ghosts[0], s.count - 1 + s.ghosts[1]) if s.axis else slice(None) for s in grid.spans)
+    ]
+    cell = math.prod(axis.spacing for axis in grid.axes)
+    return math.sqrt(cell * grid.comm.allreduce(float(np.einsum("kji,kji->", inside, inside))))
+
+
+def max_norm(grid: Grid, values: np.ndarray) -> float:
+    return abs(float(maximum(grid.comm, [magnitude(values)])[0]))

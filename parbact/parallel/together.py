@@ -1,0 +1,113 @@
+"""Failing together: an error on any rank becomes the same error on all of them, never a hang."""
+
+import os
+import sys
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from ..errors import ParbactError, RunError
+from .runtime import MPI, PETSc
+
+T = TypeVar("T")
+
+# How long a rank that has failed waits for the others to fail too, before it ends the job.
+_PATIENCE_SECONDS = 3.0
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Around work with no collectives in it. If it fails on any rank, all raise the lowest such rank's error."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = _explain(error, comm)
+    _wait(comm.Ibarrier())
+    _raise_first(comm, failure)
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do something on rank 0 alone, and give every rank its result or its error."""
+    with together(comm):
+        result = work() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def root_first(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Do something on rank 0 and only then on the others, which can use what it cached."""
+    for my_turn in (comm.rank == 0, comm.rank != 0):
+        with together(comm):
+            if my_turn:
+                result = work()
+    return result
+
+
+class Guard:
+    """Around work that has collectives in it, where a rank that fails alone leaves the others waiting for ever.
+
+    A ParbactError is by contract raised on all ranks, and passes through. After any other error the rank waits a
+    moment for the rest to fail too. If they do, all raise one RunError; if not, it reports and aborts the job.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm.Dup()
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        if not isinstance(error, Exception) or isinstance(error, ParbactError):
+            return
+        failure = _explain(error, self._comm)
+        self.await_others(f"error: {failure}")
+        _raise_first(self._comm, failure)
+
+    def await_others(self, last_words: str) -> None:
+        """After a failure: return if every rank has failed, and otherwise print and abort the job."""
+        # Staggered, so that of several ranks that failed only the first gets to speak.
+        if not _wait(self._comm.Ibarrier(), _PATIENCE_SECONDS + min(self._comm.rank, 20) * 0.25):
+            print(last_words, file=sys.stderr, flush=True)
+            MPI.COMM_WORLD.Abort(RunError.status)
+
+    def free(self) -> None:
+        self._comm.Free()
+
+
+def _wait(request: MPI.Request, seconds: float = float("inf")) -> bool:
+    """Wait asleep: MPI's own waiting spins, and takes the core from a rank that may be compiling."""
+    start = time.monotonic()
+    while not request.Test():
+        waited = time.monotonic() - start
+        if waited > seconds:
+            return False
+        time.sleep(min(waited / 20, 0.01))
+    return True
+
+
+def _raise_first(comm: MPI.Comm, failure: ParbactError | None) -> None:
+    first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+    if first < comm.size:
+        shared = comm.bcast(failure, root=first)
+        raise failure if failure is not None and comm.rank == first else shared
+
+
+def _explain(error: Exception, comm: MPI.Comm) -> ParbactError:
+    if isinstance(error, ParbactError):
+        return error
+    if os.environ.get("PARBACT_TRACEBACK"):
+        traceback.print_exception(error)
+    if isinstance(error, MemoryError):
+        cause = "out of memory"
+    elif isinstance(error, PETSc.Error):
+        lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+        cause = "PETSc failed: " + ("; ".join(line for line in lines if line and "() at " not in line) or str(error))
+    elif isinstance(error, OSError):
+        cause = str(error)
+    else:
+        cause = f"{type(error).__name__}: {error} (set PARBACT_TRACEBACK=1 to see where)"
+    explained = RunError(f"on rank {comm.rank}: {cause}" if comm.size > 1 else cause)
+    explained.__cause__ = error
+    return explained

@@ -1,0 +1,1 @@
+"""One step of the compact schemes: operators, compiled kernels, line solvers and the Krylov solver."""

@@ -1,0 +1,142 @@
+"""Eight doubles as one value inside a kernel, and the few other things that numba cannot say.
+
+LLVM makes each operation one instruction with AVX-512, two with AVX2 and four with NEON. `+`, `-` and `*` work on
+lanes, and a scalar operand stands for eight copies of itself.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from ..parallel.grid import LANES
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INT32 = ir.IntType(32)
+
+POINTER = types.CPointer(types.float64)
+# forcing(out, inputs, k, j, count) fills a row, and says whether any of it is not finite.
+ROW_FUNCTION = types.intp(POINTER, types.CPointer(types.intp), types.intp, types.intp, types.intp)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+_LANES = _LanesType()
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.make_array(kind)(context, builder, array).data
+
+
+def _vector_at(builder: Any, data: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+
+
+def _shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INT32, LANES), picks))
+
+
+def _as_vectors(builder: Any, values: list[Any]) -> list[Any]:
+    def spread(scalar: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_VECTOR, ir.Undefined), scalar, _INT32(0))
+        return _shuffle(builder, first, first, [0] * LANES)
+
+    return [value if value.type == _VECTOR else spread(value) for value in values]
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """The eight doubles that start `index` doubles after an array's first."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_vector_at(builder, _data(context, builder, array, arguments[0]), arguments[1]), align=8)
+
+    return _LANES(array, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place = _vector_at(builder, _data(context, builder, array, arguments[0]), arguments[1])
+        builder.store(arguments[2], place, align=8)
+
+    return types.none(array, types.intp, value), generate
+
+
+@intrinsic
+def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c in one instruction, where it matters which product is fused."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f64")
+        return builder.call(function, _as_vectors(builder, arguments))
+
+    return _LANES(a, b, c), generate
+
+
+@intrinsic
+def transpose(typing: Any, array: Any, index: Any) -> Any:
+    """Transpose, in place, the 8 × 8 doubles that start at `index`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        first = _vector_at(builder, _data(context, builder, array, arguments[0]), arguments[1])
+        places = [builder.gep(first, [_INT32(row)]) for row in range(LANES)]
+        rows = [builder.load(place, align=8) for place in places]
+        # Swap the off-diagonal halves of blocks of 2, then 4, then 8.
+        for width in (1, 2, 4):
+            upper = [lane + (LANES - width) * bool(lane & width) for lane in range(LANES)]
+            for top in (row for row in range(LANES) if not row & width):
+                pair = rows[top], rows[top + width]
+                rows[top] = _shuffle(builder, *pair, upper)
+                rows[top + width] = _shuffle(builder, *pair, [lane + width for lane in upper])
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, place, align=8)
+
+    return types.none(array, types.intp), generate
+
+
+def _define(python_operator: Any, instruction: str) -> None:
+    @intrinsic
+    def on_lanes(typing: Any, a: Any, b: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return getattr(builder, instruction)(*_as_vectors(builder, arguments), flags=["contract"])
+
+        return _LANES(a, b), generate
+
+    @overload(python_operator, strict=False)
+    def when_either_is_lanes(a: Any, b: Any) -> Any:
+        return (lambda a, b: on_lanes(a, b)) if _LANES in (a, b) else None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+
+
+@intrinsic
+def call_row_function(typing: Any, address: Any, out: Any, inputs: Any, k: Any, j: Any, count: Any) -> Any:
+    """Calling by address keeps the kernels independent of the model, so they are compiled only once."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = [_data(context, builder, out, arguments[1]), _data(context, builder, inputs, arguments[2])]
+        values = [*pointers, *arguments[3:]]
+        kind = ir.FunctionType(arguments[0].type, [value.type for value in values])
+        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), values)
+
+    return types.intp(types.intp, out, inputs, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
+def pointer(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(POINTER))
+
+    return POINTER(types.intp), generate

@@ -1,0 +1,37 @@
+"""Treating numbers below 1e-308 as zero. A dying outbreak reaches them, and many CPUs are very slow there."""
+
+import ctypes
+import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# Which 32-bit word of the C library's fenv_t holds the control register, and its bits for flushing.
+_CONTROL = {"x86_64": (7, 0x8040), "aarch64": (0, 1 << 24)}
+
+
+def _math_library() -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL("libm.so.6") if platform.machine() in _CONTROL else None
+    except OSError:
+        return None
+
+
+_LIBM = _math_library()
+
+
+@contextmanager
+def flush_subnormals() -> Iterator[None]:
+    """For this thread, on Linux with glibc. Elsewhere the results are the same, and may come more slowly."""
+    if _LIBM is None:
+        yield
+        return
+    before = (ctypes.c_uint32 * 16)()
+    _LIBM.fegetenv(before)
+    flushing = type(before)(*before)
+    word, bits = _CONTROL[platform.machine()]
+    flushing[word] |= bits
+    _LIBM.fesetenv(flushing)
+    try:
+        yield
+    finally:
+        _LIBM.fesetenv(before)

@@ -1,0 +1,23 @@
+"""h5py, in its parallel build where there is one."""
+
+import os
+from pathlib import Path
+
+# Debian's h5py picks its serial build unless it sees mpiexec's variables, which srun does not set.
+if any(int(os.environ.get(name, 1)) > 1 for name in ("SLURM_STEP_NUM_TASKS", "PMI_SIZE")) or "PMIX_RANK" in os.environ:
+    os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
+
+import h5py
+
+__all__ = ["h5py", "open_file"]
+
+
+def open_file(path: Path, mode: str = "r") -> h5py.File:
+    """Without HDF5's lock, which would set a running job and a notebook that reads its result against each other."""
+    try:
+        return h5py.File(path, mode, locking=False)
+    except OSError as error:
+        # HDF5 insists on the same flags if this process has the file open already.
+        if mode == "r" and "locking flag" in str(error):
+            return h5py.File(path, mode)
+        raise

@@ -1,0 +1,96 @@
+"""The files that belong to a result, and the claim that keeps two jobs from writing the same one."""
+
+import errno
+import fcntl
+import itertools
+import os
+import shutil
+from pathlib import Path
+
+from ..errors import InputError
+from ..model.needs import size_text
+
+
+def _beside(result: Path, ending: str) -> Path:
+    return result.with_name((result.stem if result.suffix in (".h5", ".hdf5") else result.name) + ending)
+
+
+def xdmf_path(result: Path) -> Path:
+    return _beside(result, ".xdmf")
+
+
+def checkpoint_path(result: Path) -> Path:
+    return _beside(result, ".checkpoint.h5")
+
+
+def draft_path(path: Path) -> Path:
+    """Where a file is made before it takes its name. Only the holder of the claim writes there."""
+    return path.with_name(f".{path.name}.draft")
+
+
+class InUse(InputError):
+    pass
+
+
+class Claim:
+    """A lock on a hidden file beside the result, which the system releases however the job ends."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock = path.with_name(f".{path.name}.lock")
+        try:
+            while not self._take():
+                pass
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {path.absolute().parent}: {error.strerror}") from None
+
+    def _take(self) -> bool:
+        self._descriptor = os.open(self._lock, os.O_CREAT | os.O_RDWR, 0o666)
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            # Some parallel file systems are mounted without locks. Running unprotected beats not running.
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                os.close(self._descriptor)
+                raise InUse(f"another job is writing {self.path}") from None
+        # The last holder may have removed the file between our opening and our locking it.
+        if os.fstat(self._descriptor).st_nlink:
+            return True
+        os.close(self._descriptor)
+        return False
+
+    def release(self) -> None:
+        for leftover in (draft_path(self.path), draft_path(checkpoint_path(self.path)), self._lock):
+            leftover.unlink(missing_ok=True)
+        os.close(self._descriptor)
+
+
+def claim_output(output: str | os.PathLike[str] | None, stem: str, suffix: str, overwrite: bool) -> Claim:
+    """Claim the file that was named, or else the first of STEM.h5, STEM-2.h5, ... that is free."""
+    if output is None and not overwrite:
+        for n in itertools.count(1):
+            try:
+                return claim_output(f"{stem}{f'-{n}' * (n > 1)}{suffix}", stem, suffix, False)
+            except InUse:
+                continue
+    path = Path(stem + suffix if output is None else output).expanduser()
+    if not path.name or os.path.isdir(path) or os.fspath(output or "").endswith("/"):
+        raise (InUse if path.name == stem + suffix else InputError)(f"cannot write {path}: it is a folder; name a file")
+    if os.path.islink(path):
+        path = path.resolve()
+    if (os.path.exists(path) and not path.is_file()) or path.name.endswith((".xdmf", ".toml", ".checkpoint.h5")):
+        raise InputError(f"cannot write {path}: choose a name such as {stem}{suffix}")
+    claim = Claim(path)
+    if path.exists() and not overwrite:
+        claim.release()
+        raise InUse(f"{path} exists; pass --overwrite to replace it, or choose another name")
+    return claim
+
+
+def require_space(path: Path, size: int) -> None:
+    free = shutil.disk_usage(path.absolute().parent).free
+    if size > free:
+        raise InputError(
+            f"{path} and its checkpoints need {size_text(size)}, but the disk has {size_text(free)} free;"
+            " store fewer frames (output.every) or write elsewhere"
+        )

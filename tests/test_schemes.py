@@ -26,9 +26,9 @@ def test_equal_to_the_dense_equations(scheme, start):
 
 
 def test_errors_with_mixed_walls_are_those_of_an_independent_solver():
-    for cells, expected in ((12, 7e-5), (24, 4e-6), (48, 2.4e-7)):
+    for cells, expected, digits in ((12, 7e-5, 1), (24, 4e-6, 1), (48, 2.4e-7, 2), (96, 1.5e-8, 2)):
         summary = summarise(load("mixed-walls", {"grid.cells": [cells, cells * 2 // 3]}))
-        assert summary["species"]["u"]["error_max"] == pytest.approx(expected, rel=0.05)
+        assert float(f"{summary['species']['u']['error_max']:.{digits}g}") == expected
 
 
 CLOSED = """

@@ -42,7 +42,8 @@ class Document:
         """A copy with values set under dotted keys. A bare name is a parameter."""
         document = copy.deepcopy(self)
         for dotted, value in overrides.items():
-            key, value = document._resolve(dotted), _plain(value)
+            value = _plain(value)
+            key = document._resolve(dotted, isinstance(value, dict))
             if key == ("grid", "cells") and isinstance(value, int):
                 present = document.get(key)
                 value = [value] * (len(present) if isinstance(present, list) else 2)
@@ -73,7 +74,7 @@ class Document:
     def to_toml(self) -> str:
         return tomli_w.dumps(self.tables)
 
-    def _resolve(self, dotted: str) -> Key:
+    def _resolve(self, dotted: str, is_table: bool) -> Key:
         dotted = unicodedata.normalize("NFC", dotted)
         key = tuple(part.strip().strip("\"'") for part in re.findall(r"""\s*"[^"]*"|\s*'[^']*'|[^.]+""", dotted))
         if len(key) > 1:
@@ -83,7 +84,7 @@ class Document:
         known = list(parameters) if isinstance(parameters, dict) else []
         if name in known:
             return ("parameters", name)
-        if name == "title":
+        if name == "title" or is_table:
             return key
         elsewhere = [".".join(other) for other in self.origins if len(other) > 1 and other[-1] == name]
         hint = f'did you mean "{elsewhere[0]}"?' if elsewhere else choices(name, known)

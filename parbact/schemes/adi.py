@@ -23,9 +23,9 @@ class AdiSolver:
         self.slow: LocalLines = self._lines[SLOW]
         self._has_middle = MIDDLE in grid.dimensions
 
-    def prepare(self, weight: float) -> None:
-        """Factorise for σ = weight."""
-        self._weight = weight
+    def prepare(self, weight: float, mass: float | None = None) -> None:
+        """Factorise for σ = weight. A preconditioner may put another `mass` in the place of 1 + aσ/k."""
+        self._weight, self._mass = weight, mass or 1 + self._species.decay * weight / len(self._grid.axes)
         for dimension in self._grid.dimensions:
             self._lines[dimension].factorise(functools.partial(self._rows, self._grid.spans[dimension]))
 
@@ -34,7 +34,7 @@ class AdiSolver:
 
     def along_wall(self, operators: LineOperators) -> np.ndarray:
         """One axis's factor. It acts along the other axes' value walls too, so their data must carry it."""
-        return operators.implicit(1 + self._species.decay * self._weight / len(self._grid.axes), self._weight)
+        return operators.implicit(self._mass, self._weight)
 
     def between_passes(self, block: np.ndarray, old: np.ndarray) -> None:
         """The part of the solve that the kernels do not fuse. The factors commute, so their order is free."""

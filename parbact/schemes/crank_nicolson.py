@@ -40,7 +40,7 @@ class KrylovSolver:
         self._ksp.setOperators(self._matrix)
         self._ksp.setType("cg" if all(wall.kind == "value" for wall in walls) else "gmres")
         self._ksp.setTolerances(rtol=_RELATIVE_TOLERANCE, max_it=1000)
-        self._preconditioner = Preconditioner(grid, species, operators, solvers, self._ksp)
+        self._preconditioner = Preconditioner(grid, species, solvers, self._ksp, assembler.row_weights)
         self._own_floor = not PETSc.Options().hasName("ksp_atol")
         self._configured = False
 
@@ -49,7 +49,7 @@ class KrylovSolver:
         self._assembler.fill(self._matrix, entries, diagonal_on_walls=1.0)
         if self._wall_columns is not None:
             self._assembler.fill(self._wall_columns, entries, on_walls=True)
-        self._preconditioner.prepare(weight)
+        self._preconditioner.prepare(self._matrix, weight)
         self._guess.forget()
         if not self._configured:
             self._ksp.setFromOptions()
@@ -64,7 +64,7 @@ class KrylovSolver:
         """Turn the right side in `block` into the solution."""
         values, fixed = block[self._grid.owned], self._assembler.fixed_rows
         right, solution = self._right, self._solution
-        right.array_w.reshape(values.shape)[...] = values
+        np.multiply(values, self._assembler.row_weights, out=right.array_w.reshape(values.shape))
         on_walls = right.array_r[fixed]
         if self._wall_columns is not None:
             self._wall_columns.mult(right, solution)

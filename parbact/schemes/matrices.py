@@ -19,6 +19,13 @@ class Assembler:
             fixed |= along(dimension, line.fixed)
         self._fixed = fixed
         self.fixed_rows = fixed[grid.owned].ravel()
+        # Halving a derivative wall's rows makes Λ symmetric, which multigrid's restriction needs.
+        self.row_weights = np.ones((1, 1, 1))
+        for dimension, (line, owned) in enumerate(zip(operators, grid.owned, strict=True)):
+            if (on_wall := line.difference[owned].max(axis=1) == 2).any():
+                self.row_weights = self.row_weights * along(dimension, np.where(on_wall, 0.5, 1.0))
+        if self.row_weights.size > 1:
+            self.row_weights = np.where(fixed[grid.owned], 1.0, self.row_weights)
 
     def _spread(self, dimension: int, per_node: np.ndarray) -> np.ndarray:
         """One axis's (node, neighbour) table, shaped to broadcast over (k, j, i, and a neighbour along each)."""
@@ -31,13 +38,13 @@ class Assembler:
         return block[index].reshape(len(self.fixed_rows), -1)
 
     def entries(self, mass: float, diffusion: float) -> np.ndarray:
-        """mass × H + diffusion × dΛ, row by row. The rows of value walls are zero."""
+        """mass × H + diffusion × dΛ, row by row, each times its weight. The rows of value walls are zero."""
         total, compact = np.array(mass), np.array(1.0)
         for dimension, line in enumerate(self._operators):
             average, difference = self._spread(dimension, line.compact), self._spread(dimension, line.difference)
             total = total * average + compact * (diffusion * line.stiffness * difference)
             compact = compact * average
-        return total.reshape(len(self.fixed_rows), -1)
+        return (total * self.row_weights[..., None, None, None]).reshape(len(self.fixed_rows), -1)
 
     def _columns(self, on_walls: bool) -> np.ndarray:
         """The global column of each entry among the unknowns, or else among the value walls; −1 for the others.

@@ -1,37 +1,106 @@
-"""The preconditioner of CN-CFD's solves: the ADI factors while dτ/h² is moderate, and multigrid beyond."""
+"""The preconditioner for (1 + aσ) H − σ d Λ: ADI factors while dτ/h² is moderate, and multigrid beyond."""
 
-from collections.abc import Sequence
+import functools
+import math
+
+import numpy as np
 
 from ..model.case import Species
 from ..parallel.grid import Grid
 from ..parallel.runtime import PETSc
 from .adi import AdiSolver
 from .lines import LineSolvers
-from .operators import LineOperators
-import os
+from .multigrid import interpolations
 
-_STIFF = float(os.environ.get("STIFF", 20))
+# One set of ADI factors deals well with eigenvalues that differ by this ratio.
+_RATIO_PER_SET = 5
+# The most sets, for one, two and three axes. The cycle of several sets converges only in two.
+_MOST_SETS = (1, 4, 1)
+
+
+class AdiCycle:
+    """A shell PC: Peaceman and Rachford's iteration, once for each of a geometric sequence of shifts p.
+
+    With m = 1 + aσ, each iteration solves with the factors (p + m/2) H − σ d δ², and weighs the result by 2p. The
+    scheme's own factors are those for p = m/2. They all commute, so the cycle is symmetric if the matrix is.
+    """
+
+    def __init__(self, grid: Grid, species: Species, solvers: LineSolvers, row_weights: np.ndarray) -> None:
+        self._grid, self._species, self._solvers, self._row_weights = grid, species, solvers, row_weights
+        self._sets: list[AdiSolver] = []
+        self._block = grid.zeros()
+        self._image = grid.keep_petsc(grid.dmda.createGlobalVec())
+
+    def prepare(self, matrix: PETSc.Mat, weight: float, ratio: float, count: int) -> None:
+        self._matrix = matrix
+        while len(self._sets) < count:
+            self._sets.append(AdiSolver(self._grid, self._species, self._solvers))
+        mass = 1 + self._species.decay * weight
+        shifts = [mass / 2 * ratio ** ((n + 0.5) / count) for n in range(count)]
+        self._gains = [2 * shift for shift in shifts] if count > 1 else [1.0]
+        for factors, shift in zip(self._sets, shifts, strict=False):
+            factors.prepare(weight, shift + mass / 2 if count > 1 else None)
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        owned, remaining = self._block[self._grid.owned], residual
+        correction.zeroEntries()
+        for n, (factors, gain) in enumerate(zip(self._sets, self._gains, strict=False)):
+            if n:
+                remaining = self._image
+                self._matrix.mult(correction, remaining)
+                remaining.aypx(-1.0, residual)
+            np.multiply(remaining.array_r.reshape(owned.shape), gain / self._row_weights, out=owned)
+            factors.solve(self._block)
+            correction.array_w.reshape(owned.shape)[...] += owned
 
 
 class Preconditioner:
+    """Sets up a KSP's PC for each new matrix, unless PETSc's options name one."""
+
     def __init__(
-        self, grid: Grid, species: Species, operators: Sequence[LineOperators], solvers: LineSolvers, ksp: PETSc.KSP
+        self, grid: Grid, species: Species, solvers: LineSolvers, ksp: PETSc.KSP, row_weights: np.ndarray
     ) -> None:
-        self._grid, self._pc = grid, ksp.pc
-        self._adi = AdiSolver(grid, species, solvers)
-        self._block = grid.zeros()
-        self._stiffness = sorted(line.stiffness for line in operators)[-2]
+        self._grid, self._species, self._ksp = grid, species, ksp
+        self._cycle = AdiCycle(grid, species, solvers, row_weights)
+        self._requested = PETSc.Options().getString("pc_type", "")
+        self._kind = ""
+        self._coarse: list[PETSc.Mat] = []
+        # The factors miss only products of two axes' terms, so they are exact however stiff a single axis is.
+        by_axis = [d / axis.spacing**2 for d, axis in zip(species.diffusion, grid.axes, strict=True)]
+        self._stiffness = sorted([0, *by_axis])[-2]
 
-    def prepare(self, weight: float) -> None:
-        if 2 * weight * self._stiffness < _STIFF:
-            self._pc.setType("python")
-            self._pc.setPythonContext(self)
-            self._adi.prepare(weight)
-        else:
-            self._pc.setType("gamg")
+    def prepare(self, matrix: PETSc.Mat, weight: float) -> None:
+        # The eigenvalues of −H⁻¹δ² reach 6/h².
+        ratio = 1 + 12 * weight * self._stiffness / max(1 + self._species.decay * weight, 0.1)
+        sets, most = max(1, math.ceil(math.log(ratio, _RATIO_PER_SET))), _MOST_SETS[len(self._grid.axes) - 1]
+        kind = self._requested or ("python" if sets <= most else "mg")
+        pc, is_new = self._ksp.pc, kind != self._kind
+        if is_new:
+            pc.setType(kind)
+            self._kind = kind
+        if kind == "python":
+            pc.setPythonContext(self._cycle)
+            self._cycle.prepare(matrix, weight, ratio, min(sets, most))
+        elif kind == "mg":
+            self._prepare_multigrid(pc, matrix, is_new)
 
-    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        owned = self._block[self._grid.owned]
-        owned[...] = residual.array_r.reshape(owned.shape)
-        self._adi.solve(self._block)
-        correction.array_w.reshape(owned.shape)[...] = owned
+    @functools.cached_property
+    def _interpolations(self) -> list[PETSc.Mat]:
+        return interpolations(self._grid, self._species)
+
+    def _prepare_multigrid(self, pc: PETSc.PC, matrix: PETSc.Mat, is_new: bool) -> None:
+        finest = len(self._interpolations)
+        if is_new:
+            pc.setMGLevels(finest + 1)
+            pc.getMGCoarseSolve().setType("preonly")
+            pc.getMGCoarseSolve().pc.setType("redundant")
+        for n, interpolation in enumerate(self._interpolations):
+            if n == len(self._coarse):
+                self._coarse.append(self._grid.keep_petsc(matrix.ptap(interpolation)))
+            else:
+                matrix.ptap(interpolation, result=self._coarse[n])
+            matrix = self._coarse[n]
+            pc.setMGInterpolation(finest - n, interpolation)
+            pc.getMGSmoother(finest - n - 1).setOperators(matrix)
+        if is_new:
+            pc.setFromOptions()

@@ -7,8 +7,14 @@ from .errors import InputError, ParbactError, RunError, Stopped
 from .version import __version__
 
 if TYPE_CHECKING:
+    from .analysis.bisection import threshold
+    from .analysis.convergence import converge
+    from .analysis.equilibrium import steady
+    from .analysis.reproduction import r0
+    from .analysis.sweeps import sweep
     from .model.case import Case
     from .model.reader import load
+    from .pictures.results import plot
     from .runner import resume, run
     from .simulation import Simulation
 
@@ -19,6 +25,12 @@ _HOMES = {
     "run": "runner",
     "resume": "runner",
     "Simulation": "simulation",
+    "converge": "analysis.convergence",
+    "r0": "analysis.reproduction",
+    "steady": "analysis.equilibrium",
+    "threshold": "analysis.bisection",
+    "sweep": "analysis.sweeps",
+    "plot": "pictures.results",
 }
 
 __all__ = [
@@ -29,9 +41,15 @@ __all__ = [
     "Simulation",
     "Stopped",
     "__version__",
+    "converge",
     "load",
+    "plot",
+    "r0",
     "resume",
     "run",
+    "steady",
+    "sweep",
+    "threshold",
 ]
 
 

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 from . import interruptions
@@ -10,7 +9,7 @@ from .errors import ParbactError, Stopped
 from .model.needs import checkpoint_bytes
 from .schemes.events import OUTPUT, STEPPING
 from .schemes.subnormals import flush_subnormals
-from .solver import Solver
+from .solver import Progress, Solver
 from .stepping.adaptive import AdaptiveSteps
 from .storage.checkpoint import write_checkpoint
 from .storage.paths import checkpoint_path
@@ -22,8 +21,10 @@ _CHECKPOINT, _SIGNALLED, _OUT_OF_TIME = 2, 4, 8
 # Until a checkpoint has been timed, the wall-time margin assumes a disk this slow.
 _BYTES_A_SECOND = 1e8
 
-# Called with the time reached and the end.
-Progress = Callable[[float, float], None]
+
+def sample_number(t: float, end: float) -> int:
+    """The curves are sampled at the first step in each of these equal shares of the run."""
+    return int(t / end * SAMPLES + 1e-6)
 
 
 class Recording:
@@ -68,7 +69,8 @@ class Recording:
                 with STEPPING:
                     votes = solver.step(frame_time, self._vote)
                 self._stepping_seconds += time.monotonic() - before
-            if not self.samples or self._mark(solver.t) > self._mark(self.samples[-1][0]) or solver.t == end:
+            sampled = sample_number(self.samples[-1][0], end) if self.samples else -1
+            if sample_number(solver.t, end) > sampled or solver.t == end:
                 self.samples.append([solver.t, *(value for one in solver.statistics() for value in one)])
             elif solver.t == frame_time or solver.integrator.steps == 1:
                 solver.statistics()
@@ -82,10 +84,6 @@ class Recording:
             if votes & _CHECKPOINT and solver.t < end:
                 self._checkpoint()
         return votes
-
-    def _mark(self, t: float) -> int:
-        """A sample is taken at the first step in each of these equal shares of the run."""
-        return int(t / self._case.time.end * SAMPLES + 1e-6)
 
     def _vote(self) -> int:
         now = time.monotonic()

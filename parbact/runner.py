@@ -16,8 +16,8 @@ from .notices import notify, warn
 from .parallel.ranks import on_working_ranks, require_room
 from .parallel.runtime import MPI
 from .parallel.together import on_root, together
-from .recording import SAMPLES, Progress, Recording
-from .solver import LINE_SOLVERS, Solver
+from .recording import SAMPLES, Recording
+from .solver import LINE_SOLVERS, Progress, Solver
 from .storage import checkpoint, data
 from .storage.paths import Claim, checkpoint_path, claim_output, require_space
 from .storage.result import ResultWriter, lay_out, provenance
@@ -123,8 +123,8 @@ def require_output(path: Path, case: Case, size: int) -> None:
 def _read_back(path: Path) -> tuple[Case, dict[str, Any], dict[str, Any] | None]:
     with StoredResult(path) as stored:
         case, record = stored.case(), checkpoint.read_record(path)
-        if "steady" in stored.attributes:
-            raise InputError(f"{path} is a steady state, not a run")
+        if "kind" in stored.attributes:
+            raise InputError(f"{path} holds a {stored.attributes['kind']}, not a run")
         if record and (record["run_id"] != stored.attributes["run_id"] or record["frames"] > len(stored.times)):
             raise InputError(f"{checkpoint_path(path)} is the checkpoint of another run than {path}")
         for name, now in data.checksums(case).items():

@@ -14,8 +14,9 @@ from .model.case import Case, rate_symbol
 from .model.tree import Expression
 from .notices import warn
 from .parallel.grid import Grid
+from .parallel.norms import norms
 from .parallel.ranks import require_room
-from .parallel.reductions import Integrals, Statistics, l2_norm, max_norm
+from .parallel.reductions import Integrals, Statistics
 from .parallel.runtime import MPI
 from .parallel.together import Guard
 from .schemes.events import SET_UP
@@ -34,6 +35,9 @@ LINE_SOLVERS = ("reduced", "transpose")
 _BROKE_DOWN = 1  # the vote that is the solver's own
 # An adaptive step cannot see what starts and ends within it, so it is kept to this share of the run.
 _LONGEST_ADAPTIVE_STEP = 1 / 50
+
+# Called after each step with the time reached and the end.
+Progress = Callable[[float, float], None]
 
 
 class Solver:
@@ -55,7 +59,7 @@ class Solver:
                 self.data = Data(case, comm)
                 self.integrator = self._integrator(cuts)
                 self.problem = self._problems[1][0]
-                self.grid = self.problem.grid
+                self.grid, self.lines = self.problem.grid, self._problems[1][1]
                 self._integrals = Integrals(self.grid)
                 self.signs = SignWatch(case, comm, self._statistics())
             self._resources = self._resources.pop_all()
@@ -113,7 +117,7 @@ class Solver:
             raise self._not_finite(species, place)
         return votes
 
-    def advance_to(self, t: float) -> None:
+    def advance_to(self, t: float, progress: Progress | None = None) -> None:
         self.data.require_until(t)
         with flush_subnormals():
             while self.t < t:
@@ -122,6 +126,8 @@ class Solver:
                 # Rough data show within the first few steps, and looking costs nearly as much as a step.
                 if steps in (1, 4, 16) or steps % 128 == 0 or self.t == t:
                     self.statistics()
+                if progress:
+                    progress(self.t, t)
 
     def _not_finite(self, species: int, place: str) -> RunError:
         return RunError(
@@ -157,9 +163,20 @@ class Solver:
         names, state = self.case.species_names, self.integrator.state()
         fields = dict(zip(names, state, strict=True))
         if not expression.symbols.isdisjoint(map(rate_symbol, names)):
-            self._rates = self._rates or self._stepper(1, "adi")
-            fields |= zip(map(rate_symbol, names), self._rates.rates(state, self.t), strict=True)
+            fields |= zip(map(rate_symbol, names), self.rates(state), strict=True)
         return self.problem.fill(self.grid.zeros(), expression, self.t, fields)[self.grid.owned]
+
+    def synchronised_state(self) -> np.ndarray:
+        """A copy of the state whose ghosts are right too. Extrapolation leaves them out."""
+        state = self.integrator.state().copy()
+        for block in state:
+            self.grid.fill_ghosts(block)
+        return state
+
+    def rates(self, state: np.ndarray) -> np.ndarray:
+        """w_t of each species for any state, at the present time. Good until the next call."""
+        self._rates = self._rates or self._stepper(1, "adi")
+        return self._rates.rates(state, self.t)
 
     def error(self, name: str) -> np.ndarray | None:
         """A species less its exact solution, if the case gives one."""
@@ -170,7 +187,7 @@ class Solver:
         summary = {name: now._asdict() for name, now in zip(self.case.species_names, self.statistics(), strict=True)}
         for name, entry in summary.items():
             if (error := self.error(name)) is not None:
-                entry |= {"error_l2": l2_norm(self.grid, error), "error_max": max_norm(self.grid, error)}
+                entry |= {f"error_{norm}": size for norm, size in norms(self.grid, error).items()}
                 if not math.isfinite(entry["error_max"]):
                     warn(self.comm, f"species.{name}.exact is not finite everywhere at t = {self.t:g}")
         for key, values in self.integrator.estimates().items():

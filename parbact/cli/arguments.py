@@ -8,10 +8,11 @@ from typing import Any, NoReturn
 from ..errors import InputError, suggestion
 from ..model.files import built_in_cases
 from ..version import __version__
-from . import cases, check, resume, run
+from . import cases, check, converge, plot, r0, resume, run, steady, sweep, threshold
 from .session import Session
 
-COMMANDS = {module.__name__.rpartition(".")[2]: module for module in (run, resume, cases, check)}
+_MODULES = (run, resume, plot, cases, check, converge, r0, steady, threshold, sweep)
+COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 
 _EPILOGUE = """\
 With no command, `run` is meant. Start any command with mpiexec or srun to use more ranks.

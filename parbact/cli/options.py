@@ -94,6 +94,13 @@ def grid_size(text: str) -> int | list[int]:
     return int(text) if len(parts) == 1 else [int(part) for part in parts]
 
 
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f'"{text}" is not a list of numbers such as 1,2.5,10') from None
+
+
 def _duration(text: str) -> float:
     try:
         return schedule.seconds(text)

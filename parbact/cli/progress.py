@@ -31,7 +31,7 @@ class _Meter:
             return
         started, done_then = self._first
         left = timedelta(seconds=round(min((now - started) * (total - done) / (done - done_then), 1e9)))
-        text = f"{self._label} {done:.6g} of {total:g} ({done / total:.0%}), {left} left"
+        text = f"{self._label.format(done, total)}{done / total:.0%} done, {left} left"
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=done, total=total, description=text, refresh=True)
         else:
@@ -40,7 +40,9 @@ class _Meter:
 
 
 @contextmanager
-def show_progress(session: Session, label: str = "t =") -> Iterator[Callable[[float, float], None] | None]:
+def show_progress(
+    session: Session, label: str = "t = {:.6g} of {:g}: "
+) -> Iterator[Callable[[float, float], None] | None]:
     """Gives a function to call with what is done and the total, on the rank that speaks."""
     with ExitStack() as stack:
         bar = None

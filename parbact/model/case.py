@@ -105,6 +105,8 @@ class Case:
     time: Time
     frame_times: tuple[float, ...] = field(repr=False)
     fields: Mapping[str, Expression] = field(repr=False)
+    new_infections: Mapping[str, Expression] = field(repr=False)
+    disease_free: Mapping[str, Expression] = field(repr=False)
     checkpoint_every: float = field(repr=False)  # seconds of wall time
     _document: Document = field(repr=False)
     _notices: tuple[str, ...] = field(repr=False)

@@ -17,7 +17,7 @@ from .scope import Scope
 from .species import read_species
 from .table import Table
 
-_TOP_KEYS = ("title", "base", "grid", *NAMED_TABLES, "species", "time", "output")
+_TOP_KEYS = ("title", "base", "grid", *NAMED_TABLES, "species", "time", "output", "epidemic")
 _MAP_KEYS = ("file", "variable", "fill", "first_row", "decimal", "encoding")
 _SERIES_KEYS = ("file", "time", "column", "origin", "repeat", "date_format", "decimal", "encoding")
 
@@ -62,6 +62,9 @@ def build(document: Document) -> Case:
     if "series" in names:
         raise top.table("species").error("series", 'the name "series" is reserved; choose another')
     in_fields = {*given, *names, *map(rate_symbol, names)}
+    epidemic = top.table("epidemic", ("new_infections", "disease_free"))
+    if set(names) <= set(epidemic.table("disease_free", names).expressions(given)):
+        raise epidemic.error("disease_free", "at least one species must be left to carry the infection")
 
     return Case(
         name=document.name,
@@ -73,9 +76,9 @@ def build(document: Document) -> Case:
         species=species,
         time=time,
         frame_times=_read_frame_times(output, time.end),
-        fields=MappingProxyType(
-            {name: fields.expression(name, in_fields) for name in fields.entries if name in fields}
-        ),
+        fields=fields.expressions(in_fields),
+        new_infections=epidemic.table("new_infections", names).expressions({*given, *names}),
+        disease_free=epidemic.table("disease_free").expressions(given),
         checkpoint_every=_read_interval(output),
         _document=document,
         _notices=_misspelt_parameters(top.table("parameters")),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, TypeVar
 
 from ..errors import InputError, choices
@@ -78,3 +79,7 @@ class Table:
             reason = f"the grid has no {other} axis" if other in ("y", "z") else "it is not known here"
             raise self.error(name, f'cannot depend on "{other}": {reason}')
         return expression
+
+    def expressions(self, symbols: Collection[str]) -> Mapping[str, Expression]:
+        """Every entry that is not switched off."""
+        return MappingProxyType({name: self.expression(name, symbols) for name in self.entries if name in self})

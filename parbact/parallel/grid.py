@@ -142,6 +142,12 @@ class Grid:
     def halo(self, block: np.ndarray) -> Halo:
         return self.keep(Halo(self.comm, block[self.ghosted]))
 
+    def fill_ghosts(self, block: np.ndarray) -> None:
+        """For a block that is exchanged too seldom to keep a `halo` for."""
+        halo = Halo(self.comm, block[self.ghosted])
+        halo.update()
+        halo.free()
+
     def by_axes(self, triple: Sequence[Any]) -> tuple[Any, ...]:
         """A shape or a box without the dimensions that the grid lacks: in the order z, y, x of users' arrays."""
         return tuple(triple[dimension] for dimension in reversed(self.dimensions))

@@ -36,10 +36,10 @@ def working_ranks(case: Case, comm: MPI.Comm, announce: bool = True) -> Iterator
         team.Free()
 
 
-def on_working_ranks(case: Case, comm: MPI.Comm | None, work: Callable[[MPI.Comm], T]) -> T:
+def on_working_ranks(case: Case, comm: MPI.Comm | None, work: Callable[[MPI.Comm], T], announce: bool = True) -> T:
     """Do some work on the ranks that the grid can use, and give every rank of `comm` rank 0's result."""
     comm = MPI.COMM_WORLD if comm is None else comm
-    with working_ranks(case, comm) as team:
+    with working_ranks(case, comm, announce) as team:
         result = None if team is None else work(team)
     return comm.bcast(result)
 

@@ -1,6 +1,5 @@
 """Numbers from whole fields. Each function is collective, and takes this rank's own nodes."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -56,16 +55,3 @@ def maximum(comm: MPI.Comm, values: object) -> np.ndarray:
 def magnitude(values: np.ndarray) -> float:
     """The largest absolute value on this rank, with no temporary array."""
     return float(np.maximum(-values.min(), values.max()))
-
-
-def l2_norm(grid: Grid, values: np.ndarray) -> float:
-    """The paper's norm: sqrt(hx hy Σ w²) over the nodes that are not on a wall."""
-    inside = values[
-        tuple(slice(1 - s.ghosts[0], s.count - 1 + s.ghosts[1]) if s.axis else slice(None) for s in grid.spans)
-    ]
-    cell = math.prod(axis.spacing for axis in grid.axes)
-    return math.sqrt(cell * grid.comm.allreduce(float(np.einsum("kji,kji->", inside, inside))))
-
-
-def max_norm(grid: Grid, values: np.ndarray) -> float:
-    return abs(float(maximum(grid.comm, [magnitude(values)])[0]))

@@ -116,6 +116,8 @@ class Forcing:
             both = np.zeros((2, *shape))
             self._in_time.append((node, both))
             return self._read(both[0], both[0]), self._read(both[1], both[1])
+        if node.label in problem.maps:
+            return (self._read(problem.maps[node.label], problem.maps[node.label]),) * 2
         table = np.empty(shape)
         if len(dimensions) == len(problem.grid.axes):
             problem.fill(table, node, 0.0)

@@ -29,7 +29,7 @@ class Curve(Protocol):
 class Problem:
     def __init__(self, case: Case, grid: Grid, maps: Mapping[str, np.ndarray], curves: Mapping[str, Curve]) -> None:
         """`maps` holds each map on the block's nodes, ghosts included."""
-        self.case, self.grid = case, grid
+        self.case, self.grid, self.maps = case, grid, maps
         self._constants = {**case.parameters, "h": case.spacing}
         self._arrays = dict(maps)
         self._dimensions = dict.fromkeys(maps, frozenset(grid.dimensions))

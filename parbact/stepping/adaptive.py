@@ -28,13 +28,13 @@ _CRAWL_STEPS = 10_000
 class AdaptiveSteps(Integrator):
     def __init__(self, stepper: Stepper, longest: float) -> None:
         super().__init__([stepper])
-        self._stepper, self._longest = stepper, longest
+        self._stepper, self.longest = stepper, longest
         self._proposal = min(self.case.time.step, longest)
         # State number n is in place n mod 4, and so is its time.
         self._history = self.grid.zeros(4, len(self.case.species))
         self._history[0] = stepper.state
         self._times = [0.0] * 4
-        self._scales = self._magnitudes(stepper.state)
+        self.scales = self._magnitudes(stepper.state)
         self._crawl_mark = 0, 0.0
         self.rejected = 0
 
@@ -52,10 +52,10 @@ class AdaptiveSteps(Integrator):
                 break
             self._reject(count, step, last_step, error)
         self.steps += count
-        self.t, self._scales = self._times[self.steps % 4], scales
+        self.t, self.scales = self._times[self.steps % 4], scales
         for _ in range(2):
             if error * (_RUNG * self._proposal / step) ** 3 < _AIM:
-                self._proposal = min(_RUNG * self._proposal, self._longest)
+                self._proposal = min(_RUNG * self._proposal, self.longest)
         self._check_progress()
 
     def _try(self, count: int, step: float, end: float) -> None:
@@ -77,8 +77,8 @@ class AdaptiveSteps(Integrator):
             errors = self._magnitudes(np.tensordot(size * np.array(third_derivative), self._history, 1))
             sizes = self._magnitudes(self._stepper.state)
             # A species that was zero until now has no size to compare with: take where its present rate would soon lead.
-            sizes[self._scales == 0] *= max(1, 1e-3 * self.case.time.end / (count * step))
-            scales = np.maximum(self._scales, sizes)
+            sizes[self.scales == 0] *= max(1, 1e-3 * self.case.time.end / (count * step))
+            scales = np.maximum(self.scales, sizes)
             worst = float(np.max(errors / np.where(scales > 0, scales, 1))) / (self.case.time.tolerance or 1)
         return worst if math.isfinite(worst) else math.inf, scales
 
@@ -114,13 +114,13 @@ class AdaptiveSteps(Integrator):
         return super().arrays() | {f"history{n}": (self.grid, blocks) for n, blocks in enumerate(self._history)}
 
     def numbers(self) -> dict[str, Any]:
-        own = {"proposal": self._proposal, "times": self._times, "scales": self._scales.tolist()}
+        own = {"proposal": self._proposal, "times": self._times, "scales": self.scales.tolist()}
         return super().numbers() | own | {"rejected": self.rejected}
 
     def restore(self, numbers: dict[str, Any]) -> None:
         super().restore(numbers)
-        self._proposal, self._times, self._scales = numbers["proposal"], numbers["times"], np.array(numbers["scales"])
+        self._proposal, self._times, self.scales = numbers["proposal"], numbers["times"], np.array(numbers["scales"])
         self.rejected, self._crawl_mark = numbers["rejected"], (self.steps, self.t)
         for blocks in self._history:
             for block in blocks:
-                self.grid.halo(block).update()
+                self.grid.fill_ghosts(block)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..model.case import Case
 from ..parallel.nesting import inject
-from ..parallel.reductions import max_norm
+from ..parallel.norms import max_norm
 from ..schemes.stepper import Stepper
 from .clock import Clock
 from .integrator import Integrator

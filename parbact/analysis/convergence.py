@@ -1,0 +1,153 @@
+"""Errors and observed orders over a sequence of grids or steps."""
+
+import itertools
+import math
+import time
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..model import schedule
+from ..model.case import Case
+from ..parallel.grid import Grid
+from ..parallel.nesting import inject
+from ..parallel.norms import norms
+from ..parallel.ranks import require_room, working_ranks
+from ..parallel.runtime import MPI
+from ..solver import LINE_SOLVERS, Progress, Solver
+
+# A grid, and each species on this rank's own nodes of it; None on a rank that has no part of it.
+_Fields = tuple[Grid, list[np.ndarray]] | None
+
+
+class _Level(NamedTuple):
+    case: Case
+    cuts: list[int]
+
+    @property
+    def step(self) -> float:
+        stretches = itertools.pairwise(self.case.frame_times)
+        return max((end - start) / count for (start, end), count in zip(stretches, self.cuts, strict=True))
+
+
+def converge(
+    case: Case,
+    cells: Sequence[int | Sequence[int]] = (),
+    steps: Sequence[float] = (),
+    comm: MPI.Comm | None = None,
+    *,
+    refined: bool = False,
+    sobolev: bool = False,
+    lines: str = LINE_SOLVERS[0],
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Run a case on each of `cells`, or with each of `steps`, or with both in pairs; measure the errors at its end.
+
+    They are against the exact solution if every species has one and `refined` is not set, and otherwise against the
+    next run, which leaves the last without a row. `sobolev` adds the H1 and H2 norms.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    exact = not refined and all(species.exact for species in case.species)
+    levels = _levels(case, cells, steps, exact)
+    require_room(levels[-1].case, comm)
+    work = [level.case.nodes * sum(level.cuts) for level in levels]
+
+    def report(t: float, end: float) -> None:
+        if progress:
+            progress(100 * (sum(work[: len(rows)]) + work[len(rows)] * t / end) / sum(work), 100)
+
+    rows: list[dict[str, Any]] = []
+    coarse: _Fields = None
+    for number, level in enumerate(levels):
+        started = time.monotonic()
+        fields = _solve(level, comm, lines, exact, report)
+        rows.append({"cells": list(level.case.cells), "step": level.step, "seconds": time.monotonic() - started})
+        if exact:
+            rows[-1]["species"] = _measure(level.case, comm, fields, sobolev)
+        elif number:
+            before = levels[number - 1].case
+            _subtract(comm, before, coarse, level.case, fields)
+            rows[-2]["species"] = _measure(before, comm, coarse, sobolev)
+        coarse = fields
+
+    rows = comm.bcast(rows if exact else rows[:-1])
+    _add_orders(rows, levels)
+    return {"against": "exact" if exact else "refined", "rows": rows}
+
+
+def _levels(case: Case, cells: Sequence[Any], steps: Sequence[float], exact: bool) -> list[_Level]:
+    count = max(len(cells), len(steps))
+    if count < 2 or not {len(cells), len(steps)} <= {0, 1, count}:
+        raise InputError("give two or more grids (--cells 10,20,40) or steps (--steps 0.2,0.1), or as many of each")
+    if len(steps) and case.time.tolerance:
+        raise case.error("time.tolerance", "chooses the steps itself; switch it off with time.tolerance=false")
+    levels: list[_Level] = []
+    for n in range(count):
+        given = {"grid.cells": cells, "time.step": steps}
+        finer = case.replace({key: values[n % len(values)] for key, values in given.items() if len(values)})
+        cuts = schedule.cut(finer.frame_times, finer.time.step)
+        if levels:
+            coarser = levels[-1].case
+            _require_finer(coarser, finer, exact)
+            # Cutting anew would round the number of steps differently, and spoil the observed order.
+            if math.isclose(ratio := coarser.time.step / finer.time.step, round(ratio)):
+                cuts = [round(ratio) * cut for cut in levels[-1].cuts]
+        levels.append(_Level(finer, cuts))
+    return levels
+
+
+def _require_finer(coarse: Case, fine: Case, exact: bool) -> None:
+    if len(coarse.cells) != len(fine.cells):
+        raise InputError("every grid must have the same number of axes")
+    if (fine.spacing, fine.time.step) >= (coarse.spacing, coarse.time.step):
+        raise InputError("each run must be finer than the one before it")
+    if not exact and any(more % fewer for fewer, more in zip(coarse.cells, fine.cells, strict=True)):
+        raise InputError("with no exact solution each grid is compared with the next, whose cells must be a multiple")
+
+
+def _solve(level: _Level, comm: MPI.Comm, lines: str, exact: bool, report: Progress) -> _Fields:
+    """The errors if `exact`, and otherwise the solution."""
+    case, fields = level.case, None
+    with working_ranks(case, comm, announce=False) as team:
+        if team is not None:
+            with Solver(case, team, lines, level.cuts) as solver:
+                solver.advance_to(case.time.end, report)
+                read = solver.error if exact else solver.field
+                fields = solver.grid, [np.array(read(name)) for name in case.species_names]
+    return fields
+
+
+def _subtract(comm: MPI.Comm, coarse_case: Case, coarse: _Fields, fine_case: Case, fine: _Fields) -> None:
+    ratios = [more // fewer for fewer, more in zip(coarse_case.cells, fine_case.cells, strict=True)]
+    for number in range(len(fine_case.species)):
+        shared = coarse and (coarse[0], np.empty(coarse[1][number].shape))
+        inject(comm, ratios, fine and (fine[0], fine[1][number]), shared)
+        if coarse and shared:
+            coarse[1][number] -= shared[1]
+
+
+def _measure(case: Case, comm: MPI.Comm, errors: _Fields, sobolev: bool) -> dict[str, dict[str, float]]:
+    sizes = {}
+    with working_ranks(case, comm, announce=False) as team:
+        if errors:
+            with closing(Grid(case.axes, team)) as grid:
+                for name, error in zip(case.species_names, errors[1], strict=True):
+                    sizes[name] = {f"error_{norm}": size for norm, size in norms(grid, error, sobolev).items()}
+    return sizes
+
+
+def _add_orders(rows: list[dict[str, Any]], levels: Sequence[_Level]) -> None:
+    """In h where the grid changes, and otherwise in τ."""
+    for n, row in enumerate(rows):
+        before, now = levels[max(n - 1, 0)], levels[n]
+        ratio = (
+            before.case.spacing / now.case.spacing if before.case.cells != now.case.cells else before.step / now.step
+        )
+        for name, errors in row["species"].items():
+            for key, error in list(errors.items()):
+                earlier = rows[n - 1]["species"][name][key]
+                known = ratio > 1 and 0 < error < math.inf and 0 < earlier < math.inf
+                errors[key.replace("error", "order")] = math.log(earlier / error, ratio) if known else None

@@ -1,0 +1,156 @@
+"""The steady state that the initial data lead to: step in time until it is near, then finish with Newton's method."""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import RunError
+from ..model.case import Case
+from ..parallel.ranks import on_working_ranks
+from ..parallel.reductions import magnitude, maximum
+from ..parallel.runtime import MPI, PETSc
+from ..schemes.subnormals import flush_subnormals
+from ..solver import Solver
+from ..stepping.adaptive import AdaptiveSteps
+from .linearisation import Jacobian, Linearisation, varies_in_time
+from .snapshot import snapshot, without_extrapolation
+from .spectrum import growth_sign
+
+# All relative to each species' largest value so far.
+NEAR = 1e-2  # a root further off than this may not be where the solution is going
+_STEP_TOLERANCE = 2e-5
+_NEWTON_TOLERANCE = 1e-11
+_LOOK_EVERY, _MOST_STEPS = 20, 50_000
+
+
+class Root(NamedTuple):
+    state: np.ndarray
+    distance: float
+    sign: int  # of the growth rate
+    growth_rate: float
+
+
+class RootFinder:
+    """PETSc's SNES on w_t = 0, from the solver's present state."""
+
+    def __init__(self, solver: Solver, scales: np.ndarray) -> None:
+        self._solver, grid = solver, solver.grid
+        self.jacobian = Jacobian(solver, {species.name: species.reaction for species in solver.case.species})
+        self._linear = linear = Linearisation(self.jacobian, np.where(scales > 0, scales, 1.0))
+        self._start, self._state = grid.zeros(2, len(scales))
+        self._halos = [grid.halo(block) for block in self._state]
+        self._change, residual = map(grid.keep_petsc, linear.shifted.createVecs())
+        self._snes = snes = grid.keep_petsc(PETSc.SNES().create(grid.comm))
+        snes.setFunction(self._residual, residual)
+        snes.setJacobian(self._update, linear.shifted)
+        linear.configure(snes.ksp)
+        snes.ksp.setTolerances(rtol=1e-4, max_it=300)
+        # Rounding sets a floor under the residual, so convergence is judged by the size of Newton's step.
+        snes.setTolerances(rtol=0, atol=0, stol=0, max_it=25)
+        snes.setConvergenceTest(self._converged)
+        snes.setFromOptions()
+
+    def _moved(self, change: PETSc.Vec) -> np.ndarray:
+        np.add(self._start, self._linear.unpack(change.array_r), out=self._state)
+        for halo in self._halos:
+            halo.update()
+        return self._state
+
+    def _residual(self, snes: PETSc.SNES, change: PETSc.Vec, residual: PETSc.Vec) -> None:
+        residual.array_w[...] = -self._linear.pack(self._solver.rates(self._moved(change)))
+
+    def _update(self, snes: PETSc.SNES, change: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        if self.jacobian.evaluate(self._moved(change)):
+            self._linear.set_shift(0.0)
+
+    def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        reasons, (_, step, residual) = PETSc.SNES.ConvergedReason, norms
+        if self._change.norm(PETSc.NormType.NORM_INFINITY) > 2 * NEAR or iteration >= snes.getTolerances()[-1]:
+            return reasons.DIVERGED_MAX_IT
+        # Each step gains at least the linear solve's four digits.
+        done = not residual or (iteration and step * 1e-3 < _NEWTON_TOLERANCE * math.sqrt(self._change.getSize()))
+        return reasons.CONVERGED_SNORM_RELATIVE if done else reasons.CONVERGED_ITERATING
+
+    def find(self) -> Root | None:
+        """A steady state near the present one, if there is one."""
+        self._start[...] = self._solver.integrator.state()
+        self._change.zeroEntries()
+        if not self.jacobian.evaluate(self._moved(self._change)):
+            return None
+        self._snes.solve(None, self._change)
+        # A line search also fails when the residual is down to rounding and cannot fall further.
+        at_rounding = self._snes.getFunction()[0].norm(PETSc.NormType.NORM_INFINITY) < self._rounding()
+        distance = self._change.norm(PETSc.NormType.NORM_INFINITY)
+        if not (self._snes.getConvergedReason() > 0 or at_rounding) or distance > NEAR:
+            return None
+        state = self._moved(self._change).copy()
+        return Root(state, distance, *growth_sign(self._linear)) if self.jacobian.evaluate(state) else None
+
+    def _rounding(self) -> float:
+        case = self._solver.case
+        stiffness = max(
+            d / axis.spacing**2 for one in case.species for d, axis in zip(one.diffusion, case.axes, strict=True)
+        )
+        return 1e-14 * (stiffness + self.jacobian.typical_rate)
+
+
+def steady(
+    case: Case, output: str | os.PathLike[str] | None = None, comm: MPI.Comm | None = None, *, overwrite: bool = False
+) -> dict[str, Any]:
+    """Find the steady state that a case's initial data lead to, say whether it is stable, and write it as a result.
+
+    With no `output` it goes to CASE-steady.h5. Raises `RunError` if the solution does not settle.
+    """
+    case = without_extrapolation(case)
+    stepping = case.replace({"time.tolerance": case.time.tolerance or _STEP_TOLERANCE, "time.start": "damped"})
+
+    def work(team: MPI.Comm) -> dict[str, Any]:
+        with snapshot(case, team, output, overwrite, "steady state") as store, Solver(stepping, team) as solver:
+            if key := varies_in_time(solver):
+                raise case.error(key, "depends on t, so there is no steady state")
+            with flush_subnormals():
+                root = _settle(solver)
+            solver.integrator.state()[...] = root.state
+            species = {name: one._asdict() for name, one in zip(case.species_names, solver.statistics(), strict=True)}
+            answer = {"stable": root.sign < 0, "growth_rate": root.growth_rate, "species": species}
+            return {"output": store(solver, answer), **answer}
+
+    return on_working_ranks(case, comm, work)
+
+
+def _settle(solver: Solver) -> Root:
+    integrator, grid = solver.integrator, solver.grid
+    assert isinstance(integrator, AdaptiveSteps)
+    jacobian = Jacobian(solver, {species.name: species.reaction for species in solver.case.species})
+    finder, first_met, quiet = None, math.inf, NEAR / 10
+    while integrator.steps < _MOST_STEPS:
+        # The reactions are explicit, so a longer step would leave the solution jittering at the tolerance.
+        if jacobian.evaluate(integrator.state()):
+            integrator.longest = 2 / jacobian.typical_rate if jacobian.fastest else 0.1 / jacobian.typical_rate
+        before = integrator.state().copy()
+        for _ in range(_LOOK_EVERY):
+            solver.step(solver.t + 1e6 * integrator.longest)
+        before -= integrator.state()
+        changes = maximum(solver.comm, [magnitude(block[grid.owned]) for block in before])
+        if (changes > quiet * integrator.scales).any():
+            continue
+
+        finder = finder or RootFinder(solver, integrator.scales)
+        root = finder.find()
+        if root and root.sign > 0:
+            # A solution lingers near an unstable state and then leaves, unless it lies exactly on the way there.
+            first_met = min(first_met, solver.t)
+            if root.distance < 1e-9 and root.growth_rate * (solver.t - first_met) > 40:
+                return root
+            solver.advance_to(solver.t + min(10 / root.growth_rate, _MOST_STEPS / 10 * integrator.longest))
+        elif root and (root.sign < 0 or root.distance < 1e-8):
+            return root
+        else:
+            # No root yet, or one of a family, among which only the path in time can choose.
+            quiet /= 10 if root else 2
+    raise RunError(
+        f"the solution has not settled by t = {solver.t:.6g}, after {integrator.steps:,} steps. It may oscillate or"
+        " drift for ever: look at the curves of a long run"
+    )

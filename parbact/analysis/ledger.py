@@ -1,0 +1,82 @@
+"""A sweep's CSV table, on one rank. A row is added as each run ends, so an interrupted sweep can go on."""
+
+import csv
+import hashlib
+import io
+import itertools
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..model.case import Case
+from ..storage.data import checksums
+from ..storage.paths import Claim, claim_output, draft_path
+
+MEASURES = ("peak", "peak_time", "total", "min", "max")
+
+
+class Ledger:
+    """A hidden file beside the table says which sweep it belongs to. Only that sweep may add to it."""
+
+    def __init__(self, case: Case, combinations: Sequence[Mapping[str, Any]]) -> None:
+        self._case, self._combinations = case, combinations
+        self._identity = hashlib.sha256(repr((case.to_toml(), checksums(case), combinations)).encode()).hexdigest()
+        measures = [f"{name}_{measure}" for name in case.species_names for measure in MEASURES]
+        self._header = [*combinations[0], "outcome", *measures, "error"]
+        self.runs: dict[int, dict[str, Any]] = {}
+
+    def claim(self, output: str | os.PathLike[str] | None, overwrite: bool) -> Claim:
+        stem = f"{self._case.name}-sweep"
+        numbered = (Path(f"{stem}{f'-{n}' * (n > 1)}.csv") for n in itertools.count(1))
+        candidates = itertools.takewhile(Path.exists, numbered) if output is None else [Path(output)]
+        own = None if overwrite else next(filter(self._is_ours, candidates), None)
+        claim = Claim(own) if own else claim_output(output, stem, ".csv", overwrite)
+        self.path = claim.path
+        if own:
+            self._read()
+        self.rewrite()
+        _tag(self.path).write_text(self._identity)
+        return claim
+
+    def _is_ours(self, path: Path) -> bool:
+        return path.is_file() and _tag(path).is_file() and _tag(path).read_text() == self._identity
+
+    def _read(self) -> None:
+        whole_lines = self.path.read_text("utf-8-sig", errors="replace").rpartition("\n")[0]
+        rows = {tuple(row[: len(self._combinations[0])]): row for row in csv.reader(io.StringIO(whole_lines))}
+        for number, parameters in enumerate(self._combinations):
+            row = rows.get(tuple(map(str, parameters.values())), [])
+            if len(row) == len(self._header):
+                outcome, *cells, error = row[len(parameters) :]
+                values = iter(cells)
+                species = (
+                    {}
+                    if error
+                    else {
+                        name: {measure: float(next(values)) for measure in MEASURES}
+                        for name in self._case.species_names
+                    }
+                )
+                run = {"parameters": dict(parameters), "outcome": outcome, "species": species}
+                self.runs[number] = run | ({"error": error} if error else {})
+
+    def _row(self, run: Mapping[str, Any]) -> list[Any]:
+        species = [run["species"].get(name, {}) for name in self._case.species_names]
+        measures = [one.get(measure, "") for one in species for measure in MEASURES]
+        return [*run["parameters"].values(), run["outcome"], *measures, run.get("error", "")]
+
+    def add(self, number: int, run: dict[str, Any]) -> None:
+        self.runs[number] = run
+        with self.path.open("a", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerow(self._row(run))
+
+    def rewrite(self) -> None:
+        """In the order of the combinations, which is the same however the runs were shared out."""
+        with draft_path(self.path).open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows([self._header, *(self._row(self.runs[n]) for n in sorted(self.runs))])
+        os.replace(draft_path(self.path), self.path)
+
+
+def _tag(table: Path) -> Path:
+    return table.with_name(f".{table.name}.sweep")

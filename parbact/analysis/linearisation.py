@@ -1,0 +1,208 @@
+"""The equations linearised about a state: L w = d H⁻¹Λ w − a w + J w, with J the reactions' exact Jacobian.
+
+L is itself a case, with reactions J w and silent walls, so the compiled kernels apply it and no matrix is stored.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..errors import RunError
+from ..model.calculus import differentiate
+from ..model.case import Case, Species
+from ..model.tree import ONE, ZERO, Expression, apply, symbol
+from ..parallel.reductions import maximum
+from ..parallel.runtime import PETSc
+from ..schemes.matrices import Assembler
+from ..schemes.operators import LineOperators
+from ..schemes.preconditioners import Preconditioner
+from ..schemes.problem import Problem
+from ..schemes.stepper import Stepper
+from ..solver import Solver
+
+# From one vector's local values to another's.
+Map = Callable[[np.ndarray], np.ndarray]
+
+
+def varies_in_time(solver: Solver) -> str | None:
+    """The key of a reaction or a wall that depends on t, if there is one."""
+    for species in solver.case.species:
+        walls = [wall.data for pair in species.walls for wall in pair or ()]
+        for key, expressions in (("reaction", [species.reaction]), ("boundary", walls)):
+            if any(map(solver.problem.varies_in_time, expressions)):
+                return f"species.{species.name}.{key}"
+    return None
+
+
+class Shell:
+    """A function of local values, as the context of a PETSc Mat or PC."""
+
+    def __init__(self, function: Map) -> None:
+        self._function = function
+
+    def mult(self, _: object, given: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array_w[...] = self._function(given.array_r)
+
+    apply = mult
+
+
+class Jacobian:
+    """∂r/∂w on the block for the given species' reactions, and what its size says of L's eigenvalues."""
+
+    def __init__(self, solver: Solver, reactions: Mapping[str, Expression]) -> None:
+        self.solver, self.names = solver, list(reactions)
+        self.species = [one for one in solver.case.species if one.name in reactions]
+        trees = {
+            (row, column): differentiate(reaction, {name: ONE})
+            for row, reaction in enumerate(reactions.values())
+            for column, name in enumerate(self.names)
+        }
+        self._trees = {place: tree for place, tree in trees.items() if tree is not ZERO}
+        self.entries = {place: np.zeros(solver.grid.shape) for place in self._trees}
+
+    def evaluate(self, state: np.ndarray) -> bool:
+        """At a state of all the case's species, ghosts included. Says whether every entry is finite."""
+        solver, count = self.solver, len(self.names)
+        fields = dict(zip(solver.case.species_names, state, strict=True))
+        extremes = np.zeros((2, count, count))
+        for place, tree in self._trees.items():
+            entry = solver.problem.fill(self.entries[place], tree, solver.t, fields)
+            extremes[:, place[0], place[1]] = entry.max(), -entry.min()
+        highest, minus_lowest = extremes = maximum(solver.comm, extremes)
+        if not np.isfinite(extremes).all():
+            return False
+
+        decay, is_coupling = np.diag([one.decay for one in self.species]), ~np.eye(count, dtype=bool)
+        self.sizes = extremes.max(axis=0)
+        self.own_rates = np.diag(decay - (highest - minus_lowest) / 2)
+        # No species holds another back. Then solutions keep their order, and L's leading eigenvalue is real.
+        self.cooperative = bool((minus_lowest <= 1e-6 * self.sizes)[is_coupling].all())
+        # Diffusion only damps, so no eigenvalue of L lies to the right of this.
+        self.bound = float(np.linalg.eigvals(np.where(is_coupling, self.sizes, highest - decay)).real.max())
+        self.fastest = float(abs(np.linalg.eigvals(self.sizes + abs(decay))).max())
+        lengths = [axis.high - axis.low for axis in solver.case.axes]
+        mixing = max(d / length**2 for one in self.species for d, length in zip(one.diffusion, lengths, strict=True))
+        self.typical_rate = self.fastest or mixing or 1 / solver.case.time.end
+        return True
+
+
+class Linearisation:
+    """Works on vectors that hold each species' own nodes in turn, divided by `scales`, with zero on value walls."""
+
+    def __init__(self, jacobian: Jacobian, scales: Sequence[float] | np.ndarray) -> None:
+        self.jacobian, solver = jacobian, jacobian.solver
+        self.grid = grid = solver.grid
+        self._scales = np.reshape(scales, (-1, 1, 1, 1))
+        maps = {f"J{place}": entry for place, entry in jacobian.entries.items()}
+        self._stepper = Stepper(Problem(_linear_case(jacobian), grid, maps, {}), "adi", solver.lines)
+        self._blocks = grid.zeros(len(jacobian.names))
+        self._inverses = [_SpeciesInverse(solver, species) for species in jacobian.species]
+        self._shape = self._blocks[:, *grid.owned].shape
+        self._free = ~np.reshape([inverse.fixed for inverse in self._inverses], self._shape)
+        self._packing = self._free / self._scales
+        self._unpacking = self._free * self._scales
+
+        self.shift = 0.0
+        self.shifted = self.matrix(lambda values: self.shift * values - self.apply(values))
+        self._right, self._solution = map(grid.keep_petsc, self.shifted.createVecs())
+        self._ksp = grid.keep_petsc(PETSc.KSP().create(grid.comm))
+        self._ksp.setOperators(self.shifted)
+        self.configure(self._ksp)
+        self._ksp.setFromOptions()
+
+    def pack(self, blocks: np.ndarray) -> np.ndarray:
+        return (blocks[:, *self.grid.owned] * self._packing).ravel()
+
+    def unpack(self, values: np.ndarray) -> np.ndarray:
+        """Blocks without their ghosts, good until the next call."""
+        np.multiply(values.reshape(self._shape), self._unpacking, out=self._blocks[:, *self.grid.owned])
+        return self._blocks
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        return self.pack(self._stepper.rates(self.unpack(values), 0.0))
+
+    def matrix(self, function: Map) -> PETSc.Mat:
+        size = self._free.size, None
+        matrix = PETSc.Mat().createPython((size, size), Shell(function), comm=self.grid.comm)
+        matrix.setUp()
+        return self.grid.keep_petsc(matrix)
+
+    def configure(self, ksp: PETSc.KSP) -> None:
+        """For solves with `shifted`, which is shift − L."""
+        ksp.setType("gmres")
+        ksp.setGMRESRestart(100)
+        ksp.setTolerances(max_it=2000)
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(Shell(self._precondition))
+
+    def set_shift(self, shift: float) -> None:
+        self.shift, jacobian = shift, self.jacobian
+        for number, inverse in enumerate(self._inverses):
+            rate = shift + jacobian.own_rates[number]
+            if not any(jacobian.species[number].diffusion) and (number, number) in jacobian.entries:
+                rate = (
+                    shift + jacobian.species[number].decay - jacobian.entries[number, number][self.grid.owned].ravel()
+                )
+            inverse.prepare(np.maximum(rate, 1e-3 * jacobian.typical_rate))
+
+    def _precondition(self, values: np.ndarray) -> np.ndarray:
+        parts = values.reshape(len(self._inverses), -1)
+        return np.concatenate([inverse(part) for inverse, part in zip(self._inverses, parts, strict=True)])
+
+    def solve(self, values: np.ndarray, tolerance: float) -> np.ndarray:
+        """(shift − L)⁻¹ values."""
+        self._right.array_w[...] = values * self._free.ravel()
+        self._ksp.setTolerances(rtol=tolerance)
+        self._ksp.solve(self._right, self._solution)
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            raise RunError(f"a solve with the linearised equations did not converge (PETSc's reason {reason})")
+        return self._solution.array_r.copy()
+
+
+def _linear_case(jacobian: Jacobian) -> Case:
+    def linear(row: int, species: Species) -> Species:
+        terms = [apply("*", symbol(f"J{p}"), symbol(jacobian.names[p[1]])) for p in jacobian.entries if p[0] == row]
+        walls = tuple(pair and (replace(pair[0], data=ZERO), replace(pair[1], data=ZERO)) for pair in species.walls)
+        reaction = functools.reduce(functools.partial(apply, "+"), terms) if terms else ZERO
+        return replace(species, reaction=reaction, initial=ZERO, walls=walls)
+
+    return replace(jacobian.solver.case, species=tuple(linear(*pair) for pair in enumerate(jacobian.species)))
+
+
+class _SpeciesInverse:
+    """Roughly (rate − d H⁻¹Λ)⁻¹ for one species alone, by CN-CFD's preconditioner."""
+
+    def __init__(self, solver: Solver, species: Species) -> None:
+        grid = solver.grid
+        self._assembler = assembler = Assembler(grid, [LineOperators.on(span, species) for span in grid.spans])
+        self.fixed, self._diffuses = assembler.fixed_rows, any(species.diffusion)
+        if self._diffuses:
+            self._compact, self._matrix = assembler.allocate(), assembler.allocate()
+            assembler.fill(self._compact, assembler.entries(1.0, 0.0))
+            self._given, self._image = map(grid.keep_petsc, self._matrix.createVecs())
+            self._ksp = grid.keep_petsc(PETSc.KSP().create(grid.comm))
+            self._ksp.setOperators(self._matrix)
+            self._ksp.setType("preonly")
+            steady = replace(species, decay=0.0)
+            self._preconditioner = Preconditioner(grid, steady, solver.lines, self._ksp, assembler.row_weights)
+        self._rate = np.array(np.inf)
+
+    def prepare(self, rate: np.ndarray) -> None:
+        if self._diffuses:
+            if 0.5 < rate / self._rate < 2:
+                return
+            self._assembler.fill(self._matrix, self._assembler.entries(1.0, -1 / float(rate)), diagonal_on_walls=1.0)
+            self._preconditioner.prepare(self._matrix, 1 / float(rate))
+        self._rate = rate
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        if not self._diffuses:
+            return values / self._rate
+        self._given.array_w[...] = values
+        self._compact.mult(self._given, self._image)
+        self._ksp.solve(self._image, self._given)
+        return self._given.array_r / self._rate

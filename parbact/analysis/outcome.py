@@ -1,0 +1,116 @@
+"""Deciding from a run whether an outbreak dies or persists. No rule rests on slow change alone, which is also what
+a solution shows as it passes the unstable state at a threshold. docs/analysis.md gives the rules in words.
+"""
+
+import functools
+
+import numpy as np
+
+from ..parallel.reductions import magnitude, maximum
+from ..solver import Solver
+from .equilibrium import NEAR, RootFinder
+from .linearisation import Jacobian, varies_in_time
+from .reproduction import balanced, disease_free_state, infected_reactions, source_of_infection
+from .spectrum import growth_sign
+
+EXTINCT, PERSISTS, UNDECIDED, FAILED = "extinct", "persists", "undecided", "failed"
+
+_LOOKS = 100
+# Relative to each species' largest value so far.
+_GONE, _LONG_GONE, _QUIET = 1e-6, 1e-12, 1e-4
+
+
+class Judge:
+    """Call `look` after each step."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, case = solver, solver.case
+        self._infected = np.array([name not in case.disease_free for name in case.species_names])
+        self._autonomous = varies_in_time(solver) is None
+        self._before = solver.integrator.state().copy()
+        self._sizes = self._peaks = self._largest(self._before)
+        self._history: list[np.ndarray] = []
+        self._looks, self._quiet = 0, _QUIET
+        self._finder: RootFinder | None = None
+        self.outcome = UNDECIDED
+
+    def look(self) -> str:
+        solver = self._solver
+        looks = int(solver.t / solver.case.time.end * _LOOKS + 1e-6)
+        if self.outcome == UNDECIDED and looks > self._looks:
+            self._looks, state = looks, solver.integrator.state()
+            earlier, self._sizes = self._sizes, self._largest(state)
+            self._peaks = np.maximum(self._peaks, self._sizes)
+            self._history.append(self._sizes)
+            change = (state - self._before)[:, *solver.grid.owned].reshape(len(state), -1)
+            rise, fall = maximum(solver.comm, [change.max(axis=1), -change.min(axis=1)]) / self._units
+            self._before[...] = state
+            if self._is_extinct(earlier, np.maximum(rise, fall)):
+                self.outcome = EXTINCT
+            elif self._persists(rise.max(), fall.max()):
+                self.outcome = PERSISTS
+        return self.outcome
+
+    @property
+    def _units(self) -> np.ndarray:
+        return np.where(self._peaks > 0, self._peaks, 1.0)
+
+    def _largest(self, state: np.ndarray) -> np.ndarray:
+        return maximum(self._solver.comm, [magnitude(block[self._solver.grid.owned]) for block in state])
+
+    def _is_extinct(self, earlier: np.ndarray, change: np.ndarray) -> bool:
+        infected, at_end = self._infected, self._looks >= _LOOKS
+        left = (self._sizes / self._units)[infected].max()
+        if left > _GONE or (self._sizes > earlier)[infected].any():
+            return False
+        if not self._autonomous:
+            return at_end or 0 < left < _LONG_GONE
+        if not self._small_outbreaks_grow:
+            return self._small_outbreaks_grow is False or at_end
+        # In a trough between two waves the susceptible are coming back. After a burn-out they are not.
+        return not left or (not infected.all() and change[~infected].max() < _GONE)
+
+    def _persists(self, rise: float, fall: float) -> bool:
+        if not self._sizes[self._infected].any():
+            return False
+        if self._autonomous and self._infected.all():
+            grows_everywhere = rise > 1e-9 and fall < 1e-6 * rise
+            if self._small_outbreaks_grow or (grows_everywhere and self._is_cooperative()):
+                return True
+        if self._autonomous and max(rise, fall) < self._quiet and self._is_at_stable_endemic_state():
+            return True
+        return self._looks >= _LOOKS and self._comes_in_lasting_waves()
+
+    @functools.cached_property
+    def _small_outbreaks_grow(self) -> bool | None:
+        """None where the linearised equations do not say."""
+        solver = self._solver
+        jacobian, state = Jacobian(solver, infected_reactions(solver.case)), disease_free_state(solver)
+        if source_of_infection(solver, state) or not jacobian.evaluate(state):
+            return None
+        sign = -1 if jacobian.bound < 0 else growth_sign(balanced(jacobian))[0]
+        return sign > 0 if sign else None
+
+    def _is_cooperative(self) -> bool:
+        jacobian = Jacobian(self._solver, infected_reactions(self._solver.case))
+        return jacobian.evaluate(self._solver.synchronised_state()) and jacobian.cooperative
+
+    def _is_at_stable_endemic_state(self) -> bool:
+        present = (self._sizes / self._units)[self._infected].max()
+        if present < _GONE:
+            return False
+        self._quiet /= 4
+        self._finder = self._finder or RootFinder(self._solver, self._units)
+        root = self._finder.find()
+        endemic = root and (self._largest(root.state) / self._units)[self._infected].max() > present / 2
+        return bool(root and endemic and root.sign <= 0 and root.distance < NEAR * present)
+
+    def _comes_in_lasting_waves(self) -> bool:
+        """Seasons or an oscillation: the last wave is as high as the one before, with real troughs between."""
+        curve = (np.array(self._history) / self._units)[:, self._infected].max(axis=1)
+        inner = curve[1:-1]
+        crests = 1 + np.flatnonzero((inner > curve[:-2]) & (inner >= curve[2:]))
+        if len(crests) < 3 or crests[-1] < len(curve) // 2:
+            return False
+        last, previous = curve[crests[-1]], curve[crests[-2]]
+        return last > max(0.95 * previous, _GONE) and curve[crests[-2] : crests[-1]].min() < 0.95 * last

@@ -1,0 +1,40 @@
+"""A result file with a single state in it, for analyses that end in one."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from ..model import needs
+from ..model.case import Case
+from ..parallel.runtime import MPI
+from ..parallel.together import on_root
+from ..runner import claimed, require_output
+from ..solver import Solver
+from ..storage.paths import claim_output
+from ..storage.result import ResultWriter, lay_out, provenance
+
+
+def without_extrapolation(case: Case) -> Case:
+    """The analyses work on one grid's operators."""
+    return case.replace({"time.order": 2, "grid.order": 4})
+
+
+@contextmanager
+def snapshot(
+    case: Case, comm: MPI.Comm, output: str | os.PathLike[str] | None, overwrite: bool, kind: str
+) -> Iterator[Callable[[Solver, dict[str, Any]], str]]:
+    """Claim the file before the work begins. Gives a function that stores a solver's state with a summary."""
+    with claimed(comm, lambda: claim_output(output, f"{case.name}-{kind.split()[0]}", ".h5", overwrite)) as path:
+        on_root(comm, lambda: require_output(path, case, needs.result_bytes(case) // len(case.frame_times)))
+
+        def store(solver: Solver, summary: dict[str, Any]) -> str:
+            attributes = provenance(comm, solver.data.checksums) | {"kind": kind}
+            on_root(comm, lambda: lay_out(path, case, [0.0], 1, attributes))
+            samples = [[0.0, *(value for one in solver.statistics() for value in one)]]
+            writer = ResultWriter(path, case, solver.grid, [0.0])
+            writer.write_frame(solver.field, samples)
+            writer.close(samples, summary)
+            return str(path)
+
+        yield store

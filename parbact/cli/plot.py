@@ -1,0 +1,43 @@
+"""Draw a result: a picture, or a movie if the file ends in .gif or .mp4."""
+
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+
+from . import options
+from .session import Session
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT", help="a result file, finished or not")
+    options.add_output(parser, "a .png, .pdf, .svg, .jpg, .gif or .mp4 file (default: RESULT.png)")
+    parser.add_argument(
+        "--species", metavar="u,v", type=_names, help="the species or extra fields (default: all species)"
+    )
+    parser.add_argument(
+        "--times", metavar="T,T,...", type=options.numbers, help="the frames (default: a few; all in a movie)"
+    )
+    parser.add_argument("--surface", action="store_true", help="draw surfaces, not maps")
+    parser.add_argument(
+        "--slice", metavar="z=0.5", type=_plane, help="the plane through a box (default: the middle ones)"
+    )
+
+
+def execute(arguments: Namespace, session: Session) -> None:
+    if session.rank:
+        return
+    from ..pictures.results import plot
+
+    choices = {name: getattr(arguments, name) for name in ("species", "times", "surface", "overwrite")}
+    path = plot(arguments.result, arguments.output, plane=arguments.slice, **choices)
+    session.report({"output": str(path)}, f"The picture is in {path}.")
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _plane(text: str) -> tuple[str, float]:
+    axis, _, position = text.partition("=")
+    try:
+        return axis.strip(), float(position)
+    except ValueError:
+        raise ArgumentTypeError(f'"{text}" is not a plane such as z=0.5') from None

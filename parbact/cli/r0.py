@@ -1,0 +1,45 @@
+"""Find the growth rate of a small outbreak and the basic reproduction number."""
+
+import math
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from . import options
+from .session import Session
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_case(parser)
+    options.add_output(parser, "write the map of where an outbreak grows, as a result file")
+
+
+def execute(arguments: Namespace, session: Session) -> None:
+    case = options.load_case(arguments, session)
+    world = session.world
+    from ..analysis.reproduction import r0
+
+    answer = r0(case, arguments.output, world, overwrite=arguments.overwrite)
+    session.report(answer, _text(answer))
+
+
+def _text(answer: dict[str, Any]) -> str:
+    number, rate = answer["r0"], answer["growth_rate"]
+    if abs(rate) < 1e-12:
+        fate = "neither grows nor dies out"
+    else:
+        verb, change = ("grows", "doubling") if rate > 0 else ("dies out", "halving")
+        fate = f"{verb} with the growth rate {rate:.7g}, {change} every {math.log(2) / abs(rate):.3g} units of time"
+    if number is None:
+        lines = [f"A small outbreak {fate}.", "For R0, say which terms are infections in epidemic.new_infections."]
+    elif math.isinf(number):
+        lines = [f"A small outbreak {fate}.", "There is no finite R0: it would not die even with no new infections."]
+    else:
+        lines = [f"R0 = {number:.7g}: a small outbreak {fate}."]
+    if number == 0:
+        lines.append(
+            "R0 is 0 because a very small outbreak causes next to no new infections. A large one may still persist:"
+            " `parbact threshold` finds how large."
+        )
+    if "output" in answer:
+        lines.append(f"Its shape is in {answer['output']}.")
+    return "\n".join(lines)

@@ -1,0 +1,68 @@
+"""Run a case for every combination of some parameters' values."""
+
+import importlib.util
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from .. import interruptions
+from ..errors import InputError
+from ..notices import notify
+from . import options
+from .progress import show_progress
+from .session import Session
+from .tables import counted
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_case(parser)
+    about = "a parameter and its values, as in a12=1,2,2.5 or amplitude=0.3:0.5:11; repeatable"
+    parser.add_argument("--vary", metavar="NAME=VALUES", type=_values, action="append", required=True, help=about)
+    parser.add_argument("--ranks-per-run", metavar="N", type=int, default=1, help="ranks that share a run (default: 1)")
+    options.add_output(parser, "the table (default: CASE-sweep.csv); its picture goes beside it")
+
+
+def execute(arguments: Namespace, session: Session) -> None:
+    vary = dict(arguments.vary)
+    if len(vary) < len(arguments.vary):
+        raise InputError("a parameter is varied twice; give all its values in one --vary")
+    if arguments.output and arguments.output.lower().endswith(".png"):
+        raise InputError("-o names the table, as in sweep.csv; the picture goes beside it")
+    with interruptions.listening():
+        case = options.load_case(arguments, session)
+        world = session.world
+        from ..analysis.sweeps import sweep
+
+        with show_progress(session, "run {:g} of {:g}: ") as progress:
+            settings = {"ranks_per_run": arguments.ranks_per_run, "overwrite": arguments.overwrite}
+            answer = sweep(case, vary, arguments.output, world, **settings, progress=progress)
+
+    outcomes = Counter(run["outcome"] for run in answer["runs"])
+    text = f"{counted(outcomes.total(), 'run')}: {', '.join(f'{n} {name}' for name, n in sorted(outcomes.items()))}."
+    text += f" The table is in {answer['output']}"
+    if importlib.util.find_spec("matplotlib"):
+        from ..pictures.studies import draw_sweep
+
+        picture = Path(answer["output"]).with_suffix(".png")
+        session.once(lambda: draw_sweep(answer["runs"], picture, case.title))
+        answer["picture"], text = str(picture), f"{text}, and its picture in {picture}"
+    else:
+        notify(world, "no picture was drawn: install parbact with its [plot] extra")
+    session.report(answer, text + ".")
+
+
+def _values(text: str) -> tuple[str, list[Any]]:
+    name, _, values = text.partition("=")
+    if not (name.strip() and values.strip()):
+        raise ArgumentTypeError(f'"{text}" is not NAME=VALUES')
+    if ":" not in values:
+        return name.strip(), [options.toml_value(value.strip()) for value in values.split(",")]
+    try:
+        first, last, count = values.split(":")
+        low, high, gaps = float(first), float(last), int(count) - 1
+    except ValueError:
+        gaps = 0
+    if not 0 < gaps < 10**6:
+        raise ArgumentTypeError(f'"{values}" is not LOW:HIGH:COUNT, with a count from 2 to a million')
+    return name.strip(), [float(f"{(low * (gaps - n) + high * n) / gaps:.14g}") for n in range(gaps + 1)]

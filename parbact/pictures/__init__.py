@@ -1,0 +1,1 @@
+"""Results and studies as pictures. Needs no MPI and no display."""

@@ -1,0 +1,91 @@
+"""Making figures and saving them. matplotlib is an extra, and pyplot, which looks for a display, is never used."""
+
+import importlib.util
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, RunError
+
+STILLS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+MOVIES = (".gif", ".mp4")
+COLOURS = "viridis"
+_DPI = 110
+_FRAMES_A_SECOND = 8
+
+
+def require_writable(path: Path, overwrite: bool) -> None:
+    if os.path.isdir(path) or not os.access(path.absolute().parent, os.W_OK):
+        raise InputError(f"cannot write {path}: its folder is missing or read-only, or it is a folder itself")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists; pass --overwrite to replace it, or choose another name")
+
+
+def require_picture_path(path: Path, overwrite: bool, endings: Sequence[str] = STILLS) -> None:
+    if path.suffix.lower() not in endings:
+        raise InputError(f"cannot draw {path}: the name must end in {', '.join(endings)}")
+    for module in ("matplotlib", *["imageio_ffmpeg"] * (path.suffix.lower() == ".mp4")):
+        if not importlib.util.find_spec(module):
+            raise InputError(f"drawing {path} needs {module}: install parbact with its [plot] extra")
+    require_writable(path, overwrite)
+
+
+@contextmanager
+def figure(width: float, height: float, title: str) -> Iterator[Any]:
+    """A figure of a size in inches, in which titles and names are plain text, never formulas."""
+    import matplotlib
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    style = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "axes.titlesize": 10}
+    with matplotlib.rc_context(style), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        made = Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
+        FigureCanvasAgg(made)
+        made.suptitle(" ".join(title.split())[:120], fontsize=12)
+        yield made
+
+
+def logarithmic(axes: Any) -> None:
+    """Log-log, with ticks that need no formulas."""
+    from matplotlib.ticker import FormatStrFormatter, NullFormatter
+
+    axes.set(xscale="log", yscale="log")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(FormatStrFormatter("%g"))
+        axis.set_minor_formatter(NullFormatter())
+    axes.grid(alpha=0.3)
+
+
+def save(made: Any, path: Path, frames: Iterable[object] | None = None) -> None:
+    """Save a still, or a movie of the figure as it is after each item of `frames`."""
+    draft = path.with_name(f".{path.stem}.draft{path.suffix}")
+    try:
+        if frames is None:
+            made.savefig(draft)
+        else:
+            _record(made, draft, frames)
+        os.replace(draft, path)
+    except OSError as error:
+        raise RunError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _record(made: Any, path: Path, frames: Iterable[object]) -> None:
+    import matplotlib
+    from matplotlib.animation import FFMpegWriter, PillowWriter
+
+    writer = PillowWriter(fps=_FRAMES_A_SECOND)
+    if path.suffix.lower() == ".mp4":
+        import imageio_ffmpeg
+
+        matplotlib.rcParams["animation.ffmpeg_path"] = imageio_ffmpeg.get_ffmpeg_exe()
+        writer = FFMpegWriter(fps=_FRAMES_A_SECOND)
+    with writer.saving(made, str(path), _DPI):
+        for _ in frames:
+            writer.grab_frame()
+            made.set_layout_engine("none")  # or the panels would shift as their titles change

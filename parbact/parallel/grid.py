@@ -43,7 +43,9 @@ def aligned_zeros(shape: Sequence[int]) -> np.ndarray:
     """Zeros whose rows are padded to whole vectors and start on a cache line."""
     shape = (*shape[:-1], padded(shape[-1]))
     size = math.prod(shape)
-    memory = np.zeros(size + LANES)
+    # Not np.zeros: NumPy asks for huge pages only for np.empty, and a sweep through small pages is much slower.
+    memory = np.empty(size + LANES)
+    memory.fill(0)
     offset = -memory.ctypes.data // memory.itemsize % LANES
     return memory[offset : offset + size].reshape(shape)
 

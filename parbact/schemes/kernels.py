@@ -10,14 +10,14 @@ It is built one axis at a time: the pair (a, b) starts as (q, w) and becomes (H 
 along x and the elimination along the slow axis. `update` comes down with the substitution and the new values.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
 
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, aligned_zeros, padded
 from .compiler import inlined, kernel
-from .lanes import call_row_function, load, store
+from .lanes import call_row_function, from_left, from_right, load, store
 from .tridiagonal import BLOCK, FACTORS, MATRIX, VECTOR, Factors, eliminate_row, solve_ends, solve_tile, substitute
 
 ALL_FINITE = -1
@@ -34,14 +34,13 @@ class Stencil(NamedTuple):
 
 class Scratch(NamedTuple):
     forcing: np.ndarray  # the last three layers of q
-    pairs: np.ndarray  # (a, b) for a layer and then for one more row, with a vector's margin on both sides
+    pairs: np.ndarray  # in a box, (a, b) for a layer
     tile: np.ndarray
 
     @classmethod
     def for_block(cls, shape: tuple[int, ...]) -> "Scratch":
         rows, width = shape[MIDDLE], padded(shape[FAST])
-        pairs = aligned_zeros((rows + 1, 2, width + 2 * LANES))
-        return cls(aligned_zeros((3, rows, width)), pairs, aligned_zeros((LANES * width,)))
+        return cls(aligned_zeros((3, rows, width)), aligned_zeros((2, rows, width)), aligned_zeros((LANES * width,)))
 
 
 _INDICES = types.intp[:, ::1]
@@ -62,16 +61,23 @@ def _force(function: int, inputs: np.ndarray, count: int, row: np.ndarray, k: in
 
 
 @inlined
-def _across_rows(pair: np.ndarray, a: _Triple, b: _Triple, weights: np.ndarray, c: float, width: int) -> None:
-    """(H a + c δ² b, H b) from three rows of each."""
-    h0, h1, h2, d0, d1, d2 = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
-    new_a, new_b = pair[0], pair[1]
-    for at in range(0, width, LANES):
-        b0, b1, b2 = load(b[0], at), load(b[1], at), load(b[2], at)
-        # c multiplies the finished difference, so that a uniform state has exactly none.
-        diffused = c * (d0 * b0 + d1 * b1 + d2 * b2)
-        store(new_a, LANES + at, diffused + h0 * load(a[0], at) + h1 * load(a[1], at) + h2 * load(a[2], at))
-        store(new_b, LANES + at, h0 * b0 + h1 * b1 + h2 * b2)
+def _across(a0: Any, a1: Any, a2: Any, b0: Any, b1: Any, b2: Any, weights: tuple[float, ...], c: float) -> Any:
+    """(H a + c δ² b, H b) from three rows' numbers or vectors."""
+    h0, h1, h2, d0, d1, d2 = weights
+    # c multiplies the finished difference, so that a uniform state has exactly none.
+    return h0 * a0 + h1 * a1 + h2 * a2 + c * (d0 * b0 + d1 * b1 + d2 * b2), h0 * b0 + h1 * b1 + h2 * b2
+
+
+@inlined
+def _pair(a: _Triple, b: _Triple, at: int, weights: tuple[float, ...], c: float) -> Any:
+    a0, a1, a2 = load(a[0], at), load(a[1], at), load(a[2], at)
+    return _across(a0, a1, a2, load(b[0], at), load(b[1], at), load(b[2], at), weights, c)
+
+
+@inlined
+def _weights(stencil: Stencil, i: int) -> tuple[float, ...]:
+    row = stencil.weights[i]
+    return row[0], row[1], row[2], row[3], row[4], row[5]
 
 
 @inlined
@@ -80,25 +86,28 @@ def _in_tile(line: int, i: int) -> int:
 
 
 @inlined
-def _along_row(tile: np.ndarray, line: int, pair: np.ndarray, stencil: Stencil, c: float, width: int) -> None:
-    """H a + c δ² b along x, into one line of the tile."""
-    neighbours, weights, low, high = stencil
-    a, b = pair[0], pair[1]
-    side, centre, c_inside = weights[low + 1, 0], weights[low + 1, 1], c * weights[low + 1, 3]
-    for at in range(0, width, LANES):
-        i = LANES + at
-        diffused = c_inside * (load(b, i - 1) + load(b, i + 1) - 2.0 * load(b, i))
-        store(tile, (at + line) * LANES, diffused + side * (load(a, i - 1) + load(a, i + 1)) + centre * load(a, i))
-    for i in (low, high - 1):
-        averaged = difference = 0.0
-        for n in range(3):
-            averaged += weights[i, n] * a[LANES + neighbours[i, n]]
-            difference += weights[i, 3 + n] * b[LANES + neighbours[i, n]]
-        tile[_in_tile(line, i)] = averaged + c * difference
-    if low:
-        tile[_in_tile(line, 0)] = 0.0
-    for i in range(high, width):
-        tile[_in_tile(line, i)] = 0.0
+def _right_side(
+    tile: np.ndarray, line: int, a: _Triple, b: _Triple, weights: tuple[float, ...], c: float, fast: Stencil, cx: float
+) -> None:
+    """One line of R, from the three rows around it. Along x, H a + c δ² b is a + δ²e with e = a/12 + c b."""
+    of_a, of_b = fast.weights[fast.low + 1, 0], cx * fast.weights[fast.low + 1, 3]
+    width = len(a[0])
+    here, next_b = _pair(a, b, 0, weights, c)
+    e_before = e = of_a * here + of_b * next_b
+    for at in range(LANES, width + LANES, LANES):
+        next_a, next_b = _pair(a, b, min(at, width - LANES), weights, c)
+        e_after = of_a * next_a + of_b * next_b
+        store(tile, (at - LANES + line) * LANES, here + (from_left(e_before, e) + from_right(e, e_after) - 2.0 * e))
+        here, e_before, e = next_a, e, e_after
+
+    for end in (fast.low, fast.high - 1):
+        total = 0.0
+        if fast.weights[end, 1] != 0.0:
+            for n in range(3):
+                i = fast.neighbours[end, n]
+                end_a, end_b = _across(a[0][i], a[1][i], a[2][i], b[0][i], b[1][i], b[2][i], weights, c)
+                total += fast.weights[end, n] * end_a + cx * fast.weights[end, 3 + n] * end_b
+        tile[_in_tile(line, end)] = total
 
 
 @inlined
@@ -144,19 +153,22 @@ def sweep(
             for j in range(rows):
                 bad = _force(function, inputs, count, q[forced % 3, j], forced, j, rows, bad)
             forced += 1
-        for j in range(rows):
-            a = q[k0 % 3, j], q[k1 % 3, j], q[k2 % 3, j]
-            _across_rows(pairs[j], a, (w[k0, j], w[k1, j], w[k2, j]), slow.weights[k], c[SLOW], width)
+        weights = _weights(slow, k)
+        for j in range(rows if rows > 1 else 0):
+            a, b = (q[k0 % 3, j], q[k1 % 3, j], q[k2 % 3, j]), (w[k0, j], w[k1, j], w[k2, j])
+            for at in range(0, width, LANES):
+                new_a, new_b = _pair(a, b, at, weights, c[SLOW])
+                store(pairs[0, j], at, new_a)
+                store(pairs[1, j], at, new_b)
 
         for j in range(middle.low, middle.high):
-            pair = pairs[j]
             if rows > 1:
                 j0, j1, j2 = middle.neighbours[j, 0], middle.neighbours[j, 1], middle.neighbours[j, 2]
-                a = pairs[j0, 0, LANES:], pairs[j1, 0, LANES:], pairs[j2, 0, LANES:]
-                b = pairs[j0, 1, LANES:], pairs[j1, 1, LANES:], pairs[j2, 1, LANES:]
-                pair = pairs[rows]
-                _across_rows(pair, a, b, middle.weights[j], c[MIDDLE], width)
-            _along_row(tile, line, pair, fast, c[FAST], width)
+                a, b = (pairs[0, j0], pairs[0, j1], pairs[0, j2]), (pairs[1, j0], pairs[1, j1], pairs[1, j2])
+                _right_side(tile, line, a, b, _weights(middle, j), c[MIDDLE], fast, c[FAST])
+            else:
+                a, b = (q[k0 % 3, 0], q[k1 % 3, 0], q[k2 % 3, 0]), (w[k0, 0], w[k1, 0], w[k2, 0])
+                _right_side(tile, line, a, b, weights, c[SLOW], fast, c[FAST])
             _add_walls(tile, line, k, j, walls, stencils)
             line += 1
             if line == LANES or (k == slow.high - 1 and j == middle.high - 1):

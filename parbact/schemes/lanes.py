@@ -82,6 +82,21 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     return _LANES(a, b, c), generate
 
 
+def _window(start: int) -> Any:
+    """Eight of the sixteen lanes of two vectors that follow each other."""
+
+    @intrinsic
+    def window(typing: Any, first: Any, second: Any) -> Any:
+        picks = list(range(start, start + LANES))
+        return _LANES(first, second), lambda context, builder, signature, pair: _shuffle(builder, *pair, picks)
+
+    return window
+
+
+# Each lane's neighbour: from_left(before, here) and from_right(here, after).
+from_left, from_right = _window(LANES - 1), _window(1)
+
+
 @intrinsic
 def transpose(typing: Any, array: Any, index: Any) -> Any:
     """Transpose, in place, the 8 × 8 doubles that start at `index`."""

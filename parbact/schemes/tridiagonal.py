@@ -23,7 +23,7 @@ SCALE, LOWER, FIRST, LAST, UPPER, SPIKE = range(6)
 
 
 class Factors(NamedTuple):
-    table: np.ndarray  # a row for each node. Ghosts, padding and the two ends pass through unchanged
+    table: np.ndarray  # a row for each node. The two ends pass through unchanged; ghosts and padding become zero
     ends: np.ndarray  # the inverse of the 2 × 2 system for the ends, or the identity if other ranks share it
     low: int
     high: int
@@ -31,7 +31,7 @@ class Factors(NamedTuple):
 
 def identity(size: int, owned: slice) -> Factors:
     table = np.zeros((size, 6))
-    table[:, SCALE] = 1
+    table[owned, SCALE] = 1
     return Factors(table, np.eye(2), owned.start, owned.stop)
 
 

@@ -49,6 +49,9 @@ class Forcing:
         self._generate(number, levels)
         self.source = _MODULE.format(before="\n    ".join(self._before), inside="\n        ".join(self._inside))
         self.inputs = [np.array([_describe(pair[now]) for pair in self._arrays], dtype=np.intp) for now in (0, 1)]
+        blocks = [array for pair in self._arrays for array in pair if array.shape == levels.shape[2:]]
+        addresses = dict.fromkeys(block.ctypes.data for block in (*levels[:, number], *blocks))
+        self.streams = np.resize(list(addresses), 4)
 
     def compile(self) -> None:
         self.address = compile_generated(self.source, ROW_FUNCTION).address

@@ -17,7 +17,7 @@ from numba import types
 
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, aligned_zeros, padded
 from .compiler import inlined, kernel
-from .lanes import call_row_function, from_left, from_right, load, store
+from .lanes import call_row_function, from_left, from_right, load, prefetch, store
 from .tridiagonal import BLOCK, FACTORS, MATRIX, VECTOR, Factors, eliminate_row, solve_ends, solve_tile, substitute
 
 ALL_FINITE = -1
@@ -87,7 +87,7 @@ def _in_tile(line: int, i: int) -> int:
 
 @inlined
 def _right_side(
-    tile: np.ndarray, line: int, a: _Triple, b: _Triple, weights: tuple[float, ...], c: float, fast: Stencil, cx: float
+    tile: np.ndarray, line: int, a: _Triple, b: _Triple, weights: tuple[float, ...], c: float, fast: Stencil, cx: float, upcoming: int
 ) -> None:
     """One line of R, from the three rows around it. Along x, H a + c δ² b is a + δ²e with e = a/12 + c b."""
     of_a, of_b = fast.weights[fast.low + 1, 0], cx * fast.weights[fast.low + 1, 3]
@@ -96,6 +96,7 @@ def _right_side(
     e_before = e = of_a * here + of_b * next_b
     for at in range(LANES, width + LANES, LANES):
         next_a, next_b = _pair(a, b, min(at, width - LANES), weights, c)
+        prefetch(upcoming, at - LANES)
         e_after = of_a * next_a + of_b * next_b
         store(tile, (at - LANES + line) * LANES, here + (from_left(e_before, e) + from_right(e, e_after) - 2.0 * e))
         here, e_before, e = next_a, e, e_after
@@ -124,13 +125,14 @@ def _add_walls(tile: np.ndarray, line: int, k: int, j: int, walls: _Triple, sten
         tile[_in_tile(line, stencils[FAST].high - 1)] += walls[FAST][1, k, j]
 
 
-@kernel(BLOCK, BLOCK, *_FORCING, _STENCILS, VECTOR, types.UniTuple(BLOCK, 3), FACTORS, FACTORS, _SCRATCH)
+@kernel(BLOCK, BLOCK, *_FORCING, types.intp[::1], _STENCILS, VECTOR, types.UniTuple(BLOCK, 3), FACTORS, FACTORS, _SCRATCH)
 def sweep(
     out: np.ndarray,
     w: np.ndarray,
     function: int,
     inputs: np.ndarray,
     count: int,
+    streams: np.ndarray,
     stencils: tuple[Stencil, ...],
     c: np.ndarray,
     walls: _Triple,
@@ -140,12 +142,14 @@ def sweep(
 ) -> int:
     """Leave R in `out`, with the two factors applied as far as they go. Gives the first node that is not finite.
 
-    The forcing may read `out`: each layer of it is computed before that layer is written.
+    The forcing may read `out`: each layer of it is computed before that layer is written. `streams` are the
+    addresses of four arrays that the sweep reads. Each of its four loops that work in cache fetches one of them
+    ahead, so that memory is never idle.
     """
     slow, middle, fast = stencils
     q, pairs, tile = scratch
     _, rows, width = w.shape
-    own_rows = middle.high - middle.low
+    own_rows, row_bytes = middle.high - middle.low, w.strides[MIDDLE]
     forced, line, written, bad = 0, 0, 0, ALL_FINITE
     for k in range(slow.low, slow.high):
         k0, k1, k2 = slow.neighbours[k, 0], slow.neighbours[k, 1], slow.neighbours[k, 2]
@@ -162,21 +166,22 @@ def sweep(
                 store(pairs[1, j], at, new_b)
 
         for j in range(middle.low, middle.high):
+            ahead = ((k + 2) * rows + j) * row_bytes
             if rows > 1:
                 j0, j1, j2 = middle.neighbours[j, 0], middle.neighbours[j, 1], middle.neighbours[j, 2]
                 a, b = (pairs[0, j0], pairs[0, j1], pairs[0, j2]), (pairs[1, j0], pairs[1, j1], pairs[1, j2])
-                _right_side(tile, line, a, b, _weights(middle, j), c[MIDDLE], fast, c[FAST])
+                _right_side(tile, line, a, b, _weights(middle, j), c[MIDDLE], fast, c[FAST], streams[0] + ahead)
             else:
                 a, b = (q[k0 % 3, 0], q[k1 % 3, 0], q[k2 % 3, 0]), (w[k0, 0], w[k1, 0], w[k2, 0])
-                _right_side(tile, line, a, b, weights, c[SLOW], fast, c[FAST])
+                _right_side(tile, line, a, b, weights, c[SLOW], fast, c[FAST], streams[0] + ahead)
             _add_walls(tile, line, k, j, walls, stencils)
             line += 1
             if line == LANES or (k == slow.high - 1 and j == middle.high - 1):
-                solve_tile(tile, width, fast_factors)
+                solve_tile(tile, width, fast_factors, (streams[1] + ahead, streams[2] + ahead))
                 for done in range(line):
                     layer, row = divmod(written + done, own_rows)
                     source = tile[done * LANES :]
-                    eliminate_row(out[:, middle.low + row], slow.low + layer, source, LANES * LANES, slow_factors)
+                    eliminate_row(out[:, middle.low + row], slow.low + layer, source, LANES * LANES, slow_factors, streams[3] + ahead + done * row_bytes)
                 line, written = 0, written + line
 
     for j in range(middle.low, middle.high):

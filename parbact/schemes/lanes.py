@@ -155,3 +155,25 @@ def pointer(typing: Any, address: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(POINTER))
 
     return POINTER(types.intp), generate
+
+
+@intrinsic
+def address(typing: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(_data(context, builder, array, arguments[0]), cgutils.intp_t)
+
+    return types.intp(array), generate
+
+
+@intrinsic
+def prefetch(typing: Any, start: Any, index: Any) -> Any:
+    """Ask for the cache line `index` doubles after an address. Any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        place = builder.gep(builder.inttoptr(arguments[0], context.get_value_type(POINTER)), [arguments[1]])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        for_reading, to_second_level, as_data = _INT32(0), _INT32(2), _INT32(1)
+        builder.call(function, [builder.bitcast(place, cgutils.voidptr_t), for_reading, to_second_level, as_data])
+
+    return types.none(types.intp, types.intp), generate

@@ -17,7 +17,7 @@ from numba import types
 
 from ..parallel.grid import LANES
 from .compiler import inlined, kernel
-from .lanes import fma, load, store, transpose
+from .lanes import address, fma, load, prefetch, store, transpose
 
 SCALE, LOWER, FIRST, LAST, UPPER, SPIKE = range(6)
 
@@ -67,12 +67,13 @@ def factorise(rows: np.ndarray, end_rows: np.ndarray, table: np.ndarray, reduced
 
 
 @inlined
-def eliminate_row(plane: np.ndarray, i: int, source: np.ndarray, stride: int, factors: Factors) -> None:
+def eliminate_row(plane: np.ndarray, i: int, source: np.ndarray, stride: int, factors: Factors, upcoming: int) -> None:
     """Row i of the elimination, from a right side whose vectors lie `stride` doubles apart."""
     scale, lower, first = factors.table[i, SCALE], factors.table[i, LOWER], factors.table[i, FIRST]
     row, below, low_end = plane[i], plane[max(i - 1, factors.low)], plane[factors.low]
     for vector in range(len(row) // LANES):
         at = vector * LANES
+        prefetch(upcoming, at)
         z = scale * load(source, vector * stride) - lower * load(below, at)
         store(row, at, z)
         if first != 0.0:
@@ -98,6 +99,8 @@ def substitute(plane: np.ndarray, base: np.ndarray, keep: float, factors: Factor
         upper, spike = factors.table[i, UPPER], factors.table[i, SPIKE]
         row, old = plane[i], base[i]
         for at in range(0, len(row), LANES):
+            prefetch(address(row) - plane.strides[0], at)
+            prefetch(address(old) - base.strides[0], at)
             x = load(row, at) - spike * load(low_end, at)
             if upper != 0.0:
                 x = x - upper * load(above, at)
@@ -111,7 +114,7 @@ def solve_columns(block: np.ndarray, factors: Factors, scratch: np.ndarray) -> N
     for j in range(block.shape[1]):
         plane = block[:, j]
         for i in range(factors.low, factors.high):
-            eliminate_row(plane, i, plane[i], LANES, factors)
+            eliminate_row(plane, i, plane[i], LANES, factors, address(plane[i]) + plane.strides[0])
         solve_ends(plane, factors)
         substitute(plane, plane, 0.0, factors, scratch)
 
@@ -121,7 +124,8 @@ def solve_columns(block: np.ndarray, factors: Factors, scratch: np.ndarray) -> N
 
 
 @inlined
-def solve_tile(tile: np.ndarray, width: int, factors: Factors) -> None:
+def solve_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: tuple[int, int]) -> None:
+    """Each half of the solve also fetches eight rows from one of the `upcoming` addresses."""
     table, ends, low, high = factors
     z = first = fma(0.0, 0.0, 0.0)
     for start in range(0, width, LANES):
@@ -129,6 +133,7 @@ def solve_tile(tile: np.ndarray, width: int, factors: Factors) -> None:
         square = table[start : start + LANES]
         for n in range(LANES):
             at = (start + n) * LANES
+            prefetch(upcoming[0], at)
             z = fma(-square[n, LOWER], z, square[n, SCALE] * load(tile, at))
             store(tile, at, z)
             first = fma(square[n, FIRST], z, first)
@@ -145,6 +150,7 @@ def solve_tile(tile: np.ndarray, width: int, factors: Factors) -> None:
         square = table[start : start + LANES]
         for n in range(LANES - 1, -1, -1):
             at = (start + n) * LANES
+            prefetch(upcoming[1], (width - 1) * LANES - at)
             x = fma(-square[n, UPPER], x, fma(-square[n, SPIKE], low_end, load(tile, at)))
             store(tile, at, x)
         transpose(tile, start * LANES)
@@ -160,7 +166,7 @@ def solve_rows(block: np.ndarray, factors: Factors, tile: np.ndarray) -> None:
             row = block[divmod(start + line, per_layer)]
             for at in range(0, width, LANES):
                 store(tile, (at + line) * LANES, load(row, at))
-        solve_tile(tile, width, factors)
+        solve_tile(tile, width, factors, (address(tile), address(tile)))
         for line in range(count):
             row = block[divmod(start + line, per_layer)]
             for at in range(0, width, LANES):

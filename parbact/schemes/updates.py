@@ -92,6 +92,7 @@ class DiffusionUpdate(NodeUpdate):
                 forcing.address,
                 forcing.inputs[now],
                 self._count,
+                forcing.streams,
                 self._stencils,
                 self._diffusion,
                 self._walls.terms,

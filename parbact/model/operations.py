@@ -23,6 +23,11 @@ def _erf(values: Any) -> Any:
     return erf(values)
 
 
+def _power(base: Any, exponent: Any) -> Any:
+    """np.power alone is twenty times slower at the commonest exponent."""
+    return np.square(base) if isinstance(exponent, float) and exponent == 2 else np.power(base, exponent)
+
+
 def _test(arity: int, on_arrays: Callable[..., Any], compiled: str) -> Operation:
     return Operation(arity, lambda *values: on_arrays(*values) * 1.0, f"1.0 if {compiled} else 0.0")
 
@@ -32,7 +37,7 @@ OPERATORS = {
     "-": Operation(2, np.subtract, "{0} - {1}"),
     "*": Operation(2, np.multiply, "{0} * {1}"),
     "/": Operation(2, np.divide, "{0} / {1}"),
-    "^": Operation(2, np.power, "{0} ** {1}", costly=True),
+    "^": Operation(2, _power, "{0} ** {1}", costly=True),
     "negative": Operation(1, np.negative, "-{0}"),
     "<": _test(2, np.less, "{0} < {1}"),
     "<=": _test(2, np.less_equal, "{0} <= {1}"),

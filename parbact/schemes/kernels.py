@@ -87,7 +87,15 @@ def _in_tile(line: int, i: int) -> int:
 
 @inlined
 def _right_side(
-    tile: np.ndarray, line: int, a: _Triple, b: _Triple, weights: tuple[float, ...], c: float, fast: Stencil, cx: float, upcoming: int
+    tile: np.ndarray,
+    line: int,
+    a: _Triple,
+    b: _Triple,
+    weights: tuple[float, ...],
+    c: float,
+    fast: Stencil,
+    cx: float,
+    upcoming: int,
 ) -> None:
     """One line of R, from the three rows around it. Along x, H a + c δ² b is a + δ²e with e = a/12 + c b."""
     of_a, of_b = fast.weights[fast.low + 1, 0], cx * fast.weights[fast.low + 1, 3]
@@ -125,7 +133,9 @@ def _add_walls(tile: np.ndarray, line: int, k: int, j: int, walls: _Triple, sten
         tile[_in_tile(line, stencils[FAST].high - 1)] += walls[FAST][1, k, j]
 
 
-@kernel(BLOCK, BLOCK, *_FORCING, types.intp[::1], _STENCILS, VECTOR, types.UniTuple(BLOCK, 3), FACTORS, FACTORS, _SCRATCH)
+@kernel(
+    BLOCK, BLOCK, *_FORCING, types.intp[::1], _STENCILS, VECTOR, types.UniTuple(BLOCK, 3), FACTORS, FACTORS, _SCRATCH
+)
 def sweep(
     out: np.ndarray,
     w: np.ndarray,
@@ -181,7 +191,14 @@ def sweep(
                 for done in range(line):
                     layer, row = divmod(written + done, own_rows)
                     source = tile[done * LANES :]
-                    eliminate_row(out[:, middle.low + row], slow.low + layer, source, LANES * LANES, slow_factors, streams[3] + ahead + done * row_bytes)
+                    eliminate_row(
+                        out[:, middle.low + row],
+                        slow.low + layer,
+                        source,
+                        LANES * LANES,
+                        slow_factors,
+                        streams[3] + ahead + done * row_bytes,
+                    )
                 line, written = 0, written + line
 
     for j in range(middle.low, middle.high):

@@ -27,7 +27,7 @@ def _factorise(rows: np.ndarray, walls: tuple[bool, bool], size: int, owned: sli
     end_rows[0, :3] = rows[0, 1], rows[0, 2], rows[0, 0] * walls[0]
     end_rows[1, -3:] = rows[-1, 2] * walls[1], rows[-1, 0], rows[-1, 1]
     factors, reduced = identity(size, owned), np.zeros((2, 2))
-    tridiagonal.factorise.compiled(np.ascontiguousarray(rows), end_rows, factors.table[owned], reduced)
+    tridiagonal.factorise.compiled(np.ascontiguousarray(rows), end_rows, factors.table[:, owned], reduced)
     outward = rows[0, 0] * (not walls[0]), rows[-1, 2] * (not walls[1])
     return factors, np.array([[outward[0], *reduced[0]], [*reduced[1], outward[1]]])
 
@@ -138,9 +138,9 @@ class ReducedLines(TransposedLines):
         self._pencil_factors = self._pencil.factorise(np.vstack(span.comm.allgather(end_rows)), self._periodic)
         self.opening, self.closing = self._only(SCALE, LOWER, FIRST, LAST), self._only(UPPER, SPIKE)
 
-    def _only(self, *columns: int) -> Factors:
+    def _only(self, *rows: int) -> Factors:
         half = identity(self._size, self._span.owned)
-        half.table[:, columns] = self.factors.table[:, columns]
+        half.table[rows, :] = self.factors.table[rows, :]
         return half
 
 

@@ -20,18 +20,19 @@ from .compiler import inlined, kernel
 from .lanes import address, fma, load, prefetch, store, transpose
 
 SCALE, LOWER, FIRST, LAST, UPPER, SPIKE = range(6)
+_AHEAD = 512  # doubles
 
 
 class Factors(NamedTuple):
-    table: np.ndarray  # a row for each node. The two ends pass through unchanged; ghosts and padding become zero
+    table: np.ndarray  # a column for each node. The two ends pass through unchanged; ghosts and padding become zero
     ends: np.ndarray  # the inverse of the 2 × 2 system for the ends, or the identity if other ranks share it
     low: int
     high: int
 
 
 def identity(size: int, owned: slice) -> Factors:
-    table = np.zeros((size, 6))
-    table[owned, SCALE] = 1
+    table = np.zeros((6, size))
+    table[SCALE, owned] = 1
     return Factors(table, np.eye(2), owned.start, owned.stop)
 
 
@@ -40,7 +41,7 @@ STRIDED_BLOCK = types.float64[:, :, :]  # whose rows are still contiguous
 FACTORS = types.NamedTuple((MATRIX, MATRIX, types.intp, types.intp), Factors)
 
 
-@kernel(MATRIX, MATRIX, MATRIX, MATRIX)
+@kernel(MATRIX, MATRIX, types.float64[:, :], MATRIX)
 def factorise(rows: np.ndarray, end_rows: np.ndarray, table: np.ndarray, reduced: np.ndarray) -> None:
     """Fill a block's `table` from its (lower, diagonal, upper) rows and its two end rows written out in full.
 
@@ -48,19 +49,19 @@ def factorise(rows: np.ndarray, end_rows: np.ndarray, table: np.ndarray, reduced
     """
     last = len(rows) - 1
     for i in range(1, last):
-        scale = 1 / (rows[i, 1] - rows[i, 0] * table[i - 1, UPPER])
-        table[i, SCALE] = scale
-        table[i, UPPER] = rows[i, 2] * scale
-        table[i, LOWER] = rows[i, 0] * scale if i > 1 else 0.0
-        table[i, SPIKE] = -table[i, LOWER] * table[i - 1, SPIKE] if i > 1 else rows[i, 0] * scale
+        scale = 1 / (rows[i, 1] - rows[i, 0] * table[UPPER, i - 1])
+        table[SCALE, i] = scale
+        table[UPPER, i] = rows[i, 2] * scale
+        table[LOWER, i] = rows[i, 0] * scale if i > 1 else 0.0
+        table[SPIKE, i] = -table[LOWER, i] * table[SPIKE, i - 1] if i > 1 else rows[i, 0] * scale
     for end in range(2):
         weight, on_low = 0.0, end_rows[end, 0]
         for i in range(1, last):
-            weight = -end_rows[end, i] - table[i - 1, UPPER] * weight
-            table[i, FIRST + end] = weight
-            on_low += weight * table[i, SPIKE]
+            weight = -end_rows[end, i] - table[UPPER, i - 1] * weight
+            table[FIRST + end, i] = weight
+            on_low += weight * table[SPIKE, i]
         reduced[end, 0] = on_low
-        reduced[end, 1] = end_rows[end, last] + weight * table[last - 1, UPPER]
+        reduced[end, 1] = end_rows[end, last] + weight * table[UPPER, last - 1]
 
 
 # Lines across the rows of a plane. Each column is a line, so whole rows are eliminated at once.
@@ -69,7 +70,7 @@ def factorise(rows: np.ndarray, end_rows: np.ndarray, table: np.ndarray, reduced
 @inlined
 def eliminate_row(plane: np.ndarray, i: int, source: np.ndarray, stride: int, factors: Factors, upcoming: int) -> None:
     """Row i of the elimination, from a right side whose vectors lie `stride` doubles apart."""
-    scale, lower, first = factors.table[i, SCALE], factors.table[i, LOWER], factors.table[i, FIRST]
+    scale, lower, first = factors.table[SCALE, i], factors.table[LOWER, i], factors.table[FIRST, i]
     row, below, low_end = plane[i], plane[max(i - 1, factors.low)], plane[factors.low]
     for vector in range(len(row) // LANES):
         at = vector * LANES
@@ -86,7 +87,7 @@ def solve_ends(plane: np.ndarray, factors: Factors) -> None:
     for at in range(0, plane.shape[1], LANES):
         first, last = load(plane[low], at), load(plane[high - 1], at)
         for i in range(max(low + 1, high - 3), high - 1):
-            last = last + table[i, LAST] * load(plane[i], at)
+            last = last + table[LAST, i] * load(plane[i], at)
         store(plane[low], at, ends[0, 0] * first + ends[0, 1] * last)
         store(plane[high - 1], at, ends[1, 0] * first + ends[1, 1] * last)
 
@@ -96,12 +97,15 @@ def substitute(plane: np.ndarray, base: np.ndarray, keep: float, factors: Factor
     """Finish the solve, and leave keep × base + x in the plane. `above` is a row of scratch."""
     low_end = plane[factors.low]
     for i in range(factors.high - 1, factors.low - 1, -1):
-        upper, spike = factors.table[i, UPPER], factors.table[i, SPIKE]
+        upper, spike = factors.table[UPPER, i], factors.table[SPIKE, i]
         row, old = plane[i], base[i]
-        for at in range(0, len(row), LANES):
-            prefetch(address(row) - plane.strides[0], at)
-            prefetch(address(old) - base.strides[0], at)
-            x = load(row, at) - spike * load(low_end, at)
+        # Right to left, so that the whole pass is one descending stream through memory.
+        for at in range(len(row) - LANES, -1, -LANES):
+            prefetch(address(row), at - _AHEAD)
+            prefetch(address(old), at - _AHEAD)
+            x = load(row, at)
+            if spike != 0.0:
+                x = x - spike * load(low_end, at)
             if upper != 0.0:
                 x = x - upper * load(above, at)
             store(above, at, x)
@@ -130,28 +134,28 @@ def solve_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: tuple[i
     z = first = fma(0.0, 0.0, 0.0)
     for start in range(0, width, LANES):
         transpose(tile, start * LANES)
-        square = table[start : start + LANES]
         for n in range(LANES):
             at = (start + n) * LANES
             prefetch(upcoming[0], at)
-            z = fma(-square[n, LOWER], z, square[n, SCALE] * load(tile, at))
+            z = fma(-table[LOWER, np.uintp(start + n)], z, table[SCALE, np.uintp(start + n)] * load(tile, at))
             store(tile, at, z)
-            first = fma(square[n, FIRST], z, first)
+            first = fma(table[FIRST, np.uintp(start + n)], z, first)
 
     first, last = first + load(tile, low * LANES), load(tile, (high - 1) * LANES)
     for i in range(max(low + 1, high - 3), high - 1):
-        last = last + table[i, LAST] * load(tile, i * LANES)
+        last = last + table[LAST, i] * load(tile, i * LANES)
     low_end = ends[0, 0] * first + ends[0, 1] * last
     store(tile, low * LANES, low_end)
     store(tile, (high - 1) * LANES, ends[1, 0] * first + ends[1, 1] * last)
 
     x = fma(0.0, 0.0, 0.0)
     for start in range(width - LANES, -1, -LANES):
-        square = table[start : start + LANES]
         for n in range(LANES - 1, -1, -1):
             at = (start + n) * LANES
             prefetch(upcoming[1], (width - 1) * LANES - at)
-            x = fma(-square[n, UPPER], x, fma(-square[n, SPIKE], low_end, load(tile, at)))
+            x = fma(
+                -table[UPPER, np.uintp(start + n)], x, fma(-table[SPIKE, np.uintp(start + n)], low_end, load(tile, at))
+            )
             store(tile, at, x)
         transpose(tile, start * LANES)
 

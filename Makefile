@@ -1,6 +1,7 @@
 VENV ?= .venv
 RANKS ?= 2
 CASE ?= endemic
+RESULT ?= build/$(basename $(notdir $(CASE))).h5
 
 python := $(VENV)/bin/python
 
@@ -10,10 +11,12 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: run setup test lint
+.PHONY: run setup test test-slurm test-hosts test-pypi lint paper bench
 
 run: setup
-	mpiexec -n $(RANKS) $(python) -m parbact run $(CASE)
+	@mkdir -p $(dir $(RESULT))
+	mpiexec -n $(RANKS) $(python) -m parbact run $(CASE) -o $(RESULT) --overwrite
+	$(python) -m parbact plot $(RESULT) --overwrite
 
 setup: $(VENV)/ready
 
@@ -30,3 +33,16 @@ lint: setup
 	$(python) -m ruff format --check .
 	$(python) -m mypy parbact
 	$(VENV)/bin/lint-imports
+
+paper: setup
+	$(python) benchmarks/paper.py $(if $(FULL),--full)
+
+# PARTS="kernels traffic" leaves out the peers, which take most of the time.
+PARTS ?= kernels accuracy traffic
+bench: setup $(if $(filter accuracy,$(PARTS)),.venv-peers/ready)
+	for part in $(PARTS); do $(python) benchmarks/$$part.py || exit; done
+
+.venv-peers/ready: benchmarks/peers/requirements.txt | setup
+	$(python) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --requirement $<
+	touch $@

@@ -1,7 +1,8 @@
 """CN-CFD's implicit operator, (1 + aσ) H − σ d Λ with σ = τ/2 in an ordinary step, solved by a PETSc KSP."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -60,7 +61,10 @@ class KrylovSolver:
         """The identity: a value wall's row is only its diagonal."""
         return np.tile((0.0, 1.0, 0.0), (len(operators.fixed), 1))
 
-    def between_passes(self, block: np.ndarray, old: np.ndarray) -> None:
+    def between_passes(self, block: np.ndarray, old: np.ndarray) -> list[Callable[[], None]]:
+        return [functools.partial(self._solve_block, block, old)]
+
+    def _solve_block(self, block: np.ndarray, old: np.ndarray) -> None:
         """Turn the right side in `block` into the solution."""
         values, fixed = block[self._grid.owned], self._assembler.fixed_rows
         right, solution = self._right, self._solution

@@ -47,6 +47,7 @@ class Forcing:
         self._before: list[str] = []
         self._inside: list[str] = []
         self._generate(number, levels)
+        self.varies_in_time = bool(self._in_time)
         self.source = _MODULE.format(before="\n    ".join(self._before), inside="\n        ".join(self._inside))
         self.inputs = [np.array([_describe(pair[now]) for pair in self._arrays], dtype=np.intp) for now in (0, 1)]
         blocks = [array for pair in self._arrays for array in pair if array.shape == levels.shape[2:]]

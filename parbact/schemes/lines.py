@@ -6,8 +6,6 @@ ranks, then apply `closing`. `factors` holds both local halves, for a caller tha
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..parallel.exchange import Redistribution
@@ -16,9 +14,6 @@ from ..parallel.partition import block_bounds
 from . import tridiagonal
 from .events import EXCHANGE, LINES
 from .tridiagonal import FIRST, LAST, LOWER, SCALE, SPIKE, UPPER, Factors, identity
-
-# The (lower, diagonal, upper) rows of a line's operator on the given global nodes.
-Rows = Callable[[np.ndarray], np.ndarray]
 
 
 def _factorise(rows: np.ndarray, walls: tuple[bool, bool], size: int, owned: slice) -> tuple[Factors, np.ndarray]:
@@ -50,7 +45,7 @@ class Pencil:
     """Some nodes of every block's lines, transposed so that each rank holds them for a share of the lines."""
 
     def __init__(self, grid: Grid, dimension: int, ends_only: bool) -> None:
-        self._grid, self._dimension = grid, dimension
+        self._grid, self._dimension, self.ends_only = grid, dimension, ends_only
         span = grid.spans[dimension]
         self._comm, ranks, rank = span.comm, span.comm.size, span.comm.rank
         self.length = 2 * ranks if ends_only else grid.global_shape[dimension]
@@ -90,15 +85,15 @@ class LocalLines:
     def __init__(self, grid: Grid, dimension: int) -> None:
         self._dimension, self._span = dimension, grid.spans[dimension]
         self._periodic = bool(self._span.axis and self._span.axis.periodic)
+        self.nodes = self._span.indices[self._span.owned]
         self._size = padded(self._span.size)
         self._scratch = aligned_zeros([padded(grid.shape[FAST]) * (LANES if dimension == FAST else 1)])
         self.factors = self.opening = identity(self._size, self._span.owned)
         self.closing: Factors | None = None
 
-    def factorise(self, rows: Rows) -> None:
-        """Collective among the ranks that share the lines."""
-        own_rows = rows(self._span.indices[self._span.owned])
-        self.factors = self.opening = _factorise_whole(own_rows, self._periodic, self._size, self._span.owned)
+    def factorise(self, rows: np.ndarray) -> None:
+        """From the operator's (lower, diagonal, upper) rows on `nodes`. Collective along the lines."""
+        self.factors = self.opening = _factorise_whole(rows, self._periodic, self._size, self._span.owned)
 
     def couple(self, block: np.ndarray) -> None:
         pass
@@ -120,9 +115,11 @@ class TransposedLines(LocalLines):
     def __init__(self, grid: Grid, dimension: int, pencil: Pencil) -> None:
         super().__init__(grid, dimension)
         self._pencil = pencil
+        if not pencil.ends_only:
+            self.nodes = np.arange(pencil.length)
 
-    def factorise(self, rows: Rows) -> None:
-        self._pencil_factors = self._pencil.factorise(rows(np.arange(self._pencil.length)), self._periodic)
+    def factorise(self, rows: np.ndarray) -> None:
+        self._pencil_factors = self._pencil.factorise(rows, self._periodic)
 
     def couple(self, block: np.ndarray) -> None:
         self._pencil.solve(block, self._pencil_factors)
@@ -131,16 +128,16 @@ class TransposedLines(LocalLines):
 class ReducedLines(TransposedLines):
     """Each rank eliminates its block's interior, and only the two end rows go to the pencil. Nothing is truncated."""
 
-    def factorise(self, rows: Rows) -> None:
+    def factorise(self, rows: np.ndarray) -> None:
         span = self._span
         walls = not span.ghosts[0], not span.ghosts[1]
-        self.factors, end_rows = _factorise(rows(span.indices[span.owned]), walls, self._size, span.owned)
+        self.factors, end_rows = _factorise(rows, walls, self._size, span.owned)
         self._pencil_factors = self._pencil.factorise(np.vstack(span.comm.allgather(end_rows)), self._periodic)
         self.opening, self.closing = self._only(SCALE, LOWER, FIRST, LAST), self._only(UPPER, SPIKE)
 
-    def _only(self, *rows: int) -> Factors:
+    def _only(self, *kinds: int) -> Factors:
         half = identity(self._size, self._span.owned)
-        half.table[rows, :] = self.factors.table[rows, :]
+        half.table[kinds, :] = self.factors.table[kinds, :]
         return half
 
 

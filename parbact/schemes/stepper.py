@@ -1,5 +1,6 @@
 """The state of all species at two time levels, and the steps that advance it."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ _KERNELS = (
     *(tridiagonal.factorise, tridiagonal.solve_rows, tridiagonal.solve_columns),
 )
 _DAMPING_SUBSTEPS = 4
+_crank_nicolson = functools.lru_cache(Stage.crank_nicolson)
 
 
 class Breakdown(NamedTuple):
@@ -81,7 +83,7 @@ class Stepper:
         if damped:
             self._damped_step(start, end, step)
         else:
-            self._run(Stage.crank_nicolson(step, self.last_step), start, end)
+            self._run(_crank_nicolson(step, self.last_step), start, end)
         self.last_step = step
 
     def _damped_step(self, start: float, end: float, step: float) -> None:

@@ -1,4 +1,10 @@
-"""Taking one species through one stage. The old values are in `levels[now]`; the new ones go to the other level."""
+"""Taking one species through one stage. The old values are in `levels[now]`; the new ones go to the other level.
+
+On a small grid Python's own time rivals the kernels', so each stage is planned as a short list of bound calls.
+"""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -6,13 +12,16 @@ from ..parallel.grid import FAST
 from . import kernels
 from .adi import AdiSolver
 from .crank_nicolson import KrylovSolver
-from .events import EXCHANGE, LINES, STENCIL
+from .events import EXCHANGE, LINES, STENCIL, logged
 from .forcing import Forcing
 from .lines import LineSolvers
 from .operators import LineOperators
 from .problem import Problem
 from .stage import Stage
 from .walls import Walls
+
+# The first pass, which gives the first node that is not finite, and the calls that follow it.
+_Plan = tuple[Callable[[], int], list[Callable[[], None]]]
 
 
 class NodeUpdate:
@@ -23,6 +32,8 @@ class NodeUpdate:
         self._blocks, self._scratch, self._count = list(levels[:, number]), scratch, grid.shape[FAST]
         self.forcing = Forcing(problem, number, levels)
         self.halos = [grid.halo(block) for block in self._blocks]
+        self._has_ghosts = any(any(span.ghosts) for span in grid.spans)
+        self._has_data = self.forcing.varies_in_time
 
     @property
     def iterations(self) -> int:
@@ -32,21 +43,27 @@ class NodeUpdate:
     def prepare(self, stage: Stage) -> None:
         self._stage = stage
         self.forcing.set_weights(stage.own_weight(self._species.decay), stage.source, stage.lead)
+        self._plans = [self._plan(self._blocks[1 - now], self._blocks[now], now) for now in (0, 1)]
+        for now, (_, rest) in enumerate(self._plans if self._has_ghosts else ()):
+            rest.append(logged(EXCHANGE, self.halos[1 - now].update))
 
     def run(self, now: int, start: float, end: float) -> int:
         """Gives the first node of the block where the forcing is not finite, or ALL_FINITE."""
-        self.forcing.set_times(start, start if self._stage.lead is None else end)
-        bad = self._advance(now, start, end)
-        with EXCHANGE:
-            self.halos[1 - now].update()
+        if self._has_data:
+            self._update_data(now, start, end)
+        first, rest = self._plans[now]
+        bad = first()
+        for call in rest:
+            call()
         return bad
 
-    def _advance(self, now: int, start: float, end: float) -> int:
-        scale = 1 / (1 + self._species.decay * self._stage.implicit)
+    def _update_data(self, now: int, start: float, end: float) -> None:
+        self.forcing.set_times(start, start if self._stage.lead is None else end)
+
+    def _plan(self, new: np.ndarray, old: np.ndarray, now: int) -> _Plan:
         forcing = self.forcing.address, self.forcing.inputs[now], self._count
-        with STENCIL:
-            new, old = self._blocks[1 - now], self._blocks[now]
-            return kernels.react.compiled(new, old, *forcing, self._stage.keep, scale, self._scratch.tile)
+        weights = self._stage.keep, 1 / (1 + self._species.decay * self._stage.implicit)
+        return logged(STENCIL, partial(kernels.react.compiled, new, old, *forcing, *weights, self._scratch.tile)), []
 
 
 class DiffusionUpdate(NodeUpdate):
@@ -65,6 +82,7 @@ class DiffusionUpdate(NodeUpdate):
         grid, species = problem.grid, self._species
         self._operators = [LineOperators.on(span, species) for span in grid.spans]
         self._walls = Walls(problem, species, self._operators)
+        self._has_data |= not self._walls.is_silent
         self._stencils = tuple(line.stencil(cut) for line, cut in zip(self._operators, grid.owned, strict=True))
         self._solver = (
             AdiSolver(grid, species, lines) if scheme == "adi" else KrylovSolver(grid, species, self._operators, lines)
@@ -76,31 +94,22 @@ class DiffusionUpdate(NodeUpdate):
         return self._solver.iterations
 
     def prepare(self, stage: Stage) -> None:
-        super().prepare(stage)
-        self._diffusion = np.array([stage.explicit * line.stiffness for line in self._operators])
         if stage.implicit != self._implicit:
             self._solver.prepare(stage.implicit)
             self._implicit = stage.implicit
+        super().prepare(stage)
 
-    def _advance(self, now: int, start: float, end: float) -> int:
-        new, old, solver, forcing = self._blocks[1 - now], self._blocks[now], self._solver, self.forcing
-        self._walls.update(self._stage, start, end, old, solver.along_wall)
-        with STENCIL:
-            bad = kernels.sweep.compiled(
-                new,
-                old,
-                forcing.address,
-                forcing.inputs[now],
-                self._count,
-                forcing.streams,
-                self._stencils,
-                self._diffusion,
-                self._walls.terms,
-                solver.fast.opening,
-                solver.slow.factors,
-                self._scratch,
-            )
-        solver.between_passes(new, old)
-        with LINES:
-            kernels.update.compiled(new, old, self._stage.keep, solver.slow.factors, self._scratch.tile)
-        return bad
+    def _update_data(self, now: int, start: float, end: float) -> None:
+        super()._update_data(now, start, end)
+        self._walls.update(self._stage, start, end, self._blocks[now], self._solver.along_wall)
+
+    def _plan(self, new: np.ndarray, old: np.ndarray, now: int) -> _Plan:
+        solver, stage = self._solver, self._stage
+        forcing = self.forcing.address, self.forcing.inputs[now], self._count, self.forcing.streams
+        stencil = self._stencils, np.array([stage.explicit * line.stiffness for line in self._operators])
+        factors = solver.fast.opening, solver.slow.factors
+        sweep = partial(
+            kernels.sweep.compiled, new, old, *forcing, *stencil, self._walls.terms, *factors, self._scratch
+        )
+        update = partial(kernels.update.compiled, new, old, stage.keep, solver.slow.factors, self._scratch.tile)
+        return logged(STENCIL, sweep), [*solver.between_passes(new, old), logged(LINES, update)]

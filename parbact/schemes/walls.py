@@ -59,14 +59,14 @@ class Walls:
         self._values = [face for face in faces if face.wall.kind == "value"]
         self._fluxes = [face for face in faces if face.wall.kind != "value" and face.wall.data is not ZERO]
         self._varies = any(problem.varies_in_time(face.wall.data) for face in faces)
-        self._is_silent = all(face.wall.data is ZERO for face in faces)
+        self.is_silent = all(face.wall.data is ZERO for face in faces)
         self._stage: Stage | None = None
 
         def pair_of_faces(dimension: int) -> np.ndarray:
             shape = [
                 size for other, size in enumerate((*grid.shape[:FAST], padded(grid.shape[FAST]))) if other != dimension
             ]
-            return np.zeros((0 if self._is_silent or dimension not in grid.dimensions else 2, *shape))
+            return np.zeros((0 if self.is_silent or dimension not in grid.dimensions else 2, *shape))
 
         self.terms = tuple(map(pair_of_faces, range(3)))
 
@@ -74,7 +74,7 @@ class Walls:
         self, stage: Stage, start: float, end: float, w: np.ndarray, along_wall: Callable[[LineOperators], np.ndarray]
     ) -> None:
         """Work out `terms` for a stage that starts from w."""
-        if self._is_silent or (stage == self._stage and not self._varies):
+        if self.is_silent or (stage == self._stage and not self._varies):
             return
         self._stage = stage
         for terms in self.terms:

@@ -63,28 +63,28 @@ class Halo:
     """Fills an array's ghost nodes. Dimensions go one after another, which fills the corners too."""
 
     def __init__(self, comm: MPI.Cartcomm, array: np.ndarray) -> None:
-        self._array = array
-        self._types: list[MPI.Datatype] = []
-        self._rounds: list[list[MPI.Prequest]] = []
+        self._comm, self._array = comm, array
+        # For each dimension, and each neighbour along it: its rank, its side, and the layers to get and to give.
+        self._rounds: list[list[tuple[int, int, list, list]]] = []
         for dimension in range(array.ndim):
-            requests = []
-            for side, neighbour in enumerate(comm.Shift(dimension, 1)):
-                if neighbour != MPI.PROC_NULL:
-                    ghost, edge = ((0, 1), (-1, -2))[side]
-                    requests.append(comm.Recv_init(self._layer(dimension, ghost), neighbour, tag=side))
-                    requests.append(comm.Send_init(self._layer(dimension, edge), neighbour, tag=1 - side))
-            if requests:
-                self._rounds.append(requests)
-
-    def _layer(self, dimension: int, index: int) -> list:
-        self._types.append(datatype(np.moveaxis(self._array, dimension, 0)[index]))
-        return [MPI.BOTTOM, 1, self._types[-1]]
+            layers = np.moveaxis(array, dimension, 0)
+            sides = zip(comm.Shift(dimension, 1), (0, 1), ((0, 1), (-1, -2)), strict=True)
+            exchanges = [
+                (rank, side, [MPI.BOTTOM, 1, datatype(layers[ghost])], [MPI.BOTTOM, 1, datatype(layers[edge])])
+                for rank, side, (ghost, edge) in sides
+                if rank != MPI.PROC_NULL
+            ]
+            self._rounds += [exchanges] * bool(exchanges)
 
     def update(self) -> None:
-        for requests in self._rounds:
-            MPI.Prequest.Startall(requests)
+        for exchanges in self._rounds:
+            requests = []
+            for rank, side, ghost, edge in exchanges:
+                requests += self._comm.Irecv(ghost, rank, tag=side), self._comm.Isend(edge, rank, tag=1 - side)
             MPI.Request.Waitall(requests)
 
     def free(self) -> None:
-        for handle in (*(request for requests in self._rounds for request in requests), *self._types):
-            handle.Free()
+        for exchanges in self._rounds:
+            for _, _, ghost, edge in exchanges:
+                ghost[-1].Free()
+                edge[-1].Free()

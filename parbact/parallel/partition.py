@@ -22,7 +22,7 @@ def process_grid(nodes: Sequence[int], ranks: int) -> tuple[int, ...] | None:
 
     def cost(split: tuple[int, ...]) -> tuple[object, ...]:
         cut_surface = sum(parts / count for parts, count in zip(split, nodes, strict=True) if parts > 1)
-        return max(split) > _MANY_RANKS, sum(parts > 1 for parts in split), split[0] > 1, cut_surface, split
+        return max(*split, _MANY_RANKS), sum(parts > 1 for parts in split), split[0] > 1, cut_surface, split
 
     return min((split for split in itertools.product(*options) if math.prod(split) == ranks), key=cost, default=None)
 

@@ -61,6 +61,8 @@ class Judge:
     def _is_extinct(self, earlier: np.ndarray, change: np.ndarray) -> bool:
         infected, at_end = self._infected, self._looks >= _LOOKS
         left = (self._sizes / self._units)[infected].max()
+        if self._autonomous and infected.all() and self._small_outbreaks_grow is False and self._small_ones_do_best:
+            return True
         if left > _GONE or (self._sizes > earlier)[infected].any():
             return False
         if not self._autonomous:
@@ -90,6 +92,22 @@ class Judge:
             return None
         sign = -1 if jacobian.bound < 0 else growth_sign(balanced(jacobian))[0]
         return sign > 0 if sign else None
+
+    @functools.cached_property
+    def _small_ones_do_best(self) -> bool:
+        """Whether no derivative of a reaction is ever larger than at zero, so the linear equations bound the rest."""
+        solver = self._solver
+        jacobian, state = Jacobian(solver, infected_reactions(solver.case)), disease_free_state(solver)
+        if not (jacobian.evaluate(state) and jacobian.cooperative):
+            return False
+        at_zero = {place: entry + 1e-12 * abs(entry) for place, entry in jacobian.entries.items()}
+        for factor in np.geomspace(1e-4, 1e4, 33):
+            state[...] = factor * self._units.reshape(-1, 1, 1, 1)
+            is_finite = jacobian.evaluate(state)
+            exceeds = any((entry > at_zero[place]).any() for place, entry in jacobian.entries.items())
+            if solver.comm.allreduce(exceeds) or not is_finite:
+                return False
+        return True
 
     def _is_cooperative(self) -> bool:
         jacobian = Jacobian(self._solver, infected_reactions(self._solver.case))

@@ -13,6 +13,7 @@ from . import limits, schedule
 from .case import AXIS_NAMES, Axis, Case, MapFile, SeriesFile, Time, rate_symbol
 from .document import NAMED_TABLES, OVERRIDE, Document
 from .files import built_in_cases
+from .methods import METHODS
 from .scope import Scope
 from .species import read_species
 from .table import Table
@@ -48,7 +49,7 @@ def build(document: Document) -> Case:
     given = {"t", *(axis.name for axis in axes), *data}
     species = read_species(top.table("species"), axes, given)
     names = [one.name for one in species]
-    space_order = grid.choice("order", (4, 6))
+    space_order = _method(grid, "order")
     time = _read_time(top.table("time", ("end", "step", "scheme", "start", "order", "tolerance")), space_order)
     for one in species:
         if not time.tolerance and one.decay * min(time.step, time.end) <= -2:
@@ -83,6 +84,10 @@ def build(document: Document) -> Case:
         _document=document,
         _notices=_misspelt_parameters(top.table("parameters")),
     )
+
+
+def _method(table: Table, name: str) -> Any:
+    return table.choice(name, list(METHODS[f"{table.key[0]}.{name}"]))
 
 
 def _read_axes(grid: Table) -> tuple[Axis, ...]:
@@ -120,7 +125,7 @@ def _read_time(table: Table, space_order: int) -> Time:
     end = table.positive("end")
     tolerance = table.positive("tolerance") if "tolerance" in table else None
     step = end / 1000 if tolerance and "step" not in table else table.positive("step")
-    order = table.choice("order", (2, 4))
+    order = _method(table, "order")
     if tolerance and (order == 4 or space_order == 6):
         key = "time.order = 4" if order == 4 else "grid.order = 6"
         raise table.error("tolerance", f"cannot be combined with {key}: extrapolation needs steps fixed in advance")
@@ -128,8 +133,7 @@ def _read_time(table: Table, space_order: int) -> Time:
         raise table.error("tolerance", f"must be from 1e-12 to 0.1, but is {tolerance:g}")
     if not tolerance and end / step > limits.STEPS:
         raise table.error("step", f"gives {end / step:.2g} steps, and the limit is {limits.STEPS:,}")
-    scheme, start = table.choice("scheme", ("adi", "cn")), table.choice("start", ("damped", "plain"))
-    return Time(end, step, scheme, start, order, tolerance)
+    return Time(end, step, _method(table, "scheme"), _method(table, "start"), order, tolerance)
 
 
 def _read_frame_times(output: Table, end: float) -> tuple[float, ...]:

@@ -1,0 +1,19 @@
+"""The choices of method that a case has, each with the orders that it promises. The first of each is the default."""
+
+from typing import Any, NamedTuple
+
+
+class Orders(NamedTuple):
+    time: int = 2
+    space: int = 4
+
+
+METHODS: dict[str, dict[Any, Orders]] = {
+    "time.scheme": {"adi": Orders(), "cn": Orders()},
+    "time.start": {"damped": Orders(), "plain": Orders()},
+    "time.order": {2: Orders(), 4: Orders(time=4)},
+    "grid.order": {4: Orders(), 6: Orders(space=6)},
+}
+
+# The error of a run of adaptive steps goes as this power of time.tolerance.
+TOLERANCE_ORDER = 2 / 3

@@ -28,6 +28,26 @@ test: setup
 	$(python) -m pytest -m 'not mpi'
 	for ranks in 2 3 4; do timeout 300 mpiexec -n $$ranks $(python) -m pytest --with-mpi -x -q tests/test_ranks.py || exit; done
 
+test-slurm: setup
+	scripts/install-packages.sh slurmctld slurmd slurm-client munge libpmix-dev
+	$(python) -m pytest tests/cluster/test_slurm.py
+
+test-hosts: setup
+	scripts/install-packages.sh iproute2
+	$(python) -m pytest tests/cluster/test_hosts.py
+
+test-pypi: .venv-stack/ready
+	PYTHON=.venv-stack/bin/python $(MAKE) test VENV=.venv-pypi
+
+# One at a time and without isolation, so that each builds against the one before it.
+.venv-stack/ready:
+	scripts/install-packages.sh g++ libopenmpi-dev libopenblas-dev openmpi-bin patchelf python3-dev python3-venv
+	/usr/bin/python3 -m venv .venv-stack
+	.venv-stack/bin/pip install numpy mpi4py h5py setuptools wheel cython
+	PETSC_CONFIGURE_OPTIONS=--with-fc=0 .venv-stack/bin/pip install petsc
+	for package in petsc4py slepc slepc4py; do .venv-stack/bin/pip install --no-build-isolation $$package || exit; done
+	touch $@
+
 lint: setup
 	$(python) -m ruff check .
 	$(python) -m ruff format --check .

@@ -22,30 +22,6 @@ has_petsc() {
     "$1" -c 'import sys, mpi4py, petsc4py; sys.exit(sys.version_info < (3, 11))' 2>/dev/null
 }
 
-install_debian_packages() {
-    local advice="Load or install Python 3.11 or later with petsc4py and mpi4py (a cluster's modules, or
-'conda install -c conda-forge petsc4py slepc4py mpi4py \"h5py=*=mpi*\"'), then try again. See docs/install.md."
-    command -v apt-get >/dev/null || fail "petsc4py does not import, and this is not Debian or Ubuntu.
-$advice"
-
-    local package missing=() elevate=()
-    for package in "${debian_packages[@]}"; do
-        [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] || missing+=("$package")
-    done
-    ((${#missing[@]})) || return 0
-
-    if ((EUID != 0)); then
-        { command -v sudo >/dev/null && sudo true; } || fail "petsc4py does not import, and installing it needs root.
-Ask for 'apt-get install ${missing[*]}'. Or:
-$advice"
-        elevate=(sudo)
-    fi
-    echo "Installing ${missing[*]}" >&2
-    "${elevate[@]}" apt-get update -qq
-    "${elevate[@]}" env DEBIAN_FRONTEND=noninteractive \
-        apt-get install -qq --no-install-recommends -o DPkg::Lock::Timeout=120 "${missing[@]}" >/dev/null
-}
-
 # Debian keeps petsc4py and slepc4py in folders that are not on Python's path.
 debian_module_folders() {
     dpkg-query -W -f '${db:Status-Status} ${Package}\n' 'python3-petsc4py-real*' 'python3-slepc4py-real*' |
@@ -61,7 +37,9 @@ for spec in filter(None, map(util.find_spec, ["petsc4py", "slepc4py", "mpi4py", 
     print(pathlib.Path(spec.origin).parents[1])')
 else
     [[ -z ${PYTHON:-} ]] || fail "$PYTHON is older than 3.11, or does not import petsc4py and mpi4py."
-    install_debian_packages
+    "$(dirname "$0")/install-packages.sh" "${debian_packages[@]}" || fail "petsc4py does not import, and cannot be \
+installed here. Load or install Python 3.11 or later with petsc4py and mpi4py (a cluster's modules, or
+'conda install -c conda-forge petsc4py slepc4py mpi4py \"h5py=*=mpi*\"'), then try again. See docs/install.md."
     python=$debian_python
     "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
         fail "parbact needs Python 3.11 or later: Debian 12, Ubuntu 24.04, or conda. See docs/install.md."

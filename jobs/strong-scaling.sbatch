@@ -1,0 +1,21 @@
+#!/usr/bin/env bash
+# Strong scaling: one grid of CELLS² on 1, 2, 4, ... ranks, up to the allocation.
+#
+#   sbatch --ntasks=256 jobs/strong-scaling.sbatch --lines reduced
+#   python benchmarks/scaling.py strong-JOB-*.json
+#
+#SBATCH --job-name=parbact-strong
+#SBATCH --ntasks=64
+#SBATCH --time=01:00:00
+#SBATCH --exclusive
+set -eu
+export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
+python=${PYTHON:-.venv/bin/python}
+
+for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
+    cells=${CELLS:-8192}
+    name=strong-$SLURM_JOB_ID
+    srun --ntasks="$ranks" "$python" -m parbact run endemic --cells "$cells" --end 10 --set 'output.times=[]' "$@" \
+        -o "$name.h5" --json >"$name-$ranks.json"
+    rm "$name".{h5,xdmf,checkpoint.h5}
+done

@@ -1,0 +1,21 @@
+#!/usr/bin/env bash
+# A sweep. On SLURM's warning it stops, goes back in the queue, and then goes on where it was.
+#
+#   sbatch jobs/sweep.sbatch endemic --vary a12=2:3:20 --vary amplitude=0.2:0.6:20
+#
+#SBATCH --job-name=parbact-sweep
+#SBATCH --ntasks=16
+#SBATCH --time=01:00:00
+#SBATCH --signal=USR1@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+set -eu
+export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
+python=${PYTHON:-.venv/bin/python}
+
+status=0
+srun "$python" -m parbact sweep "$@" -o "${TABLE:-sweep-$SLURM_JOB_ID.csv}" || status=$?
+if ((status == 75)); then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

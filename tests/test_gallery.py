@@ -1,0 +1,52 @@
+"""The built-in cases that go past the paper."""
+
+import numpy as np
+import pytest
+import xarray
+from support import load, solve, summarise
+
+import parbact
+from parbact.model.files import built_in_cases
+
+
+@pytest.mark.parametrize("name", ["front", "coastal-town", "cholera", "reservoir"])
+def test_runs_without_a_warning_and_is_drawn(name, caplog):
+    summary = summarise(load(name))
+    assert all(-1e-6 * values["max"] <= values["min"] < values["max"] for values in summary["species"].values())
+    assert not caplog.messages
+    assert parbact.plot("result.h5").stat().st_size > 20_000
+
+
+@pytest.mark.parametrize("name", built_in_cases())
+def test_cn_takes_at_most_ten_iterations(name):
+    case = load(name, {"time.scheme": "cn"})
+    assert summarise(case.replace({"time.end": 30 * case.time.step}))["ksp_iterations_max"] <= 10
+
+
+@pytest.mark.parametrize(("d2", "speed"), [(0, 1.5370), (1, 2)])
+def test_front_speeds(d2, speed):
+    with parbact.Simulation(
+        load("front", {"d2": d2, "grid": {"cells": [2400], "x": [0, 600]}, "time.end": 250})
+    ) as simulation:
+        places = []
+        for t in (200, 250):
+            simulation.advance_to(t)
+            places.append(simulation.gather("u").sum() * 0.25 / 3)  # u is 3 behind the front
+    assert (places[1] - places[0]) / 50 == pytest.approx(speed, rel=0.01)
+
+
+def test_cholera_keeps_its_people_and_peaks_after_the_rain():
+    summarise(load("cholera"))
+    with xarray.open_dataset("result.h5") as result:
+        people = result.S + result.I + result.R
+        np.testing.assert_allclose(people[-1], people[0], rtol=5e-3)
+        last_year = result.I.sum(["x", "y"]).sel(t=slice(730, None))
+        assert 150 < last_year.idxmax() - 730 < 300
+
+
+def test_sanitation_and_the_tide_protect_the_coastal_town():
+    usual, clean, still = (
+        solve(load("coastal-town", change))["B"] for change in ({}, {"sanitation": 0.95}, {"flushing": 0})
+    )
+    assert clean.max() < 0.01 * usual.max()
+    assert usual[0].max() < 0.7 * still[0].max()

@@ -118,20 +118,22 @@ def test_steady_reports_an_unstable_state_that_the_data_sit_on():
     assert found["growth_rate"] == pytest.approx(math.sqrt(2.5) - 1, rel=0.02)
 
 
-BRUSSELATOR = """
+# Zero has the eigenvalues 0.5 ± i, and all else tends to a circle.
+HOPF = """
 grid.cells = [8]
-species.p = { diffusion = 0.1, reaction = "1 - 4*p + p^2*q", initial = 1, boundary = { derivative = 0 } }
-species.q = { diffusion = 0, reaction = "3*p - p^2*q", initial = 3 }
+species.p = { diffusion = 0.1, reaction = "p/2 - q - p*(p^2 + q^2)", initial = 0, boundary = { derivative = 0 } }
+species.q = { diffusion = 0, reaction = "q/2 + p - q*(p^2 + q^2)", initial = 0 }
 time = { end = 10, step = 0.01 }
 """
 
 
-def test_steady_sees_a_growing_oscillation():
-    found = parbact.steady(from_text(BRUSSELATOR))
+def test_steady_sees_a_growing_oscillation(monkeypatch):
+    found = parbact.steady(from_text(HOPF))
     assert not found["stable"]
     assert found["growth_rate"] == pytest.approx(0.5, rel=0.05)
+    monkeypatch.setattr("parbact.analysis.equilibrium._MOST_STEPS", 3000)
     with pytest.raises(parbact.RunError, match="not settled"):
-        parbact.steady(from_text(BRUSSELATOR, {"species.p.initial": 2}))
+        parbact.steady(from_text(HOPF, {"species.p.initial": 2}))
 
 
 def test_steady_keeps_a_conserved_total():

@@ -46,7 +46,7 @@ def test_cholera_keeps_its_people_and_peaks_after_the_rain():
 
 def test_sanitation_and_the_tide_protect_the_coastal_town():
     usual, clean, still = (
-        solve(load("coastal-town", change))["B"] for change in ({}, {"sanitation": 0.95}, {"flushing": 0})
+        solve(load("coastal-town", change), 300)["B"] for change in ({}, {"sanitation": 0.95}, {"flushing": 0})
     )
     assert clean.max() < 0.01 * usual.max()
     assert usual[0].max() < 0.7 * still[0].max()

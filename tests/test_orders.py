@@ -9,7 +9,7 @@ from support import SCHEMES, load, refusal, solve, summarise
 import parbact
 from parbact.model.methods import METHODS, TOLERANCE_ORDER, Orders
 
-SMOOTH = {"grid.cells": [20, 14], "definitions.noise": 0, "d1": 0.01, "d2": 0.005, "time.end": 2, "output.times": []}
+SMOOTH = {"grid.cells": [20, 14], "definitions.noise": 0, "d1": 0.01, "d2": 0.005, "time.end": 4, "output.times": []}
 CHOICES = [(key, value) for key, values in METHODS.items() for value in values if key != "time.scheme"]
 
 
@@ -84,6 +84,6 @@ def test_studies_that_cannot_be_made_are_refused():
 
 
 def test_order_4_beats_the_papers_best_error_with_a_fiftieth_of_its_work():
-    summary = summarise(load("manufactured", {"grid.cells": 200, "time.order": 4, "time.step": 0.004}))
+    summary = summarise(load("manufactured", {"grid.cells": 220, "time.order": 4, "time.step": 0.004}))
     assert summary["species"]["u"]["error_max"] < 1.5e-10
     assert 50 * summary["node_steps"] < 281**2 * 280**2

@@ -68,9 +68,9 @@ def test_the_space_estimate_is_the_error_without_extrapolation():
 
 
 def test_adaptive_endemic_halves_the_steps_at_no_larger_error(converged):
-    with parbact.Simulation(load("endemic", {"time.tolerance": 2e-5})) as simulation:
+    with parbact.Simulation(load("endemic", {"time.tolerance": 4e-6})) as simulation:
         simulation.advance_to(20)
-        assert abs(simulation.gather("u") - converged).max() < 1.4e-3
+        assert abs(simulation.gather("u") - converged).max() < 1.36e-3  # as with fixed steps
         simulation.advance_to(250)
         assert simulation.steps <= 1250
 

@@ -11,6 +11,7 @@ from ..model.case import Case
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI, PETSc
+from ..parallel.together import apply_options
 from ..schemes.subnormals import flush_subnormals
 from ..solver import Solver
 from ..stepping.adaptive import AdaptiveSteps
@@ -50,7 +51,7 @@ class RootFinder:
         # Rounding sets a floor under the residual, so convergence is judged by the size of Newton's step.
         snes.setTolerances(rtol=0, atol=0, stol=0, max_it=25)
         snes.setConvergenceTest(self._converged)
-        snes.setFromOptions()
+        apply_options(snes)
 
     def _moved(self, change: PETSc.Vec) -> np.ndarray:
         np.add(self._start, self._linear.unpack(change.array_r), out=self._state)

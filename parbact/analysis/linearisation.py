@@ -17,6 +17,7 @@ from ..model.case import Case, Species
 from ..model.tree import ONE, ZERO, Expression, apply, symbol
 from ..parallel.reductions import maximum
 from ..parallel.runtime import PETSc
+from ..parallel.together import apply_options
 from ..schemes.matrices import Assembler
 from ..schemes.operators import LineOperators
 from ..schemes.preconditioners import Preconditioner
@@ -96,15 +97,15 @@ class Linearisation:
     def __init__(self, jacobian: Jacobian, scales: Sequence[float] | np.ndarray) -> None:
         self.jacobian, solver = jacobian, jacobian.solver
         self.grid = grid = solver.grid
-        self._scales = np.reshape(scales, (-1, 1, 1, 1))
+        self.scales = np.reshape(scales, (-1, 1, 1, 1))
         maps = {f"J{place}": entry for place, entry in jacobian.entries.items()}
         self._stepper = Stepper(Problem(_linear_case(jacobian), grid, maps, {}), "adi", solver.lines)
         self._blocks = grid.zeros(len(jacobian.names))
         self._inverses = [_SpeciesInverse(solver, species) for species in jacobian.species]
         self._shape = self._blocks[:, *grid.owned].shape
         self._free = ~np.reshape([inverse.fixed for inverse in self._inverses], self._shape)
-        self._packing = self._free / self._scales
-        self._unpacking = self._free * self._scales
+        self._packing = self._free / self.scales
+        self._unpacking = self._free * self.scales
 
         self.shift = 0.0
         self.shifted = self.matrix(lambda values: self.shift * values - self.apply(values))
@@ -112,7 +113,7 @@ class Linearisation:
         self._ksp = grid.keep_petsc(PETSc.KSP().create(grid.comm))
         self._ksp.setOperators(self.shifted)
         self.configure(self._ksp)
-        self._ksp.setFromOptions()
+        apply_options(self._ksp)
 
     def pack(self, blocks: np.ndarray) -> np.ndarray:
         return (blocks[:, *self.grid.owned] * self._packing).ravel()
@@ -150,8 +151,14 @@ class Linearisation:
             inverse.prepare(np.maximum(rate, 1e-3 * jacobian.typical_rate))
 
     def _precondition(self, values: np.ndarray) -> np.ndarray:
-        parts = values.reshape(len(self._inverses), -1)
-        return np.concatenate([inverse(part) for inverse, part in zip(self._inverses, parts, strict=True)])
+        """Gauss-Seidel over the species."""
+        parts = values.reshape(self._shape).copy()
+        for row, inverse in enumerate(self._inverses):
+            for column in range(row):
+                if (entry := self.jacobian.entries.get((row, column))) is not None:
+                    parts[row] += entry[self.grid.owned] * parts[column] * self._packing[row] * self.scales[column]
+            parts[row] = inverse(parts[row].ravel()).reshape(self._shape[1:])
+        return parts.ravel()
 
     def solve(self, values: np.ndarray, tolerance: float) -> np.ndarray:
         """(shift − L)⁻¹ values."""
@@ -188,7 +195,10 @@ class _SpeciesInverse:
             self._ksp.setOperators(self._matrix)
             self._ksp.setType("preonly")
             steady = replace(species, decay=0.0)
-            self._preconditioner = Preconditioner(grid, steady, solver.lines, self._ksp, assembler.row_weights)
+            # The coupling between species limits GMRES, so a closer inverse would only cost more.
+            self._preconditioner = Preconditioner(
+                grid, steady, solver.lines, self._ksp, assembler.row_weights, ratio_per_set=20
+            )
         self._rate = np.array(np.inf)
 
     def prepare(self, rate: np.ndarray) -> None:

@@ -38,7 +38,7 @@ def r0(
             state = disease_free_state(solver)
             if source := source_of_infection(solver, state):
                 warn(team, f"{source} does not stay at zero by itself; if it is not infected, put it in disease_free")
-            linear = _linearise(solver, state, infected_reactions(case))
+            linear = balanced(_jacobian(solver, state, infected_reactions(case)))
             growth_rate, mode = leading_mode(linear, _TOLERANCE)
             answer: dict[str, Any] = {"r0": _reproduction_number(solver, state, linear), "growth_rate": growth_rate}
             if store:
@@ -79,12 +79,12 @@ def balanced(jacobian: Jacobian) -> Linearisation:
     return Linearisation(jacobian, matrix_balance(jacobian.sizes, permute=False, separate=True)[1][0])
 
 
-def _linearise(solver: Solver, state: np.ndarray, reactions: dict[str, Expression]) -> Linearisation:
+def _jacobian(solver: Solver, state: np.ndarray, reactions: dict[str, Expression]) -> Jacobian:
     jacobian = Jacobian(solver, reactions)
     if not jacobian.evaluate(state):
         cause = "a reaction has no finite derivative in the disease-free state; give the uninfected species' values"
         raise solver.case.error("epidemic.disease_free", cause)
-    return balanced(jacobian)
+    return jacobian
 
 
 def _reproduction_number(solver: Solver, state: np.ndarray, whole: Linearisation) -> float | None:
@@ -94,7 +94,7 @@ def _reproduction_number(solver: Solver, state: np.ndarray, whole: Linearisation
         return None
     reactions = infected_reactions(case)
     others = {name: apply("-", reaction, case.new_infections.get(name, ZERO)) for name, reaction in reactions.items()}
-    without = _linearise(solver, state, others)
+    without = Linearisation(_jacobian(solver, state, others), whole.scales)
     if without.jacobian.bound >= 0 and growth_sign(without)[0] >= 0:
         return float("inf")
     infections = Jacobian(solver, {name: case.new_infections.get(name, ZERO) for name in reactions})
@@ -103,8 +103,7 @@ def _reproduction_number(solver: Solver, state: np.ndarray, whole: Linearisation
     without.set_shift(0.0)
 
     def next_generation(values: np.ndarray) -> np.ndarray:
-        change = without.pack(whole.unpack(whole.apply(whole.pack(without.unpack(values))))) - without.apply(values)
-        return without.solve(change, _TOLERANCE / 30)
+        return without.solve(whole.apply(values) - without.apply(values), _TOLERANCE / 30)
 
     return max(dominant(without, next_generation, _TOLERANCE, rightmost=True)[0].real, 0.0)
 

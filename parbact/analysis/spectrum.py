@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError, ParbactError, RunError
 from ..parallel.grid import along
+from ..parallel.together import apply_options
 from .linearisation import Linearisation, Map
 
 
@@ -35,11 +36,11 @@ def dominant(
         solver.setOperators(matrix)
         solver.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL if rightmost else SLEPc.EPS.Which.LARGEST_MAGNITUDE)
-        solver.setDimensions(1, min(12 if tolerance > 1e-4 else 24, matrix.getSize()[0]))
+        solver.setDimensions(1, min(8 if tolerance > 1e-4 else 24, matrix.getSize()[0]))
         solver.setTolerances(tolerance, 500)
         solver.setConvergenceTest(SLEPc.EPS.Conv.ABS if rightmost else SLEPc.EPS.Conv.REL)
         solver.setInitialSpace(real)
-        solver.setFromOptions()
+        apply_options(solver)
         solver.solve()
         if failures or not solver.getConverged():
             raise failures[0] if failures else RunError("the eigenvalue solver did not converge; try -eps_ncv 100")

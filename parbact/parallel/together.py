@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from ..errors import ParbactError, RunError
+from ..errors import InputError, ParbactError, RunError
 from .runtime import MPI, PETSc
 
 T = TypeVar("T")
@@ -43,6 +43,14 @@ def root_first(comm: MPI.Comm, work: Callable[[], T]) -> T:
             if my_turn:
                 result = work()
     return result
+
+
+def apply_options(solver: Any) -> None:
+    """A PETSc or SLEPc solver's `setFromOptions`. All ranks have the same options, so all refuse a bad one."""
+    try:
+        solver.setFromOptions()
+    except PETSc.Error as error:
+        raise InputError(f"PETSc refuses an option: {_petsc_cause(error)}") from None
 
 
 class Guard:
@@ -94,6 +102,11 @@ def _raise_first(comm: MPI.Comm, failure: ParbactError | None) -> None:
         raise failure if failure is not None and comm.rank == first else shared
 
 
+def _petsc_cause(error: PETSc.Error) -> str:
+    lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+    return "; ".join(line for line in lines if line and "() at " not in line) or str(error)
+
+
 def _explain(error: Exception, comm: MPI.Comm) -> ParbactError:
     if isinstance(error, ParbactError):
         return error
@@ -102,8 +115,7 @@ def _explain(error: Exception, comm: MPI.Comm) -> ParbactError:
     if isinstance(error, MemoryError):
         cause = "out of memory"
     elif isinstance(error, PETSc.Error):
-        lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
-        cause = "PETSc failed: " + ("; ".join(line for line in lines if line and "() at " not in line) or str(error))
+        cause = f"PETSc failed: {_petsc_cause(error)}"
     elif isinstance(error, OSError):
         cause = str(error)
     else:

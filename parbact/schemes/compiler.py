@@ -76,7 +76,7 @@ def cache_folder() -> Path:
         features = ""
     cpu = (llvm.get_host_cpu_name(), features, numba.config.CPU_NAME, numba.config.CPU_FEATURES)
     digest = hashlib.sha256(repr((cpu, numba.__version__, sys.version)).encode())
-    for module in ("compiler.py", "kernels.py", "lanes.py", "tridiagonal.py"):
+    for module in ("compiler.py", "history.py", "kernels.py", "lanes.py", "tridiagonal.py"):
         digest.update(Path(__file__).with_name(module).read_bytes())
 
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")

@@ -11,6 +11,7 @@ from ..model.case import Species
 from ..model.tree import ZERO
 from ..parallel.grid import FAST, SLOW, Grid
 from ..parallel.runtime import PETSc
+from ..parallel.together import apply_options
 from .guess import Guess
 from .lines import LineSolvers, LocalLines
 from .matrices import Assembler
@@ -44,6 +45,8 @@ class KrylovSolver:
         self._preconditioner = Preconditioner(grid, species, solvers, self._ksp, assembler.row_weights)
         self._own_floor = not PETSc.Options().hasName("ksp_atol")
         self._configured = False
+        # The real KSP takes its options once it has a preconditioner. A bad one must show before any stepping.
+        apply_options(grid.keep_petsc(PETSc.KSP().create(grid.comm)))
 
     def prepare(self, weight: float) -> None:
         entries = self._assembler.entries(1 + self._species.decay * weight, -weight)
@@ -53,7 +56,7 @@ class KrylovSolver:
         self._preconditioner.prepare(self._matrix, weight)
         self._guess.forget()
         if not self._configured:
-            self._ksp.setFromOptions()
+            apply_options(self._ksp)
             self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
             self._configured = True
 

@@ -58,9 +58,15 @@ class Preconditioner:
     """Sets up a KSP's PC for each new matrix, unless PETSc's options name one."""
 
     def __init__(
-        self, grid: Grid, species: Species, solvers: LineSolvers, ksp: PETSc.KSP, row_weights: np.ndarray
+        self,
+        grid: Grid,
+        species: Species,
+        solvers: LineSolvers,
+        ksp: PETSc.KSP,
+        row_weights: np.ndarray,
+        ratio_per_set: float = _RATIO_PER_SET,
     ) -> None:
-        self._grid, self._species, self._ksp = grid, species, ksp
+        self._grid, self._species, self._ksp, self._ratio_per_set = grid, species, ksp, ratio_per_set
         self._cycle = AdiCycle(grid, species, solvers, row_weights)
         self._requested = PETSc.Options().getString("pc_type", "")
         self._kind = ""
@@ -72,7 +78,7 @@ class Preconditioner:
     def prepare(self, matrix: PETSc.Mat, weight: float) -> None:
         # The eigenvalues of −H⁻¹δ² reach 6/h².
         ratio = 1 + 12 * weight * self._stiffness / max(1 + self._species.decay * weight, 0.1)
-        sets, most = max(1, math.ceil(math.log(ratio, _RATIO_PER_SET))), _MOST_SETS[len(self._grid.axes) - 1]
+        sets, most = max(1, math.ceil(math.log(ratio, self._ratio_per_set))), _MOST_SETS[len(self._grid.axes) - 1]
         kind = self._requested or ("python" if sets <= most else "mg")
         pc, is_new = self._ksp.pc, kind != self._kind
         if is_new:

@@ -64,11 +64,11 @@ def _from_sheet(sheet: Sheet) -> Raster:
     rows, above = sheet.rows[start:], sheet.rows[start - 1] if start else []
     width = max(map(len, rows))
     names = [cell.plain for cell in above]
-    if len(above) == width > 1 and "x" not in names[:1] + names[-1:] and any(cell.is_number for cell in above[1:]):
+    if len(above) == width > 1 and any(cell.is_number for cell in above):
         if not re.fullmatch(r"(y|lat\w*)(\W+(x|lon\w*))?", names[0]):
             bad = next(cell for cell in above if not (cell.is_number or cell.is_missing))
             raise DataError(f'line {bad.line}: "{bad.text}" is not a number')
-        rows = [[Cell(above[0].line, ""), *above[1:]], *rows]
+        rows, names = [[Cell(above[0].line, ""), *above[1:]], *rows], []
     cells = [row[n] if n < len(row) else Cell(row[0].line, "") for row in rows for n in range(width)]
     table = np.reshape(sheet.numbers(cells), (-1, width))
     if len(names) == width and any(name in _AXES for name in names):
@@ -113,7 +113,8 @@ def _from_hdf5(source: MapFile, files: ExitStack) -> Raster:
     paths: list[str] = []
     file.visit(paths.append)
     arrays = [path for path in paths if isinstance(file[path], h5py.Dataset) and file[path].ndim]
-    arrays = [path for path in arrays if not file[path].is_scale and path.rpartition("/")[2].lower() not in _AXES]
+    arrays = [path for path in arrays if not h5py.h5ds.is_scale(file[path].id)]
+    arrays = [path for path in arrays if path.rpartition("/")[2].lower() not in _AXES]
     dataset = file[_choose(source.variable, arrays)]
 
     names, coordinates = [], []
@@ -179,7 +180,7 @@ def _from_gis(source: MapFile, files: ExitStack) -> Raster:
         raise DataError("it is rotated; warp it so that north is up")
 
     def read(window: tuple[slice, ...]) -> np.ndarray:
-        values = image.read(band, window=[(cut.start, cut.stop) for cut in window], masked=True)
+        values = image.read(band, window=tuple((cut.start, cut.stop) for cut in window), masked=True)
         return values.astype(float).filled(np.nan) * image.scales[band - 1] + image.offsets[band - 1]
 
     rows, columns = (np.arange(size) + 0.5 for size in image.shape)

@@ -25,7 +25,7 @@ $(VENV)/ready: pyproject.toml scripts/setup.sh
 	touch $@
 
 test: setup
-	$(python) -m pytest -m 'not mpi'
+	$(python) -m pytest -m 'not mpi' --numprocesses 2 --dist worksteal
 	for ranks in 2 3 4; do timeout 300 mpiexec -n $$ranks $(python) -m pytest --with-mpi -x -q tests/test_ranks.py || exit; done
 
 test-slurm: setup

@@ -24,7 +24,7 @@ def ours(cells, steps, order=2, grid_order=4):
 
 
 def devito(cells, d1, least_steps=0):
-    """At RK4's limit of stability, |λ|τ = 2.785, with |λ| = 13.003 d/h² for this stencil; a little more for the reactions."""
+    """At RK4's limit of stability, |λ|τ = 2.785, where |λ| is 13.003 d/h² and a little more for the reactions."""
     return {"cells": cells, "steps": max(least_steps, int(20 * (13.003 * d1 * cells**2 + 3) / 2.78))}
 
 

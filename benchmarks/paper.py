@@ -1,4 +1,4 @@
-"""Tables 1 to 3 and the figures of Xu, Xie and Fu (arXiv:2402.03674), into build/paper. --full adds the largest rows."""
+"""Tables 1 to 3 and the figures of Xu, Xie and Fu (arXiv:2402.03674). --full adds the largest rows."""
 
 from harness import OUTPUT, markdown, publish  # isort: skip
 

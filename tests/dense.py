@@ -1,4 +1,4 @@
-"""The schemes for zero walls, written with dense matrices straight from their equations. Shares no code with parbact."""
+"""The schemes for zero walls, with dense matrices straight from their equations. Shares no code with parbact."""
 
 import numpy as np
 

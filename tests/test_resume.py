@@ -194,11 +194,12 @@ def test_twenty_kills_lose_nothing():
     assert not list(Path().glob(".*"))
 
 
-def test_files_of_format_version_1_open_and_resume():
-    for path in (ROOT / "tests/format-1").glob("*.h5"):
+@pytest.mark.parametrize("name", ["extrapolated", "adaptive"])
+def test_files_of_format_version_1_open_and_resume(name):
+    for path in (ROOT / "tests/format-1").glob(f"{name}.*h5"):
         shutil.copy(path, ".")
-    assert frames("stopped.h5") == 3
-    with StoredResult("stopped.h5") as result:
+    assert frames(f"{name}.h5") == 3
+    with StoredResult(f"{name}.h5") as result:
         parbact.run(result.case(), "unbroken.h5")
-    parbact.resume("stopped.h5")
-    assert_same("stopped.h5", "unbroken.h5")
+    parbact.resume(f"{name}.h5")
+    assert_same(f"{name}.h5", "unbroken.h5")

@@ -4,9 +4,9 @@ import itertools
 import math
 import os
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
-from typing import Any
+from typing import Any, cast
 
 from .. import interruptions
 from ..errors import InputError, ParbactError, Stopped
@@ -32,7 +32,7 @@ class _Desk:
 
     def __init__(self, comm: MPI.Comm, ledger: Ledger, total: int, groups: int, progress: Progress | None) -> None:
         self._comm, self._ledger, self._total, self._progress = comm, ledger, total, progress
-        self._waiting = (number for number in range(total) if number not in ledger.runs)
+        self._waiting: Iterator[int] = (number for number in range(total) if number not in ledger.runs)
         self.other_groups = groups - 1
 
     def exchange(self, report: _Report, stop: bool) -> int | None:
@@ -42,7 +42,7 @@ class _Desk:
             if self._progress:
                 self._progress(len(self._ledger.runs), self._total)
         if stop:
-            self._waiting = (number for number in ())
+            self._waiting = iter(())
         return next(self._waiting, None)
 
     def serve(self) -> None:
@@ -84,8 +84,8 @@ def sweep(
         with together(comm):
             if comm.rank < ranks_per_run or groups == 1:
                 _compile(first, group)
-        path = resources.enter_context(claimed(comm, lambda: ledger.claim(output, overwrite)))  # type: ignore[union-attr]
-        desk = ledger and _Desk(mail, ledger, len(combinations), groups, progress)
+        path = resources.enter_context(claimed(comm, lambda: cast(Ledger, ledger).claim(output, overwrite)))
+        desk = _Desk(mail, ledger, len(combinations), groups, progress) if ledger else None
         with guard:
             _work(case, combinations, group, mail, desk)
         with together(comm):

@@ -48,7 +48,7 @@ class Wall:
 
 @dataclass(frozen=True)
 class Species:
-    """w_t = Σ diffusion ∂²w − decay w + reaction. An axis has no walls if it is periodic or nothing diffuses along it."""
+    """w_t = Σ diffusion ∂²w − decay w + reaction. An axis that is periodic or has no diffusion has no walls."""
 
     name: str
     diffusion: tuple[float, ...]

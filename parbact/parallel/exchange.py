@@ -78,7 +78,7 @@ class Halo:
 
     def update(self) -> None:
         for exchanges in self._rounds:
-            requests = []
+            requests: list[MPI.Request] = []
             for rank, side, ghost, edge in exchanges:
                 requests += self._comm.Irecv(ghost, rank, tag=side), self._comm.Isend(edge, rank, tag=1 - side)
             MPI.Request.Waitall(requests)

@@ -88,7 +88,7 @@ def _window(start: int) -> Any:
     @intrinsic
     def window(typing: Any, first: Any, second: Any) -> Any:
         picks = list(range(start, start + LANES))
-        return _LANES(first, second), lambda context, builder, signature, pair: _shuffle(builder, *pair, picks)
+        return _LANES(first, second), lambda context, builder, _, pair: _shuffle(builder, pair[0], pair[1], picks)
 
     return window
 

@@ -1,7 +1,7 @@
 """A case on a grid: the values of its expressions on this rank's block."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -36,7 +36,7 @@ class Problem:
         for axis, dimension in zip(grid.axes, grid.dimensions, strict=True):
             self._arrays[axis.name] = along(dimension, axis.positions(grid.spans[dimension].indices))
             self._dimensions[axis.name] = frozenset([dimension])
-        self._of_time = {"t": float}
+        self._of_time: dict[str, Callable[[float], float]] = {"t": float}
         self._of_time |= {name: curve.value for name, curve in curves.items()}
         self._of_time |= {rate_symbol(name): curve.slope for name, curve in curves.items()}
         self._rates = {"t": ONE} | {name: symbol(rate_symbol(name)) for name in curves}

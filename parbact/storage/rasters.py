@@ -44,7 +44,7 @@ def open_raster(source: MapFile, files: ExitStack) -> Raster:
     raise DataError("it is not a .npy, CSV, HDF5, netCDF, GeoTIFF or ESRI ASCII file")
 
 
-def _from_array(array: np.ndarray, coordinates: Sequence[np.ndarray] = (), first_row: str = "south") -> Raster:
+def _from_array(array: np.ndarray, coordinates: Sequence[np.ndarray | None] = (), first_row: str = "south") -> Raster:
     if array.dtype.kind not in "fiub":
         raise DataError(f"it holds {array.dtype}, not real numbers")
     return Raster(

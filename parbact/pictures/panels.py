@@ -75,6 +75,7 @@ def draw_curves(figure: Any, result: StoredResult, names: list[str], marked: Ite
             side.plot(times, values, style, color=colour)
             side.set_ylabel(f"{statistic} of {name}", color=colour)
             side.set_ylim(bottom=min(0, values.min()))
+            side.locator_params(axis="y", nbins=4)  # or the ticks change with the layout, and push the label out
             side.ticklabel_format(axis="y", scilimits=(-3, 4))
         axes.plot(marked, np.interp(marked, *result.series(f"{name}_total")), "o", color="C0", markersize=3)
         axes.set_xlabel("t")

@@ -133,6 +133,10 @@ def test_unicode_files_with_windows_line_ends(encoding):
 def test_a_legacy_code_page_in_comments():
     Path("old.toml").write_bytes('base = "endemic"  # évacuation, 20 °C'.encode("cp1252"))
     assert parbact.load("old.toml") == load("endemic")
+    Path("old.toml").write_bytes(b"# 20 \xb0C\n" + EVERYDAY.encode())
+    assert parbact.load("old.toml") == load("everyday-names")
+    Path("old.toml").write_bytes(EVERYDAY.encode("cp1253", errors="replace"))
+    assert "save the file as UTF-8" in refusal(parbact.load, "old.toml")
 
 
 @pytest.mark.parametrize(

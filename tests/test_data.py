@@ -53,9 +53,9 @@ def as_csv_with_edges(values):
 
 
 def as_csv_of_points(values):
-    points = [(values[j, i], x, y) for i, x in enumerate(X) for j, y in enumerate(Y)]
-    Path("map.csv").write_text(lines([("People", "X", "Y"), *points]))
-    return {"file": "map.csv"}
+    points = [(values[j, i], x, y, "a note") for i, x in enumerate(X) for j, y in enumerate(Y)]
+    Path("map.csv").write_text(lines([("People", "X", "Y", "note"), *points]))
+    return {"file": "map.csv", "variable": "People"}
 
 
 def as_hdf5(values):
@@ -169,6 +169,10 @@ def test_files_are_found_beside_their_case_and_recorded():
         ("map.png", b"\x89PNG", "it is not a .npy"),
         ("map.csv", b"1,2\n3,x\n", 'line 2: "x" is not a number'),
         ("map.csv", b"1,x\n3,4\n5,6\n", 'line 1: "x" is not a number'),
+        ("map.csv", b"#DIV/0!,2\n3,4\n5,6\n", 'line 1: "#DIV/0!" is not a number'),
+        ("map.csv", b",,\n1,2,\n3,4,5\n", "may or may not be part of the map"),
+        ("map.csv", b"x,y,people\n1,0,5\n,1,6\n", "line 3: a coordinate is missing"),
+        ("map.csv", b"x,y,people,town\n1,0,5,A\n", "choose from people, town"),
         ("map.csv", b"1,2,3\n", "2 axes"),
     ],
 )

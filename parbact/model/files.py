@@ -42,7 +42,18 @@ def read_toml(path: Path, label: str) -> dict[str, Any]:
         raise InputError(f"{label}: this is an HDF5 file, not a case file")
     if len(raw) > limits.FILE_BYTES:
         raise InputError(f"{label}: larger than {limits.FILE_BYTES // 1024} kB, which is too large for a case file")
-    return parse_toml(decode(raw)[0], label)
+    text, is_certain = decode(raw)
+    if not is_certain:
+        _refuse_guessed_names(text, raw, label)
+    return parse_toml(text, label)
+
+
+def _refuse_guessed_names(text: str, raw: bytes, label: str) -> None:
+    """Another code page than the one guessed can garble a comment or a title, but must not change a name."""
+    for number, line in enumerate(text.split("\n"), start=1):
+        key = re.split("[#=]", line)[0]
+        if not key.isascii() and key.encode() not in raw:
+            raise InputError(f"{label}: line {number} has a name in an unknown code page; save the file as UTF-8")
 
 
 def parse_toml(text: str, label: str) -> dict[str, Any]:

@@ -15,15 +15,22 @@ _MARKS = (
 def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
     """The text with plain line ends, and whether its encoding is certain.
 
-    What is not Unicode is read as Windows-1252. That is a guess, but only for the characters outside ASCII.
+    A line that is not Unicode is read as Windows-1252. That is a guess, but only for the characters outside ASCII.
     """
     certain = True
     try:
         text = raw.decode(encoding or _unicode_form(raw))
     except UnicodeError:
-        text, certain = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace"), False
+        text, certain = "".join(map(_decode_line, raw.splitlines(keepends=True))), False
     text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\x00"))
     return unicodedata.normalize("NFC", text), certain
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeError:
+        return line.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
 def _unicode_form(raw: bytes) -> str:

@@ -84,8 +84,7 @@ def _columns(sheet: Sheet, *names: str) -> list[list[Cell]]:
             if any(len(found) > 1 for found in places):
                 raise DataError(f"line {row[0].line}: two columns have the same heading")
             body = sheet.rows[number + 1 :]
-            for wide in (other for other in body if len(other) > len(row)):
-                raise DataError(f"line {wide[0].line} has more cells than the headings; is a comma a decimal mark?")
+            sheet.require_headings(row, body)
             return [[other[n] if n < len(other) else Cell(other[0].line, "") for other in body] for (n,) in places]
 
     headings = [cell.text for cell in max(sheet.rows[:20], key=len, default=[])]

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..model.case import Axis, MapFile
 from ..parallel.grid import Grid, Span, along
-from .rasters import Raster, is_monotonic, open_raster
+from .raster import Raster, is_monotonic
+from .raster_files import open_raster
 from .spreadsheet import DataError
 
 

@@ -14,6 +14,7 @@ from ..model.text import decode
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-"}
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?")
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]$)")  # but not a spreadsheet's #DIV/0!
 _DATES = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%Y%m%d", "%d-%b-%Y", "%d-%B-%Y", "%b-%d-%Y", "%B-%d-%Y")
 _CLOCKS = ("", "-%H:%M", "-%H:%M:%S", "-%I:%M-%p", "-%I:%M:%S-%p")
 
@@ -50,7 +51,18 @@ class Sheet:
         text = "\n" + text[declared.end() :] if declared else text
         self.delimiter = declared[1] if declared else _delimiter(text)
         self._decimal = decimal
-        self.rows = _split(text, self.delimiter)
+        rows = _split(text, self.delimiter)
+        self.has_empty_rows = any(len(row) > 1 and not any(cell.text for cell in row) for row in rows)
+        self.width = max(map(len, rows), default=0)
+        for row in rows:
+            while row and not row[-1].text:
+                row.pop()
+        self.rows = [row for row in rows if row]
+
+    def require_headings(self, headings: Sequence[Cell], body: Sequence[Sequence[Cell]]) -> None:
+        for row in body:
+            if len(row) > len(headings):
+                raise DataError(f"line {row[0].line} has more cells than the headings; is a comma a decimal mark?")
 
     def numbers(self, cells: Sequence[Cell]) -> list[float]:
         """The cells' values, with NaN for missing ones. One decimal mark holds for them all."""
@@ -79,9 +91,7 @@ def _split(text: str, delimiter: str) -> list[list[Cell]]:
     try:
         for texts in reader:
             row = [Cell(reader.line_num, text.strip().strip("\u200b\ufeff")) for text in texts]
-            while row and not row[-1].text:
-                row.pop()
-            if row and not re.match(r"#(?!N/A)", row[0].text):
+            if row and not _COMMENT.match(row[0].text):
                 rows.append(row)
     except csv.Error as error:
         raise DataError(f"line {reader.line_num}: {error}") from None

@@ -62,19 +62,20 @@ def _title(result: StoredResult) -> str:
     return f"{result.attributes['title']}: {kind}" if kind else result.attributes["title"]
 
 
-def _heights(rows: Sequence[View], surface: bool) -> list[float]:
+def _heights(rows: Sequence[View], surface: bool, panel: float = _PANEL) -> list[float]:
     if surface or len(rows[0].coordinates) == 1:
-        return [_PANEL + 0.2] * len(rows)
-    return [min(panels.aspect(view), 1.8) * (_PANEL - 0.3) + 0.7 for view in rows]
+        return [panel + 0.2] * len(rows)
+    return [min(panels.aspect(view), 1.8) * (panel - 0.3) + 0.7 for view in rows]
 
 
 def _still(
     result: StoredResult, rows: list[View], frames: list[int], curves: list[str], surface: bool, path: Path
 ) -> None:
     values = [{frame: view.read(frame) for frame in frames} for view in rows]
-    heights = [*_heights(rows, surface), *[2.0] * bool(curves)]
     is_line = len(rows[0].coordinates) == 1
     width = 11 if is_line else max(_PANEL * len(frames) + 1, 3.0 * len(curves), 6)
+    panel = _PANEL if is_line else (width - 1) / len(frames)
+    heights = [*_heights(rows, surface, panel), *[2.0] * bool(curves)]
     with canvas.figure(width, sum(heights) + 0.4, _title(result)) as figure:
         strips = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
         for strip, view, by_frame in zip(strips, rows, values, strict=False):

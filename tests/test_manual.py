@@ -1,0 +1,49 @@
+"""The manual's examples run, and print what it says that they print."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+from support import ROOT, command
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text("utf-8"), re.M | re.S)
+
+
+def follow(page):
+    """Run each `$ parbact` line. The lines below one must be part of its output."""
+    sessions = [session for block in blocks(page, "console") for session in block.split("$ parbact ")[1:]]
+    assert sessions
+    for words, *shown in map(str.splitlines, sessions):
+        printed = command(*shlex.split(words)).stdout
+        for line in shown:
+            assert line in printed
+
+
+def test_from_a_model_to_a_picture():
+    Path("meshes").symlink_to(ROOT / "meshes")
+    Path("valley.toml").write_text(blocks("tutorial.md", "toml")[0])
+    follow("tutorial.md")
+    assert Path("valley.png").exists()
+
+
+def test_how_much_sanitation():
+    follow("sanitation.md")
+    assert Path("plans.png").exists()
+
+
+def test_python_examples():
+    script = "\n".join(blocks("python.md", "python") + blocks("results.md", "python"))
+    assert float(command(program=("-c", script)).stdout) > 2
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+        if heading:
+            assert f"# {heading.replace('-', ' ')}\n" in (page.parent / target).read_text("utf-8").lower()

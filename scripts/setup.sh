@@ -9,8 +9,8 @@ set -euo pipefail
 venv=$1
 shift
 debian_python=/usr/bin/python3
-debian_packages=(python3-petsc4py python3-slepc4py python3-mpi4py python3-h5py-mpi python3-venv
-    openmpi-bin hdf5-tools)
+debian_packages=(python3-petsc4py python3-slepc4py python3-mpi4py python3-h5py-mpi python3-h5py-serial
+    python3-h5py python3-venv openmpi-bin hdf5-tools)
 
 fail() {
     printf 'error: %s\n' "$1" >&2
@@ -34,7 +34,7 @@ if has_petsc "$python"; then
     # Not just --system-site-packages: that misses the packages of an active virtual environment.
     folders=$("$python" -c 'import importlib.util as util, pathlib
 for spec in filter(None, map(util.find_spec, ["petsc4py", "slepc4py", "mpi4py", "h5py", "numpy"])):
-    print(pathlib.Path(spec.origin).parents[1])')
+    print(pathlib.Path(spec.origin).parents[1] if spec.origin else "")')
 else
     [[ -z ${PYTHON:-} ]] || fail "$PYTHON is older than 3.11, or does not import petsc4py and mpi4py."
     "$(dirname "$0")/install-packages.sh" "${debian_packages[@]}" || fail "petsc4py does not import, and cannot be \
@@ -53,5 +53,5 @@ echo "$folders" >"$site/petsc.pth"
 
 # petsc4py and h5py were compiled against this numpy, so pip must not replace it.
 "$venv/bin/python" -c 'import numpy; print(f"numpy=={numpy.__version__}")' >"$venv/constraints.txt"
-"$venv/bin/python" -c 'import importlib.util as util; exit(not util.find_spec("h5py"))' || set -- "$@" h5py
+"$venv/bin/python" -c 'import importlib.util as util; exit(not getattr(util.find_spec("h5py"), "origin", None))' || set -- "$@" h5py
 "$venv/bin/python" -m pip install --quiet --constraint "$venv/constraints.txt" "$@"

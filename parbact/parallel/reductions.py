@@ -31,9 +31,7 @@ class Integrals:
             totals = np.array([slow @ np.einsum("kji,i->kj", field, fast) @ middle for field in fields])
         extremes = maximum(self._comm, [(-field.min(), field.max()) for field in fields]).tolist()
         self._comm.Allreduce(MPI.IN_PLACE, totals)
-        return [
-            Statistics(0.0 - low, high, total) for (low, high), total in zip(extremes, totals.tolist(), strict=True)
-        ]
+        return [Statistics(0.0 - low, high, float(total)) for (low, high), total in zip(extremes, totals, strict=True)]
 
 
 def _quadrature(span: Span) -> np.ndarray:

@@ -63,7 +63,7 @@ def _view(result: StoredResult, name: str, plane: tuple[str, float] | None) -> V
 
 
 def evenly(count: int, most: int) -> list[int]:
-    return sorted({round(n) for n in np.linspace(0, count - 1, most).tolist()})
+    return sorted({round(n) for n in map(float, np.linspace(0, count - 1, most))})
 
 
 def telling_frames(result: StoredResult, names: list[str], most: int) -> list[int]:

@@ -20,7 +20,7 @@ class Assembler:
         self._fixed = fixed
         self.fixed_rows = fixed[grid.owned].ravel()
         # Halving a derivative wall's rows makes Λ symmetric, which multigrid's restriction needs.
-        self.row_weights = np.ones((1, 1, 1))
+        self.row_weights: np.ndarray = np.ones((1, 1, 1))
         for dimension, (line, owned) in enumerate(zip(operators, grid.owned, strict=True)):
             if (on_wall := line.difference[owned].max(axis=1) == 2).any():
                 self.row_weights = self.row_weights * along(dimension, np.where(on_wall, 0.5, 1.0))

@@ -89,7 +89,7 @@ class Stepper:
     def _damped_step(self, start: float, end: float, step: float) -> None:
         """Rannacher's start: backward Euler damps the shortest waves, which Crank-Nicolson would keep."""
         before = self.state.copy()
-        times = np.linspace(start, end, _DAMPING_SUBSTEPS + 1).tolist()
+        times = list(map(float, np.linspace(start, end, _DAMPING_SUBSTEPS + 1)))
         for n in range(_DAMPING_SUBSTEPS):
             self._run(Stage.backward_euler(step / _DAMPING_SUBSTEPS), times[n], times[n + 1])
         self.previous[...] = before

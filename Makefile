@@ -24,8 +24,10 @@ $(VENV)/ready: pyproject.toml scripts/setup.sh
 	scripts/setup.sh $(VENV) --editable '.[dev]'
 	touch $@
 
+test: export OMP_NUM_THREADS := 1
 test: setup
-	$(python) -m pytest -m 'not mpi' --numprocesses 2 --dist worksteal
+	$(python) -m pytest -q -m 'not mpi and not both_cores' --numprocesses 2 --dist worksteal
+	$(python) -m pytest -q -m both_cores
 	for ranks in 2 3 4; do timeout 300 mpiexec -n $$ranks $(python) -m pytest --with-mpi -x -q tests/test_ranks.py || exit; done
 
 test-slurm: setup

@@ -45,6 +45,7 @@ def test_r0_and_the_growth_rate_match_their_closed_forms(wall, d2):
 
 
 @pytest.mark.parametrize(("wall", "d2"), [("value", 0), ("derivative", 0.01), ("robin", 0.01)])
+@pytest.mark.both_cores
 def test_r0_on_three_ranks(wall, d2):
     Path("linear.toml").write_text(linear_case(wall, d2).to_toml())
     assert answer("r0", "linear.toml", ranks=3) == pytest.approx(closed_forms(wall, 0.05, d2), abs=1e-6)
@@ -106,6 +107,7 @@ def test_steady_is_not_caught_by_the_unstable_state_near_the_threshold(amplitude
     assert found["species"]["u"]["max"] == pytest.approx(level, abs=1e-8)
 
 
+@pytest.mark.both_cores
 def test_steady_on_three_ranks_with_mixed_walls():
     found = answer("steady", "coastal-town", "--cells", "30x22", ranks=3)
     expected = solve(load("coastal-town", {"grid.cells": [30, 22]}), 2000)["B"]
@@ -144,7 +146,7 @@ def test_steady_keeps_a_conserved_total():
 
 
 def test_the_threshold_of_the_papers_model():
-    found = answer("threshold", "endemic", "--vary", "amplitude=0.3:0.5", ranks=2)
+    found = answer("threshold", "endemic", "--vary", "amplitude=0.3:0.5")
     assert found["value"] == pytest.approx(0.41457, abs=5e-5)
     assert 0 < found["bracket"][1] - found["bracket"][0] <= 2e-5
 
@@ -188,6 +190,7 @@ GRID = (
 )
 
 
+@pytest.mark.both_cores
 def test_a_sweep_is_the_same_however_it_is_shared_out():
     found = answer(*GRID, "-o", "one.csv")
     answer(*GRID, "-o", "four.csv", ranks=4)

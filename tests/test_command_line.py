@@ -18,6 +18,7 @@ from parbact.model.files import built_in_cases
 TINY = "endemic", "--cells", "12x9", "--end", 1
 
 
+@pytest.mark.both_cores
 def test_the_main_job_on_16_ranks():
     done = command(ranks=16)
     assert "1.99990045" in done.stdout
@@ -29,15 +30,22 @@ def test_the_main_job_on_16_ranks():
         assert float(result.u.sel(t=20, x=0.25, y=0.5)) == pytest.approx(0.566344799, abs=1e-9)
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.both_cores
 @pytest.mark.parametrize("ranks", [7, 16])
-def test_many_ranks_give_the_answer_of_one(scheme, ranks):
-    words = "--cells", "22x17", "--scheme", scheme, "--set", "species.b.diffusion=30"
-    assert answer(CASES / "three-species.toml", *words, ranks=ranks)["ranks"] == ranks
-    expected = solve(load("three-species", {"grid.cells": [22, 17], "time.scheme": scheme, "species.b.diffusion": 30}))
-    with xarray.open_dataset("three-species.h5") as result:
-        for name, values in expected.items():
-            np.testing.assert_allclose(result[name][-1], values, rtol=0, atol=1e-12 if scheme == "adi" else 1e-10)
+def test_many_ranks_give_the_answer_of_one(ranks):
+    case = load("three-species", {"grid.cells": [22, 17], "species.b.diffusion": 30})
+    Path("case.toml").write_text(case.to_toml())
+    script = f"""
+import parbact
+for scheme in {SCHEMES}:
+    parbact.run(parbact.load("case.toml", {{"time.scheme": scheme}}), scheme + ".h5")
+"""
+    command(program=("-c", script), ranks=ranks)
+    for scheme, tolerance in zip(SCHEMES, (1e-12, 1e-10), strict=True):
+        with xarray.open_dataset(f"{scheme}.h5") as result:
+            assert result.attrs["ranks"] == ranks
+            for name, values in solve(case.replace({"time.scheme": scheme})).items():
+                np.testing.assert_allclose(result[name][-1], values, rtol=0, atol=tolerance)
 
 
 def test_json_is_alone_on_standard_output_whatever_petsc_prints():

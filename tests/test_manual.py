@@ -46,4 +46,4 @@ def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
         assert (page.parent / target).exists()
         if heading:
-            assert f"# {heading.replace('-', ' ')}\n" in (page.parent / target).read_text("utf-8").lower()
+            assert f"#-{heading}\n" in (page.parent / target).read_text("utf-8").lower().replace(" ", "-")

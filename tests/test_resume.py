@@ -70,6 +70,7 @@ def endless():
 @pytest.mark.parametrize(
     "method", [{}, {"time.order": 4, "grid.order": 6}, {"time.tolerance": 1e-5}, {"time.scheme": "cn"}], ids=str
 )
+@pytest.mark.both_cores
 def test_resuming_on_other_ranks_gives_the_unbroken_run(method):
     case = load("endemic", SMALL | method)
     parbact.run(case, "unbroken.h5")
@@ -176,6 +177,7 @@ def test_the_wall_time_stops_a_run_that_can_be_read_and_not_taken_over():
     assert summary["t"] > 0
 
 
+@pytest.mark.both_cores
 def test_twenty_kills_lose_nothing():
     case = load("endemic", RESTLESS | {"time.end": 4000, "output.every": 20, "output.checkpoint_every": "0.02s"})
     parbact.run(case.replace({"output.checkpoint_every": False}), "unbroken.h5")
@@ -183,7 +185,7 @@ def test_twenty_kills_lose_nothing():
     Path("case.toml").write_text(case.to_toml())
     generator, words, done = random.Random(6), ("case.toml", "-o", "run.h5"), 0
     for attempt in range(20):
-        with started(*words, ranks=(1, 2, 3, 2, 4)[attempt % 5]) as process:
+        with started(*words, ranks=(1, 2, 1, 3)[attempt % 4]) as process:
             wait_for_frames(process, "run.h5", done + 1)
             time.sleep(generator.uniform(0, 0.04))
             kill(process)

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray
-from support import CASES, ENVIRONMENT, ROOT, SCHEMES, answer, command, load, solve
+from support import ENVIRONMENT, ROOT, SCHEMES, answer, command, load, solve
 
 import parbact
 from parbact.model.files import built_in_cases

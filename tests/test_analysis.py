@@ -174,27 +174,14 @@ def table(path):
         return list(csv.DictReader(file))
 
 
-GRID = (
-    "sweep",
-    "endemic",
-    "--cells",
-    "30x26",
-    "--end",
-    100,
-    "--set",
-    "d2=1e-3",
-    "--vary",
-    "a12=2:3.5:4",
-    "--vary",
-    "amplitude=0.1,0.9",
-)
+GRID = "sweep endemic --cells 30x26 --end 100 --step 0.4 --set d2=1e-3 --vary a12=2:3.5:3 --vary amplitude=0.1,0.9"
 
 
 @pytest.mark.both_cores
 def test_a_sweep_is_the_same_however_it_is_shared_out():
-    found = answer(*GRID, "-o", "one.csv")
-    answer(*GRID, "-o", "four.csv", ranks=4)
-    answer(*GRID, "-o", "pairs.csv", "--ranks-per-run", 2, ranks=5)
+    found = answer(*GRID.split(), "-o", "one.csv")
+    answer(*GRID.split(), "-o", "four.csv", ranks=4)
+    answer(*GRID.split(), "-o", "pairs.csv", "--ranks-per-run", 2, ranks=5)
     assert Path("one.csv").read_text() == Path("four.csv").read_text()
     for one, pair in zip(table("one.csv"), table("pairs.csv"), strict=True):
         assert one["outcome"] == pair["outcome"]

@@ -48,6 +48,7 @@ for scheme in {SCHEMES}:
                 np.testing.assert_allclose(result[name][-1], values, rtol=0, atol=tolerance)
 
 
+@pytest.mark.both_cores
 def test_json_is_alone_on_standard_output_whatever_petsc_prints():
     petsc = "-ksp_type", "bcgs", "-pc_type", "jacobi", "-ksp_view", "-log_view", "-options_left"
     done = command(*TINY, "--scheme", "cn", "--json", *petsc, ranks=2)

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 from support import ROOT, command
 
+from parbact.cli import main
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -14,25 +16,26 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text("utf-8"), re.M | re.S)
 
 
-def follow(page):
+def follow(page, capsys):
     """Run each `$ parbact` line. The lines below one must be part of its output."""
     sessions = [session for block in blocks(page, "console") for session in block.split("$ parbact ")[1:]]
     assert sessions
     for words, *shown in map(str.splitlines, sessions):
-        printed = command(*shlex.split(words)).stdout
+        assert main(shlex.split(words)) == 0
+        printed = capsys.readouterr().out
         for line in shown:
             assert line in printed
 
 
-def test_from_a_model_to_a_picture():
+def test_from_a_model_to_a_picture(capsys):
     Path("meshes").symlink_to(ROOT / "meshes")
     Path("valley.toml").write_text(blocks("tutorial.md", "toml")[0])
-    follow("tutorial.md")
+    follow("tutorial.md", capsys)
     assert Path("valley.png").exists()
 
 
-def test_how_much_sanitation():
-    follow("sanitation.md")
+def test_how_much_sanitation(capsys):
+    follow("sanitation.md", capsys)
     assert Path("plans.png").exists()
 
 

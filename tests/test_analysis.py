@@ -83,7 +83,7 @@ def test_r0_holds_the_susceptible_at_their_disease_free_values_in_any_units():
 
 
 def test_r0_of_the_papers_model_points_to_threshold():
-    text = command("r0", "endemic", "--cells", 20).stdout
+    text = command("r0", "endemic", "--cells", 4, ranks=2, timeout=60).stdout  # with one rank idle
     assert "R0 = 0:" in text
     assert "threshold" in text
 

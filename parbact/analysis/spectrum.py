@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError, ParbactError, RunError
 from ..parallel.grid import along
+from ..parallel.runtime import SLEPc
 from ..parallel.together import apply_options
 from .linearisation import Linearisation, Map
 
@@ -14,10 +15,8 @@ def dominant(
     linear: Linearisation, operator: Map, tolerance: float, rightmost: bool = False
 ) -> tuple[complex, np.ndarray]:
     """An operator's eigenvalue of the largest magnitude, or else of the largest real part, and its vector."""
-    try:
-        from slepc4py import SLEPc
-    except ImportError:
-        raise InputError("eigenvalues need slepc4py, built for the same PETSc: see docs/install.md") from None
+    if SLEPc is None:
+        raise InputError("eigenvalues need slepc4py, built for the same PETSc: see docs/install.md")
     failures: list[ParbactError] = []
 
     def guarded(values: np.ndarray) -> np.ndarray:

@@ -4,4 +4,10 @@
 from mpi4py import MPI
 from petsc4py import PETSc
 
-__all__ = ["MPI", "PETSc"]
+# Here, not where it is used: starting SLEPc is collective on all ranks, and a job hangs at its end if some never do.
+try:
+    from slepc4py import SLEPc
+except ImportError:
+    SLEPc = None
+
+__all__ = ["MPI", "PETSc", "SLEPc"]

@@ -1,10 +1,11 @@
 """The cost of a step, of memory and of starting, each as a ratio to something timed in the same run."""
 
-from harness import NO_FRAMES, markdown, parbact_json, publish, python  # isort: skip
+from harness import NO_FRAMES, OUTPUT, markdown, parbact_json, publish, python  # isort: skip
 
 import statistics
 import time
 from contextlib import ExitStack
+from functools import partial
 
 import numpy as np
 from numpy_step import NumpyStep
@@ -107,6 +108,13 @@ def start_up():
     return f"{tiny / bare:.2f} times as long ({tiny:.2f} s against {bare:.2f})"
 
 
+def steady_state():
+    """The run is already within 1e-8 of the steady state at its end, t = 250."""
+    case, scratch = parbact.load("endemic"), OUTPUT / "scratch.h5"
+    steady, run = in_turns(*(partial(solve, case, scratch, overwrite=True) for solve in (parbact.steady, parbact.run)))
+    return f"{steady / run:.2f} times as long ({steady:.2f} s against {run:.2f})"
+
+
 def iterations():
     from parbact.model.files import built_in_cases
 
@@ -132,6 +140,7 @@ if __name__ == "__main__":
             f"{peak_memory(32, 10_000) / peak_memory(32, 100):.3f} times as much",
         ),
         ("a warm run on 10², against the bare imports", start_up()),
+        ("`steady endemic`, against the run", steady_state()),
         ("most CN iterations in a solve, over the built-in cases", iterations()),
     ]
     publish("kernels.md", markdown(["what", "measured"], rows))

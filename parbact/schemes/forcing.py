@@ -30,7 +30,7 @@ def generated(out, inputs, k, j, count):
     for i in range(count):
         {inside}
         out[i] = q
-        bad |= not abs(q) < math.inf
+        bad |= numpy.float64(q - q).view(numpy.int64)  # all zeros if q is finite
     return bad
 """
 

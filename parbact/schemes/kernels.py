@@ -17,7 +17,7 @@ from numba import types
 
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, aligned_zeros, padded
 from .compiler import inlined, kernel
-from .lanes import call_row_function, from_left, from_right, load, prefetch, store
+from .lanes import call_row_function, fma, from_left, from_right, load, prefetch, store
 from .tridiagonal import BLOCK, FACTORS, MATRIX, VECTOR, Factors, eliminate_row, solve_ends, solve_tile, substitute
 
 ALL_FINITE = -1
@@ -34,13 +34,15 @@ class Stencil(NamedTuple):
 
 class Scratch(NamedTuple):
     forcing: np.ndarray  # the last three layers of q
-    pairs: np.ndarray  # in a box, (a, b) for a layer
+    pairs: np.ndarray  # (a, b) for a layer of a box, and then for one row on a wall
     tile: np.ndarray
 
     @classmethod
     def for_block(cls, shape: tuple[int, ...]) -> "Scratch":
         rows, width = shape[MIDDLE], padded(shape[FAST])
-        return cls(aligned_zeros((3, rows, width)), aligned_zeros((2, rows, width)), aligned_zeros((LANES * width,)))
+        return cls(
+            aligned_zeros((3, rows, width)), aligned_zeros((2, rows + 1, width)), aligned_zeros((LANES * width,))
+        )
 
 
 _INDICES = types.intp[:, ::1]
@@ -69,9 +71,20 @@ def _across(a0: Any, a1: Any, a2: Any, b0: Any, b1: Any, b2: Any, weights: tuple
 
 
 @inlined
-def _pair(a: _Triple, b: _Triple, at: int, weights: tuple[float, ...], c: float) -> Any:
-    a0, a1, a2 = load(a[0], at), load(a[1], at), load(a[2], at)
-    return _across(a0, a1, a2, load(b[0], at), load(b[1], at), load(b[2], at), weights, c)
+def _store_across(pairs: np.ndarray, j: int, a: _Triple, b: _Triple, weights: tuple[float, ...], c: float) -> None:
+    for at in range(0, len(a[0]), LANES):
+        a0, a1, a2 = load(a[0], at), load(a[1], at), load(a[2], at)
+        new_a, new_b = _across(a0, a1, a2, load(b[0], at), load(b[1], at), load(b[2], at), weights, c)
+        store(pairs[0, j], at, new_a)
+        store(pairs[1, j], at, new_b)
+
+
+@inlined
+def _across_inside(a: _Triple, b: _Triple, at: int, side: float, c: float) -> Any:
+    """The same away from walls, where H is 1 + side δ². It takes half the multiplications and the registers."""
+    a1, b1 = load(a[1], at), load(b[1], at)
+    of_a, of_b = fma(-2.0, a1, load(a[0], at) + load(a[2], at)), fma(-2.0, b1, load(b[0], at) + load(b[2], at))
+    return a1 + side * of_a + c * of_b, b1 + side * of_b
 
 
 @inlined
@@ -91,7 +104,7 @@ def _right_side(
     line: int,
     a: _Triple,
     b: _Triple,
-    weights: tuple[float, ...],
+    side: float,
     c: float,
     fast: Stencil,
     cx: float,
@@ -100,15 +113,16 @@ def _right_side(
     """One line of R, from the three rows around it. Along x, H a + c δ² b is a + δ²e with e = a/12 + c b."""
     of_a, of_b = fast.weights[fast.low + 1, 0], cx * fast.weights[fast.low + 1, 3]
     width = len(a[0])
-    here, next_b = _pair(a, b, 0, weights, c)
+    here, next_b = _across_inside(a, b, 0, side, c)
     e_before = e = of_a * here + of_b * next_b
     for at in range(LANES, width + LANES, LANES):
-        next_a, next_b = _pair(a, b, min(at, width - LANES), weights, c)
+        next_a, next_b = _across_inside(a, b, min(at, width - LANES), side, c)
         prefetch(upcoming, at - LANES)
         e_after = of_a * next_a + of_b * next_b
         store(tile, (at - LANES + line) * LANES, here + (from_left(e_before, e) + from_right(e, e_after) - 2.0 * e))
         here, e_before, e = next_a, e, e_after
 
+    weights = side, 1 - 2 * side, side, 1.0, -2.0, 1.0
     for end in (fast.low, fast.high - 1):
         total = 0.0
         if fast.weights[end, 1] != 0.0:
@@ -167,23 +181,25 @@ def sweep(
             for j in range(rows):
                 bad = _force(function, inputs, count, q[forced % 3, j], forced, j, rows, bad)
             forced += 1
-        weights = _weights(slow, k)
         for j in range(rows if rows > 1 else 0):
             a, b = (q[k0 % 3, j], q[k1 % 3, j], q[k2 % 3, j]), (w[k0, j], w[k1, j], w[k2, j])
-            for at in range(0, width, LANES):
-                new_a, new_b = _pair(a, b, at, weights, c[SLOW])
-                store(pairs[0, j], at, new_a)
-                store(pairs[1, j], at, new_b)
+            _store_across(pairs, j, a, b, _weights(slow, k), c[SLOW])
 
         for j in range(middle.low, middle.high):
             ahead = ((k + 2) * rows + j) * row_bytes
             if rows > 1:
                 j0, j1, j2 = middle.neighbours[j, 0], middle.neighbours[j, 1], middle.neighbours[j, 2]
                 a, b = (pairs[0, j0], pairs[0, j1], pairs[0, j2]), (pairs[1, j0], pairs[1, j1], pairs[1, j2])
-                _right_side(tile, line, a, b, _weights(middle, j), c[MIDDLE], fast, c[FAST], streams[0] + ahead)
+                weights, c_across = _weights(middle, j), c[MIDDLE]
             else:
                 a, b = (q[k0 % 3, 0], q[k1 % 3, 0], q[k2 % 3, 0]), (w[k0, 0], w[k1, 0], w[k2, 0])
-                _right_side(tile, line, a, b, weights, c[SLOW], fast, c[FAST], streams[0] + ahead)
+                weights, c_across = _weights(slow, k), c[SLOW]
+            side = weights[0]
+            if side != weights[2] or weights[1] == 0.0:  # a wall's row
+                _store_across(pairs, rows, a, b, weights, c_across)
+                done_a, done_b = pairs[0, rows], pairs[1, rows]
+                a, b, side, c_across = (done_a, done_a, done_a), (done_b, done_b, done_b), 0.0, 0.0
+            _right_side(tile, line, a, b, side, c_across, fast, c[FAST], streams[0] + ahead)
             _add_walls(tile, line, k, j, walls, stencils)
             line += 1
             if line == LANES or (k == slow.high - 1 and j == middle.high - 1):

@@ -3,9 +3,9 @@
 A block of a line has two end nodes and an interior. Given the ends, the interior is a plain tridiagonal system,
 so a solve has three parts:
 
-    eliminate    z[i] = scale[i] r[i] − lower[i] z[i−1]             upwards through the interior
+    eliminate    z[i] = scale[i] r[i] + lower[i] z[i−1]             upwards through the interior
     ends         the end rows become r + Σ first[i] z[i] and r + Σ last[i] z[i], a system for the ends alone
-    substitute   x[i] = z[i] − upper[i] x[i+1] − spike[i] x[low]    downwards
+    substitute   x[i] = z[i] + upper[i] x[i+1] + spike[i] x[low]    downwards
 
 Every kind of wall, a period, and the coupling to other ranks' blocks show only in the system for the ends.
 """
@@ -17,7 +17,7 @@ from numba import types
 
 from ..parallel.grid import LANES
 from .compiler import inlined, kernel
-from .lanes import address, fma, load, prefetch, store, transpose
+from .lanes import address, fma, load, load_columns, prefetch, store, store_columns
 
 SCALE, LOWER, FIRST, LAST, UPPER, SPIKE = range(6)
 _AHEAD = 512  # doubles
@@ -49,19 +49,19 @@ def factorise(rows: np.ndarray, end_rows: np.ndarray, table: np.ndarray, reduced
     """
     last = len(rows) - 1
     for i in range(1, last):
-        scale = 1 / (rows[i, 1] - rows[i, 0] * table[UPPER, i - 1])
+        scale = 1 / (rows[i, 1] + rows[i, 0] * table[UPPER, i - 1])
         table[SCALE, i] = scale
-        table[UPPER, i] = rows[i, 2] * scale
-        table[LOWER, i] = rows[i, 0] * scale if i > 1 else 0.0
-        table[SPIKE, i] = -table[LOWER, i] * table[SPIKE, i - 1] if i > 1 else rows[i, 0] * scale
+        table[UPPER, i] = -rows[i, 2] * scale
+        table[LOWER, i] = -rows[i, 0] * scale if i > 1 else 0.0
+        table[SPIKE, i] = table[LOWER, i] * table[SPIKE, i - 1] if i > 1 else -rows[i, 0] * scale
     for end in range(2):
         weight, on_low = 0.0, end_rows[end, 0]
         for i in range(1, last):
-            weight = -end_rows[end, i] - table[UPPER, i - 1] * weight
+            weight = table[UPPER, i - 1] * weight - end_rows[end, i]
             table[FIRST + end, i] = weight
-            on_low += weight * table[SPIKE, i]
+            on_low -= weight * table[SPIKE, i]
         reduced[end, 0] = on_low
-        reduced[end, 1] = end_rows[end, last] + weight * table[UPPER, last - 1]
+        reduced[end, 1] = end_rows[end, last] - weight * table[UPPER, last - 1]
 
 
 # Lines across the rows of a plane. Each column is a line, so whole rows are eliminated at once.
@@ -75,7 +75,7 @@ def eliminate_row(plane: np.ndarray, i: int, source: np.ndarray, stride: int, fa
     for vector in range(len(row) // LANES):
         at = vector * LANES
         prefetch(upcoming, at)
-        z = scale * load(source, vector * stride) - lower * load(below, at)
+        z = scale * load(source, vector * stride) + lower * load(below, at)
         store(row, at, z)
         if first != 0.0:
             store(low_end, at, load(low_end, at) + first * z)
@@ -105,9 +105,9 @@ def substitute(plane: np.ndarray, base: np.ndarray, keep: float, factors: Factor
             prefetch(address(old), at - _AHEAD)
             x = load(row, at)
             if spike != 0.0:
-                x = x - spike * load(low_end, at)
+                x = x + spike * load(low_end, at)
             if upper != 0.0:
-                x = x - upper * load(above, at)
+                x = x + upper * load(above, at)
             store(above, at, x)
             store(row, at, keep * load(old, at) + x)
 
@@ -133,11 +133,11 @@ def solve_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: tuple[i
     table, ends, low, high = factors
     z = first = fma(0.0, 0.0, 0.0)
     for start in range(0, width, LANES):
-        transpose(tile, start * LANES)
+        columns = load_columns(tile, start * LANES)
         for n in range(LANES):
             at = (start + n) * LANES
             prefetch(upcoming[0], at)
-            z = fma(-table[LOWER, np.uintp(start + n)], z, table[SCALE, np.uintp(start + n)] * load(tile, at))
+            z = fma(table[LOWER, np.uintp(start + n)], z, table[SCALE, np.uintp(start + n)] * columns[n])
             store(tile, at, z)
             first = fma(table[FIRST, np.uintp(start + n)], z, first)
 
@@ -150,14 +150,13 @@ def solve_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: tuple[i
 
     x = fma(0.0, 0.0, 0.0)
     for start in range(width - LANES, -1, -LANES):
+        columns = (x, x, x, x, x, x, x, x)
         for n in range(LANES - 1, -1, -1):
-            at = (start + n) * LANES
-            prefetch(upcoming[1], (width - 1) * LANES - at)
-            x = fma(
-                -table[UPPER, np.uintp(start + n)], x, fma(-table[SPIKE, np.uintp(start + n)], low_end, load(tile, at))
-            )
-            store(tile, at, x)
-        transpose(tile, start * LANES)
+            node = np.uintp(start + n)
+            prefetch(upcoming[1], (width - 1 - start - n) * LANES)
+            x = fma(table[UPPER, node], x, fma(table[SPIKE, node], low_end, load(tile, (start + n) * LANES)))
+            columns = (x,) + columns[:-1]  # noqa: RUF005 (numba cannot unpack here)
+        store_columns(tile, start * LANES, columns)
 
 
 @kernel(STRIDED_BLOCK, FACTORS, VECTOR)

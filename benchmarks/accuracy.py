@@ -33,10 +33,10 @@ LADDERS = {
     "endemic": {
         "parbact": [
             *(ours(39, steps) for steps in (40, 80, 125)),
-            *(ours(cells, steps, 4) for cells, steps in ((39, 20), (55, 25), (55, 40))),
+            *(ours(cells, steps, 4) for cells, steps in ((31, 14), (39, 20), (55, 25), (63, 32))),
             *(
                 ours(*size, 4, 6)
-                for size in ((39, 50), (47, 80), (55, 100), (63, 110), (63, 125), (71, 200), (95, 320))
+                for size in ((39, 50), (47, 80), (55, 100), (55, 150), (63, 110), (63, 125), (71, 200), (95, 320))
             ),
         ],
         "Devito": [devito(cells, 1e-3) for cells in (24, 32, 40, 48, 56, 64, 68, 72, 80, 96, 128)],

@@ -14,14 +14,14 @@ def runs(case: Case) -> int:
 def memory_bytes(case: Case) -> int:
     """An estimate for all ranks together, without the 0.3 GB or so that each takes for Python and its libraries."""
     species = len(case.species)
-    blocks = 2 * species * runs(case) + species + len(case.data) + 1
+    blocks = 2 * species * runs(case) + species * (case.time.start == "damped") + len(case.data) + 1
     blocks += 5 * species * bool(case.time.tolerance) + 3 * species * bool(case.fields) + 4 * (runs(case) > 1)
     if case.time.scheme == "cn":
         entries = 3 ** len(case.axes)
         blocks += (3 * entries + 25) * runs(case) * sum(any(one.diffusion) for one in case.species) + 3 * entries
     if len(case.axes) == 1:
         blocks += 30 * species * runs(case)  # the tables along a line are as long as its fields
-    dmda = 4
+    dmda = 3
     return 8 * (blocks + dmda) * case.nodes
 
 

@@ -138,11 +138,31 @@ def test_steady_sees_a_growing_oscillation(monkeypatch):
         parbact.steady(from_text(HOPF, {"species.p.initial": 2}))
 
 
-def test_steady_keeps_a_conserved_total():
-    heat = {"species.u.boundary": {"derivative": 0}, "species.u.initial": "x^2 + y"}
-    found = parbact.steady(load("point-release", SMALL | heat))
+@pytest.mark.parametrize("cells", [[24, 20], [25, 13], [60, 47]])
+def test_steady_keeps_a_conserved_total(cells):
+    heat = {"species.u.boundary": {"derivative": 0}, "species.u.initial": "x^2 + y", "grid.cells": cells}
+    found = parbact.steady(load("point-release", heat))
     assert not found["stable"]
     assert (found["species"]["u"]["min"], found["species"]["u"]["max"]) == pytest.approx((5 / 6, 5 / 6), abs=1e-7)
+
+
+# S + I is 1 on average. The disease leaves S = 1/b if that is less, and otherwise dies out.
+CLOSED_POPULATION = """
+grid.cells = [14, 9]
+parameters.b = 3
+species.S = { diffusion = 0.05, reaction = "I - b*S*I", initial = "0.9 + 0.1*cos(pi*x)", boundary = { derivative = 0 } }
+species.I = { diffusion = 0.02, reaction = "b*S*I - I", initial = "0.1 + 0.1*cos(pi*y)", boundary = { derivative = 0 } }
+time = { end = 100, step = 0.1, tolerance = 2e-8 }
+"""
+
+
+@pytest.mark.parametrize(("b", "susceptible"), [(3, 1 / 3), (0.5, 1)])
+def test_steady_in_a_closed_population(b, susceptible, caplog):
+    found = parbact.steady(from_text(CLOSED_POPULATION, {"b": b}))
+    assert found["growth_rate"] == 0
+    assert "one of a family" in caplog.text
+    for name, level in (("S", susceptible), ("I", 1 - susceptible)):
+        assert (found["species"][name]["min"], found["species"][name]["max"]) == pytest.approx((level, level), abs=1e-5)
 
 
 def test_the_threshold_of_the_papers_model():

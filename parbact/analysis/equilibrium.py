@@ -8,6 +8,7 @@ import numpy as np
 
 from ..errors import RunError
 from ..model.case import Case
+from ..notices import notify
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI, PETSc
@@ -52,6 +53,7 @@ class RootFinder:
         snes.setTolerances(rtol=0, atol=0, stol=0, max_it=25)
         snes.setConvergenceTest(self._converged)
         apply_options(snes)
+        self._shift, self._linear_tolerance = 0.0, snes.ksp.rtol
 
     def _moved(self, change: PETSc.Vec) -> np.ndarray:
         np.add(self._start, self._linear.unpack(change.array_r), out=self._state)
@@ -64,22 +66,33 @@ class RootFinder:
 
     def _update(self, snes: PETSc.SNES, change: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         if self.jacobian.evaluate(self._moved(change)):
-            self._linear.set_shift(0.0)
+            self._linear.set_shift(self._shift)
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         reasons, (_, step, residual) = PETSc.SNES.ConvergedReason, norms
         if self._change.norm(PETSc.NormType.NORM_INFINITY) > 2 * NEAR or iteration >= snes.getTolerances()[-1]:
             return reasons.DIVERGED_MAX_IT
-        # Each step gains at least the linear solve's four digits.
-        done = not residual or (iteration and step * 1e-3 < _NEWTON_TOLERANCE * math.sqrt(self._change.getSize()))
+        # A step without a shift gains at least the linear solve's four digits.
+        left = step if self._shift else step * 1e-3
+        done = not residual or (iteration and left < _NEWTON_TOLERANCE * math.sqrt(self._change.getSize()))
         return reasons.CONVERGED_SNORM_RELATIVE if done else reasons.CONVERGED_ITERATING
 
     def find(self) -> Root | None:
         """A steady state near the present one, if there is one."""
         self._start[...] = self._solver.integrator.state()
+        root = self._solve(0.0, self._linear_tolerance)
+        if root and root.sign < 0:
+            return root
+        # Where a total is conserved there is a family of roots, along which a singular Jacobian lets Newton slide.
+        # With a shift its steps are long implicit ones in time, which keep the total if they are solved closely.
+        return self._solve(1e-3, 1e-9) or (root if root and root.sign else None)
+
+    def _solve(self, relative_shift: float, linear_tolerance: float) -> Root | None:
         self._change.zeroEntries()
         if not self.jacobian.evaluate(self._moved(self._change)):
             return None
+        self._shift = relative_shift * self.jacobian.typical_rate
+        self._snes.ksp.setTolerances(rtol=linear_tolerance)
         self._snes.solve(None, self._change)
         # A line search also fails when the residual is down to rounding and cannot fall further.
         at_rounding = self._snes.getFunction()[0].norm(PETSc.NormType.NORM_INFINITY) < self._rounding()
@@ -113,6 +126,12 @@ def steady(
                 raise case.error(key, "depends on t, so there is no steady state")
             with flush_subnormals():
                 root = _settle(solver)
+            if not root.sign:
+                notify(
+                    team,
+                    "this state is one of a family, so it carries the error of the steps that led to it: a"
+                    f" time.tolerance below {stepping.time.tolerance:g} lowers that",
+                )
             solver.integrator.state()[...] = root.state
             species = {name: one._asdict() for name, one in zip(case.species_names, solver.statistics(), strict=True)}
             answer = {"stable": root.sign < 0, "growth_rate": root.growth_rate, "species": species}
@@ -146,10 +165,10 @@ def _settle(solver: Solver) -> Root:
             if root.distance < 1e-9 and root.growth_rate * (solver.t - first_met) > 40:
                 return root
             solver.advance_to(solver.t + min(10 / root.growth_rate, _MOST_STEPS / 10 * integrator.longest))
-        elif root and (root.sign < 0 or root.distance < 1e-8):
+        elif root and (root.sign < 0 or root.distance < 1e-5):
             return root
         else:
-            # No root yet, or one of a family, among which only the path in time can choose.
+            # No root yet, or one of a family, where the choice errs by the square of the distance.
             quiet /= 10 if root else 2
     raise RunError(
         f"the solution has not settled by t = {solver.t:.6g}, after {integrator.steps:,} steps. It may oscillate or"

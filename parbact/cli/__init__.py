@@ -1,5 +1,7 @@
 """The command line: a thin layer over the library, with a short module for each command."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -15,6 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     threads = os.environ.setdefault("OMP_NUM_THREADS", "1")
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, threads)
+    # Python would spend a quarter of a second at exit searching numba's objects for cycles.
+    atexit.register(gc.freeze)
     from .arguments import parse
 
     session = Session()

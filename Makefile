@@ -24,8 +24,10 @@ $(VENV)/ready: pyproject.toml scripts/setup.sh
 	scripts/setup.sh $(VENV) --editable '.[dev]'
 	touch $@
 
+# The tests start parbact hundreds of times, and containers often keep Python from saving its bytecode.
 test: export OMP_NUM_THREADS := 1
 test: setup
+	$(python) -m compileall -q parbact
 	$(python) -m pytest -q -m 'not mpi and not both_cores' --numprocesses 2 --dist worksteal
 	$(python) -m pytest -q -m both_cores
 	for ranks in 2 3 4; do timeout 300 mpiexec -n $$ranks $(python) -m pytest --with-mpi -x -q tests/test_ranks.py || exit; done

@@ -26,6 +26,8 @@ ENVIRONMENT = os.environ | {
     "OMPI_MCA_mpi_yield_when_idle": "1",
     "OMPI_MCA_hwloc_base_binding_policy": "none",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
+    # Spares each launch a quarter of a second of looking for fast networks.
+    "OMPI_MCA_pml": "ob1",
     "OMP_NUM_THREADS": "1",
 }
 

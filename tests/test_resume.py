@@ -59,7 +59,7 @@ def frames(path):
 def wait_for_frames(process, path, count):
     while not Path(path).exists() or frames(path) < count:
         assert process.poll() is None, process.stderr.read()
-        time.sleep(0.002)
+        time.sleep(0.01)
 
 
 def endless():

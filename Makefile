@@ -24,8 +24,8 @@ $(VENV)/ready: pyproject.toml scripts/setup.sh
 	scripts/setup.sh $(VENV) --editable '.[dev]'
 	touch $@
 
-# The tests start parbact hundreds of times, and containers often keep Python from saving its bytecode.
 test: export OMP_NUM_THREADS := 1
+# Bytecode first: the tests start parbact many times, and containers often keep Python from saving it.
 test: setup
 	$(python) -m compileall -q parbact
 	$(python) -m pytest -q -m 'not mpi and not both_cores' --numprocesses 2 --dist worksteal

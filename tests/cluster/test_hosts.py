@@ -45,7 +45,6 @@ def test_two_hosts_give_the_answer_of_one(hosts, scheme):
     shell.write_text(REMOTE_SHELL)
     shell.chmod(0o755)
     settings = {"OMPI_MCA_plm_rsh_agent": str(shell), "PRTE_MCA_plm_ssh_agent": str(shell), "OMPI_MCA_btl": "tcp,self"}
-    settings |= {"OMPI_MCA_pml": "ob1", "OMPI_MCA_mpi_yield_when_idle": "1"}
     launch = [
         "ip",
         "netns",

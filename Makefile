@@ -30,7 +30,7 @@ test: setup
 	$(python) -m compileall -q parbact
 	$(python) -m pytest -q -m 'not mpi and not both_cores' --numprocesses 2 --dist worksteal
 	$(python) -m pytest -q -m both_cores
-	for ranks in 2 3 4; do timeout 300 mpiexec -n $$ranks $(python) -m pytest --with-mpi -x -q tests/test_ranks.py || exit; done
+	for ranks in 2 3 4; do timeout 300 mpiexec -n $$ranks $(python) -m pytest --with-mpi -x -q tests/parallel/test_ranks.py || exit; done
 
 test-slurm: setup
 	scripts/install-packages.sh slurmctld slurmd slurm-client munge libpmix-dev

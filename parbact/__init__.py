@@ -15,16 +15,16 @@ if TYPE_CHECKING:
     from .model.case import Case
     from .model.reader import load
     from .pictures.results import plot
-    from .runner import resume, run
-    from .simulation import Simulation
+    from .running.runner import resume, run
+    from .running.simulation import Simulation
 
 # Imported on first use, so that reading a case starts neither MPI nor numba.
 _HOMES = {
     "Case": "model.case",
     "load": "model.reader",
-    "run": "runner",
-    "resume": "runner",
-    "Simulation": "simulation",
+    "run": "running.runner",
+    "resume": "running.runner",
+    "Simulation": "running.simulation",
     "converge": "analysis.convergence",
     "r0": "analysis.reproduction",
     "steady": "analysis.equilibrium",

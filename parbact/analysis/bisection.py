@@ -4,11 +4,11 @@ import math
 from typing import Any
 
 from ..errors import InputError, RunError
+from ..kernels.subnormals import flush_subnormals
 from ..model.case import Case
 from ..parallel.ranks import on_working_ranks
 from ..parallel.runtime import MPI
-from ..schemes.subnormals import flush_subnormals
-from ..solver import Progress, Solver
+from ..running.solver import Progress, Solver
 from .outcome import UNDECIDED, Judge
 
 

@@ -3,15 +3,15 @@
 from contextlib import closing
 
 from ..errors import InputError
+from ..inputs.data import Data
+from ..inputs.problem import Problem
 from ..model.case import Case
 from ..notices import warn
 from ..parallel.grid import Grid
 from ..parallel.ranks import on_working_ranks, require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import together
-from ..schemes.initial import set_initial_values
-from ..schemes.problem import Problem
-from ..storage.data import Data
+from ..space.initial import set_initial_values
 
 
 def check(case: Case, comm: MPI.Comm) -> None:

@@ -17,7 +17,7 @@ from ..parallel.nesting import inject
 from ..parallel.norms import norms
 from ..parallel.ranks import require_room, working_ranks
 from ..parallel.runtime import MPI
-from ..solver import LINE_SOLVERS, Progress, Solver
+from ..running.solver import LINE_SOLVERS, Progress, Solver
 
 # A grid, and each species on this rank's own nodes of it; None on a rank that has no part of it.
 _Fields = tuple[Grid, list[np.ndarray]] | None

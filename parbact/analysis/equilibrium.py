@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import RunError
+from ..kernels.subnormals import flush_subnormals
 from ..model.case import Case
 from ..notices import notify
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import apply_options
-from ..schemes.subnormals import flush_subnormals
-from ..solver import Solver
+from ..running.solver import Solver
 from ..stepping.adaptive import AdaptiveSteps
 from .linearisation import Jacobian, Linearisation, varies_in_time
 from .snapshot import snapshot, without_extrapolation

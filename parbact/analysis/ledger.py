@@ -9,9 +9,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..inputs.data import checksums
 from ..model.case import Case
-from ..storage.data import checksums
-from ..storage.paths import Claim, claim_output, draft_path
+from ..results.paths import Claim, claim_output, draft_path
 
 MEASURES = ("peak", "peak_time", "total", "min", "max")
 

@@ -12,18 +12,18 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import RunError
-from ..model.calculus import differentiate
+from ..inputs.problem import Problem
+from ..linear.preconditioners import Preconditioner
 from ..model.case import Case, Species
-from ..model.tree import ONE, ZERO, Expression, apply, symbol
+from ..model.expressions.calculus import differentiate
+from ..model.expressions.tree import ONE, ZERO, Expression, apply, symbol
 from ..parallel.reductions import maximum
 from ..parallel.runtime import PETSc
 from ..parallel.together import apply_options
-from ..schemes.matrices import Assembler
-from ..schemes.operators import LineOperators
-from ..schemes.preconditioners import Preconditioner
-from ..schemes.problem import Problem
-from ..schemes.stepper import Stepper
-from ..solver import Solver
+from ..running.solver import Solver
+from ..space.matrices import Assembler
+from ..space.operators import LineOperators
+from ..stepping.stepper import Stepper
 
 # From one vector's local values to another's.
 Map = Callable[[np.ndarray], np.ndarray]

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from ..parallel.reductions import magnitude, maximum
-from ..solver import Solver
+from ..running.solver import Solver
 from .equilibrium import NEAR, RootFinder
 from .linearisation import Jacobian, varies_in_time
 from .reproduction import balanced, disease_free_state, infected_reactions, source_of_infection

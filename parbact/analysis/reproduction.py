@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..model.case import Case
-from ..model.tree import ZERO, Expression, apply
+from ..model.expressions.tree import ZERO, Expression, apply
 from ..notices import warn
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI
-from ..solver import Solver
+from ..running.solver import Solver
 from .linearisation import Jacobian, Linearisation, varies_in_time
 from .snapshot import snapshot, without_extrapolation
 from .spectrum import dominant, growth_sign, leading_mode

@@ -9,10 +9,10 @@ from ..model import needs
 from ..model.case import Case
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
-from ..runner import claimed, require_output
-from ..solver import Solver
-from ..storage.paths import claim_output
-from ..storage.result import ResultWriter, lay_out, provenance
+from ..results.paths import claim_output
+from ..results.writer import ResultWriter, lay_out, provenance
+from ..running.runner import claimed, require_output
+from ..running.solver import Solver
 
 
 def without_extrapolation(case: Case) -> Case:

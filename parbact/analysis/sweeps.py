@@ -8,16 +8,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from typing import Any, cast
 
-from .. import interruptions
 from ..errors import InputError, ParbactError, Stopped
+from ..kernels.subnormals import flush_subnormals
 from ..model.case import Case
 from ..parallel.ranks import on_working_ranks
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, on_root, together
-from ..recording import sample_number
-from ..runner import claimed
-from ..schemes.subnormals import flush_subnormals
-from ..solver import Progress, Solver
+from ..running import interruptions
+from ..running.recording import sample_number
+from ..running.runner import claimed
+from ..running.solver import Progress, Solver
 from .ledger import MEASURES, Ledger
 from .outcome import FAILED, Judge
 

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from .. import interruptions
+from ..running import interruptions
 from . import options
 from .run import follow
 from .session import Session
@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace, session: Session) -> None:
     def start(**settings: Any) -> dict[str, Any]:
-        from ..runner import resume
+        from ..running.runner import resume
 
         return resume(arguments.result, arguments.end, **settings)
 

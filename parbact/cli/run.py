@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import Any
 
-from .. import interruptions
+from ..running import interruptions
 from . import options
 from .progress import show_progress
 from .session import Session
@@ -21,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def execute(arguments: Namespace, session: Session) -> None:
     def start(**settings: Any) -> dict[str, Any]:
-        from ..runner import run
+        from ..running.runner import run
 
         return run(case, arguments.output, overwrite=arguments.overwrite, **settings)
 

@@ -6,9 +6,9 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from .. import interruptions
 from ..errors import InputError
 from ..notices import notify
+from ..running import interruptions
 from . import options
 from .progress import show_progress
 from .session import Session

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from ..errors import InputError
 from .document import Document
-from .tree import Expression
+from .expressions.tree import Expression
 
 AXIS_NAMES = ("x", "y", "z")
 

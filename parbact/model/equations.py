@@ -1,9 +1,9 @@
 """A case's equations as understood, for people to compare with what they meant."""
 
 from .case import Case, Species, Wall
-from .printer import to_text
+from .expressions.printer import to_text
+from .expressions.tree import ZERO
 from .species import SIDES
-from .tree import ZERO
 
 
 def describe_species(case: Case, species: Species) -> list[str]:

@@ -12,9 +12,9 @@ from ..errors import suggestion
 from . import limits
 from .case import AXIS_NAMES, rate_symbol
 from .document import Document, Key
-from .operations import FUNCTIONS, evaluate
-from .parser import KEYWORDS, ExpressionError, parse
-from .tree import Expression, apply, number, symbol
+from .expressions.operations import FUNCTIONS, evaluate
+from .expressions.parser import KEYWORDS, ExpressionError, parse
+from .expressions.tree import Expression, apply, number, symbol
 
 VARIABLES = (*AXIS_NAMES, "t", "h")
 RESERVED = {*VARIABLES, "pi", *KEYWORDS, *FUNCTIONS}

@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from ..errors import InputError, choices
 from .document import Key
+from .expressions.tree import Expression
 from .scope import Scope
-from .tree import Expression
 
 T = TypeVar("T")
 REQUIRED: Any = object()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..storage.stored import StoredResult
+from ..results.stored import StoredResult
 from .canvas import COLOURS
 from .views import View, evenly
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, choices
-from ..storage.stored import StoredResult
+from ..results.stored import StoredResult
 from . import canvas, panels
 from .views import View, axis_names, evenly, frames_at, telling_frames, views
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from ..storage.stored import StoredResult
+from ..results.stored import StoredResult
 
 _MOST_POINTS = {1: 2000, 2: 500}
 

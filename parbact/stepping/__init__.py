@@ -1,1 +1,1 @@
-"""Which steps to take: fixed, extrapolated or adaptive."""
+"""In time: the steps, and where they end."""

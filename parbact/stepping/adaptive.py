@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
+from ..kernels.history import record
 from ..model import limits
 from ..model.schedule import steps_in
 from ..parallel.grid import Grid
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.together import root_first
-from ..schemes.history import record
-from ..schemes.stepper import Stepper
 from .integrator import Integrator
+from .stepper import Stepper
 
 _RUNG = math.sqrt(2)
 _AIM = 0.7  # of the tolerance

@@ -13,9 +13,9 @@ import numpy as np
 from ..model.case import Case
 from ..parallel.nesting import inject
 from ..parallel.norms import max_norm
-from ..schemes.stepper import Stepper
 from .clock import Clock
 from .integrator import Integrator
+from .stepper import Stepper
 
 # For each order in time: each run's steps in one τ, and its weight.
 RUNS = {2: {1: 1.0}, 4: {1: 1 / 21, 2: -12 / 21, 4: 32 / 21}}

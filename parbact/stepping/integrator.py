@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..parallel.grid import Grid
-from ..schemes.stepper import Stepper
+from .stepper import Stepper
 
 
 class Integrator(ABC):

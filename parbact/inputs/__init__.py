@@ -1,0 +1,1 @@
+"""What a case reads, and its values on the grid: tables, time series and maps."""

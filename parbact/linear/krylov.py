@@ -1,0 +1,111 @@
+"""CN-CFD's implicit operator, (1 + aσ) H − σ d Λ with σ = τ/2 in an ordinary step, solved by a PETSc KSP."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..errors import RunError
+from ..model.case import Species
+from ..model.expressions.tree import ZERO
+from ..parallel.grid import FAST, SLOW, Grid
+from ..parallel.runtime import PETSc
+from ..parallel.together import apply_options
+from ..space.matrices import Assembler
+from ..space.operators import LineOperators
+from .guess import Guess
+from .lines import LineSolvers, LocalLines
+from .preconditioners import Preconditioner
+
+_RELATIVE_TOLERANCE = 1e-11
+# An increment need not be known better than the rounding of what it is added to.
+_ROUNDING = 2e-16
+
+
+class KrylovSolver:
+    def __init__(self, grid: Grid, species: Species, operators: Sequence[LineOperators], solvers: LineSolvers) -> None:
+        self._grid, self._species = grid, species
+        # The kernels only build the right side and add the result, so their factors are the identity.
+        self.fast, self.slow = LocalLines(grid, FAST), LocalLines(grid, SLOW)
+        self.iterations = 0
+        walls = [wall for pair in species.walls for wall in pair or ()]
+
+        self._assembler = assembler = Assembler(grid, operators)
+        self._matrix = assembler.allocate()
+        has_wall_values = any(wall.kind == "value" and wall.data is not ZERO for wall in walls)
+        self._wall_columns = assembler.allocate(on_walls=True) if has_wall_values else None
+        self._right, self._solution = (grid.keep_petsc(grid.dmda.createGlobalVec()) for _ in range(2))
+        self._guess = Guess(grid, self._matrix)
+
+        self._ksp = grid.keep_petsc(PETSc.KSP().create(grid.comm))
+        self._ksp.setOperators(self._matrix)
+        self._ksp.setType("cg" if all(wall.kind == "value" for wall in walls) else "gmres")
+        self._ksp.setTolerances(rtol=_RELATIVE_TOLERANCE, max_it=1000)
+        self._preconditioner = Preconditioner(grid, species, solvers, self._ksp, assembler.row_weights)
+        self._own_floor = not PETSc.Options().hasName("ksp_atol")
+        self._configured = False
+        # The real KSP takes its options once it has a preconditioner. A bad one must show before any stepping.
+        apply_options(grid.keep_petsc(PETSc.KSP().create(grid.comm)))
+
+    def prepare(self, weight: float) -> None:
+        entries = self._assembler.entries(1 + self._species.decay * weight, -weight)
+        self._assembler.fill(self._matrix, entries, diagonal_on_walls=1.0)
+        if self._wall_columns is not None:
+            self._assembler.fill(self._wall_columns, entries, on_walls=True)
+        self._preconditioner.prepare(self._matrix, weight)
+        self._guess.forget()
+        if not self._configured:
+            apply_options(self._ksp)
+            self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
+            self._configured = True
+
+    def along_wall(self, operators: LineOperators) -> np.ndarray:
+        """The identity: a value wall's row is only its diagonal."""
+        return np.tile((0.0, 1.0, 0.0), (len(operators.fixed), 1))
+
+    def between_passes(self, block: np.ndarray, old: np.ndarray) -> list[Callable[[], None]]:
+        return [functools.partial(self._solve_block, block, old)]
+
+    def _solve_block(self, block: np.ndarray, old: np.ndarray) -> None:
+        """Turn the right side in `block` into the solution."""
+        values, fixed = block[self._grid.owned], self._assembler.fixed_rows
+        right, solution = self._right, self._solution
+        np.multiply(values, self._assembler.row_weights, out=right.array_w.reshape(values.shape))
+        on_walls = right.array_r[fixed]
+        if self._wall_columns is not None:
+            self._wall_columns.mult(right, solution)
+            right.axpy(-1.0, solution)
+        right.array_w[fixed] = 0
+
+        size = right.norm(PETSc.NormType.NORM_1)
+        if not math.isfinite(size):
+            return  # the caller finds it, and can say where
+        if size < 1e-300:
+            solution.zeroEntries()
+        else:
+            # The squares in a 2-norm underflow long before a dying outbreak does.
+            unit = 1.0 if 1e-100 < size < 1e100 else size
+            self._solve(unit, old[self._grid.owned])
+        solution.array_w[fixed] = on_walls
+        values[...] = solution.array_r.reshape(values.shape)
+
+    def _solve(self, unit: float, old: np.ndarray) -> None:
+        ksp, right, solution = self._ksp, self._right, self._solution
+        if self._own_floor:
+            solution.array_w.reshape(old.shape)[...] = old
+            solution.scale(1 / unit)
+            ksp.setTolerances(atol=min(_ROUNDING * solution.norm(), 1e150))
+        right.scale(1 / unit)
+        self._guess.make(right, solution)
+        ksp.solve(right, solution)
+        reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+        if reason < 0:
+            names = [name for name, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason]
+            raise RunError(
+                f"the linear solve for {self._species.name} did not converge: {(names or [reason])[0]} after"
+                f" {iterations} iterations of {ksp.getType()} with the {ksp.pc.getType()} preconditioner"
+            )
+        self.iterations = max(self.iterations, iterations)
+        self._guess.remember(solution)
+        solution.scale(unit)

@@ -1,0 +1,1 @@
+"""Expressions: their trees, their text, their values and their derivatives."""

@@ -1,0 +1,1 @@
+"""What a run writes: result files, their XDMF, and checkpoints."""

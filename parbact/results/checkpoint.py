@@ -1,0 +1,107 @@
+"""Checkpoints: whole fields and a record of numbers, readable on any number of ranks, with checksums on both."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, RunError
+from ..parallel.grid import Grid
+from ..parallel.hdf5 import open_file
+from ..parallel.runtime import MPI
+from ..parallel.together import on_root, together
+from .blocks import BlockWriter, claim_space, make_durable, reserve
+from .paths import checkpoint_path, draft_path
+from .stored import FORMAT_VERSION, open_versioned
+from .writer import cause_of
+
+# Stacks of blocks, by name, each with its grid.
+Arrays = Mapping[str, tuple[Grid, np.ndarray]]
+
+
+def write_checkpoint(result: Path, comm: MPI.Comm, arrays: Arrays, record: Mapping[str, Any]) -> None:
+    """Replace the result's checkpoint, atomically."""
+    path = checkpoint_path(result)
+    draft = draft_path(path)
+    text = json.dumps({**record, "checksums": _checksums(comm, arrays)})
+
+    def lay_out() -> None:
+        try:
+            with open_file(draft, "w") as file:
+                file.attrs.update(format_version=FORMAT_VERSION, record_sha256=_digest(text.encode()))
+                file["record"] = np.frombuffer(text.encode(), np.uint8)
+                for name, (grid, blocks) in arrays.items():
+                    reserve(file, name, (len(blocks), *grid.by_axes(grid.global_shape)))
+            claim_space(draft)
+        except (OSError, RuntimeError) as error:
+            draft.unlink(missing_ok=True)
+            raise RunError(f"cannot write {path}: {cause_of(error)}. Any earlier checkpoint is still good") from None
+
+    def put_in_place() -> None:
+        # The frames that the checkpoint counts as written must reach the disk before it does.
+        make_durable(result)
+        make_durable(draft)
+        os.replace(draft, path)
+
+    on_root(comm, lay_out)
+    writer = BlockWriter(draft, comm)
+    for name, (grid, blocks) in arrays.items():
+        for index, block in enumerate(blocks):
+            writer.write(name, index, grid, block[grid.owned])
+    writer.flush()
+    writer.close()
+    on_root(comm, put_in_place)
+
+
+def read_record(result: Path) -> dict[str, Any] | None:
+    """On one rank: the numbers in a result's checkpoint, if it has one."""
+    path = checkpoint_path(result)
+    if not path.exists():
+        return None
+    with open_versioned(path, "parbact checkpoint", "record_sha256") as file:
+        try:
+            text = file["record"][:].tobytes()
+            intact = _digest(text) == file.attrs["record_sha256"]
+        except Exception:
+            intact = False
+    if not intact:
+        raise _damaged(path)
+    return json.loads(text)
+
+
+def read_arrays(result: Path, comm: MPI.Comm, arrays: Arrays, record: Mapping[str, Any]) -> None:
+    """Fill in each rank's own nodes."""
+    path = checkpoint_path(result)
+    with together(comm):
+        try:
+            with open_file(path) as file:
+                for name, (grid, blocks) in arrays.items():
+                    for index, block in enumerate(blocks):
+                        own = block[grid.owned]
+                        own[...] = file[name][(index, *grid.by_axes(grid.box))].reshape(own.shape)
+        except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError):
+            raise _damaged(path) from None
+    if _checksums(comm, arrays) != record["checksums"]:
+        raise _damaged(path)
+
+
+def _damaged(path: Path) -> InputError:
+    return InputError(f"{path}: the checkpoint is damaged. Restore it, or remove it to start again from t = 0")
+
+
+def _digest(text: bytes) -> str:
+    return hashlib.sha256(text).hexdigest()
+
+
+def _checksums(comm: MPI.Comm, arrays: Arrays) -> dict[str, list[int]]:
+    return {name: [_checksum(comm, grid, block) for block in blocks] for name, (grid, blocks) in arrays.items()}
+
+
+def _checksum(comm: MPI.Comm, grid: Grid, block: np.ndarray) -> int:
+    """Σ (a node's 64 bits) × (2k + 1)(2j + 1)(2i + 1) mod 2⁶⁴, which does not depend on how the grid is split."""
+    slow, middle, fast = (2 * np.arange(cut.start, cut.stop, dtype=np.uint64) + np.uint64(1) for cut in grid.box)
+    return comm.allreduce(int(slow @ (block.view(np.uint64)[grid.owned] @ fast) @ middle)) % 2**64

@@ -1,0 +1,69 @@
+"""Reading a result file, finished or not. Needs no MPI."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..model.case import Case
+from ..model.document import Document
+from ..model.files import parse_toml
+from ..model.reader import build
+from ..parallel.hdf5 import h5py, open_file
+
+FORMAT_VERSION = 1
+
+
+def open_versioned(path: Path, kind: str, marker: str) -> h5py.File:
+    """Open one of our files, which has the attribute `marker`, or say why not."""
+    if not os.path.isfile(path):
+        raise InputError(f"{path}: no such {kind}")
+    try:
+        file = open_file(path)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno else f"it is damaged, or is not a {kind}"
+        raise InputError(f"{path}: {cause}") from None
+    try:
+        version = int(file.attrs["format_version"])
+        if version > FORMAT_VERSION:
+            raise InputError(f"{path}: format version {version} is newer than this parbact reads; upgrade parbact")
+        file.attrs[marker]
+    except Exception as error:
+        file.close()
+        raise (
+            error if isinstance(error, InputError) else InputError(f"{path}: it is damaged, or is not a {kind}")
+        ) from None
+    return file
+
+
+class StoredResult:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.file = open_versioned(self.path, "parbact result", "case")
+        self.attributes = dict(self.file.attrs)
+        times = self.file["t"][:]
+        self.times: np.ndarray = times[np.isfinite(times)]
+
+    def __enter__(self) -> "StoredResult":
+        return self
+
+    def __exit__(self, *exception: Any) -> None:
+        self.file.close()
+
+    def case(self) -> Case:
+        document = Document(self.attributes["name"], str(self.path))
+        document.merge(parse_toml(self.attributes["case"], document.label), document.label, self.path.parent)
+        return build(document)
+
+    @property
+    def checksums(self) -> dict[str, dict[str, str]]:
+        return json.loads(self.attributes["data"])
+
+    def series(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The times and the values of a curve, as far as it has been written."""
+        times, values = self.file["series/t"][:], self.file["series"][name][:]
+        count = min(np.isfinite(times).sum(), len(values))
+        return times[:count], values[:count]

@@ -1,0 +1,175 @@
+"""Writing a result file.
+
+Rank 0 lays the whole file out before the first step. After that only numbers are written, a frame's time last, so
+neither a kill nor a reader ever meets half-written structure.
+"""
+
+import json
+import os
+import time
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, ParbactError
+from ..model.case import Case
+from ..notices import notify
+from ..parallel.grid import Grid
+from ..parallel.hdf5 import h5py, open_file
+from ..parallel.reductions import Statistics
+from ..parallel.runtime import MPI, PETSc
+from ..parallel.together import on_root
+from ..version import __version__
+from .blocks import PIECE_BYTES, BlockWriter, claim_space, is_parallel, make_durable, reserve
+from .paths import checkpoint_path, draft_path
+from .stored import FORMAT_VERSION, StoredResult
+from .xdmf import write_xdmf
+
+_XDMF_EVERY_SECONDS = 10
+
+
+def series_names(case: Case) -> list[str]:
+    """The columns of a sample."""
+    return ["t", *(f"{name}_{statistic}" for name in case.species_names for statistic in Statistics._fields)]
+
+
+def lay_out(
+    path: Path,
+    case: Case,
+    times: Sequence[float],
+    samples: int,
+    attributes: Mapping[str, Any],
+    earlier: StoredResult | None = None,
+) -> None:
+    """On one rank: make the file, with room for the frames and samples, and with the frames of an `earlier` one."""
+    draft = draft_path(path)
+    try:
+        with open_file(draft, "w") as file:
+            file.attrs.update(_description(case) | dict(attributes))
+            _lay_out_frames(file, case, len(times))
+            _lay_out_series(file.create_group("series"), case, samples)
+        claim_space(draft)
+        if earlier:
+            _copy_frames(earlier, draft, case)
+        make_durable(draft)
+        os.replace(draft, path)
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"cannot write {path}: {cause_of(error)}") from None
+    if not earlier:
+        checkpoint_path(path).unlink(missing_ok=True)
+
+
+def cause_of(error: Exception) -> str:
+    """HDF5's own account of a system error runs to several lines."""
+    number = getattr(error, "errno", None)
+    return os.strerror(number) if number else str(error)
+
+
+def provenance(comm: MPI.Comm, checksums: Mapping[str, Any]) -> dict[str, Any]:
+    return {"ranks": comm.size, "data": json.dumps(checksums), "run_id": uuid.uuid4().hex}
+
+
+def _description(case: Case) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "name": case.name.encode(errors="replace").decode(),
+        "title": case.title.replace("\0", "").encode(errors="replace").decode(),
+        "case": case.to_toml(),
+        "parbact_version": __version__,
+        "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi_version": MPI.Get_library_version().strip("\0").splitlines()[0].partition(",")[0],
+        "finished": 0,
+        # Room for it now, so that finishing adds no structure to the file.
+        "summary": np.bytes_(b" " * (1000 + sum(400 + 6 * len(name) for name in case.species_names))),
+    }
+
+
+def _lay_out_frames(file: h5py.File, case: Case, frames: int) -> None:
+    scales = {"t": np.full(frames, np.nan)}
+    scales |= {axis.name: axis.positions(np.arange(axis.nodes)) for axis in reversed(case.axes)}
+    for name, values in scales.items():
+        file.create_dataset(name, data=values).make_scale(name)
+    for name in (*case.species_names, *case.fields):
+        dataset = reserve(file, name, tuple(map(len, scales.values())))
+        for dimension, scale in enumerate(scales):
+            dataset.dims[dimension].attach_scale(file[scale])
+
+
+def _lay_out_series(group: h5py.Group, case: Case, samples: int) -> None:
+    for name in series_names(case):
+        # In one chunk, so that the unused end can be cut off when the run finishes.
+        dataset = group.create_dataset(name, data=np.full(samples, np.nan), chunks=(samples,))
+        if name == "t":
+            dataset.make_scale("t")
+        else:
+            dataset.dims[0].attach_scale(group["t"])
+
+
+def _copy_frames(earlier: StoredResult, path: Path, case: Case) -> None:
+    with open_file(path, "r+") as file:
+        for name in (*case.species_names, *case.fields):
+            source, target = earlier.file[name], file[name]
+            layers = max(1, PIECE_BYTES * source.shape[1] // (8 * case.nodes))
+            for frame in range(len(earlier.times)):
+                for start in range(0, source.shape[1], layers):
+                    target[frame, start : start + layers] = source[frame, start : start + layers]
+        file["t"][: len(earlier.times)] = earlier.times
+
+
+class ResultWriter:
+    """Collective. `frames` have been written already."""
+
+    def __init__(self, path: Path, case: Case, grid: Grid, times: Sequence[float], frames: int = 0) -> None:
+        self.path, self.times, self.frames = path, times, frames
+        self._case, self._grid = case, grid
+        self._samples_written = 0
+        self._described = time.monotonic()
+        if grid.comm.size > 1 and not is_parallel():
+            notify(grid.comm, "h5py is a serial build, so rank 0 writes the ranks' blocks one at a time")
+        self._writer = BlockWriter(path, grid.comm)
+
+    def write_frame(self, field: Callable[[str], np.ndarray], samples: Sequence[Sequence[float]]) -> None:
+        for name in (*self._case.species_names, *self._case.fields):
+            self._writer.write(name, self.frames, self._grid, field(name))
+        self.write_series(samples)
+        self._writer.write_small("t", self.frames, self.times[self.frames])
+        self._writer.flush()
+        self.frames += 1
+        on_root(self._grid.comm, lambda: self._describe(_XDMF_EVERY_SECONDS))
+
+    def write_series(self, samples: Sequence[Sequence[float]]) -> None:
+        """Write the samples that are new, and flush."""
+        new = slice(self._samples_written, len(samples))
+        if samples[new]:
+            for name, column in reversed(list(zip(series_names(self._case), np.array(samples[new]).T, strict=True))):
+                self._writer.write_small(f"series/{name}", new, column)
+        self._samples_written = len(samples)
+        self._writer.flush()
+
+    def _describe(self, unless_within: float = 0) -> None:
+        if time.monotonic() >= self._described + unless_within:
+            write_xdmf(self.path, self._case, self.times[: self.frames], len(self.times))
+            self._described = time.monotonic()
+
+    def close(self, samples: Sequence[Sequence[float]], summary: Mapping[str, Any] | None = None) -> None:
+        """With a summary, the run has finished."""
+        self.write_series(samples)
+        self._writer.close()
+        try:
+            on_root(self._grid.comm, self._describe)
+        except ParbactError:
+            if summary:  # otherwise the error that ended the run matters more
+                raise
+        if summary:
+            on_root(self._grid.comm, lambda: self._mark_finished(len(samples), summary))
+
+    def _mark_finished(self, samples: int, summary: Mapping[str, Any]) -> None:
+        with open_file(self.path, "r+") as file:
+            for name in series_names(self._case):
+                file["series"][name].resize((samples,))
+            file.attrs.modify("summary", np.bytes_(json.dumps({**summary, "output": ""})))
+            file.flush()
+            file.attrs.modify("finished", 1)

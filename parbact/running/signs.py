@@ -1,0 +1,44 @@
+"""Warning of a species that turns negative. Values are never clipped: that would hide the error, not cure it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..model.case import Case, Species
+from ..notices import warn
+from ..parallel.reductions import Statistics
+
+_NOTICEABLE = 1e-3  # of the species' largest value so far
+
+
+class SignWatch:
+    def __init__(self, case: Case, comm: Any, initial: Sequence[Statistics]) -> None:
+        self._case, self._comm = case, comm
+        # The peak so far of each species that is still watched.
+        self.peaks = {
+            name: start.max
+            for name, start in zip(case.species_names, initial, strict=True)
+            if start.min >= -1e-12 * start.max
+        }
+
+    def look(self, t: float, statistics: Sequence[Statistics]) -> None:
+        for species, now in zip(self._case.species, statistics, strict=True):
+            if species.name in self.peaks:
+                self.peaks[species.name] = peak = max(self.peaks[species.name], now.max)
+                if now.min < -_NOTICEABLE * peak:
+                    del self.peaks[species.name]
+                    news = f"{species.name} began non-negative and is {now.min:.3g} at t = {t:.6g}"
+                    warn(self._comm, f"{news}. {self._likely_cause(species)}")
+
+    def _likely_cause(self, species: Species) -> str:
+        time = self._case.time
+        stiffness = time.step * max(
+            d / axis.spacing**2 for d, axis in zip(species.diffusion, self._case.axes, strict=True)
+        )
+        shorter = "a smaller time.tolerance" if time.tolerance else "a smaller time.step"
+        if time.start == "plain" and stiffness > 1:
+            return (
+                f"Crank-Nicolson barely damps rough data at dτ/h² = {stiffness:.3g}:"
+                f' set time.start = "damped", or use {shorter}.'
+            )
+        grid = ", or the grid too coarse for a sharp edge (use more grid.cells)" if stiffness else ""
+        return f"Unless the model allows that, the step is too long for its rates (use {shorter}){grid}."

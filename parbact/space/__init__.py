@@ -1,0 +1,1 @@
+"""The operator in space: its lines, its walls and its matrix."""

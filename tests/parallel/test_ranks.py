@@ -1,0 +1,127 @@
+"""Run under mpiexec: the answer on all the ranks against the answer on one."""
+
+import numpy as np
+import pytest
+from support import SCHEMES, load, solve
+
+import parbact
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+TOLERANCE = {"adi": 1e-12, "cn": 1e-10}
+
+# Thin grids force each axis in turn to be split, and small ones force two at once.
+CASES = [
+    ("three-species", {}),
+    ("three-species", {"grid.cells": [37, 4]}),
+    ("endemic", {"grid.cells": [53, 31], "time.end": 3, "output.fields.p": "rate(u) - a12*v"}),
+    ("endemic", {"grid.cells": [17, 14], "time.end": 2, "time.order": 4, "grid.order": 6}),
+    ("endemic", {"grid.cells": [17, 14], "time.end": 5, "time.tolerance": 1e-4}),
+    ("mixed-walls", {"time.end": 0.05}),
+    ("mixed-walls", {"time.end": 0.2, "grid.cells": [13, 7]}),
+    ("mixed-walls", {"time.end": 0.2, "grid.cells": [9, 7]}),
+    ("periodic", {"grid.cells": [19, 13]}),
+    ("periodic", {"grid.cells": [19, 4]}),
+    ("line", {}),
+    ("box", {}),
+    ("box", {"grid.cells": [4, 12, 4]}),
+    ("box", {"grid.cells": [13, 4, 4]}),
+]
+
+
+@pytest.fixture
+def world():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def alone():
+    from mpi4py import MPI
+
+    return MPI.COMM_SELF
+
+
+def assert_close(world, actual, expected, tolerance):
+    """On every rank, so that none goes on alone."""
+    worst = max(abs(actual[name] - expected[name]).max() for name in expected) if world.rank == 0 else None
+    assert world.bcast(worst) <= tolerance
+
+
+@pytest.mark.parametrize(("scheme", "lines"), [("adi", "reduced"), ("adi", "transpose"), ("cn", "reduced")])
+@pytest.mark.parametrize(("name", "overrides"), CASES)
+def test_same_answer_as_on_one_rank(world, alone, name, overrides, scheme, lines):
+    case = load(name, overrides | {"time.scheme": scheme})
+    assert_close(world, solve(case, lines=lines), solve(case, comm=alone), TOLERANCE[scheme])
+
+
+@pytest.mark.parametrize("stiffness", [1e2, 1e6])
+@pytest.mark.parametrize("name", ["mixed-walls", "periodic", "line", "box", "point-release"])
+def test_line_solvers_agree_when_stiff(world, name, stiffness):
+    case = load(name, {"species.u.reaction": 0, "time.end": 0.03, "time.step": 0.01})
+    spacing = min(axis.spacing for axis in case.axes)
+    case = case.replace({"species.u.diffusion": stiffness * spacing**2 / 0.01})
+    reduced, transposed = (solve(case, lines=lines) for lines in ("reduced", "transpose"))
+    assert_close(world, reduced, transposed, max(1e-12, 10 * np.finfo(float).eps * stiffness))
+
+
+@pytest.mark.parametrize("parallel", [True, False])
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_same_file_as_on_one_rank(world, alone, mpi_tmp_path, monkeypatch, scheme, parallel):
+    from parbact.parallel.hdf5 import h5py
+    from parbact.results import blocks
+
+    if not parallel:
+        monkeypatch.setattr(blocks, "is_parallel", lambda: False)
+    # Pieces of less than a row, so that ranks with fewer rows have empty ones.
+    monkeypatch.setattr(blocks, "PIECE_BYTES", 100)
+    case = load("three-species", {"time.scheme": scheme, "grid.cells": [13, 16]})
+    paths = mpi_tmp_path / "all.h5", mpi_tmp_path / f"one-{world.rank}.h5"
+    summaries = parbact.run(case, paths[0]), parbact.run(case, paths[1], comm=alone)
+    assert [summary["ranks"] for summary in summaries] == [world.size, 1]
+    with h5py.File(paths[0]) as actual, h5py.File(paths[1]) as expected:
+        for name in ("t", "x", "y", "a", "b", "c", *(f"series/{curve}" for curve in expected["series"])):
+            np.testing.assert_allclose(actual[name][:], expected[name][:], rtol=0, atol=TOLERANCE[scheme])
+
+
+def test_blocks_and_vectors_tile_the_field(world, alone):
+    case = load("three-species")
+    whole = solve(case, 0.1, comm=alone)["b"]
+    with parbact.Simulation(case) as simulation:
+        simulation.advance_to(0.1)
+        block, vector = simulation.local("b"), simulation.vec("b")
+        assert block.size < whole.size == world.allreduce(block.size) == vector.getSize()
+        np.testing.assert_allclose(block, whole[simulation.block], atol=1e-13)
+        assert vector.norm() == pytest.approx(np.linalg.norm(whole))
+        assert (simulation.gather("b") is None) == (world.rank > 0)
+        vector.destroy()
+
+
+def test_sub_communicators_work_apart(world, alone):
+    half = world.Split(world.rank % 2)
+    case = load("endemic", {"grid.cells": [12, 9], "time.end": 1, "a12": 1 + world.rank % 2})
+    assert_close(half, solve(case, comm=half), solve(case, comm=alone), 1e-12)
+    half.Free()
+
+
+def test_spare_ranks_stay_idle(world, mpi_tmp_path):
+    case = load("manufactured", {"grid.cells": [4, 3]})
+    assert parbact.run(case, mpi_tmp_path / "tiny.h5")["ranks"] == 1
+    with pytest.raises(parbact.InputError, match="ranks do not fit"):
+        parbact.Simulation(case)
+
+
+def test_a_mistake_in_one_block_is_raised_on_every_rank():
+    with pytest.raises(parbact.InputError, match=r"species\.u\.initial.*not a finite number at x = 0\.5, y = 0\.9"):
+        parbact.Simulation(
+            load("endemic", {"grid.cells": [10, 20], "species.u.initial": "1/(abs(x-0.5) + abs(y-0.9))"})
+        )
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_a_breakdown_in_one_block_is_raised_on_every_rank(scheme):
+    reaction = "where(t > 0.25 and x == 0.5 and y == 0.9, log(-v), 0)"
+    case = load("endemic", {"grid.cells": [10, 20], "species.u.reaction": reaction, "time.scheme": scheme})
+    with pytest.raises(parbact.RunError, match=r"u or its reaction .* t = 0\.3, first at x = 0\.5, y = 0\.9"):
+        solve(case)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -109,6 +109,7 @@ class Case:
     disease_free: Mapping[str, Expression] = field(repr=False)
     checkpoint_every: float = field(repr=False)  # seconds of wall time
     _document: Document = field(repr=False)
+    _build: Callable[[Document], Case] = field(repr=False)  # what made it from its document
     _notices: tuple[str, ...] = field(repr=False)
 
     @property
@@ -134,9 +135,7 @@ class Case:
 
     def replace(self, overrides: Mapping[str, Any]) -> Case:
         """This case with more overrides, given as to `parbact.load`."""
-        from .reader import build
-
-        return build(self._document.overridden(overrides))
+        return self._build(self._document.overridden(overrides))
 
     def error(self, key: str, cause: str) -> InputError:
         """The error for a mistake under a dotted key that only shows later, naming the file that it came from."""
@@ -149,9 +148,7 @@ class Case:
         return hash(self.to_toml())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from .reader import build
-
-        return build, (self._document,)
+        return self._build, (self._document,)
 
 
 def rate_symbol(name: str) -> str:

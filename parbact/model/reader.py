@@ -82,6 +82,7 @@ def build(document: Document) -> Case:
         disease_free=epidemic.table("disease_free").expressions(given),
         checkpoint_every=_read_interval(output),
         _document=document,
+        _build=build,
         _notices=_misspelt_parameters(top.table("parameters")),
     )
 

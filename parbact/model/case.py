@@ -8,11 +8,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from ..errors import InputError
 from .document import Document
 from .expressions.tree import Expression
 
 AXIS_NAMES = ("x", "y", "z")
+_ROUND_DIGITS = 11
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,12 @@ class Axis:
         return self.cells if self.periodic else self.cells + 1
 
     def positions(self, indices: Any) -> Any:
-        """The coordinates of an array of node numbers. This form gives both walls exactly."""
-        fraction = indices % self.nodes / self.cells
-        return self.low * (1 - fraction) + self.high * fraction
+        """The coordinates of an array of node numbers. A wall, and a node on a round number, is exactly there."""
+        indices, reach = indices % self.nodes, max(abs(self.low), abs(self.high))
+        nearly = (self.low * (self.cells - indices) + self.high * indices) / self.cells
+        rounded = np.round(nearly, _ROUND_DIGITS - math.ceil(math.log10(reach))) + 0.0  # never −0
+        inside = np.where(abs(rounded - nearly) <= 4 * np.spacing(reach), rounded, nearly)
+        return np.where(indices == 0, self.low, np.where(indices == self.cells, self.high, inside))
 
 
 @dataclass(frozen=True)

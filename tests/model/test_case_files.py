@@ -1,7 +1,9 @@
 import pickle
 import random
+from decimal import Decimal
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import CASES, ROOT, from_text, load, refusal
 
@@ -202,3 +204,19 @@ def test_frames_fall_on_the_times_that_people_write():
 )
 def test_wall_times(text, seconds):
     assert schedule.seconds(text) == seconds
+
+
+@pytest.mark.parametrize(
+    ("low", "spacing", "cells"),
+    [("0", "1", 60), ("0", "0.1", 7), ("-0.3", "0.05", 49), ("-72.35", "0.01", 113), ("4.1e6", "30", 77)],
+)
+def test_a_node_on_a_round_number_is_exactly_there(low, spacing, cells):
+    nodes = [float(Decimal(low) + n * Decimal(spacing)) for n in range(cells + 1)]
+    axis = load("endemic", {"grid": {"cells": [cells, 2], "x": [nodes[0], nodes[-1]]}}).axes[0]
+    assert axis.positions(np.arange(cells + 1)).tolist() == nodes
+
+
+def test_walls_and_simple_fractions_are_exact_too():
+    x, y = load("endemic", {"grid": {"cells": [21, 49], "y": ["-pi", "2*pi"]}}).axes
+    assert x.positions(np.array([7, 3, 21])).tolist() == [1 / 3, 1 / 7, 1]
+    assert y.positions(np.array([0, 49])).tolist() == [-np.pi, 2 * np.pi]

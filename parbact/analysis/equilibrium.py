@@ -24,6 +24,7 @@ from .spectrum import growth_sign
 NEAR = 1e-2  # a root further off than this may not be where the solution is going
 _STEP_TOLERANCE = 2e-5
 _NEWTON_TOLERANCE = 1e-11
+_LINEAR_TOLERANCE, _CLOSE_LINEAR_TOLERANCE = 1e-4, 1e-9  # unless -ksp_rtol is given
 _LOOK_EVERY, _MOST_STEPS = 20, 50_000
 
 
@@ -34,12 +35,16 @@ class Root(NamedTuple):
     growth_rate: float
 
 
+def _whole_jacobian(solver: Solver) -> Jacobian:
+    return Jacobian(solver, {species.name: species.reaction for species in solver.case.species})
+
+
 class RootFinder:
     """PETSc's SNES on w_t = 0, from the solver's present state."""
 
-    def __init__(self, solver: Solver, scales: np.ndarray) -> None:
+    def __init__(self, solver: Solver, scales: np.ndarray, jacobian: Jacobian | None = None) -> None:
         self._solver, grid = solver, solver.grid
-        self.jacobian = Jacobian(solver, {species.name: species.reaction for species in solver.case.species})
+        self.jacobian = jacobian or _whole_jacobian(solver)
         self._linear = linear = Linearisation(self.jacobian, np.where(scales > 0, scales, 1.0))
         self._start, self._state = grid.zeros(2, len(scales))
         self._halos = [grid.halo(block) for block in self._state]
@@ -48,12 +53,12 @@ class RootFinder:
         snes.setFunction(self._residual, residual)
         snes.setJacobian(self._update, linear.shifted)
         linear.configure(snes.ksp)
-        snes.ksp.setTolerances(rtol=1e-4, max_it=300)
+        snes.ksp.setTolerances(max_it=300)
         # Rounding sets a floor under the residual, so convergence is judged by the size of Newton's step.
         snes.setTolerances(rtol=0, atol=0, stol=0, max_it=25)
         snes.setConvergenceTest(self._converged)
         apply_options(snes)
-        self._shift, self._linear_tolerance = 0.0, snes.ksp.rtol
+        self._shift = 0.0
 
     def _moved(self, change: PETSc.Vec) -> np.ndarray:
         np.add(self._start, self._linear.unpack(change.array_r), out=self._state)
@@ -65,34 +70,35 @@ class RootFinder:
         residual.array_w[...] = -self._linear.pack(self._solver.rates(self._moved(change)))
 
     def _update(self, snes: PETSc.SNES, change: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        if self.jacobian.evaluate(self._moved(change)):
+        # At the start, `_solve` has evaluated it.
+        if not snes.getIterationNumber() or self.jacobian.evaluate(self._moved(change)):
             self._linear.set_shift(self._shift)
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         reasons, (_, step, residual) = PETSc.SNES.ConvergedReason, norms
         if self._change.norm(PETSc.NormType.NORM_INFINITY) > 2 * NEAR or iteration >= snes.getTolerances()[-1]:
             return reasons.DIVERGED_MAX_IT
-        # A step without a shift gains at least the linear solve's four digits.
-        left = step if self._shift else step * 1e-3
+        # A step without a shift gains about the linear solve's digits.
+        left = step if self._shift else step * max(10 * snes.ksp.rtol, 1e-3)
         done = not residual or (iteration and left < _NEWTON_TOLERANCE * math.sqrt(self._change.getSize()))
         return reasons.CONVERGED_SNORM_RELATIVE if done else reasons.CONVERGED_ITERATING
 
     def find(self) -> Root | None:
         """A steady state near the present one, if there is one."""
         self._start[...] = self._solver.integrator.state()
-        root = self._solve(0.0, self._linear_tolerance)
+        root = self._solve(0.0, _LINEAR_TOLERANCE)
         if root and root.sign < 0:
             return root
         # Where a total is conserved there is a family of roots, along which a singular Jacobian lets Newton slide.
         # With a shift its steps are long implicit ones in time, which keep the total if they are solved closely.
-        return self._solve(1e-3, 1e-9) or (root if root and root.sign else None)
+        return self._solve(1e-3, _CLOSE_LINEAR_TOLERANCE) or (root if root and root.sign else None)
 
     def _solve(self, relative_shift: float, linear_tolerance: float) -> Root | None:
         self._change.zeroEntries()
         if not self.jacobian.evaluate(self._moved(self._change)):
             return None
         self._shift = relative_shift * self.jacobian.typical_rate
-        self._snes.ksp.setTolerances(rtol=linear_tolerance)
+        self._snes.ksp.setTolerances(rtol=PETSc.Options().getReal("ksp_rtol", linear_tolerance))
         self._snes.solve(None, self._change)
         # A line search also fails when the residual is down to rounding and cannot fall further.
         at_rounding = self._snes.getFunction()[0].norm(PETSc.NormType.NORM_INFINITY) < self._rounding()
@@ -143,7 +149,7 @@ def steady(
 def _settle(solver: Solver) -> Root:
     integrator, grid = solver.integrator, solver.grid
     assert isinstance(integrator, AdaptiveSteps)
-    jacobian = Jacobian(solver, {species.name: species.reaction for species in solver.case.species})
+    jacobian = _whole_jacobian(solver)
     finder, first_met, quiet = None, math.inf, NEAR / 10
     while integrator.steps < _MOST_STEPS:
         # The reactions are explicit, so a longer step would leave the solution jittering at the tolerance.
@@ -157,7 +163,7 @@ def _settle(solver: Solver) -> Root:
         if (changes > quiet * integrator.scales).any():
             continue
 
-        finder = finder or RootFinder(solver, integrator.scales)
+        finder = finder or RootFinder(solver, integrator.scales, jacobian)
         root = finder.find()
         if root and root.sign > 0:
             # A solution lingers near an unstable state and then leaves, unless it lies exactly on the way there.

@@ -165,6 +165,26 @@ def test_steady_in_a_closed_population(b, susceptible, caplog):
         assert (found["species"][name]["min"], found["species"][name]["max"]) == pytest.approx((level, level), abs=1e-5)
 
 
+def test_steady_makes_one_jacobian_and_every_solve_obeys_ksp_rtol(monkeypatch):
+    from parbact.analysis import equilibrium
+    from parbact.parallel.runtime import PETSc
+
+    made, tolerances, finder = [], set(), equilibrium.RootFinder
+    jacobian, converged = equilibrium.Jacobian, finder._converged
+    monkeypatch.setattr(equilibrium, "Jacobian", lambda *given: made.append(jacobian(*given)) or made[-1])
+    monkeypatch.setattr(
+        finder,
+        "_converged",
+        lambda self, snes, *rest: tolerances.add((bool(self._shift), snes.ksp.rtol)) or converged(self, snes, *rest),
+    )
+    PETSc.Options().setValue("ksp_rtol", 1e-10)
+    try:
+        parbact.steady(from_text(CLOSED_POPULATION, {"time.tolerance": 1e-5}))
+    finally:
+        PETSc.Options().delValue("ksp_rtol")
+    assert (len(made), tolerances) == (1, {(False, 1e-10), (True, 1e-10)})
+
+
 def test_the_threshold_of_the_papers_model():
     found = answer("threshold", "endemic", "--vary", "amplitude=0.3:0.5")
     assert found["value"] == pytest.approx(0.41457, abs=5e-5)

@@ -24,6 +24,8 @@ _ROUNDING = 2e-16
 
 
 class KrylovSolver:
+    factoring = None
+
     def __init__(self, grid: Grid, species: Species, operators: Sequence[LineOperators], solvers: LineSolvers) -> None:
         self._grid, self._species = grid, species
         # The kernels only build the right side and add the result, so their factors are the identity.
@@ -59,10 +61,6 @@ class KrylovSolver:
             apply_options(self._ksp)
             self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
             self._configured = True
-
-    def along_wall(self, operators: LineOperators) -> np.ndarray:
-        """The identity: a value wall's row is only its diagonal."""
-        return np.tile((0.0, 1.0, 0.0), (len(operators.fixed), 1))
 
     def between_passes(self, block: np.ndarray, old: np.ndarray) -> list[Callable[[], None]]:
         return [functools.partial(self._solve_block, block, old)]

@@ -21,8 +21,8 @@ _MOST_SETS = (1, 4, 1)
 class AdiCycle:
     """A shell PC: Peaceman and Rachford's iteration, once for each of a geometric sequence of shifts p.
 
-    With m = 1 + aσ, each iteration solves with the factors (p + m/2) H − σ d δ², and weighs the result by 2p. The
-    scheme's own factors are those for p = m/2. They all commute, so the cycle is symmetric if the matrix is.
+    With m = 1 + aσ, each iteration solves with the factors (p + m/2) H − σ d δ², and weighs the result by 2p. A
+    single set is the ADI scheme's own. They all commute, so the cycle is symmetric if the matrix is.
     """
 
     def __init__(self, grid: Grid, species: Species, solvers: LineSolvers, row_weights: np.ndarray) -> None:
@@ -39,7 +39,10 @@ class AdiCycle:
         shifts = [mass / 2 * ratio ** ((n + 0.5) / count) for n in range(count)]
         self._gains = [2 * shift for shift in shifts] if count > 1 else [1.0]
         for factors, shift in zip(self._sets, shifts, strict=False):
-            factors.prepare(weight, shift + mass / 2 if count > 1 else None)
+            if count > 1:
+                factors.factorise(shift + mass / 2, weight)
+            else:
+                factors.prepare(weight)
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         owned, remaining = self._block[self._grid.owned], residual

@@ -14,7 +14,7 @@ def runs(case: Case) -> int:
 def memory_bytes(case: Case) -> int:
     """An estimate for all ranks together, without the 0.3 GB or so that each takes for Python and its libraries."""
     species = len(case.species)
-    blocks = 2 * species * runs(case) + species * (case.time.start == "damped") + len(case.data) + 1
+    blocks = 2 * species * runs(case) + len(case.data) + 1
     blocks += 5 * species * bool(case.time.tolerance) + 3 * species * bool(case.fields) + 4 * (runs(case) > 1)
     if case.time.scheme == "cn":
         entries = 3 ** len(case.axes)

@@ -11,6 +11,7 @@ from typing import Any
 from ..errors import choices, suggestion
 from . import limits, schedule
 from .case import AXIS_NAMES, Axis, Case, MapFile, SeriesFile, Time, rate_symbol
+from .cautions import fast_decays
 from .document import NAMED_TABLES, OVERRIDE, Document
 from .files import built_in_cases
 from .methods import METHODS
@@ -83,7 +84,7 @@ def build(document: Document) -> Case:
         checkpoint_every=_read_interval(output),
         _document=document,
         _build=build,
-        _notices=_misspelt_parameters(top.table("parameters")),
+        _notices=(*_misspelt_parameters(top.table("parameters")), *fast_decays(top.table("time"), time, species)),
     )
 
 

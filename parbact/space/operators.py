@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels.compact import Stencil
 from ..model.case import Species
 from ..parallel.grid import Span, along
+
+
+class Factoring(NamedTuple):
+    """ADI's factor along each axis: mass × H − weight × d δ²."""
+
+    mass: float
+    weight: float
 
 
 @dataclass(frozen=True)

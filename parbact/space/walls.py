@@ -5,7 +5,7 @@ gets the wall's own increment, under whatever the solver applies along that wall
 they are known on ghost nodes without an exchange.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..model.case import Species, Wall
 from ..model.expressions.tree import ZERO, Expression
 from ..parallel.exchange import Box
 from ..parallel.grid import FAST, Grid, padded
-from .operators import LineOperators
+from .operators import Factoring, LineOperators
 from .stage import Stage
 
 
@@ -70,20 +70,21 @@ class Walls:
 
         self.terms = tuple(map(pair_of_faces, range(3)))
 
-    def update(
-        self, stage: Stage, start: float, end: float, w: np.ndarray, along_wall: Callable[[LineOperators], np.ndarray]
-    ) -> None:
-        """Work out `terms` for a stage that starts from w."""
+    def update(self, stage: Stage, start: float, end: float, w: np.ndarray, factors: Factoring | None) -> None:
+        """Work out `terms` for a stage that starts from w. `factors` are ADI's, if it is the solver."""
         if self.is_silent or (stage == self._stage and not self._varies):
             return
         self._stage = stage
         for terms in self.terms:
             terms.fill(0)
         for face in self._fluxes:
-            self._add_flux(face, stage, start, end)
+            before, after = (self._inflow(face, t) for t in (start, end))
+            self._add(face, stage.explicit * (before + after) / 2, [line.compact for line in self._operators])
+            if factors and factors.weight and self._problem.varies_in_time(face.wall.data):
+                self._add_splitting(face, after - before, factors)
         for face, target in zip(self._values, self._targets(stage, end), strict=True):
-            if self._varies or not stage.keep:
-                self._add_value(face, target - stage.keep * w[face.region], along_wall)
+            if self._varies:
+                self._add_value(face, target - stage.keep * w[face.region], factors)
 
     def _on(self, face: _Face, expression: Expression, t: float) -> np.ndarray:
         values = np.empty([cut.stop - cut.start for cut in face.region])
@@ -102,27 +103,37 @@ class Walls:
                     np.moveaxis(target, (earlier.dimension, later.dimension), (0, 1))[0, -later.side] = edge
         return targets
 
-    def _add_flux(self, face: _Face, stage: Stage, start: float, end: float) -> None:
-        data = self._on(face, face.wall.data, end)
-        if stage.lead is not None:
-            data = (data + self._on(face, face.wall.data, start)) / 2
+    def _inflow(self, face: _Face, t: float) -> np.ndarray:
         axis = self._problem.grid.spans[face.dimension].axis
         assert axis
-        data *= 2 * axis.spacing * self._operators[face.dimension].stiffness * stage.source
-        self._add(face, data, lambda dimension: self._operators[dimension].compact)
+        return 2 * axis.spacing * self._operators[face.dimension].stiffness * self._on(face, face.wall.data, t)
 
-    def _add_value(self, face: _Face, change: np.ndarray, along_wall: Callable[[LineOperators], np.ndarray]) -> None:
-        def rows(dimension: int) -> np.ndarray:
-            line = self._operators[dimension]
-            # An edge between two value walls is counted once, by the later axis, which is the slower dimension.
-            return along_wall(line) * ~line.fixed[:, None] if dimension < face.dimension else along_wall(line)
+    def _add_splitting(self, face: _Face, change: np.ndarray, factors: Factoring) -> None:
+        """The change of a flux belongs to its axis's factor, and so passes through those of the earlier axes.
 
+        Left out, it is a source of the size τ² at each corner, whose effect grows as log h.
+        """
+        if face.dimension != FAST:
+            masses = [factors.mass * line.compact for line in self._operators]
+            earlier = [line.implicit(*factors) * ~line.fixed[:, None] for line in self._operators[face.dimension + 1 :]]
+            self._add(face, factors.weight * change, [*masses[: face.dimension + 1], *earlier])
+            self._add(face, -factors.weight * change, masses)
+
+    def _add_value(self, face: _Face, change: np.ndarray, factors: Factoring | None) -> None:
+        rows = [
+            line.implicit(*factors) if factors else np.tile((0.0, 1.0, 0.0), (len(line.fixed), 1))
+            for line in self._operators
+        ]
+        # An edge between two value walls is counted once, by the later axis, which is the slower dimension.
+        for dimension in range(face.dimension):
+            rows[dimension][self._operators[dimension].fixed] = 0
         self._add(face, change, rows)
 
-    def _add(self, face: _Face, values: np.ndarray, rows: Callable[[int], np.ndarray]) -> None:
+    def _add(self, face: _Face, values: np.ndarray, rows: Sequence[np.ndarray]) -> None:
+        """Add values under an operator along each of the other dimensions."""
         grid = self._problem.grid
         for dimension in grid.dimensions:
             if dimension != face.dimension:
-                values = self._operators[dimension].apply(rows(dimension), values, dimension)
+                values = self._operators[dimension].apply(rows[dimension], values, dimension)
         owned = tuple(cut for dimension, cut in enumerate(grid.owned) if dimension != face.dimension)
         self.terms[face.dimension][face.side][owned] += values.squeeze(face.dimension)[owned]

@@ -67,7 +67,10 @@ class AdaptiveSteps(Integrator):
         t = self.t
         for n in range(1, count + 1):
             after = end if n == count else t + step
-            self._stepper.step(t, after, step, n == 1 and not self.steps and self.wants_damping(step))
+            if n == 1 and not self.steps and (halvings := self.damping(step)):
+                self._stepper.damped_step(t, after, step, halvings)
+            else:
+                self._stepper.step(t, after, step)
             self._times[(self.steps + n) % 4] = t = after
             if n < count:
                 self._history[:, n] = self._stepper.state

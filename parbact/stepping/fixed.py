@@ -39,12 +39,15 @@ class FixedSteps(Integrator):
     def step(self, stop: float) -> None:
         start = self.t
         end, step = self._clock.next_step(start, stop)
-        damped = self.wants_damping(step)
+        halvings = self.damping(step)
         for stepper, substeps in self._runs:
             t, substep = start, step / substeps
             for n in range(1, substeps + 1):
                 after = end if n == substeps else start + n * substep
-                stepper.step(t, after, substep, damped and n == 1)
+                if halvings and n == 1:
+                    stepper.damped_step(t, after, substep, halvings)
+                else:
+                    stepper.step(t, after, substep)
                 t = after
         self.t = end
         self.steps += 1

@@ -1,5 +1,6 @@
 """What every way of stepping has."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,9 @@ import numpy as np
 
 from ..parallel.grid import Grid
 from .stepper import Stepper
+
+# With so many, what a finer grid adds to them is too small to disturb a study of the error in space.
+_LEAST_HALVINGS = 4
 
 
 class Integrator(ABC):
@@ -30,9 +34,15 @@ class Integrator(ABC):
         """Each species' estimated errors now, by their names in the summary."""
         return {}
 
-    def wants_damping(self, step: float) -> bool:
-        """The first step, and any that the steps before it were too short to smooth the data for."""
-        return self.t < step / 2 and self.case.time.start == "damped"
+    def damping(self, step: float) -> int:
+        """How often a damped start halves this step; zero for an ordinary step.
+
+        The first step is damped, and any that the steps before it were too short to smooth the data for.
+        """
+        if self.t >= step / 2 or self.case.time.start != "damped":
+            return 0
+        fastest = max(stepper.fastest_rate for stepper in self.steppers)
+        return max(_LEAST_HALVINGS, math.ceil(math.log2(1 + fastest * step)))
 
     def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
         """With `numbers`, all that a checkpoint needs: stacks of blocks, to be read or filled in."""

@@ -1,6 +1,7 @@
 """The state of all species at two time levels, and the steps that advance it."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ _KERNELS = (
     *(compact.sweep, compact.update, compact.react),
     *(tridiagonal.factorise, tridiagonal.solve_rows, tridiagonal.solve_columns),
 )
-_DAMPING_SUBSTEPS = 4
 _crank_nicolson = functools.lru_cache(Stage.crank_nicolson)
 
 
@@ -70,29 +70,42 @@ class Stepper:
     def iterations(self) -> int:
         return max(update.iterations for update in self._updates)
 
+    @property
+    def fastest_rate(self) -> float:
+        """At which diffusion and decay damp the shortest wave. The eigenvalues of −H⁻¹δ² reach 6/h²."""
+        axes, species = self.problem.grid.axes, self.problem.case.species
+        return max(
+            max(one.decay, 0) + sum(6 * d / axis.spacing**2 for d, axis in zip(one.diffusion, axes, strict=True))
+            for one in species
+        )
+
     def restore(self) -> None:
         """Go on from the values that the caller has put on the own nodes of `state` and `previous`."""
         for update in self._updates:
             for halo in update.halos:
                 halo.update()
 
-    def step(self, start: float, end: float, step: float, damped: bool = False) -> None:
+    def step(self, start: float, end: float, step: float) -> None:
         """From `start` to `end`, which are `step` apart but for rounding."""
         if self.last_step and abs(step - self.last_step) < 1e-13 * step:
             step = self.last_step  # keeps the factors and matrices
-        if damped:
-            self._damped_step(start, end, step)
-        else:
-            self._run(_crank_nicolson(step, self.last_step), start, end)
+        self._run(_crank_nicolson(step, step / self.last_step if self.last_step else 0.0), start, end)
         self.last_step = step
 
-    def _damped_step(self, start: float, end: float, step: float) -> None:
-        """Rannacher's start: backward Euler damps the shortest waves, which Crank-Nicolson would keep."""
-        before = self.state.copy()
-        times = list(map(float, np.linspace(start, end, _DAMPING_SUBSTEPS + 1)))
-        for n in range(_DAMPING_SUBSTEPS):
-            self._run(Stage.backward_euler(step / _DAMPING_SUBSTEPS), times[n], times[n + 1])
-        self.previous[...] = before
+    def damped_step(self, start: float, end: float, step: float, halvings: int) -> None:
+        """A step in parts that double in length, two of each, so that every wave meets a length that damps it.
+
+        A part s removes the waves that decay at the rate 2/s, whichever axes they are short along.
+        """
+        lengths = [step / 2 ** (n + 1) for n in (halvings, *range(halvings, 0, -1)) for _ in range(2)]
+        times = [*itertools.accumulate(lengths[:-1], initial=start), end]
+        # There is no past to extrapolate from, so the first part is taken twice, the second time towards the first.
+        self._run(_crank_nicolson(lengths[0], 0.0), start, times[1])
+        self._now = 1 - self._now
+        self._run(_crank_nicolson(lengths[0], -1.0), start, times[1])
+        self.last_step = lengths[0]
+        for n in range(1, len(lengths)):
+            self.step(times[n], times[n + 1], lengths[n])
 
     def rates(self, state: np.ndarray, t: float) -> np.ndarray:
         """w_t of each species, from the equations' right sides. This takes the place of the stepper's own state."""

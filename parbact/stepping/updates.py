@@ -42,7 +42,7 @@ class NodeUpdate:
 
     def prepare(self, stage: Stage) -> None:
         self._stage = stage
-        self.forcing.set_weights(stage.own_weight(self._species.decay), stage.source, stage.lead)
+        self.forcing.set_weights(-self._species.decay * stage.explicit, stage.explicit, stage.lead)
         self._plans = [self._plan(self._blocks[1 - now], self._blocks[now], now) for now in (0, 1)]
         for now, (_, rest) in enumerate(self._plans if self._has_ghosts else ()):
             rest.append(logged(EXCHANGE, self.halos[1 - now].update))
@@ -58,7 +58,7 @@ class NodeUpdate:
         return bad
 
     def _update_data(self, now: int, start: float, end: float) -> None:
-        self.forcing.set_times(start, start if self._stage.lead is None else end)
+        self.forcing.set_times(start, end)
 
     def _plan(self, new: np.ndarray, old: np.ndarray, now: int) -> _Plan:
         forcing = self.forcing.address, self.forcing.inputs[now], self._count
@@ -85,7 +85,9 @@ class DiffusionUpdate(NodeUpdate):
         self._has_data |= not self._walls.is_silent
         self._stencils = tuple(line.stencil(cut) for line, cut in zip(self._operators, grid.owned, strict=True))
         self._solver = (
-            AdiSolver(grid, species, lines) if scheme == "adi" else KrylovSolver(grid, species, self._operators, lines)
+            AdiSolver(grid, species, lines, as_published=problem.case.time.start == "plain")
+            if scheme == "adi"
+            else KrylovSolver(grid, species, self._operators, lines)
         )
         self._implicit: float | None = None
 
@@ -101,7 +103,7 @@ class DiffusionUpdate(NodeUpdate):
 
     def _update_data(self, now: int, start: float, end: float) -> None:
         super()._update_data(now, start, end)
-        self._walls.update(self._stage, start, end, self._blocks[now], self._solver.along_wall)
+        self._walls.update(self._stage, start, end, self._blocks[now], self._solver.factoring)
 
     def _plan(self, new: np.ndarray, old: np.ndarray, now: int) -> _Plan:
         solver, stage = self._solver, self._stage

@@ -9,7 +9,7 @@ from support import SCHEMES, load, refusal, solve, summarise
 import parbact
 from parbact.model.methods import METHODS, TOLERANCE_ORDER, Orders
 
-SMOOTH = {"grid.cells": [20, 14], "definitions.noise": 0, "d1": 0.01, "d2": 0.005, "time.end": 4, "output.times": []}
+SMOOTH = {"grid.cells": [20, 14], "definitions.noise": 0, "d1": 0.01, "d2": 0.005, "time.end": 8, "output.times": []}
 CHOICES = [(key, value) for key, values in METHODS.items() for value in values if key != "time.scheme"]
 
 

@@ -7,9 +7,10 @@ import signal
 import time
 from pathlib import Path
 
+import dense
 import numpy as np
 import pytest
-from support import ROOT, answer, children, command, kill, load, refusal, started
+from support import ROOT, answer, children, command, kill, load, refusal, solve, started
 
 import parbact
 from parbact.parallel.hdf5 import open_file
@@ -195,12 +196,37 @@ def test_twenty_kills_lose_nothing():
     assert not list(Path().glob(".*"))
 
 
-@pytest.mark.parametrize("name", ["extrapolated", "adaptive"])
-def test_files_of_format_version_1_open_and_resume(name):
+def resumed_from_format_1(name):
+    """The frames that the file had must be kept as they were. Gives the stored case."""
     for path in (ROOT / "tests/format-1").glob(f"{name}.*h5"):
         shutil.copy(path, ".")
     assert frames(f"{name}.h5") == 3
+    before = contents(f"{name}.h5")
+    assert parbact.resume(f"{name}.h5")["finished"]
+    for field in "tuvq":
+        np.testing.assert_array_equal(contents(f"{name}.h5")[field][:3], before[field][:3])
     with StoredResult(f"{name}.h5") as result:
-        parbact.run(result.case(), "unbroken.h5")
-    parbact.resume(f"{name}.h5")
-    assert_same(f"{name}.h5", "unbroken.h5")
+        return result.case()
+
+
+def test_extrapolated_runs_of_format_version_1_go_on_by_the_dense_equations():
+    resumed_from_format_1("extrapolated")
+    ends = []
+    with open_file(ROOT / "tests/format-1/extrapolated.checkpoint.h5") as stored:
+        for run, step in enumerate((0.1, 0.05, 0.025, 0.1)):
+            (u, v), before = stored[f"run{run}/state"][:], stored[f"run{run}/previous"][:]
+            species = [(1e-3, 1, lambda w, t: 2.5 * w[1], u), (1e-4, 1, lambda w, t: w[0] ** 2 / (1 + w[0] ** 2), v)]
+            x, y = (np.linspace(0, 1, nodes) for nodes in u.shape[::-1])
+            ends.append(dense.solve("adi", True, x, y, species, np.arange(2.6 - step, 5.001, step), before)[0])
+    expected = (ends[0] - 12 * ends[1] + 32 * ends[2]) / 21 + 16 / 15 * (ends[3][::2, ::2] - ends[0])
+    np.testing.assert_allclose(contents("extrapolated.h5")["u"][-1], expected, rtol=0, atol=1e-12)
+
+
+def test_adaptive_runs_of_format_version_1_go_on_from_their_last_state():
+    case = resumed_from_format_1("adaptive")
+    with open_file(ROOT / "tests/format-1/adaptive.checkpoint.h5") as stored:
+        for name, values in zip("uv", stored["run0/state"], strict=True):
+            np.save(f"{name}.npy", values)
+            case = case.replace({f"data.{name}0.file": f"{name}.npy", f"species.{name}.initial": f"{name}0"})
+    rest = case.replace({"time": {"end": 2.4, "tolerance": False, "step": 0.01, "order": 4}})
+    np.testing.assert_allclose(contents("adaptive.h5")["u"][-1], solve(rest)["u"], rtol=0, atol=5e-4)

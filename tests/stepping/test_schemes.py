@@ -25,10 +25,15 @@ def test_equal_to_the_dense_equations(scheme, start):
     np.testing.assert_allclose(list(actual.values()), expected, rtol=0, atol=1e-13 if scheme == "adi" else 1e-10)
 
 
-def test_errors_with_mixed_walls_are_those_of_an_independent_solver():
-    for cells, expected, digits in ((12, 7e-5, 1), (24, 4e-6, 1), (48, 2.4e-7, 2), (96, 1.5e-8, 2)):
-        summary = summarise(load("mixed-walls", {"grid.cells": [cells, cells * 2 // 3]}))
-        assert float(f"{summary['species']['u']['error_max']:.{digits}g}") == expected
+def test_mixed_walls_equal_the_dense_equations():
+    case = load("mixed-walls", {"grid.cells": [12, 8], "time.step": 0.02, "time.start": "plain", "time.scheme": "cn"})
+    np.testing.assert_allclose(solve(case)["u"], dense.mixed_walls(12, 8, 50), rtol=0, atol=1e-10)
+
+
+def test_adi_reaches_fourth_order_in_time_with_moving_walls():
+    case = load("mixed-walls", {"grid.cells": [96, 64], "time.order": 4})
+    rows = parbact.converge(case, steps=[0.1, 0.05, 0.025], refined=True)["rows"]
+    assert rows[-1]["species"]["u"]["order_max"] == pytest.approx(4, abs=0.2)
 
 
 CLOSED = """

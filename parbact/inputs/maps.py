@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model.case import Axis, MapFile
 from ..parallel.grid import Grid, Span, along
+from . import longitudes
 from .raster import Raster, is_monotonic
 from .raster_files import open_raster
 from .spreadsheet import DataError
@@ -27,13 +28,11 @@ def read_map(source: MapFile, grid: Grid) -> np.ndarray:
         raster = open_raster(source, files)
         if not 0 < len(raster.shape) <= len(grid.axes) or len(raster.shape) == 1 < len(grid.axes) or 0 in raster.shape:
             raise DataError(f"its shape is {raster.shape}, but the grid has {len(grid.axes)} axes")
+        if raster.is_section and len(grid.axes) == 3:
+            raise DataError("it is a vertical section, but a map in a box runs along x and y, or along all three axes")
         # A flat map in a box holds at every depth.
         dimensions = grid.by_axes(range(3))[-len(raster.shape) :]
-        north_first = (source.first_row or raster.first_row) == "north"
-        stations = [
-            _stations(grid.spans[dimension], size, coordinates, north_first, source.fill is not None)
-            for dimension, size, coordinates in zip(dimensions, raster.shape, raster.coordinates, strict=True)
-        ]
+        stations = [_stations(grid.spans[dimension], raster, n, source) for n, dimension in enumerate(dimensions)]
         values, picks = _read_window(raster, stations)
 
     if source.fill is not None:
@@ -53,27 +52,33 @@ def read_map(source: MapFile, grid: Grid) -> np.ndarray:
     return block
 
 
-def _stations(span: Span, size: int, coordinates: np.ndarray | None, north_first: bool, may_fill: bool) -> _Stations:
+def _stations(span: Span, raster: Raster, dimension: int, source: MapFile) -> _Stations:
     axis = span.axis
     assert axis
+    size, coordinates = raster.shape[dimension], raster.coordinates[dimension]
+    wraps = axis.name == "x" and raster.x_is_longitude and longitudes.may_be_longitude(axis)
     if coordinates is None:
+        north_first = (source.first_row or raster.first_row) == "north"
         coordinates = np.linspace(axis.low, axis.high, size, endpoint=not axis.periodic)
         coordinates = coordinates[::-1] if north_first and axis.name == "y" else coordinates
-    coordinates = np.array(coordinates, float)
-    if coordinates.shape != (size,) or size < 2 or not is_monotonic(coordinates):
-        raise DataError(f"its {axis.name} coordinates must be two or more, one for each value, and in order")
-    samples = np.argsort(coordinates)
-    samples, coordinates = _wrapped(axis, samples, coordinates[samples])
+    samples, coordinates = _ascending(axis, size, np.array(coordinates, float), wraps)
 
     # Each sample stands for the cell around it.
     gaps = np.diff(coordinates)
     low, high = coordinates[0] - 0.5001 * gaps[0], coordinates[-1] + 0.5001 * gaps[-1]
-    if not may_fill and (axis.low < low or axis.positions(axis.nodes - 1) > high):
-        raise DataError(
-            f"it covers {axis.name} = {coordinates[0]:g} to {coordinates[-1]:g}, but the grid runs from {axis.low:g}"
-            f" to {axis.high:g}; change grid.{axis.name}, or give fill = a value for the rest"
-        )
-    nodes = axis.positions(span.indices)
+    # Refusals go by the whole axis, so that all ranks agree.
+    nodes, all_nodes = axis.positions(span.indices), axis.positions(np.arange(axis.nodes))
+    if wraps:
+        reach = coordinates[[0, -1]] if np.ptp(coordinates) >= longitudes.TURN else (low, high)
+        nodes, all_nodes = (longitudes.turned_into(reach[0], reach[1], some) for some in (nodes, all_nodes))
+    extents = (
+        f"it covers {axis.name} = {coordinates[0]:g} to {coordinates[-1]:g}, but the grid runs from {axis.low:g}"
+        f" to {axis.high:g}"
+    )
+    if not _meets(axis, coordinates, wraps):
+        raise DataError(f"{extents}, wholly outside it; change grid.{axis.name}, or give the map in the grid's units")
+    if source.fill is None and (all_nodes.min() < low or all_nodes.max() > high):
+        raise DataError(f"{extents}; change grid.{axis.name}, or give fill = a value for the rest")
     place = np.interp(nodes, coordinates, np.arange(len(coordinates)))
     # A node that is on a sample must not touch the next one, which may have no data.
     place = np.where(abs(place - place.round()) < 1e-9, place.round(), place)
@@ -81,23 +86,47 @@ def _stations(span: Span, size: int, coordinates: np.ndarray | None, north_first
     return _Stations(samples[sides], place - sides[0], (low <= nodes) & (nodes <= high))
 
 
-def _wrapped(axis: Axis, samples: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A map that goes once round a periodic axis is continued by a sample at each end."""
-    period = axis.high - axis.low
+def _ascending(axis: Axis, size: int, coordinates: np.ndarray, wraps: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The map's samples from low to high, and where each lies."""
+    is_complete = coordinates.shape == (size,) and size > 1 and np.isfinite(coordinates).all()
+    if is_complete and wraps:
+        coordinates = longitudes.without_jump(coordinates)
+    if not (is_complete and is_monotonic(coordinates)):
+        raise DataError(f"its {axis.name} coordinates must be two or more, one for each value, and in order")
+    samples = np.argsort(coordinates)
+    coordinates = coordinates[samples]
+    if wraps:
+        samples, coordinates = _continued(longitudes.TURN, *longitudes.joined(samples, coordinates))
+    return _continued(axis.high - axis.low, samples, coordinates) if axis.periodic else (samples, coordinates)
+
+
+def _meets(axis: Axis, coordinates: np.ndarray, wraps: bool) -> bool:
+    """Whether the map's cells and the grid overlap. The next tile, which only touches a wall, does not."""
+    gaps = np.diff(coordinates)
+    low, high = coordinates[0] - 0.4999 * gaps[0], coordinates[-1] + 0.4999 * gaps[-1]
+    turns = longitudes.TURN * np.floor((axis.high - low) / longitudes.TURN) if wraps else 0
+    return bool(low + turns <= axis.high and high + turns >= axis.low)
+
+
+def _continued(period: float, samples: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A map that goes once round a period is continued by a sample at each end."""
     seam = coordinates[0] + period - coordinates[-1]
-    if not (axis.periodic and 1e-9 * period < seam < 1.001 * np.diff(coordinates).max()):
+    if not 1e-9 * period < seam < 1.001 * np.diff(coordinates).max():
         return samples, coordinates
     return np.r_[samples[-1], samples, samples[0]], np.r_[coordinates[0] - seam, coordinates, coordinates[-1] + seam]
+
+
+def _runs(samples: np.ndarray, size: int) -> list[np.ndarray]:
+    """What lies across a seam is at the far side of the map, and is read apart."""
+    gaps = np.diff(samples)
+    widest = min(size // 2, 4 * np.sort(gaps)[-2]) if len(gaps) > 1 else size // 2
+    return np.split(samples, 1 + np.flatnonzero(gaps > widest))
 
 
 def _read_window(raster: Raster, stations: list[_Stations]) -> tuple[np.ndarray, list[np.ndarray]]:
     """The samples that are needed, and where each station's are among them."""
     needed = [np.unique(station.samples) for station in stations]
-    # A periodic axis's ghost lies at the far side of the map, and is read apart.
-    runs = [
-        np.split(some, 1 + np.flatnonzero(np.diff(some) > size // 2))
-        for some, size in zip(needed, raster.shape, strict=True)
-    ]
+    runs = [_runs(some, size) for some, size in zip(needed, raster.shape, strict=True)]
     values = np.empty([len(some) for some in needed])
     for piece in itertools.product(*runs):
         window = raster.read(tuple(slice(int(run[0]), int(run[-1]) + 1) for run in piece))

@@ -20,6 +20,8 @@ class Raster:
     read: Callable[[tuple[slice, ...]], np.ndarray]
     coordinates: Sequence[np.ndarray | None]
     first_row: str = "south"  # where there are no coordinates
+    x_is_longitude: bool = False  # in degrees, so that x and x + 360 are one place
+    is_section: bool = False  # it has two dimensions, and one of them is z
 
 
 def from_array(array: np.ndarray, coordinates: Sequence[np.ndarray | None] = (), first_row: str = "south") -> Raster:

@@ -61,4 +61,6 @@ def _from_points(sheet: Sheet, headings: list[Cell], rows: list[list[Cell]], var
         raise DataError("its points must lie on a rectangular grid, each once")
     array = np.full(shape, np.nan)
     array[indices] = values
-    return from_array(array, coordinates)
+    raster = from_array(array, coordinates)
+    raster.x_is_longitude = names[axes[-1]].startswith("lon")
+    return raster

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from map_support import X, Y, plane
 from support import from_text, refusal, solve, summarise
 
 import parbact
@@ -16,12 +17,6 @@ grid = { cells = [9, 7], x = [1, 4], y = [-1, 1] }
 species.u = { diffusion = 0, initial = "given" }
 time = { end = 2, step = 0.5 }
 """
-X, Y = np.linspace(1, 4, 7), np.linspace(-1, 1, 5)
-
-
-def plane(x, y):
-    """Asymmetric, and met exactly by linear interpolation."""
-    return 10 + np.asarray(x) + 3 * np.asarray(y)[:, None] + 0.5 * np.asarray(x) * np.asarray(y)[:, None]
 
 
 def shown(source, overrides=None):

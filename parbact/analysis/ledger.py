@@ -21,7 +21,10 @@ class Ledger:
 
     def __init__(self, case: Case, combinations: Sequence[Mapping[str, Any]]) -> None:
         self._case, self._combinations = case, combinations
-        self._identity = hashlib.sha256(repr((case.to_toml(), checksums(case), combinations)).encode()).hexdigest()
+        data = checksums(case)
+        self._identity = _digest(case.to_toml(), data, combinations, "with side files")
+        main_files = {name: {key: one[key] for key in ("file", "sha256")} for name, one in data.items()}
+        self._older_identity = _digest(case.to_toml(), main_files, combinations)
         measures = [f"{name}_{measure}" for name in case.species_names for measure in MEASURES]
         self._header = [*combinations[0], "outcome", *measures, "error"]
         self.runs: dict[int, dict[str, Any]] = {}
@@ -40,7 +43,8 @@ class Ledger:
         return claim
 
     def _is_ours(self, path: Path) -> bool:
-        return path.is_file() and _tag(path).is_file() and _tag(path).read_text() == self._identity
+        identities = self._identity, self._older_identity
+        return path.is_file() and _tag(path).is_file() and _tag(path).read_text() in identities
 
     def _read(self) -> None:
         whole_lines = self.path.read_text("utf-8-sig", errors="replace").rpartition("\n")[0]
@@ -76,6 +80,10 @@ class Ledger:
         with draft_path(self.path).open("w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows([self._header, *(self._row(self.runs[n]) for n in sorted(self.runs))])
         os.replace(draft_path(self.path), self.path)
+
+
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 def _tag(table: Path) -> Path:

@@ -1,8 +1,10 @@
 """A case's data files. Every method is collective."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,16 +25,42 @@ def _reading(case: Case, name: str) -> Iterator[None]:
         raise case.error(f"data.{name}", f"{case.data[name].path}: {cause}") from None
 
 
-def checksums(case: Case) -> dict[str, dict[str, str]]:
-    """On one rank: each data file's name and SHA-256."""
-    found = {}
+def checksums(case: Case) -> dict[str, dict[str, Any]]:
+    """On one rank: each data file's name and SHA-256, and those of its side files if it has any."""
+    found: dict[str, dict[str, Any]] = {}
     for name, source in case.data.items():
         with _reading(case, name):
             if source.path.exists() and not source.path.is_file():
                 raise DataError("it is not a file")
-            with source.path.open("rb") as file:
-                found[name] = {"file": str(source.path), "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+            found[name] = {"file": str(source.path), "sha256": _sha256(source.path)}
+            if isinstance(source, MapFile):
+                from .raster_files import side_files
+
+                if paths := side_files(source.path):
+                    found[name]["side_files"] = {path.name: _sha256(path) for path in paths}
     return found
+
+
+def require_unchanged(case: Case, recorded: Mapping[str, Mapping[str, Any]], with_side_files: bool) -> None:
+    """On one rank: refuse data that differ from what a result has recorded. Older results omit side files."""
+    for name, now in checksums(case).items():
+        then = recorded[name]
+        if now["sha256"] != then["sha256"]:
+            raise case.error(f"data.{name}", f"{now['file']} has changed since the run began")
+        before, after = then.get("side_files", {}), now.get("side_files", {})
+        changes = [
+            f"{Path(now['file']).with_name(file)} has "
+            + ("appeared" if file not in before else "vanished" if file not in after else "changed")
+            for file in sorted(before | after)
+            if before.get(file) != after.get(file)
+        ]
+        if changes and with_side_files:
+            raise case.error(f"data.{name}", f"{' and '.join(changes)} since the run began")
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 class Data:

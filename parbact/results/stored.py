@@ -59,7 +59,7 @@ class StoredResult:
         return build(document)
 
     @property
-    def checksums(self) -> dict[str, dict[str, str]]:
+    def checksums(self) -> dict[str, dict[str, Any]]:
         return json.loads(self.attributes["data"])
 
     def series(self, name: str) -> tuple[np.ndarray, np.ndarray]:

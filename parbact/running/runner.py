@@ -50,7 +50,7 @@ def run(
         with claimed(team, lambda: claim_output(output, case.name, ".h5", overwrite)) as path:
             on_root(team, lambda: require_output(path, case, needs.result_bytes(case)))
             with Solver(case, team, lines) as solver:
-                attributes = team.bcast(provenance(team, solver.data.checksums))
+                attributes = team.bcast(provenance(team, solver.data.checksums) | {"records_side_files": 1})
                 on_root(team, lambda: lay_out(path, case, case.frame_times, SAMPLES + 2, attributes))
                 result = ResultWriter(path, case, solver.grid, case.frame_times)
                 return Recording(solver, result, attributes["run_id"], started, wall_time).run(progress)
@@ -128,9 +128,7 @@ def _read_back(path: Path) -> tuple[Case, dict[str, Any], dict[str, Any] | None]
             raise InputError(f"{path} holds a {stored.attributes['kind']}, not a run")
         if record and (record["run_id"] != stored.attributes["run_id"] or record["frames"] > len(stored.times)):
             raise InputError(f"{checkpoint_path(path)} is the checkpoint of another run than {path}")
-        for name, now in data.checksums(case).items():
-            if now["sha256"] != stored.checksums[name]["sha256"]:
-                raise case.error(f"data.{name}", f"{now['file']} has changed since the run began")
+        data.require_unchanged(case, stored.checksums, "records_side_files" in stored.attributes)
         return case, stored.attributes, record
 
 
@@ -148,5 +146,6 @@ def _extended(case: Case, end: float | str) -> Case:
 def _extend(path: Path, case: Case, samples: int) -> None:
     require_output(path, case, needs.result_bytes(case))
     with StoredResult(path) as earlier:
-        kept = {name: earlier.attributes[name] for name in ("ranks", "data", "run_id")}
+        names = "ranks", "data", "run_id", "records_side_files"
+        kept = {name: earlier.attributes[name] for name in names if name in earlier.attributes}
         lay_out(path, case, case.frame_times, samples, kept, earlier)

@@ -5,15 +5,20 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 
 from ..model.case import Case, MapFile, SeriesFile
+from ..notices import notify
 from ..parallel.grid import Grid
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
 from .series import TimeSeries, read_series
 from .spreadsheet import DataError
+
+# One command may read a case's files several times.
+_NOTED: WeakSet[Case] = WeakSet()
 
 
 @contextmanager
@@ -66,15 +71,18 @@ def _sha256(path: Path) -> str:
 class Data:
     def __init__(self, case: Case, comm: MPI.Comm) -> None:
         self._case = case
-        self.checksums, self.curves = on_root(comm, lambda: (checksums(case), self._read_curves()))
+        self.checksums, self.curves = on_root(comm, lambda: (checksums(case), self._read_curves(comm)))
         self.require_until(case.time.end)
 
-    def _read_curves(self) -> dict[str, TimeSeries]:
+    def _read_curves(self, comm: MPI.Comm) -> dict[str, TimeSeries]:
         curves = {}
         for name, source in self._case.data.items():
             if isinstance(source, SeriesFile):
                 with _reading(self._case, name):
-                    curves[name] = read_series(source)
+                    curves[name], notes = read_series(source)
+                for note in notes if self._case not in _NOTED else ():
+                    notify(comm, f"data.{name}: {source.path}: {note}")
+        _NOTED.add(self._case)
         return curves
 
     def require_until(self, end: float) -> None:

@@ -29,7 +29,7 @@ def open_raster(source: MapFile, files: ExitStack) -> Raster:
             return gis.open_band(source.path, source.variable, files)
         case "csv":
             return from_csv(source)
-    raise DataError("it is not a .npy, CSV, HDF5, netCDF, GeoTIFF or ESRI ASCII file")
+    raise DataError("it is not a .npy, CSV, .xlsx, HDF5, netCDF, GeoTIFF or ESRI ASCII file")
 
 
 def _format(path: Path) -> str | None:
@@ -44,7 +44,7 @@ def _format(path: Path) -> str | None:
         return "hdf5"
     if start[:2] in (b"II", b"MM") or start.lower().startswith(b"ncols") or suffix == ".asc":
         return "gis"
-    return "csv" if suffix in (".csv", ".tsv", ".txt", ".dat") else None
+    return "csv" if suffix in (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm") else None
 
 
 def side_files(path: Path) -> list[Path]:

@@ -1,42 +1,55 @@
-"""Time series: a CSV column against a column of numbers or of dates, interpolated linearly."""
+"""Time series: a column of values against a column of numbers or of dates, interpolated linearly."""
 
-import bisect
-import itertools
-import math
-import statistics
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from typing import NamedTuple
 
-from ..errors import choices
-from ..model.case import SeriesFile
-from .spreadsheet import Cell, DataError, Sheet, dates, without_zone
+import numpy as np
+
+from ..model.case import INTERPOLATE, SeriesFile
+from .headed_table import HeadedTable
+from .sheet_files import open_sheet
+from .spreadsheet import DataError
+
+_ROUNDING = 1e-12
 
 
-@dataclass(frozen=True)
+class Gap(NamedTuple):
+    """The first missing value that a run would need, and the time after which it would."""
+
+    start: float
+    refusal: str
+
+
+@dataclass(frozen=True, eq=False)
 class TimeSeries:
-    times: list[float]
-    values: list[float]
+    times: np.ndarray
+    values: np.ndarray
     period: float | None
+    gap: Gap | None = None
 
     @property
     def typical_gap(self) -> float:
-        return statistics.median(later - earlier for earlier, later in itertools.pairwise(self.times))
+        return float(np.median(np.diff(self.times)))
 
-    def _segment(self, t: float) -> tuple[int, float]:
+    def _line(self, t: float) -> tuple[float, float]:
+        """The value and the slope."""
+        time, value = self.times.item, self.values.item
         if self.period:
-            t = self.times[0] + (t - self.times[0]) % self.period
-        return min(max(bisect.bisect_right(self.times, t) - 1, 0), len(self.times) - 2), t
-
-    def slope(self, t: float) -> float:
-        n, _ = self._segment(t)
-        return (self.values[n + 1] - self.values[n]) / (self.times[n + 1] - self.times[n])
+            t = time(0) + (t - time(0)) % self.period
+        n = min(max(int(self.times.searchsorted(t, "right")) - 1, 0), len(self.times) - 2)
+        slope = (value(n + 1) - value(n)) / (time(n + 1) - time(n))
+        return value(n) + slope * (t - time(n)), slope
 
     def value(self, t: float) -> float:
-        n, within = self._segment(t)
-        return self.values[n] + self.slope(t) * (within - self.times[n])
+        return self._line(t)[0]
+
+    def slope(self, t: float) -> float:
+        return self._line(t)[1]
 
     def require_until(self, end: float) -> None:
-        slack = 1e-12 * end
+        slack = _ROUNDING * end
+        if self.gap and self.gap.start < end - slack:
+            raise DataError(self.gap.refusal)
         if not self.period and (self.times[0] > slack or self.times[-1] < end - slack):
             raise DataError(
                 f"it covers t = {self.times[0]:g} to {self.times[-1]:g}, but the run needs 0 to {end:g};"
@@ -44,63 +57,71 @@ class TimeSeries:
             )
 
 
-def read_series(source: SeriesFile) -> TimeSeries:
-    sheet = Sheet(source.path, source.decimal, source.encoding)
-    time_cells, value_cells = _columns(sheet, source.time, source.column)
-    times, values = _times(sheet, time_cells, source), sheet.numbers(value_cells)
-    for cell, time, value in zip(value_cells, times, values, strict=True):
-        if not math.isfinite(time + value):
-            raise DataError(f"line {cell.line}: a value is missing; fill it in, or remove the row to interpolate")
-    rows = sorted(zip(times, values, (cell.line for cell in time_cells), strict=True))
-    if len(rows) < 2:
+def read_series(source: SeriesFile) -> tuple[TimeSeries, list[str]]:
+    """The series, and notes on the rows that were skipped."""
+    table = HeadedTable(open_sheet(source), source.time, source.column)
+    times = table.times(source.time, source.origin, source.date_format)
+    return series_from(times, table.numbers(source.column), table.lines, source.repeat, source.fill), table.notes
+
+
+def series_from(
+    times: np.ndarray, values: np.ndarray, lines: np.ndarray, repeat: float | bool, fill: float | str | None
+) -> TimeSeries:
+    """From rows in any order, with NaN for missing values."""
+    if len(times) < 2:
         raise DataError("a series needs at least two rows")
-    for earlier, later in itertools.pairwise(rows):
-        if earlier[0] == later[0]:
-            raise DataError(f"lines {earlier[2]} and {later[2]} have the same time")
-    times, values = [row[0] for row in rows], [row[1] for row in rows]
+    order = np.argsort(times, kind="stable")
+    if (repeated := np.diff(times[order]) == 0).any():
+        first, second = lines[order[repeated.argmax() :][:2]]
+        raise DataError(f"lines {first} and {second} have the same time")
+    times = times[order]
 
-    span = times[-1] - times[0]
-    period = span if source.repeat is True else source.repeat or None
-    if period and period < span * (1 - 1e-12):
+    span = float(times[-1] - times[0])
+    period = span if repeat is True else repeat or None
+    if period and period < span * (1 - _ROUNDING):
         raise DataError(f"it spans {span:g}, which is longer than repeat = {period:g}")
-    if period and period > span * (1 + 1e-12):
-        times, values = [*times, times[0] + period], [*values, values[0]]
-    return TimeSeries(times, values, period)
+    if period and period > span * (1 + _ROUNDING):
+        times, order = np.append(times, times[0] + period), np.append(order, order[0])
+    values = values[order]
+
+    missing = np.isnan(values)
+    if not missing.any():
+        return TimeSeries(times, values, period)
+    if fill is None or fill == INTERPOLATE:
+        return _bridged(times, values, lines[order], period, fill == INTERPOLATE)
+    return TimeSeries(times, np.where(missing, float(fill), values), period)
 
 
-def _columns(sheet: Sheet, *names: str) -> list[list[Cell]]:
-    """The cells under the named headings. Whatever is above the headings is a title."""
+def _bridged(
+    times: np.ndarray, values: np.ndarray, lines: np.ndarray, period: float | None, is_allowed: bool
+) -> TimeSeries:
+    """With straight lines across the missing values. A run may use those lines only if that is allowed."""
+    missing = np.isnan(values)
+    known = np.flatnonzero(~missing)
+    if len(known) < (1 if period else 2):
+        raise DataError(f"line {lines[missing][0]}: a value is missing, and too few are left for a series")
+    kept = slice(None) if period else slice(known[0], known[-1] + 1)
+    refused = missing.copy()
+    if is_allowed:
+        refused[kept] = False
+        advice = "and there is none beyond it to interpolate to; give fill as a number"
+    else:
+        advice = f'and the run needs it; give fill = 0 or another number, or fill = "{INTERPOLATE}"'
+    gap = None
+    if first := _first_needed(times, np.flatnonzero(refused), period):
+        gap = Gap(first[0], f"line {lines[first[1]]}: a value is missing, {advice}")
 
-    def fold(text: str) -> str:
-        return " ".join(text.casefold().split())
-
-    for number, row in enumerate(sheet.rows):
-        places = [
-            [n for n, cell in enumerate(row) if cell.text == name]
-            or [n for n, cell in enumerate(row) if fold(cell.text) == fold(name)]
-            for name in names
-        ]
-        if all(places):
-            if any(len(found) > 1 for found in places):
-                raise DataError(f"line {row[0].line}: two columns have the same heading")
-            body = sheet.rows[number + 1 :]
-            sheet.require_headings(row, body)
-            return [[other[n] if n < len(other) else Cell(other[0].line, "") for other in body] for (n,) in places]
-
-    headings = [cell.text for cell in max(sheet.rows[:20], key=len, default=[])]
-    missing = next((name for name in names if fold(name) not in map(fold, headings)), names[0])
-    advice = "" if sheet.encoding_is_certain else '. The file is not Unicode: give encoding, such as "cp1250"'
-    raise DataError(f'no column "{missing}"; {choices(missing, headings)}{advice}')
+    at, given = times[known], values[known]
+    if period:
+        at, given = np.r_[at[-1] - period, at, at[0] + period], np.r_[given[-1], given, given[0]]
+    return TimeSeries(times[kept], np.where(missing, np.interp(times, at, given), values)[kept], period, gap)
 
 
-def _times(sheet: Sheet, cells: list[Cell], source: SeriesFile) -> list[float]:
-    if source.origin is None:
-        if cells and not cells[0].is_number and not cells[0].is_missing:
-            line, text = cells[0]
-            raise DataError(f'line {line}: "{text}" is not a number; for dates, give t = 0 as origin = "2024-01-01"')
-        return sheet.numbers(cells)
-    try:
-        origin = without_zone(datetime.fromisoformat(source.origin))
-    except ValueError:
-        raise DataError(f'origin "{source.origin}" is not a date such as "2024-01-01"') from None
-    return [(date - origin) / timedelta(days=1) for date in dates(cells, source.date_format)]
+def _first_needed(times: np.ndarray, rows: np.ndarray, period: float | None) -> tuple[float, int] | None:
+    """When a run from t = 0 first needs one of these rows, and which. A row counts from one neighbour to the other."""
+    starts, stops = times[np.maximum(rows - 1, 0)], times[np.minimum(rows + 1, len(times) - 1)]
+    if period:
+        starts = starts - period * (np.ceil(stops / period - _ROUNDING) - 1)
+    else:
+        starts, rows = starts[stops > 0], rows[stops > 0]
+    return (float(starts.min()), int(rows[starts.argmin()])) if len(rows) else None

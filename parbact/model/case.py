@@ -83,6 +83,10 @@ class MapFile:
     first_row: str | None
     decimal: str | None
     encoding: str | None
+    sheet: str | None = None
+
+
+INTERPOLATE = "interpolate"
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,8 @@ class SeriesFile:
     date_format: str | None
     decimal: str | None
     encoding: str | None
+    sheet: str | None = None
+    fill: float | str | None = None  # a number, or INTERPOLATE
 
 
 @dataclass(frozen=True, eq=False)

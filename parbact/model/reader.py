@@ -10,7 +10,7 @@ from typing import Any
 
 from ..errors import choices, suggestion
 from . import limits, schedule
-from .case import AXIS_NAMES, Axis, Case, MapFile, SeriesFile, Time, rate_symbol
+from .case import AXIS_NAMES, INTERPOLATE, Axis, Case, MapFile, SeriesFile, Time, rate_symbol
 from .cautions import fast_decays
 from .document import NAMED_TABLES, OVERRIDE, Document
 from .files import built_in_cases
@@ -20,8 +20,8 @@ from .species import read_species
 from .table import Table
 
 _TOP_KEYS = ("title", "base", "grid", *NAMED_TABLES, "species", "time", "output", "epidemic")
-_MAP_KEYS = ("file", "variable", "fill", "first_row", "decimal", "encoding")
-_SERIES_KEYS = ("file", "time", "column", "origin", "repeat", "date_format", "decimal", "encoding")
+_MAP_KEYS = ("file", "variable", "fill", "first_row", "decimal", "encoding", "sheet")
+_SERIES_KEYS = ("file", "time", "column", "origin", "repeat", "fill", "date_format", "decimal", "encoding", "sheet")
 
 
 def load(source: str | os.PathLike[str] = "endemic", overrides: Mapping[str, Any] | None = None) -> Case:
@@ -166,15 +166,22 @@ def _read_data(tables: Table, name: str) -> MapFile | SeriesFile:
         b"".decode(codecs.lookup(encoding or "utf-8").name)
     except (LookupError, ValueError):
         raise table.error("encoding", 'unknown encoding; give a name such as "cp1251"') from None
+    sheet = table.text("sheet") if "sheet" in table else None
+    interpolates = str(table.value("fill", "")).lower() == INTERPOLATE
+    advice = f'give a number or "{INTERPOLATE}"' if is_series else ""
+    fill = table.constant("fill", advice=advice) if "fill" in table and not interpolates else None
     if not is_series:
-        fill = table.constant("fill") if "fill" in table else None
+        if interpolates:
+            raise table.error("fill", "must be a number for a map; only a time series can interpolate")
         first_row = table.choice("first_row", ("north", "south")) if "first_row" in table else None
-        return MapFile(path, table.text("variable", None), fill, first_row, decimal, encoding)
+        return MapFile(path, table.text("variable", None), fill, first_row, decimal, encoding, sheet)
     origin = str(table.value("origin")) if "origin" in table else None
     repeat = table.value("repeat", False)
     period = repeat if isinstance(repeat, bool) else table.positive("repeat")
     date_format = table.text("date_format", None)
-    return SeriesFile(path, table.text("time"), table.text("column"), origin, period, date_format, decimal, encoding)
+    time, column = table.text("time"), table.text("column")
+    filling = INTERPOLATE if interpolates else fill
+    return SeriesFile(path, time, column, origin, period, date_format, decimal, encoding, sheet, filling)
 
 
 def _misspelt_parameters(parameters: Table) -> tuple[str, ...]:

@@ -21,8 +21,12 @@ def decode(raw: bytes, encoding: str | None = None) -> tuple[str, bool]:
     try:
         text = raw.decode(encoding or _unicode_form(raw))
     except UnicodeError:
-        text, certain = "".join(map(_decode_line, raw.splitlines(keepends=True))), False
-    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a\x00"))
+        has_unicode = not raw.decode(errors="ignore").isascii()
+        text, certain = "".join(map(_decode_line, raw.splitlines(keepends=True) if has_unicode else [raw])), False
+    text = text.lstrip("\ufeff").rstrip("\x1a\x00")
+    if "\r" in text:
+        text = re.sub(r"\r+\n", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
+        text = text.replace("\r", "\n")
     return unicodedata.normalize("NFC", text), certain
 
 

@@ -1,10 +1,11 @@
-"""CSV as people really save it. pandas parses the cells, and `numerals` the numbers that pandas cannot."""
+"""CSV as people really save it. NumPy and pandas parse the cells, and `numerals` the numbers that they cannot."""
 
 import csv
 import io
 import re
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import repeat
 from typing import Any
 
@@ -66,6 +67,13 @@ class CsvSheet(Sheet):
         self._stops[number] = len(self._data)
 
     def _numbers(self, rows: range, columns: Sequence[int], mark: str) -> np.ndarray:
+        if mark == "." and len(columns) == self._cells:
+            # Twice as fast as pandas where every digit counts, but it takes only full rows of bare numbers.
+            with suppress(ValueError):
+                lines = io.BytesIO(self._bytes(rows))
+                values = np.loadtxt(lines, delimiter=self._delimiter, comments=None, ndmin=2, encoding="utf-8")
+                if values.shape == (len(rows), self._cells) and not np.isinf(values).any():
+                    return values[:, columns]
         if mark != self._delimiter:
             # The default precision is thousands of ulps out on numbers such as 0.00012345678901234567.
             values = self._parse(rows, columns, decimal=mark, na_values=_USUAL_MISSING, float_precision="round_trip")
@@ -89,17 +97,21 @@ class CsvSheet(Sheet):
         except csv.Error as error:
             raise DataError(f"line {line}: {error}") from None
 
-    def _parse(self, rows: range, columns: Sequence[int], **options: Any) -> np.ndarray:
-        import pandas
-
+    def _bytes(self, rows: range, headings: bytes = b"") -> bytes:
+        """These rows, without the blank lines and comments between them."""
         starts, stops = self._starts[rows.start : rows.stop], self._stops[rows.start : rows.stop]
         breaks = np.flatnonzero(starts[1:] != stops[:-1])
         stretches = map(slice, starts[np.append(0, breaks + 1)], stops[np.append(breaks, -1)])
+        return b"".join([headings, *map(memoryview(self._data).__getitem__, stretches)])
+
+    def _parse(self, rows: range, columns: Sequence[int], **options: Any) -> np.ndarray:
+        import pandas
+
         # Headings for the widest row, so that pandas cuts none.
         headings = self._delimiter.join(f'"{n}"' for n in range(self._cells)).encode() + b"\n"
         wanted, order = np.unique(columns, return_inverse=True)
         frame = pandas.read_csv(
-            io.BytesIO(b"".join([headings, *map(memoryview(self._data).__getitem__, stretches)])),
+            io.BytesIO(self._bytes(rows, headings)),
             sep=self._delimiter,
             usecols=wanted.tolist() if len(wanted) < self._cells else None,
             engine="c",

@@ -25,7 +25,9 @@ _USUAL_MISSING = sorted({"NaN", "None", *MISSING, *map(str.upper, MISSING)})
 class CsvSheet(Sheet):
     def __init__(self, raw: bytes, decimal: str | None, encoding: str | None) -> None:
         super().__init__(decimal)
-        self._data, self._delimiter, self.encoding_is_certain = _as_utf8(raw, encoding)
+        self._data, self._delimiter, encoding_is_certain = _as_utf8(raw, encoding)
+        if not encoding_is_certain:
+            self.advice = '. The file is not Unicode: give encoding, such as "cp1250"'
         self._point_is_decimal = self._delimiter != ";"
         try:
             rows = find_rows(self._data, self._delimiter)

@@ -78,8 +78,7 @@ def _find_headings(sheet: Sheet, *names: str) -> tuple[int, list[str]]:
             return number, row
     headings: list[str] = max(map(sheet.row, range(min(len(sheet), 20))), key=len, default=[])
     missing = next((name for name in names if not _places(headings, name)), names[0])
-    advice = "" if sheet.encoding_is_certain else '. The file is not Unicode: give encoding, such as "cp1250"'
-    raise DataError(f'no column "{missing}"; {choices(missing, headings)}{advice}')
+    raise DataError(f'no column "{missing}"; {choices(missing, headings)}{sheet.advice}')
 
 
 def _places(headings: list[str], name: str) -> list[int]:

@@ -33,8 +33,7 @@ def is_units(row: list[str], below: list[str], key: int) -> bool:
         return False
     # A cell that the next row repeats is data, as in a column of units.
     words = [plain(cell) for cell, under in zip_longest(row, below, fillvalue="") if cell != under]
-    words = [word for word in words if not is_missing(word)]
-    return any(map(_KNOWN_UNIT.fullmatch, words)) or (bool(words) and is_missing(_cell(row, key)))
+    return any(map(_KNOWN_UNIT.fullmatch, words)) or is_missing(_cell(row, key))
 
 
 def is_totals(row: list[str], key: int) -> bool:

@@ -27,7 +27,7 @@ class Sheet(ABC):
     lines: np.ndarray  # of each row, in the file or the workbook
     widths: np.ndarray  # of each row, without its empty last cells
     has_empty_edges: bool  # whether a whole row or a whole last column is written out, but empty
-    encoding_is_certain = True
+    advice = ""  # on why a heading may not be found
     _point_is_decimal: bool  # in 1.500, where no other number settles it
 
     def __init__(self, decimal: str | None) -> None:

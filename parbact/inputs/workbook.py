@@ -33,6 +33,8 @@ class WorkbookSheet(Sheet):
 
     def __init__(self, raw: bytes, name: str | None, decimal: str | None) -> None:
         super().__init__(decimal)
+        if name is None:
+            self.advice = '. This is the first sheet: for another, give sheet = "its name"'
         try:
             with warnings.catch_warnings(action="ignore"):  # about styles and extensions
                 rows = _values(raw, name)

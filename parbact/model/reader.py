@@ -8,7 +8,7 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-from ..errors import choices, suggestion
+from ..errors import InputError, choices, suggestion
 from . import limits, schedule
 from .case import AXIS_NAMES, INTERPOLATE, Axis, Case, MapFile, SeriesFile, Time, rate_symbol
 from .cautions import fast_decays
@@ -167,12 +167,8 @@ def _read_data(tables: Table, name: str) -> MapFile | SeriesFile:
     except (LookupError, ValueError):
         raise table.error("encoding", 'unknown encoding; give a name such as "cp1251"') from None
     sheet = table.text("sheet") if "sheet" in table else None
-    interpolates = str(table.value("fill", "")).lower() == INTERPOLATE
-    advice = f'give a number or "{INTERPOLATE}"' if is_series else ""
-    fill = table.constant("fill", advice=advice) if "fill" in table and not interpolates else None
     if not is_series:
-        if interpolates:
-            raise table.error("fill", "must be a number for a map; only a time series can interpolate")
+        fill = table.constant("fill") if "fill" in table else None
         first_row = table.choice("first_row", ("north", "south")) if "first_row" in table else None
         return MapFile(path, table.text("variable", None), fill, first_row, decimal, encoding, sheet)
     origin = str(table.value("origin")) if "origin" in table else None
@@ -180,8 +176,18 @@ def _read_data(tables: Table, name: str) -> MapFile | SeriesFile:
     period = repeat if isinstance(repeat, bool) else table.positive("repeat")
     date_format = table.text("date_format", None)
     time, column = table.text("time"), table.text("column")
-    filling = INTERPOLATE if interpolates else fill
-    return SeriesFile(path, time, column, origin, period, date_format, decimal, encoding, sheet, filling)
+    return SeriesFile(path, time, column, origin, period, date_format, decimal, encoding, sheet, _series_fill(table))
+
+
+def _series_fill(table: Table) -> float | str | None:
+    if "fill" not in table:
+        return None
+    if str(table.value("fill")).lower() == INTERPOLATE:
+        return INTERPOLATE
+    try:
+        return table.constant("fill")
+    except InputError:
+        raise table.error("fill", f'cannot be "{table.value("fill")}"; give a number or "{INTERPOLATE}"') from None
 
 
 def _misspelt_parameters(parameters: Table) -> tuple[str, ...]:

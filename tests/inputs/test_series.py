@@ -79,3 +79,58 @@ def test_a_series_in_a_reaction_is_integrated():
         SHOW, {"data.given": source, "species.u": {"initial": 0, "reaction": "given"}, "time.start": "plain"}
     )
     np.testing.assert_allclose(solve(case)["u"], 4.5, rtol=1e-14)
+
+
+@pytest.mark.parametrize("blank", ["", "NA", "n/a", "NaN", "-", " Null "])
+def test_a_missing_value_is_filled_as_asked(blank):
+    content = f"day,pluie é\n0,1\n0.5,{blank}\n2,5\n"
+    assert rain(content, fill=7) == pytest.approx([1, 7, 19 / 3, 17 / 3, 5])
+    assert rain(content, fill="interpolate") == [1, 2, 3, 4, 5]
+    message = refusal(rain, content)
+    assert "line 3: a value is missing" in message
+    assert 'fill = "interpolate"' in message
+
+
+def test_missing_values_outside_the_run_are_ignored():
+    assert rain("day,pluie é\n-2,9\n-1,\n0,1\n2,5\n3,\n4,9\n5,\n") == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.parametrize(
+    ("rows", "keys", "cause"),
+    [
+        ("-2,1\n-1,\n1,1\n2,1", {}, "line 3: a value is missing"),
+        ("0,1\n1,1\n3,\n4,1", {}, "line 4: a value is missing"),
+        ("-4,1\n-3,\n-2,1\n-1,1", {"repeat": 4}, "line 3: a value is missing"),
+        ("0,\n1,1\n2,1", {"fill": "interpolate"}, "line 2: a value is missing, and there is none beyond it"),
+        ("0,1\n1,1\n2,", {"fill": "interpolate"}, "line 4: a value is missing, and there is none beyond it"),
+        ("0,\n2,", {"fill": "interpolate"}, "too few"),
+        ("0,1\n,1\n2,1", {"fill": 0}, "line 3: the time is missing"),
+        ("0,1\n1,trace\n2,1", {"fill": 0}, 'line 3: "trace" is not a number'),
+        ("0,1\n2,1", {"fill": "nearest"}, "interpolate"),
+    ],
+)
+def test_a_gap_that_the_run_touches_is_refused(rows, keys, cause):
+    assert cause in refusal(rain, f"day,pluie é\n{rows}\n", **keys)
+
+
+def test_interpolation_goes_round_a_period():
+    assert rain("day,pluie é\n0,\n1,6\n2,0\n", (0, 3, 4), repeat=4, fill="interpolate") == [4, 2, 4]
+
+
+def test_extending_a_run_into_a_gap_is_refused():
+    Path("rain.csv").write_text("t,rain\n0,1\n3,1\n4,\n5,1\n")
+    source = {"file": "rain.csv", "time": "t", "column": "rain"}
+    case = from_text(SHOW, {"data.given": source, "species.u": {"initial": 0, "reaction": "given"}})
+    with parbact.Simulation(case) as simulation:
+        simulation.advance_to(3)
+        assert "line 4: a value is missing" in refusal(simulation.advance_to, 3.5)
+    parbact.run(case, "run.h5")
+    assert "line 4: a value is missing" in refusal(parbact.resume, "run.h5", 3.5)
+    assert parbact.resume("run.h5", 3)["t"] == 3
+
+
+def test_skipped_rows_are_noted_once(caplog):
+    assert rain("day,pluie é\nd,mm\n0,1\n2,5\n\nTotal,6\n") == [1, 2, 3, 4, 5]
+    units, totals = caplog.messages
+    assert units.endswith("rain.csv: line 2 is skipped as a row of units")
+    assert totals.endswith("rain.csv: line 6 is skipped as a row of totals")

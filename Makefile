@@ -61,8 +61,8 @@ lint: setup
 paper: setup
 	$(python) benchmarks/paper.py $(if $(FULL),--full)
 
-# PARTS="kernels traffic" leaves out the peers, which take most of the time.
-PARTS ?= kernels accuracy traffic
+# PARTS="kernels traffic tables" leaves out the peers, which take most of the time.
+PARTS ?= kernels accuracy traffic tables
 bench: setup $(if $(filter accuracy,$(PARTS)),.venv-peers/ready)
 	for part in $(PARTS); do $(python) benchmarks/$$part.py || exit; done
 

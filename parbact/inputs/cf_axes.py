@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .cf_values import LIMITS, decode
+from .data_error import DataError
 from .raster import AXES
-from .spreadsheet import DataError
 from .variable import Dimension, Index
 
 _NAMES = {name: "xyz"[number] for name, number in AXES.items()} | {"t": "t", "time": "t"}

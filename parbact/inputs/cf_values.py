@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .spreadsheet import DataError
+from .data_error import DataError
 
 MARKERS = ("_FillValue", "missing_value")
 PACKING = ("scale_factor", "add_offset")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .spreadsheet import DataError
+from .data_error import DataError
 
 _NEWLINE, _QUOTE, _SPACE = b'\n" '
 _BLANK, _FILLED = b"\x1fx"

@@ -13,9 +13,9 @@ import numpy as np
 
 from ..model.text import decode
 from .csv_rows import UnclosedQuote, find_rows
+from .data_error import DataError
 from .numerals import MISSING
 from .sheet import COMMENT, Sheet, trimmed
-from .spreadsheet import DataError
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 50

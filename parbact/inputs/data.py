@@ -14,8 +14,8 @@ from ..notices import notify
 from ..parallel.grid import Grid
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
+from .data_error import DataError
 from .series import TimeSeries, read_series
-from .spreadsheet import DataError
 
 # One command may read a case's files several times.
 _NOTED: WeakSet[Case] = WeakSet()

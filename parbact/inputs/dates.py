@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from .spreadsheet import DataError
+from .data_error import DataError
 
 MOMENT = "datetime64[us]"
 

@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from .data_error import DataError
 from .raster import Raster, choose
-from .spreadsheet import DataError
 
 # How far control points may lie from a north-up grid, in pixels. GDAL calls a fit exact within the same distance.
 _MISFIT = 0.25

@@ -5,8 +5,8 @@ import numpy as np
 from ..parallel.hdf5 import h5py
 from .cf_axes import Stored, described_by
 from .cf_values import MARKERS, PACKING, decode
+from .data_error import DataError
 from .raster import AXES, choose
-from .spreadsheet import DataError
 from .variable import Dimension, Variable
 
 

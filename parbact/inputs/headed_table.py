@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..errors import choices
+from .data_error import DataError
 from .dates import read_origin
 from .margins import is_totals, is_units
 from .numerals import is_missing, is_number
 from .sheet import Sheet
-from .spreadsheet import DataError
 
 
 class HeadedTable:

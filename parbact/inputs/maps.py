@@ -9,9 +9,9 @@ import numpy as np
 from ..model.case import Axis, MapFile
 from ..parallel.grid import Grid, Span, along
 from . import longitudes
+from .data_error import DataError
 from .raster import Raster, is_monotonic
 from .raster_files import open_raster
-from .spreadsheet import DataError
 
 
 class _Stations(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .cf_axes import Stored
-from .spreadsheet import DataError
+from .data_error import DataError
 
 
 def open_arrays(path: Path, files: ExitStack) -> dict[str, Stored]:

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..parallel.hdf5 import h5py
 from .cf_axes import Stored
+from .data_error import DataError
 from .hdf5 import datasets, is_placeholder, is_result
-from .spreadsheet import DataError
 from .variable import Index
 
 # Marks a variable that has a dimension's name and is not its coordinate.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .spreadsheet import DataError
+from .data_error import DataError
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-"})
 

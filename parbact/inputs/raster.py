@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import choices
-from .spreadsheet import DataError
+from .data_error import DataError
 
 # The names that coordinates go by, and the number of each one's axis.
 AXES = {"x": 0, "lon": 0, "longitude": 0, "easting": 0, "y": 1, "lat": 1, "latitude": 1, "northing": 1, "z": 2}

@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from ..model.case import MapFile
+from .data_error import DataError
 from .headed_table import require_headings
 from .numerals import is_missing, is_number, plain
 from .raster import AXES, Raster, choose, from_array, is_monotonic
 from .sheet import Sheet
 from .sheet_files import open_sheet
-from .spreadsheet import DataError
 
 _CORNER_LABEL = re.compile(r"(y|lat\w*)(\W+(x|lon\w*))?")
 _FAILED_FORMULA = re.compile(r"#[A-Z/0]+[!?]$|=[^=\s]")

@@ -8,9 +8,9 @@ import numpy as np
 from ..model.case import MapFile
 from ..parallel.hdf5 import h5py, open_file
 from . import gis, hdf5, netcdf, netcdf_classic, netcdf_hdf5
+from .data_error import DataError
 from .raster import Raster, from_array
 from .raster_csv import from_csv
-from .spreadsheet import DataError
 from .variable import as_raster
 
 

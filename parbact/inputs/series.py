@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.case import INTERPOLATE, SeriesFile
+from .data_error import DataError
 from .headed_table import HeadedTable
 from .sheet_files import open_sheet
-from .spreadsheet import DataError
 
 _ROUNDING = 1e-12
 

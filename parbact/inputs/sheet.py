@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from .data_error import DataError
 from .dates import read_dates
 from .numerals import has_mark, read_numbers, settled_mark
-from .spreadsheet import DataError
 
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]$)")  # but not a spreadsheet's #DIV/0!
 

@@ -2,8 +2,8 @@
 
 from ..model.case import MapFile, SeriesFile
 from .csv_sheet import CsvSheet
+from .data_error import DataError
 from .sheet import Sheet
-from .spreadsheet import DataError
 from .workbook import WorkbookSheet
 
 

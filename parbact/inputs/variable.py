@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .data_error import DataError
 from .raster import Raster
-from .spreadsheet import DataError
 
 Index = tuple[int | slice, ...]
 

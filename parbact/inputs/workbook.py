@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import choices
+from .data_error import DataError
 from .dates import MOMENT, read_dates
 from .sheet import COMMENT, Sheet, trimmed
-from .spreadsheet import DataError
 
 
 class _Fault(NamedTuple):

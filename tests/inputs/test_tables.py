@@ -8,9 +8,9 @@ import openpyxl
 import pytest
 from support import from_text, solve
 
+from parbact.inputs.data_error import DataError
 from parbact.inputs.headed_table import HeadedTable
 from parbact.inputs.sheet_files import open_sheet
-from parbact.inputs.spreadsheet import DataError
 from parbact.model.case import SeriesFile
 
 ORIGIN = "2024-01-01"

@@ -1,7 +1,6 @@
 """Writing every rank's block into an HDF5 file whose datasets already exist."""
 
 import math
-import os
 from pathlib import Path
 from typing import Any
 
@@ -26,22 +25,6 @@ def reserve(group: h5py.Group, name: str, shape: tuple[int, ...]) -> h5py.Datase
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     return group.create_dataset(name, shape, "f8", dcpl=layout)
-
-
-def claim_space(path: Path) -> None:
-    """Take the disk space now. MPI-IO does not reliably report a disk that fills during a write."""
-    with path.open("r+b") as file:
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
-
-
-def make_durable(path: Path) -> None:
-    """Force a file or a folder to the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 class BlockWriter:

@@ -14,10 +14,10 @@ from ..parallel.grid import Grid
 from ..parallel.hdf5 import open_file
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
-from .blocks import BlockWriter, claim_space, make_durable, reserve
+from .blocks import BlockWriter, reserve
+from .disk import cause_of, claim_space, make_durable
 from .paths import checkpoint_path, draft_path
 from .stored import FORMAT_VERSION, open_versioned
-from .writer import cause_of
 
 # Stacks of blocks, by name, each with its grid.
 Arrays = Mapping[str, tuple[Grid, np.ndarray]]

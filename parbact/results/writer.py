@@ -23,7 +23,8 @@ from ..parallel.reductions import Statistics
 from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import on_root
 from ..version import __version__
-from .blocks import PIECE_BYTES, BlockWriter, claim_space, is_parallel, make_durable, reserve
+from .blocks import PIECE_BYTES, BlockWriter, is_parallel, reserve
+from .disk import cause_of, claim_space, make_durable
 from .paths import checkpoint_path, draft_path
 from .stored import FORMAT_VERSION, StoredResult
 from .xdmf import write_xdmf
@@ -60,12 +61,6 @@ def lay_out(
         raise InputError(f"cannot write {path}: {cause_of(error)}") from None
     if not earlier:
         checkpoint_path(path).unlink(missing_ok=True)
-
-
-def cause_of(error: Exception) -> str:
-    """HDF5's own account of a system error runs to several lines."""
-    number = getattr(error, "errno", None)
-    return os.strerror(number) if number else str(error)
 
 
 def provenance(comm: MPI.Comm, checksums: Mapping[str, Any]) -> dict[str, Any]:

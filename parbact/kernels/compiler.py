@@ -6,7 +6,9 @@ import importlib.util
 import os
 import sys
 import tempfile
+import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -41,16 +43,30 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Kernel]:
 def compile_generated(source: str, signature: Any) -> Any:
     """The C function for the `generated` that a module's source defines. numba can cache only what is in a file."""
     name = "parbact_" + hashlib.sha256(source.encode()).hexdigest()[:24]
-    path = cache_folder() / f"{name}.py"
-    if not path.exists() or path.read_text(errors="replace") != source:
-        with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as draft:
-            draft.write(source)
-        os.replace(draft.name, path)
+    try:
+        path = _stored(source, cache_folder() / f"{name}.py")
+    except OSError:
+        # The cache is full, or holds someone else's file that we may neither read nor replace.
+        path = _stored(source, _private_folder() / f"{name}.py")
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec and spec.loader
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return _cached(lambda cache: numba.cfunc(signature, cache=cache, **OPTIONS)(module.generated))
+
+
+def _stored(source: str, path: Path) -> Path:
+    with suppress(OSError):
+        if path.read_text(errors="replace") == source:
+            return path
+    # Not tempfile's, whose files only their owner can read.
+    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    try:
+        draft.write_text(source)
+        os.replace(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+    return path
 
 
 def _cached(compile_it: Callable[[bool], Any]) -> Any:
@@ -66,7 +82,34 @@ def _cached(compile_it: Callable[[bool], Any]) -> Any:
 
 @functools.cache
 def cache_folder() -> Path:
-    """A folder for this CPU and this version of the kernels.
+    """It follows the umask, so that a group can share it."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = os.environ.get("PARBACT_CACHE") or os.path.join(numba.config.CACHE_DIR or home, "parbact")
+    try:
+        return _writable(Path(root, _version()))
+    except OSError:
+        return _private_folder()
+
+
+@functools.cache
+def _private_folder() -> Path:
+    root = Path(tempfile.gettempdir(), f"parbact-{os.getuid()}")
+    with suppress(OSError):
+        root.mkdir(mode=0o700, exist_ok=True)
+        # Code is loaded from here, so a folder in /tmp that someone else made will not do.
+        if root.lstat().st_uid == os.getuid():
+            return _writable(root / _version())
+    return Path(tempfile.mkdtemp(prefix="parbact-"))
+
+
+def _writable(folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+    return folder.absolute()
+
+
+def _version() -> str:
+    """The name of a folder for this CPU and this version of the kernels.
 
     With one version of each function in a folder, jobs that race to fill it write the same files, each atomically.
     """
@@ -78,18 +121,4 @@ def cache_folder() -> Path:
     digest = hashlib.sha256(repr((cpu, numba.__version__, sys.version)).encode())
     for module in ("compiler.py", "compact.py", "history.py", "lanes.py", "tridiagonal.py"):
         digest.update(Path(__file__).with_name(module).read_bytes())
-
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    preferred = os.environ.get("PARBACT_CACHE") or os.path.join(numba.config.CACHE_DIR or home, "parbact")
-    for root in (Path(preferred), Path(tempfile.gettempdir(), f"parbact-{os.getuid()}")):
-        folder = root / digest.hexdigest()[:16]
-        try:
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # Code is loaded from here, so a folder in /tmp that someone else made will not do.
-            if root == Path(preferred) or root.lstat().st_uid == os.getuid():
-                folder.mkdir(exist_ok=True)
-                tempfile.TemporaryFile(dir=folder).close()
-                return folder.absolute()
-        except OSError:
-            continue
-    return Path(tempfile.mkdtemp(prefix="parbact-"))
+    return digest.hexdigest()[:16]

@@ -1,10 +1,14 @@
 """The compile cache."""
 
 import os
+import stat
 from pathlib import Path
 
+import numba
 import pytest
 from support import answer, command, started
+
+from parbact.kernels import compiler
 
 TINY = "endemic", "--cells", "14x12", "--end", 6
 
@@ -30,3 +34,31 @@ def test_a_home_that_cannot_be_written_falls_back_to_a_temporary_folder(tmp_path
     settings = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path), "XDG_CACHE_HOME": "", "PARBACT_CACHE": ""}
     folder = Path(command(program=("-c", script), env=settings).stdout.strip())
     assert folder.parent == tmp_path / f"parbact-{os.getuid()}"
+    assert stat.S_IMODE(folder.parent.stat().st_mode) == 0o700
+
+
+@pytest.fixture
+def compile_for_a_group(tmp_path, monkeypatch):
+    Path("group").mkdir()
+    Path("group").chmod(0o2770)
+    monkeypatch.setenv("PARBACT_CACHE", str(tmp_path / "group/cache"))
+    monkeypatch.setattr(compiler, "cache_folder", compiler.cache_folder.__wrapped__)
+    source, signature = "def generated(x):\n    return 2 * x\n", numba.float64(numba.float64)
+    umask = os.umask(0o007)
+    yield lambda: compiler.compile_generated.__wrapped__(source, signature).ctypes
+    os.umask(umask)
+
+
+def test_a_group_can_share_the_cache(compile_for_a_group):
+    assert compile_for_a_group()(3) == 6
+    modes = {path: stat.filemode(path.stat().st_mode) for path in Path("group").rglob("*")}
+    assert {".py", ".nbi", ".nbc"} <= {path.suffix for path in modes}
+    assert set(modes.values()) == {"drwxrws---", "-rw-rw----"}
+
+
+def test_an_entry_that_can_be_neither_read_nor_replaced_costs_only_time(compile_for_a_group):
+    compile_for_a_group()
+    (source,) = Path("group").rglob("*.py")
+    source.unlink()
+    source.mkdir()  # root would ignore a mode
+    assert compile_for_a_group()(3) == 6

@@ -33,7 +33,8 @@ def snapshot(
             on_root(comm, lambda: lay_out(path, case, [0.0], 1, attributes))
             samples = [[0.0, *(value for one in solver.statistics() for value in one)]]
             writer = ResultWriter(path, case, solver.grid, [0.0])
-            writer.write_frame(solver.field, samples)
+            with writer.closed_on_failure(solver.guard, samples):
+                writer.write_frame(solver.field, samples)
             writer.close(samples, summary)
             return str(path)
 

@@ -9,7 +9,7 @@ if any(int(os.environ.get(name, 1)) > 1 for name in ("SLURM_STEP_NUM_TASKS", "PM
 
 import h5py
 
-__all__ = ["h5py", "open_file"]
+__all__ = ["h5py", "open_file", "open_unbuffered"]
 
 
 def open_file(path: Path, mode: str = "r") -> h5py.File:
@@ -21,3 +21,11 @@ def open_file(path: Path, mode: str = "r") -> h5py.File:
         if mode == "r" and "locking flag" in str(error):
             return h5py.File(path, mode)
         raise
+
+
+def open_unbuffered(path: Path) -> h5py.File:
+    """To write values. HDF5 empties its buffer when a dataset is let go of, where h5py cannot raise an error."""
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    access.set_file_locking(False, ignore_when_disabled=False)
+    access.set_sieve_buf_size(0)
+    return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDWR, access))

@@ -1,22 +1,50 @@
-"""Writing every rank's block into an HDF5 file whose datasets already exist."""
+"""Writing every rank's block into an HDF5 file whose datasets already exist.
 
+No write is collective: when one of those fails in Open MPI, it reports nothing or leaves the other ranks waiting for
+ever. The ranks trade their blocks for whole rows, which lie together in the file, and each writes its own.
+"""
+
+import itertools
 import math
+import os
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..errors import ParbactError
 from ..parallel.grid import Grid
-from ..parallel.hdf5 import h5py, open_file
+from ..parallel.hdf5 import h5py, open_file, open_unbuffered
 from ..parallel.partition import block_bounds
 from ..parallel.runtime import MPI
+from ..parallel.together import Guard, together
+from .disk import make_durable, writing_to
 
-# One MPI-IO write must stay under 2 GB, and each piece is copied once.
-PIECE_BYTES = 2**26
+# One MPI-IO write must stay under 2 GB, and each piece is copied a few times.
+PIECE_BYTES = 2**24
+# Open MPI adds an ending to a path in a buffer of 256 bytes, and does not look whether it fits.
+_LONGEST_MPI_PATH = 200
+
+# Some whole rows of a field, or planes in a box: which they are, and their values.
+_Piece = tuple[slice, np.ndarray]
 
 
 def is_parallel() -> bool:
     return bool(h5py.get_config().mpi)
+
+
+def obstacle_to_mpi_io(path: Path) -> str | None:
+    """Why the ranks cannot write this file at the same time."""
+    if not is_parallel():
+        return "h5py is a serial build"
+    if ":" in str(path):
+        return "MPI-IO takes a colon in a path for a file system's prefix"
+    if len(os.fsencode(path)) > _LONGEST_MPI_PATH:
+        return f"MPI-IO is not safe with a path of more than {_LONGEST_MPI_PATH} bytes"
+    return None
 
 
 def reserve(group: h5py.Group, name: str, shape: tuple[int, ...]) -> h5py.Dataset:
@@ -28,64 +56,128 @@ def reserve(group: h5py.Group, name: str, shape: tuple[int, ...]) -> h5py.Datase
 
 
 class BlockWriter:
-    """Collective. With a serial h5py, only rank 0 has the file, and the others pass it their pieces in turn."""
+    """Collective, and so are its errors. Without MPI-IO only rank 0 has the file, and the others pass it pieces.
 
-    def __init__(self, path: Path, comm: MPI.Comm) -> None:
-        self._comm = comm
-        self._collective = comm.size > 1 and is_parallel()
+    MPI-IO may be silent about a write that falls short, so `flush` reads back what went through it, or with
+    `always_check` every block. Errors call the file by its `name`.
+    """
+
+    def __init__(self, path: Path, comm: MPI.Comm, name: Path | None = None, always_check: bool = False) -> None:
+        self._path, self._name = path, name or path
+        self._shared = comm.size > 1 and not comm.allreduce(bool(obstacle_to_mpi_io(path)), MPI.LOR)
+        self._checks = self._shared or always_check
+        self._unchecked: list[tuple[str, int, slice, int]] = []
         self.file: Any = None
-        if self._collective:
-            self.file = h5py.File(path, "r+", driver="mpio", comm=comm)
-            self._transfer = h5py.h5p.create(h5py.h5p.DATASET_XFER)
-            self._transfer.set_dxpl_mpio(h5py.h5fd.MPIO_COLLECTIVE)
-        elif comm.rank == 0:
-            self.file, self._transfer = open_file(path, "r+"), None
+        with ExitStack() as self._resources:
+            # Open MPI's MPI-IO can corrupt data on a Cartesian communicator. Split drops a topology; Dup keeps it.
+            self._comm = comm.Split(0, comm.rank)
+            self._resources.callback(self._comm.Free)
+            self._guard = Guard(self._comm)
+            self._resources.callback(self._guard.free)
+            with self._opening_or_closing():
+                if self._shared:
+                    # With a folder in front, because Open MPI cannot open a path of one letter.
+                    self.file = h5py.File(os.path.join(".", path), "r+", driver="mpio", comm=self._comm)
+                elif comm.rank == 0:
+                    self.file = open_unbuffered(path)
+            self._resources = self._resources.pop_all()
+
+    @contextmanager
+    def _opening_or_closing(self) -> Iterator[None]:
+        with together(self._comm):
+            try:
+                with writing_to(self._name):
+                    yield
+            except Exception as error:
+                if self._shared:
+                    # A file that only some ranks have open can never be closed, so unless all failed the job must end.
+                    self._guard.await_others(f"error: {error}")
+                raise
 
     def write(self, name: str, index: int, grid: Grid, values: np.ndarray) -> None:
         """Set `dataset[index]` from each rank's own nodes."""
         comm, values = self._comm, grid.squeeze(values)
-        first, *others = (cut.start for cut in grid.by_axes(grid.box))
         count = comm.allreduce(math.ceil(values.nbytes / PIECE_BYTES), MPI.MAX)
-        bounds = block_bounds(len(values), count)
-        pieces = (((index, first + bounds[n], *others), values[bounds[n] : bounds[n + 1]]) for n in range(count))
-        if self.file is None:
+        abreast = comm.Split(grid.by_axes(grid.box)[0].start)
+        try:
+            for start, stop in itertools.pairwise(block_bounds(len(values), count)):
+                rows, piece = _trade_for_whole_rows(abreast, grid, start, values[start:stop])
+                with together(comm), writing_to(self._name):
+                    if self._shared:
+                        self._write_piece(self.file[name], index, rows, piece)
+                    else:
+                        self._write_in_turn(name, index, (rows, piece))
+                if self._checks and piece.size:
+                    self._unchecked.append((name, index, rows, zlib.crc32(piece.data)))
+        finally:
+            abreast.Free()
+
+    def _write_in_turn(self, name: str, index: int, own: _Piece) -> None:
+        comm = self._comm
+        if comm.rank:
             comm.recv(source=0)
-            for piece in pieces:
-                comm.ssend(piece, dest=0)
+            comm.ssend(own, dest=0)
             return
-        dataset = self.file[name]
-        for piece in pieces:
-            self._write_piece(dataset, *piece)
-        for rank in range(1, 1 if self._collective else comm.size):
-            comm.send("your turn", dest=rank)
-            for _ in range(count):
-                self._write_piece(dataset, *comm.recv(source=rank))
+        pieces = (comm.sendrecv("your turn", dest=rank, source=rank) if rank else own for rank in range(comm.size))
+        try:
+            for piece in pieces:
+                self._write_piece(self.file[name], index, *piece)
+        finally:
+            for _ in pieces:  # after a failure, so that no rank is left waiting for its turn
+                pass
 
-    def _write_piece(self, dataset: h5py.Dataset, corner: tuple[int, ...], piece: np.ndarray) -> None:
-        # h5py's own assignment returns early when there is nothing to write, and would miss the collective.
-        values = np.ascontiguousarray(piece) if piece.size else np.zeros(1)
-        in_memory, in_file = h5py.h5s.create_simple(values.shape), dataset.id.get_space()
+    def _write_piece(self, dataset: h5py.Dataset, index: int, rows: slice, piece: np.ndarray) -> None:
         if piece.size:
-            in_file.select_hyperslab(corner, (1, *piece.shape))
-        else:
-            in_memory.select_none()
-            in_file.select_none()
-        dataset.id.write(in_memory, in_file, values, dxpl=self._transfer)
+            dataset[index, rows] = piece
 
-    def write_small(self, name: str, where: int | slice, values: Any) -> None:
-        """Write rank 0's values."""
-        if self.file is not None:
-            dataset = self.file[name]
-            if self._comm.rank == 0:
-                dataset[where] = values
+    def write_small(self, where: int | slice, columns: Mapping[str, Any]) -> None:
+        """Write rank 0's values to the same place in some datasets, in their order."""
+        with together(self._comm), writing_to(self._name):
+            if self.file is not None:
+                for name, dataset in [(name, self.file[name]) for name in columns]:
+                    if self._comm.rank == 0:
+                        dataset[where] = columns[name]
 
     def flush(self) -> None:
         """When it returns on any rank, what every rank wrote is in the file."""
-        if self.file is not None:
-            self.file.flush()
-        self._comm.Barrier()
+        with together(self._comm), writing_to(self._name):
+            if self._shared:
+                make_durable(self._path)  # what MPI_File_sync does, but a rank can fail in it alone
+            elif self.file is not None:
+                self.file.flush()
+        pieces, self._unchecked = self._unchecked, []
+        with together(self._comm), writing_to(self._name):
+            if pieces:
+                with open_file(self._path) as file:
+                    if any(zlib.crc32(file[name][index, rows]) != crc for name, index, rows, crc in pieces):
+                        raise OSError("it does not read back as it was written; the disk or the quota may be full")
 
     def close(self) -> None:
-        if self.file is not None:
-            self.file.close()
-        self._comm.Barrier()
+        with self._resources, self._opening_or_closing():
+            if self.file is not None:
+                self.file.close()
+
+    def __enter__(self) -> "BlockWriter":
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        if error is None:
+            self.close()
+        elif isinstance(error, Exception):
+            if not isinstance(error, ParbactError):
+                self._guard.await_others(f"error: cannot write {self._name}: {error!r}")
+            with suppress(ParbactError):  # the first error matters more
+                self.close()
+
+
+def _trade_for_whole_rows(abreast: MPI.Comm, grid: Grid, start: int, values: np.ndarray) -> _Piece:
+    """The ranks `abreast` have parts of the same rows, from their blocks' row `start`. Each gets some, whole."""
+    own_rows, *across = grid.by_axes(grid.box)
+    bounds = block_bounds(len(values), abreast.size)
+    first, last = (own_rows.start + start + bound for bound in bounds[abreast.rank : abreast.rank + 2])
+    if abreast.size == 1:
+        return slice(first, last), np.ascontiguousarray(values)
+    whole = np.empty((last - first, *grid.by_axes(grid.global_shape)[1:]))
+    for place, part in abreast.alltoall([(across, values[low:high]) for low, high in itertools.pairwise(bounds)]):
+        whole[:, *place] = part
+    return slice(first, last), whole

@@ -15,7 +15,7 @@ from ..parallel.hdf5 import open_file
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
 from .blocks import BlockWriter, reserve
-from .disk import cause_of, claim_space, make_durable
+from .disk import claim_space, make_durable, writing_to
 from .paths import checkpoint_path, draft_path
 from .stored import FORMAT_VERSION, open_versioned
 
@@ -24,37 +24,41 @@ Arrays = Mapping[str, tuple[Grid, np.ndarray]]
 
 
 def write_checkpoint(result: Path, comm: MPI.Comm, arrays: Arrays, record: Mapping[str, Any]) -> None:
-    """Replace the result's checkpoint, atomically."""
+    """Replace the result's checkpoint, atomically, and only by one that has been read back."""
     path = checkpoint_path(result)
     draft = draft_path(path)
     text = json.dumps({**record, "checksums": _checksums(comm, arrays)})
 
     def lay_out() -> None:
-        try:
-            with open_file(draft, "w") as file:
-                file.attrs.update(format_version=FORMAT_VERSION, record_sha256=_digest(text.encode()))
-                file["record"] = np.frombuffer(text.encode(), np.uint8)
-                for name, (grid, blocks) in arrays.items():
-                    reserve(file, name, (len(blocks), *grid.by_axes(grid.global_shape)))
-            claim_space(draft)
-        except (OSError, RuntimeError) as error:
-            draft.unlink(missing_ok=True)
-            raise RunError(f"cannot write {path}: {cause_of(error)}. Any earlier checkpoint is still good") from None
+        with open_file(draft, "w") as file:
+            file.attrs.update(format_version=FORMAT_VERSION, record_sha256=_digest(text.encode()))
+            file["record"] = np.frombuffer(text.encode(), np.uint8)
+            for name, (grid, blocks) in arrays.items():
+                reserve(file, name, (len(blocks), *grid.by_axes(grid.global_shape)))
+        claim_space(draft)
 
     def put_in_place() -> None:
-        # The frames that the checkpoint counts as written must reach the disk before it does.
-        make_durable(result)
         make_durable(draft)
+        with open_file(draft) as file:
+            if file["record"][:].tobytes() != text.encode():
+                raise OSError("its record does not read back as it was written")
         os.replace(draft, path)
 
-    on_root(comm, lay_out)
-    writer = BlockWriter(draft, comm)
-    for name, (grid, blocks) in arrays.items():
-        for index, block in enumerate(blocks):
-            writer.write(name, index, grid, block[grid.owned])
-    writer.flush()
-    writer.close()
-    on_root(comm, put_in_place)
+    try:
+        with together(comm), writing_to(path):
+            if comm.rank == 0:
+                lay_out()
+        with BlockWriter(draft, comm, path, always_check=True) as writer:
+            for name, (grid, blocks) in arrays.items():
+                for index, block in enumerate(blocks):
+                    writer.write(name, index, grid, block[grid.owned])
+            writer.flush()
+        with together(comm), writing_to(path):
+            if comm.rank == 0:
+                put_in_place()
+    except RunError as error:
+        on_root(comm, lambda: draft.unlink(missing_ok=True))
+        raise RunError(f"{error}. Any earlier checkpoint is still good") from error
 
 
 def read_record(result: Path) -> dict[str, Any] | None:

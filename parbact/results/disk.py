@@ -4,7 +4,11 @@ import ctypes
 import errno
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+from ..errors import RunError
 
 # Not posix_fallocate: where the file system cannot reserve space, glibc makes up for it by writing to every block.
 _fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)
@@ -36,3 +40,11 @@ def cause_of(error: Exception) -> str:
     quoted = re.search(r"errno = (\d+)", str(error))
     number = getattr(error, "errno", None) or (quoted and int(quoted[1]))
     return os.strerror(number) if number else str(error)
+
+
+@contextmanager
+def writing_to(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        raise RunError(f"cannot write {path}: {cause_of(error)}") from error

@@ -8,7 +8,8 @@ import json
 import os
 import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,12 @@ from ..errors import InputError, ParbactError
 from ..model.case import Case
 from ..notices import notify
 from ..parallel.grid import Grid
-from ..parallel.hdf5 import h5py, open_file
+from ..parallel.hdf5 import h5py, open_file, open_unbuffered
 from ..parallel.reductions import Statistics
 from ..parallel.runtime import MPI, PETSc
-from ..parallel.together import on_root
+from ..parallel.together import Guard, on_root
 from ..version import __version__
-from .blocks import PIECE_BYTES, BlockWriter, is_parallel, reserve
+from .blocks import PIECE_BYTES, BlockWriter, obstacle_to_mpi_io, reserve
 from .disk import cause_of, claim_space, make_durable
 from .paths import checkpoint_path, draft_path
 from .stored import FORMAT_VERSION, StoredResult
@@ -104,7 +105,7 @@ def _lay_out_series(group: h5py.Group, case: Case, samples: int) -> None:
 
 
 def _copy_frames(earlier: StoredResult, path: Path, case: Case) -> None:
-    with open_file(path, "r+") as file:
+    with open_unbuffered(path) as file:
         for name in (*case.species_names, *case.fields):
             source, target = earlier.file[name], file[name]
             layers = max(1, PIECE_BYTES * source.shape[1] // (8 * case.nodes))
@@ -122,15 +123,15 @@ class ResultWriter:
         self._case, self._grid = case, grid
         self._samples_written = 0
         self._described = time.monotonic()
-        if grid.comm.size > 1 and not is_parallel():
-            notify(grid.comm, "h5py is a serial build, so rank 0 writes the ranks' blocks one at a time")
+        if grid.comm.size > 1 and (obstacle := obstacle_to_mpi_io(path)):
+            notify(grid.comm, f"{obstacle}, so rank 0 writes the ranks' blocks one at a time")
         self._writer = BlockWriter(path, grid.comm)
 
     def write_frame(self, field: Callable[[str], np.ndarray], samples: Sequence[Sequence[float]]) -> None:
         for name in (*self._case.species_names, *self._case.fields):
             self._writer.write(name, self.frames, self._grid, field(name))
-        self.write_series(samples)
-        self._writer.write_small("t", self.frames, self.times[self.frames])
+        self.write_series(samples)  # and flush, so that a frame gets its time only once it is in the file
+        self._writer.write_small(self.frames, {"t": self.times[self.frames]})
         self._writer.flush()
         self.frames += 1
         on_root(self._grid.comm, lambda: self._describe(_XDMF_EVERY_SECONDS))
@@ -139,20 +140,36 @@ class ResultWriter:
         """Write the samples that are new, and flush."""
         new = slice(self._samples_written, len(samples))
         if samples[new]:
-            for name, column in reversed(list(zip(series_names(self._case), np.array(samples[new]).T, strict=True))):
-                self._writer.write_small(f"series/{name}", new, column)
+            columns = list(zip(series_names(self._case), np.array(samples[new]).T, strict=True))
+            self._writer.write_small(new, {f"series/{name}": column for name, column in reversed(columns)})
         self._samples_written = len(samples)
         self._writer.flush()
+
+    def make_durable(self, samples: Sequence[Sequence[float]]) -> None:
+        """What a checkpoint counts as written must reach the disk before it does."""
+        self.write_series(samples)
+        on_root(self._grid.comm, lambda: make_durable(self.path))
 
     def _describe(self, unless_within: float = 0) -> None:
         if time.monotonic() >= self._described + unless_within:
             write_xdmf(self.path, self._case, self.times[: self.frames], len(self.times))
             self._described = time.monotonic()
 
+    @contextmanager
+    def closed_on_failure(self, guard: Guard, samples: Sequence[Sequence[float]]) -> Iterator[None]:
+        """Closing is collective. Left to the garbage collector, it would happen on some ranks only."""
+        try:
+            with guard:
+                yield
+        except ParbactError:
+            with suppress(ParbactError):  # the first error matters more
+                self.close(samples)
+            raise
+
     def close(self, samples: Sequence[Sequence[float]], summary: Mapping[str, Any] | None = None) -> None:
         """With a summary, the run has finished."""
-        self.write_series(samples)
-        self._writer.close()
+        with self._writer:
+            self.write_series(samples)
         try:
             on_root(self._grid.comm, self._describe)
         except ParbactError:

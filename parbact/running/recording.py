@@ -42,12 +42,12 @@ class Recording:
     def run(self, progress: Progress | None) -> dict[str, Any]:
         """Go to the end, or raise with the file closed and every frame so far kept."""
         try:
-            with flush_subnormals():
-                votes = self._loop(progress)
-            self._checkpoint()
-            summary = self._summary()
+            with self._result.closed_on_failure(self._solver.guard, self.samples):
+                with flush_subnormals():
+                    votes = self._loop(progress)
+                self._checkpoint()
+                summary = self._summary()
         except ParbactError as error:
-            self._result.close(self.samples)
             frames = self._result.frames
             raise type(error)(f"{error}. {self._result.path} keeps {frames} frame{'s' * (frames != 1)}") from error
         self._result.close(self.samples, summary if summary["finished"] else None)
@@ -106,7 +106,7 @@ class Recording:
             "integrator": solver.integrator.numbers(),
         }
         with OUTPUT:
-            self._result.write_series(self.samples)
+            self._result.make_durable(self.samples)
             write_checkpoint(self._result.path, solver.comm, solver.integrator.arrays(), record)
         self._last_checkpoint = time.monotonic()
         self._checkpoint_seconds = self._last_checkpoint - before

@@ -85,6 +85,21 @@ def test_same_file_as_on_one_rank(world, alone, mpi_tmp_path, monkeypatch, schem
             np.testing.assert_allclose(actual[name][:], expected[name][:], rtol=0, atol=TOLERANCE[scheme])
 
 
+@pytest.mark.parametrize(("name", "cells"), [("three-species", [13, 5]), ("box", [9, 5, 5]), ("box", [12, 3, 3])])
+def test_blocks_side_by_side_reach_their_places_in_the_file(world, mpi_tmp_path, monkeypatch, name, cells):
+    """These grids are too thin to be split along their last axis alone."""
+    from parbact.parallel.hdf5 import h5py
+    from parbact.results import blocks
+
+    monkeypatch.setattr(blocks, "PIECE_BYTES", 200)
+    case = load(name, {"grid.cells": cells, "output.fields.mark": "x + 10*y" + " + 100*z" * (len(cells) == 3)})
+    parbact.run(case, mpi_tmp_path / "marked.h5")
+    with h5py.File(mpi_tmp_path / "marked.h5") as result:
+        positions = np.meshgrid(*(result[axis][:] for axis in "xyz"[: len(cells)]), indexing="ij")
+        expected = sum(10**number * along for number, along in enumerate(positions))
+        np.testing.assert_allclose(result["mark"][-1].T, expected, rtol=0, atol=1e-12)
+
+
 def test_blocks_and_vectors_tile_the_field(world, alone):
     case = load("three-species")
     whole = solve(case, 0.1, comm=alone)["b"]

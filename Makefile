@@ -11,7 +11,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: run setup test test-slurm test-hosts test-pypi lint paper bench
+.PHONY: run setup test test-slurm test-hosts test-imports test-paraview test-pypi lint paper bench
 
 run: setup
 	@mkdir -p $(dir $(RESULT))
@@ -39,6 +39,13 @@ test-slurm: setup
 test-hosts: setup
 	scripts/install-packages.sh iproute2
 	$(python) -m pytest tests/cluster/test_hosts.py
+
+test-imports: setup
+	$(python) -m pytest tests/cluster/test_every_import_order.py
+
+test-paraview: setup
+	scripts/install-packages.sh python3-paraview
+	$(python) -m pytest tests/cluster/test_paraview.py
 
 test-pypi: .venv-stack/ready
 	PYTHON=.venv-stack/bin/python $(MAKE) test VENV=.venv-pypi

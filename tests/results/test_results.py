@@ -39,6 +39,12 @@ def test_dimensions_and_xdmf(name, sizes):
         selection, source = frames[1].find("Attribute/DataItem")
         start, _, count = np.reshape(selection.text.split(), (3, -1)).astype(int)
         assert (source.text, start[0], tuple(count[1:])) == ("a & <b>.h5:/u", 1, result.u.shape[1:])
+        # What the XDMF 3 readers take. tests/cluster asks ParaView itself.
+        item = frames[1].find("Attribute/DataItem")
+        dataset, selection = item.text.split("|")
+        start, _, count, whole = (tuple(map(int, part.split())) for part in selection.split(":"))
+        assert (item.get("ItemType"), dataset) == (None, source.text)
+        assert (start[0], count, whole) == (1, (1, *result.u.shape[1:]), result.u.shape)
 
 
 def test_a_blow_up_keeps_the_frames_before_it():

@@ -5,6 +5,7 @@ import fcntl
 import itertools
 import os
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import InputError
@@ -39,9 +40,14 @@ class Claim:
         self.path = path
         self._lock = path.with_name(f".{path.name}.lock")
         try:
+            # The longest name that the job will need, so that it is refused now and not at the first checkpoint.
+            with suppress(FileNotFoundError):
+                draft_path(checkpoint_path(path)).lstat()
             while not self._take():
                 pass
         except OSError as error:
+            if error.errno == errno.ENAMETOOLONG:
+                raise InputError(f"cannot write {path}: the name is too long for the files that go with it") from None
             raise InputError(f"cannot write {path}: {path.absolute().parent}: {error.strerror}") from None
 
     def _take(self) -> bool:

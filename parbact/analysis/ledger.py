@@ -5,13 +5,14 @@ import hashlib
 import io
 import itertools
 import os
+import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..inputs.data import checksums
 from ..model.case import Case
-from ..results.paths import Claim, claim_output, draft_path
+from ..results.paths import Claim, checkpoint_path, claim_output, draft_path
 
 MEASURES = ("peak", "peak_time", "total", "min", "max")
 
@@ -22,7 +23,7 @@ class Ledger:
     def __init__(self, case: Case, combinations: Sequence[Mapping[str, Any]]) -> None:
         self._case, self._combinations = case, combinations
         data = checksums(case)
-        self._identity = _digest(case.to_toml(), data, combinations, "with side files")
+        self.identity = _digest(case.to_toml(), data, combinations, "with side files")
         main_files = {name: {key: one[key] for key in ("file", "sha256")} for name, one in data.items()}
         self._older_identity = _digest(case.to_toml(), main_files, combinations)
         measures = [f"{name}_{measure}" for name in case.species_names for measure in MEASURES]
@@ -38,12 +39,14 @@ class Ledger:
         self.path = claim.path
         if own:
             self._read()
+        else:
+            self.discard_checkpoints()
         self.rewrite()
-        _tag(self.path).write_text(self._identity)
+        _tag(self.path).write_text(self.identity)
         return claim
 
     def _is_ours(self, path: Path) -> bool:
-        identities = self._identity, self._older_identity
+        identities = self.identity, self._older_identity
         return path.is_file() and _tag(path).is_file() and _tag(path).read_text() in identities
 
     def _read(self) -> None:
@@ -74,6 +77,10 @@ class Ledger:
         self.runs[number] = run
         with self.path.open("a", newline="", encoding="utf-8") as file:
             csv.writer(file).writerow(self._row(run))
+        checkpoint_path(run_path(self.path, number)).unlink(missing_ok=True)
+
+    def discard_checkpoints(self) -> None:
+        shutil.rmtree(run_path(self.path, 0).parent, ignore_errors=True)
 
     def rewrite(self) -> None:
         """In the order of the combinations, which is the same however the runs were shared out."""
@@ -84,6 +91,11 @@ class Ledger:
 
 def _digest(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def run_path(table: Path, number: int) -> Path:
+    """What the checkpoint of an unfinished run is named after, in a hidden folder beside the table."""
+    return table.with_name(f".{table.name}.runs") / str(number)
 
 
 def _tag(table: Path) -> Path:

@@ -3,9 +3,11 @@ a solution shows as it passes the unstable state at a threshold. docs/analysis.m
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
+from ..parallel.grid import Grid
 from ..parallel.reductions import magnitude, maximum
 from ..running.solver import Solver
 from .equilibrium import NEAR, RootFinder
@@ -50,6 +52,21 @@ class Judge:
             elif self._persists(rise.max(), fall.max()):
                 self.outcome = PERSISTS
         return self.outcome
+
+    def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
+        """With `numbers`, all that a checkpoint needs, as for an integrator."""
+        return {"judge/before": (self._solver.grid, self._before)}
+
+    def numbers(self) -> dict[str, Any]:
+        history = [sizes.tolist() for sizes in self._history]
+        return {"outcome": self.outcome, "looks": self._looks, "quiet": self._quiet, "history": history}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        """For a judge that was made at t = 0."""
+        self.outcome, self._looks, self._quiet = numbers["outcome"], numbers["looks"], numbers["quiet"]
+        self._history = [np.array(sizes) for sizes in numbers["history"]]
+        all_sizes = [self._sizes, *self._history]
+        self._sizes, self._peaks = all_sizes[-1], np.max(all_sizes, axis=0)
 
     @property
     def _units(self) -> np.ndarray:

@@ -6,23 +6,22 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
+from pathlib import Path
 from typing import Any, cast
 
 from ..errors import InputError, ParbactError, Stopped
-from ..kernels.subnormals import flush_subnormals
 from ..model.case import Case
 from ..parallel.ranks import on_working_ranks
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, on_root, together
 from ..running import interruptions
-from ..running.recording import sample_number
 from ..running.runner import claimed
 from ..running.solver import Progress, Solver
-from .ledger import MEASURES, Ledger
-from .outcome import FAILED, Judge
+from .ledger import Ledger, run_path
+from .outcome import FAILED
+from .trial import CheckpointError, Trial
 
 MOST_RUNS = 10**6
-_STOP = 2
 _Run = dict[str, Any]
 _Report = tuple[int, _Run] | None
 
@@ -65,7 +64,8 @@ def sweep(
 ) -> dict[str, Any]:
     """Run a case to its end for every combination of the values in `vary`, and write a CSV row for each.
 
-    With no `output` the table is CASE-sweep.csv. A table that this same sweep began is continued.
+    With no `output` the table is CASE-sweep.csv. A table that this same sweep began is continued, and its unfinished
+    runs go on from their checkpoints.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     combinations = _combinations(vary)
@@ -86,11 +86,20 @@ def sweep(
                 _compile(first, group)
         path = resources.enter_context(claimed(comm, lambda: cast(Ledger, ledger).claim(output, overwrite)))
         desk = _Desk(mail, ledger, len(combinations), groups, progress) if ledger else None
+        identity = comm.bcast(ledger and ledger.identity)
+
+        def run(number: int) -> _Run | None:
+            return _run(case, combinations[number], group, desk, run_path(path, number), f"{identity}/{number}")
+
         with guard:
-            _work(case, combinations, group, mail, desk)
+            failure = _work(run, group, mail, desk)
         with together(comm):
             if ledger:
                 ledger.rewrite()
+                if len(ledger.runs) == len(combinations):
+                    ledger.discard_checkpoints()
+            if failure:
+                raise failure
         answer = comm.bcast(ledger and {"output": str(path), "runs": [ledger.runs[n] for n in sorted(ledger.runs)]})
     if len(answer["runs"]) < len(combinations):
         done = f"{len(answer['runs'])} of {len(combinations)} runs"
@@ -120,56 +129,49 @@ def _compile(case: Case, group: MPI.Comm) -> None:
 
 
 def _work(
-    case: Case, combinations: Sequence[Mapping[str, Any]], group: MPI.Comm, mail: MPI.Comm, desk: _Desk | None
-) -> None:
-    def between_steps() -> int:
-        if desk:
-            desk.serve()
-        return _STOP * bool(interruptions.received)
-
+    run: Callable[[int], _Run | None], group: MPI.Comm, mail: MPI.Comm, desk: _Desk | None
+) -> ParbactError | None:
+    """Take runs until there are none left. Gives the error that ended this group's work early, if one did."""
     report: _Report = None
+    failure = None
     while True:
-        stop, number = group.allreduce(bool(interruptions.received), MPI.LOR), None
+        stop, number = group.allreduce(bool(interruptions.received or failure), MPI.LOR), None
         if desk:
             number = desk.exchange(report, stop)
         elif group.rank == 0:
             number = mail.sendrecv((report, stop), dest=0, source=0)
         if (number := group.bcast(number)) is None:
             break
-        run = _run(case, combinations[number], group, between_steps)
-        report = None if run is None else (number, run)
+        try:
+            row = run(number)
+        except CheckpointError as error:
+            row, failure = None, error.cause
+        report = None if row is None else (number, row)
     while desk and desk.other_groups:
         desk.serve()
         time.sleep(0.002)
+    return failure
 
 
-def _run(base: Case, parameters: Mapping[str, Any], group: MPI.Comm, vote: Callable[[], int]) -> _Run | None:
+def _run(
+    base: Case, parameters: Mapping[str, Any], group: MPI.Comm, desk: _Desk | None, path: Path, identity: str
+) -> _Run | None:
     """A run's row, or None if it was interrupted."""
 
+    def wants_stop() -> bool:
+        if desk:
+            desk.serve()
+        return bool(interruptions.received)
+
     def work(team: MPI.Comm) -> _Run | None:
-        with Solver(case, team) as solver, flush_subnormals():
-            judge, end, sampled = Judge(solver), case.time.end, 0
-            latest = solver.statistics()
-            peaks = [(one.total, 0.0) for one in latest]
-            while solver.t < end:
-                if solver.step(end, vote):
-                    return None
-                judge.look()
-                if sample_number(solver.t, end) > sampled:
-                    sampled, latest = sample_number(solver.t, end), solver.statistics()
-                    # A total that has levelled off must not peak at a time that rounding picks.
-                    peaks = [
-                        (one.total, solver.t) if one.total > peak + 1e-9 * abs(peak) else (peak, when)
-                        for one, (peak, when) in zip(latest, peaks, strict=True)
-                    ]
-            species = {
-                name: dict(zip(MEASURES, (*peak, one.total, one.min, one.max), strict=True))
-                for name, peak, one in zip(case.species_names, peaks, latest, strict=True)
-            }
-            return {"parameters": dict(parameters), "outcome": judge.outcome, "species": species}
+        with Solver(case, team) as solver:
+            return Trial(solver, path, identity).finish(wants_stop)
 
     try:
         case = base.replace(parameters)
-        return on_working_ranks(case, group, work, announce=False)
+        found = on_working_ranks(case, group, work, announce=False)
+    except CheckpointError:
+        raise
     except ParbactError as error:
-        return {"parameters": dict(parameters), "outcome": FAILED, "species": {}, "error": str(error).split("\n")[0]}
+        found = {"outcome": FAILED, "species": {}, "error": str(error).split("\n")[0]}
+    return found and {"parameters": dict(parameters), **found}

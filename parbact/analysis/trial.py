@@ -1,0 +1,103 @@
+"""One run of a sweep: its measures, and the checkpoint from which it goes on after a stop."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, ParbactError
+from ..kernels.subnormals import flush_subnormals
+from ..parallel.together import on_root
+from ..results import checkpoint
+from ..results.paths import checkpoint_path
+from ..running.recording import sample_number
+from ..running.solver import Solver
+from .ledger import MEASURES
+from .outcome import Judge
+
+_STOP, _CHECKPOINT = 2, 4
+
+
+class CheckpointError(ParbactError):
+    """The fault is the disk's and not the run's, so it ends the sweep instead of going into the table."""
+
+    def __init__(self, cause: ParbactError) -> None:
+        super().__init__(cause)
+        self.cause = cause
+
+
+class Trial:
+    """Collective. It has no result file, but its checkpoint is named as if `path` were one."""
+
+    def __init__(self, solver: Solver, path: Path, identity: str) -> None:
+        self._solver, self._path, self._identity = solver, path, identity
+        self._judge = Judge(solver)
+        self._peaks = [(one.total, 0.0) for one in solver.statistics()]
+        with _for_the_sweep():
+            self._restore()
+        self._saved = time.monotonic()
+
+    def finish(self, wants_stop: Callable[[], bool]) -> dict[str, Any] | None:
+        """The outcome and the measures, or None if a rank asked for a stop first."""
+        solver, case, end = self._solver, self._solver.case, self._solver.case.time.end
+
+        def vote() -> int:
+            return _STOP * wants_stop() | _CHECKPOINT * (time.monotonic() - self._saved >= case.checkpoint_every)
+
+        with flush_subnormals():
+            while solver.t < end:
+                sampled = sample_number(solver.t, end)
+                votes = solver.step(end, vote)
+                self._judge.look()
+                if sample_number(solver.t, end) > sampled:
+                    # A total that has levelled off must not peak at a time that rounding picks.
+                    self._peaks = [
+                        (one.total, solver.t) if one.total > peak + 1e-9 * abs(peak) else (peak, when)
+                        for one, (peak, when) in zip(solver.statistics(), self._peaks, strict=True)
+                    ]
+                if votes and solver.t < end:
+                    self._save()
+                    if votes & _STOP:
+                        return None
+            species = {
+                name: dict(zip(MEASURES, (*peak, one.total, one.min, one.max), strict=True))
+                for name, peak, one in zip(case.species_names, self._peaks, solver.statistics(), strict=True)
+            }
+        return {"outcome": self._judge.outcome, "species": species}
+
+    def _arrays(self) -> checkpoint.Arrays:
+        return self._solver.integrator.arrays() | self._judge.arrays()
+
+    def _save(self) -> None:
+        solver = self._solver
+        solver.statistics()  # a state that is not finite is the run's failure, and is not saved
+        record = {
+            "run_id": self._identity,
+            "peaks": solver.signs.peaks,
+            "integrator": solver.integrator.numbers(),
+            "judge": self._judge.numbers(),
+            "peak_totals": self._peaks,
+        }
+        with _for_the_sweep():
+            on_root(solver.comm, lambda: self._path.parent.mkdir(exist_ok=True))
+            checkpoint.write_checkpoint(self._path, solver.comm, self._arrays(), record)
+        self._saved = time.monotonic()
+
+    def _restore(self) -> None:
+        solver = self._solver
+        if record := on_root(solver.comm, lambda: checkpoint.read_record(self._path)):
+            if record["run_id"] != self._identity:
+                raise InputError(f"{checkpoint_path(self._path)} is the checkpoint of another run; remove it")
+            checkpoint.read_arrays(self._path, solver.comm, self._arrays(), record)
+            solver.integrator.restore(record["integrator"])
+            solver.signs.peaks, self._peaks = record["peaks"], record["peak_totals"]
+            self._judge.restore(record["judge"])
+
+
+@contextmanager
+def _for_the_sweep() -> Iterator[None]:
+    try:
+        yield
+    except ParbactError as error:
+        raise CheckpointError(error) from error

@@ -10,4 +10,5 @@ set -eu
 export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
 python=${PYTHON:-.venv/bin/python}
 
-srun "$python" -m parbact converge "$@" -o "converge-$SLURM_JOB_ID.csv" --json >"converge-$SLURM_JOB_ID.json"
+# --overwrite is for a job that SLURM starts again.
+srun "$python" -m parbact converge "$@" -o "converge-$SLURM_JOB_ID.csv" --overwrite --json >"converge-$SLURM_JOB_ID.json"

@@ -13,15 +13,22 @@ set -u
 export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
 python=${PYTHON:-.venv/bin/python}
 result=${RESULT:-run-$SLURM_JOB_ID.h5}
+# Where a site sets KillOnBadExit, the first rank to stop would get the rest killed, and srun would not give 75.
+launch=(srun --kill-on-bad-exit=0 --wait=60 "$python" -m parbact)
 
-if ((${SLURM_RESTART_COUNT:-0} > 0)) && [[ -e $result ]]; then
-    srun "$python" -m parbact resume "$result"
+# Only a result written since this job first began is its own. An older one is not resumed in its place.
+began=$(dirname -- "$result")/.parbact-job-$SLURM_JOB_ID
+if ((${SLURM_RESTART_COUNT:-0} > 0)) && [[ -e $began && $result -nt $began ]]; then
+    "${launch[@]}" resume "$result"
 else
-    srun "$python" -m parbact run "$@" -o "$result"
+    touch -- "$began"
+    "${launch[@]}" run "$@" -o "$result"
 fi
 status=$?
 
 if ((status == 75)); then
     scontrol requeue "$SLURM_JOB_ID"
+elif ((status == 0)) || [[ ! $result -nt $began ]]; then
+    rm -f -- "$began"
 fi
 exit "$status"

@@ -16,6 +16,6 @@ for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
     cells=$(awk "BEGIN { print int(${CELLS:-1024} * sqrt($ranks)) }")
     name=weak-$SLURM_JOB_ID
     srun --ntasks="$ranks" "$python" -m parbact run endemic --cells "$cells" --end 10 --set 'output.times=[]' "$@" \
-        -o "$name.h5" --json >"$name-$ranks.json"
+        -o "$name.h5" --overwrite --json >"$name-$ranks.json"
     rm "$name".{h5,xdmf,checkpoint.h5}
 done

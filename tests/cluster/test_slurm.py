@@ -38,6 +38,7 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=1,batch_sched_delay=0
 SlurmdParameters=config_overrides
+KillOnBadExit=1
 MailProg=/bin/true
 NodeName=localhost NodeAddr=127.0.0.1 CPUs=2
 PartitionName=all Nodes=localhost Default=YES
@@ -66,12 +67,14 @@ class Cluster:
             list(map(str, words)), env=self.environment | variables, capture_output=True, text=True
         ).stdout
 
-    def run(self, script, *words, options=(), **variables):
-        """Submit a job and wait for its end. Gives its number and its log."""
+    def run(self, script, *words, options=(), meanwhile=None, **variables):
+        """Submit a job, call `meanwhile` with its number, and wait for its end. Gives its number and its log."""
         job = self.ask(
             "sbatch", "--parsable", "--ntasks=2", *options, ROOT / "jobs" / script, *words, **variables
         ).strip()
         assert job.isdigit()
+        if meanwhile:
+            meanwhile(job)
 
         def states():
             return set(self.ask("squeue", "--noheader", "--states=all", "--jobs", job, "--format=%T").split())
@@ -134,6 +137,58 @@ def test_a_job_is_warned_requeues_itself_and_finishes(slurm):
     with xarray.open_dataset(f"run-{job}.h5") as result:
         assert (result.attrs["finished"], result.attrs["ranks"]) == (1, 2)
         np.testing.assert_allclose(result.u[-1], solve(case.replace({"time.end": end}))["u"], rtol=0, atol=1e-12)
+
+
+# Each step is slow until the job has been started again, and rank 1 is the last to end.
+SLOW_PYTHON = f"""#!{sys.executable}
+import ctypes, os, sys, time
+from parbact.cli import main
+from parbact.running.solver import Solver
+
+step, restarts = Solver.step, int(os.environ.get("SLURM_RESTART_COUNT", 0))
+
+def slow(self, *arguments):
+    if self.comm.rank == 0:
+        with open(f"times-{{restarts}}", "a") as file:
+            print(self.t, file=file)
+    time.sleep(0 if restarts else 0.5)
+    return step(self, *arguments)
+
+Solver.step = slow
+if os.environ["SLURM_PROCID"] == "1":
+    libc = ctypes.CDLL(None)  # whose handlers run after MPI has ended
+    libc.__cxa_atexit(libc.sleep, ctypes.c_void_p(4), None)
+sys.exit(main(sys.argv[3:]))
+"""
+WARNING, PREEMPTION = ("scancel", "--signal=USR1"), ("scontrol", "requeue")
+
+
+@pytest.mark.parametrize(
+    ("script", "words", "blow"),
+    [
+        ("run.sbatch", [], WARNING),
+        ("array.sbatch", [], WARNING),
+        ("array.sbatch", [], PREEMPTION),
+        ("sweep.sbatch", ["--vary", "amplitude=0.3", "--ranks-per-run", 2, "--overwrite"], WARNING),
+    ],
+    ids=["run", "array", "preempted array", "sweep"],
+)
+def test_a_stopped_job_goes_on_from_the_step_that_it_had_reached(slurm, script, words, blow):
+    def times(restarts):
+        path = Path(f"times-{restarts}")
+        return [float(word) for word in path.read_text().split()] if path.exists() else []
+
+    def stop(job):
+        wait_until(lambda: len(times(0)) > 3, 120, "the first steps")
+        slurm.ask(*blow, job)
+
+    Path("python").write_text(SLOW_PYTHON)
+    Path("python").chmod(0o755)
+    options = ["--array=0"] * (script == "array.sbatch")
+    words = "endemic", "--cells", 20, "--end", 20, *words
+    slurm.run(script, *words, options=options, meanwhile=stop, PYTHON=str(Path("python").absolute()))
+    np.testing.assert_allclose(times(0) + times(1), np.arange(200) / 10, atol=1e-9)
+    assert times(1)
 
 
 def test_convergence_study(slurm):

@@ -1,6 +1,8 @@
 """Notices and warnings. They go to the `parbact` logger, from rank 0 alone."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 LOGGER = logging.getLogger("parbact")
@@ -14,3 +16,21 @@ def notify(comm: Any, message: str) -> None:
 def warn(comm: Any, message: str) -> None:
     if comm.rank == 0:
         LOGGER.warning("warning: %s", message)
+
+
+@contextmanager
+def held_back() -> Iterator[list[logging.LogRecord]]:
+    """Messages wait in a list until the end of the block, so that it can take them back."""
+    held: list[logging.LogRecord] = []
+
+    def hold(record: logging.LogRecord) -> bool:
+        held.append(record)
+        return False
+
+    LOGGER.addFilter(hold)
+    try:
+        yield held
+    finally:
+        LOGGER.removeFilter(hold)
+        for record in held:
+            LOGGER.handle(record)

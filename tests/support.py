@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import parbact
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"
+KNOWN = sorted((CASES / "known").glob("*.toml"))
 SCHEMES = ("adi", "cn")
 
 # Taken before MPI starts in this process: what it then adds would confuse the mpiexec that a test launches.
@@ -58,6 +60,14 @@ def solve(case, t=None, **settings):
 
 def summarise(case):
     return parbact.run(case, "result.h5", overwrite=True)
+
+
+def assert_first_line(path, summary):
+    pattern = r"# Right: (\w+) (\S+) = (\S+), within (\S+)%(?:, in (\d+) steps)?"
+    measure, names, value, percent, steps = re.match(pattern, path.read_text()).groups()
+    found = sum(summary["species"][name][measure] for name in names.split("+"))
+    assert found == pytest.approx(float(value), rel=float(percent) / 100)
+    assert summary["steps"] <= float(steps or "inf")
 
 
 @contextmanager

@@ -8,7 +8,8 @@ from ..kernels.subnormals import flush_subnormals
 from ..model.case import Case
 from ..parallel.ranks import on_working_ranks
 from ..parallel.runtime import MPI
-from ..running.solver import Progress, Solver
+from ..running.progress import Progress
+from ..running.solver import Solver
 from .outcome import UNDECIDED, Judge
 
 

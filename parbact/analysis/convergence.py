@@ -1,6 +1,5 @@
 """Errors and observed orders over a sequence of grids or steps."""
 
-import itertools
 import math
 import time
 from collections.abc import Sequence
@@ -17,7 +16,10 @@ from ..parallel.nesting import inject
 from ..parallel.norms import norms
 from ..parallel.ranks import require_room, working_ranks
 from ..parallel.runtime import MPI
-from ..running.solver import LINE_SOLVERS, Progress, Solver
+from ..running.progress import Progress, relayed
+from ..running.solver import LINE_SOLVERS, Solver
+
+_FIRST_TOLERANCE = 1e-6
 
 # A grid, and each species on this rank's own nodes of it; None on a rank that has no part of it.
 _Fields = tuple[Grid, list[np.ndarray]] | None
@@ -25,12 +27,15 @@ _Fields = tuple[Grid, list[np.ndarray]] | None
 
 class _Level(NamedTuple):
     case: Case
-    cuts: list[int]
+    parts: int  # into which it cuts each step of the coarsest level that it refines
+
+    @property
+    def cuts(self) -> np.ndarray:
+        return self.parts * schedule.steps_in(np.diff(self.case.frame_times), self.case.time.step * self.parts)
 
     @property
     def step(self) -> float:
-        stretches = itertools.pairwise(self.case.frame_times)
-        return max((end - start) / count for (start, end), count in zip(stretches, self.cuts, strict=True))
+        return float((np.diff(self.case.frame_times) / self.cuts).max())
 
 
 def converge(
@@ -53,11 +58,11 @@ def converge(
     exact = not refined and all(species.exact for species in case.species)
     levels = _levels(case, cells, steps, exact)
     require_room(levels[-1].case, comm)
-    work = [level.case.nodes * sum(level.cuts) for level in levels]
+    work = [level.case.nodes * level.cuts.sum() for level in levels]
 
-    def report(t: float, end: float) -> None:
-        if progress:
-            progress(100 * (sum(work[: len(rows)]) + work[len(rows)] * t / end) / sum(work), 100)
+    report = relayed(
+        progress, lambda t, end: 100 * (sum(work[: len(rows)]) + work[len(rows)] * t / end) / sum(work), 100
+    )
 
     rows: list[dict[str, Any]] = []
     coarse: _Fields = None
@@ -82,20 +87,24 @@ def _levels(case: Case, cells: Sequence[Any], steps: Sequence[float], exact: boo
     count = max(len(cells), len(steps))
     if count < 2 or not {len(cells), len(steps)} <= {0, 1, count}:
         raise InputError("give two or more grids (--cells 10,20,40) or steps (--steps 0.2,0.1), or as many of each")
-    if len(steps) and case.time.tolerance:
+    if len(steps) and case.gives("time.tolerance"):
         raise case.error("time.tolerance", "chooses the steps itself; switch it off with time.tolerance=false")
     levels: list[_Level] = []
     for n in range(count):
         given = {"grid.cells": cells, "time.step": steps}
         finer = case.replace({key: values[n % len(values)] for key, values in given.items() if len(values)})
-        cuts = schedule.cut(finer.frame_times, finer.time.step)
+        if finer.time.tolerance and not case.gives("time.tolerance"):
+            # The default would let the error in time hide that in space.
+            share = finer.spacing / levels[0].case.spacing if levels else 1
+            finer = finer.replace({"time.tolerance": max(_FIRST_TOLERANCE * share**case.space_order, 1e-12)})
+        parts = 1
         if levels:
             coarser = levels[-1].case
             _require_finer(coarser, finer, exact)
             # Cutting anew would round the number of steps differently, and spoil the observed order.
             if math.isclose(ratio := coarser.time.step / finer.time.step, round(ratio)):
-                cuts = [round(ratio) * cut for cut in levels[-1].cuts]
-        levels.append(_Level(finer, cuts))
+                parts = round(ratio) * levels[-1].parts
+        levels.append(_Level(finer, parts))
     return levels
 
 
@@ -108,12 +117,12 @@ def _require_finer(coarse: Case, fine: Case, exact: bool) -> None:
         raise InputError("with no exact solution each grid is compared with the next, whose cells must be a multiple")
 
 
-def _solve(level: _Level, comm: MPI.Comm, lines: str, exact: bool, report: Progress) -> _Fields:
+def _solve(level: _Level, comm: MPI.Comm, lines: str, exact: bool, report: Progress | None) -> _Fields:
     """The errors if `exact`, and otherwise the solution."""
     case, fields = level.case, None
     with working_ranks(case, comm, announce=False) as team:
         if team is not None:
-            with Solver(case, team, lines, level.cuts) as solver:
+            with Solver(case, team, lines, level.parts) as solver:
                 solver.advance_to(case.time.end, report)
                 read = solver.error if exact else solver.field
                 fields = solver.grid, [np.array(read(name)) for name in case.species_names]

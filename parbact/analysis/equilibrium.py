@@ -9,23 +9,23 @@ import numpy as np
 from ..errors import RunError
 from ..kernels.subnormals import flush_subnormals
 from ..model.case import Case
+from ..model.methods import DEFAULT_TOLERANCE
 from ..notices import notify
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import apply_options
 from ..running.solver import Solver
-from ..stepping.adaptive import AdaptiveSteps
 from .linearisation import Jacobian, Linearisation, varies_in_time
 from .snapshot import snapshot, without_extrapolation
 from .spectrum import growth_sign
 
 # All relative to each species' largest value so far.
 NEAR = 1e-2  # a root further off than this may not be where the solution is going
-_STEP_TOLERANCE = 2e-5
 _NEWTON_TOLERANCE = 1e-11
 _LINEAR_TOLERANCE, _CLOSE_LINEAR_TOLERANCE = 1e-4, 1e-9  # unless -ksp_rtol is given
 _LOOK_EVERY, _MOST_STEPS = 20, 50_000
+_LATEST = 1e15  # times the fastest reaction's time
 
 
 class Root(NamedTuple):
@@ -124,7 +124,7 @@ def steady(
     With no `output` it goes to CASE-steady.h5. Raises `RunError` if the solution does not settle.
     """
     case = without_extrapolation(case)
-    stepping = case.replace({"time.tolerance": case.time.tolerance or _STEP_TOLERANCE, "time.start": "damped"})
+    stepping = case.replace({"time.tolerance": case.time.tolerance or DEFAULT_TOLERANCE, "time.step": False})
 
     def work(team: MPI.Comm) -> dict[str, Any]:
         with snapshot(case, team, output, overwrite, "steady state") as store, Solver(stepping, team) as solver:
@@ -148,29 +148,32 @@ def steady(
 
 def _settle(solver: Solver) -> Root:
     integrator, grid = solver.integrator, solver.grid
-    assert isinstance(integrator, AdaptiveSteps)
     jacobian = _whole_jacobian(solver)
     finder, first_met, quiet = None, math.inf, NEAR / 10
-    while integrator.steps < _MOST_STEPS:
-        # The reactions are explicit, so a longer step would leave the solution jittering at the tolerance.
+
+    def sizes(state: np.ndarray) -> np.ndarray:
+        return maximum(solver.comm, [magnitude(block[grid.owned]) for block in state])
+
+    scales, pace = sizes(integrator.state()), solver.case.time.end
+    while integrator.steps < _MOST_STEPS and solver.t < _LATEST * pace:
         if jacobian.evaluate(integrator.state()):
-            integrator.longest = 2 / jacobian.typical_rate if jacobian.fastest else 0.1 / jacobian.typical_rate
-        before = integrator.state().copy()
-        for _ in range(_LOOK_EVERY):
-            solver.step(solver.t + 1e6 * integrator.longest)
-        before -= integrator.state()
-        changes = maximum(solver.comm, [magnitude(block[grid.owned]) for block in before])
-        if (changes > quiet * integrator.scales).any():
+            pace = 1 / jacobian.typical_rate
+        # Long enough for the slowest change to show, however fast the fastest is.
+        before, until = integrator.state().copy(), solver.t + max(_LOOK_EVERY * pace, solver.t / 8)
+        while solver.t < until and integrator.steps < _MOST_STEPS:
+            solver.step(until, most=_LOOK_EVERY)
+            scales = np.maximum(scales, sizes(integrator.state()))
+        if (sizes(before - integrator.state()) > quiet * scales).any():
             continue
 
-        finder = finder or RootFinder(solver, integrator.scales, jacobian)
+        finder = finder or RootFinder(solver, scales, jacobian)
         root = finder.find()
         if root and root.sign > 0:
             # A solution lingers near an unstable state and then leaves, unless it lies exactly on the way there.
             first_met = min(first_met, solver.t)
             if root.distance < 1e-9 and root.growth_rate * (solver.t - first_met) > 40:
                 return root
-            solver.advance_to(solver.t + min(10 / root.growth_rate, _MOST_STEPS / 10 * integrator.longest))
+            solver.advance_to(solver.t + min(10 / root.growth_rate, _MOST_STEPS / 10 * pace))
         elif root and (root.sign < 0 or root.distance < 1e-5):
             return root
         else:

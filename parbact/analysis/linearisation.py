@@ -23,7 +23,7 @@ from ..parallel.together import apply_options
 from ..running.solver import Solver
 from ..space.matrices import Assembler
 from ..space.operators import LineOperators
-from ..stepping.stepper import Stepper
+from ..stepping.system import System
 
 # From one vector's local values to another's.
 Map = Callable[[np.ndarray], np.ndarray]
@@ -32,8 +32,7 @@ Map = Callable[[np.ndarray], np.ndarray]
 def varies_in_time(solver: Solver) -> str | None:
     """The key of a reaction or a wall that depends on t, if there is one."""
     for species in solver.case.species:
-        walls = [wall.data for pair in species.walls for wall in pair or ()]
-        for key, expressions in (("reaction", [species.reaction]), ("boundary", walls)):
+        for key, expressions in (("reaction", [species.reaction]), ("boundary", species.wall_data)):
             if any(map(solver.problem.varies_in_time, expressions)):
                 return f"species.{species.name}.{key}"
     return None
@@ -62,8 +61,8 @@ class Jacobian:
             for row, reaction in enumerate(reactions.values())
             for column, name in enumerate(self.names)
         }
-        self._trees = {place: tree for place, tree in trees.items() if tree is not ZERO}
-        self.entries = {place: np.zeros(solver.grid.shape) for place in self._trees}
+        self._trees = {place: solver.system.kinetics.as_seen(tree) for place, tree in trees.items() if tree is not ZERO}
+        self.entries = {place: solver.grid.zeros() for place in self._trees}
 
     def evaluate(self, state: np.ndarray) -> bool:
         """At a state of all the case's species, ghosts included. Says whether every entry is finite."""
@@ -71,7 +70,7 @@ class Jacobian:
         fields = dict(zip(solver.case.species_names, state, strict=True))
         extremes = np.zeros((2, count, count))
         for place, tree in self._trees.items():
-            entry = solver.problem.fill(self.entries[place], tree, solver.t, fields)
+            entry = solver.problem.fill(self.entries[place], tree, solver.t, fields)[solver.grid.ghosted]
             extremes[:, place[0], place[1]] = entry.max(), -entry.min()
         highest, minus_lowest = extremes = maximum(solver.comm, extremes)
         if not np.isfinite(extremes).all():
@@ -99,7 +98,7 @@ class Linearisation:
         self.grid = grid = solver.grid
         self.scales = np.reshape(scales, (-1, 1, 1, 1))
         maps = {f"J{place}": entry for place, entry in jacobian.entries.items()}
-        self._stepper = Stepper(Problem(_linear_case(jacobian), grid, maps, {}), "adi", solver.lines)
+        self._system = System(Problem(_linear_case(jacobian), grid, maps, {}), solver.system.lines)
         self._blocks = grid.zeros(len(jacobian.names))
         self._inverses = [_SpeciesInverse(solver, species) for species in jacobian.species]
         self._shape = self._blocks[:, *grid.owned].shape
@@ -124,7 +123,7 @@ class Linearisation:
         return self._blocks
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        return self.pack(self._stepper.rates(self.unpack(values), 0.0))
+        return self.pack(self._system.rates(self.unpack(values), 0.0))
 
     def matrix(self, function: Map) -> PETSc.Mat:
         size = self._free.size, None
@@ -194,10 +193,9 @@ class _SpeciesInverse:
             self._ksp = grid.keep_petsc(PETSc.KSP().create(grid.comm))
             self._ksp.setOperators(self._matrix)
             self._ksp.setType("preonly")
-            steady = replace(species, decay=0.0)
             # The coupling between species limits GMRES, so a closer inverse would only cost more.
             self._preconditioner = Preconditioner(
-                grid, steady, solver.lines, self._ksp, assembler.row_weights, ratio_per_set=20
+                grid, species, solver.system.lines, self._ksp, assembler.row_weights, ratio_per_set=20
             )
         self._rate = np.array(np.inf)
 
@@ -206,7 +204,7 @@ class _SpeciesInverse:
             if 0.5 < rate / self._rate < 2:
                 return
             self._assembler.fill(self._matrix, self._assembler.entries(1.0, -1 / float(rate)), diagonal_on_walls=1.0)
-            self._preconditioner.prepare(self._matrix, 1 / float(rate))
+            self._preconditioner.prepare(self._matrix, 1.0, 1 / float(rate))
         self._rate = rate
 
     def __call__(self, values: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ def source_of_infection(solver: Solver, state: np.ndarray) -> str | None:
     """An infected species that a source or a wall feeds even in the disease-free state."""
     rates = maximum(solver.comm, [magnitude(block[solver.grid.owned]) for block in solver.rates(state)])
     for species, rate in zip(solver.case.species, rates, strict=True):
-        data = [wall.data for pair in species.walls for wall in pair or ()]
+        data = species.wall_data
         on_walls = maximum(solver.comm, [0, *(np.max(np.abs(solver.problem.evaluate(one, 0.0))) for one in data)]).max()
         if species.name not in solver.case.disease_free and (0 < rate < np.inf or on_walls):
             return species.name

@@ -15,8 +15,9 @@ from ..parallel.ranks import on_working_ranks
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, on_root, together
 from ..running import interruptions
+from ..running.progress import Progress
 from ..running.runner import claimed
-from ..running.solver import Progress, Solver
+from ..running.solver import Solver
 from .ledger import Ledger, run_path
 from .outcome import FAILED
 from .trial import CheckpointError, Trial

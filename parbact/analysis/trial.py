@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, ParbactError
 from ..kernels.subnormals import flush_subnormals
 from ..parallel.together import on_root
@@ -34,6 +36,7 @@ class Trial:
         self._solver, self._path, self._identity = solver, path, identity
         self._judge = Judge(solver)
         self._peaks = [(one.total, 0.0) for one in solver.statistics()]
+        self._latest = [[0.0, *(total for total, _ in self._peaks)]]
         with _for_the_sweep():
             self._restore()
         self._saved = time.monotonic()
@@ -51,11 +54,7 @@ class Trial:
                 votes = solver.step(end, vote)
                 self._judge.look()
                 if sample_number(solver.t, end) > sampled:
-                    # A total that has levelled off must not peak at a time that rounding picks.
-                    self._peaks = [
-                        (one.total, solver.t) if one.total > peak + 1e-9 * abs(peak) else (peak, when)
-                        for one, (peak, when) in zip(solver.statistics(), self._peaks, strict=True)
-                    ]
+                    self._look_for_peaks()
                 if votes and solver.t < end:
                     self._save()
                     if votes & _STOP:
@@ -65,6 +64,25 @@ class Trial:
                 for name, peak, one in zip(case.species_names, self._peaks, solver.statistics(), strict=True)
             }
         return {"outcome": self._judge.outcome, "species": species}
+
+    def _look_for_peaks(self) -> None:
+        solver = self._solver
+        self._latest = [*self._latest[-2:], [solver.t, *(one.total for one in solver.statistics())]]
+        times, *curves = np.transpose(self._latest)
+        # Adaptive steps are long enough to stride over the top.
+        is_smooth = (
+            solver.case.time.tolerance
+            and solver.integrator.timeline.jumps_around(times[-1] * (1 - 1e-9))[0] <= times[0]
+        )
+        for n, totals in enumerate(curves):
+            total, when = totals[-1], times[-1]
+            if is_smooth and len(totals) == 3 and totals[1] - max(totals[0], totals[2]) > 1e-9 * abs(totals[1]):
+                parabola = np.polynomial.Polynomial.fit(times, totals, 2)
+                when = parabola.deriv().roots()[0]
+                total = parabola(when)
+            # A total that has levelled off must not peak at a time that rounding picks.
+            if total > self._peaks[n][0] + 1e-9 * abs(self._peaks[n][0]):
+                self._peaks[n] = float(total), float(when)
 
     def _arrays(self) -> checkpoint.Arrays:
         return self._solver.integrator.arrays() | self._judge.arrays()
@@ -78,6 +96,7 @@ class Trial:
             "integrator": solver.integrator.numbers(),
             "judge": self._judge.numbers(),
             "peak_totals": self._peaks,
+            "latest_totals": self._latest,
         }
         with _for_the_sweep():
             on_root(solver.comm, lambda: self._path.parent.mkdir(exist_ok=True))
@@ -92,6 +111,7 @@ class Trial:
             checkpoint.read_arrays(self._path, solver.comm, self._arrays(), record)
             solver.integrator.restore(record["integrator"])
             solver.signs.peaks, self._peaks = record["peaks"], record["peak_totals"]
+            self._latest = record["latest_totals"]
             self._judge.restore(record["judge"])
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
@@ -18,21 +19,21 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace, session: Session) -> None:
-    from ..model import needs, schedule
+    from ..model import needs
     from ..model.equations import describe_species
 
     case = options.load_case(arguments, session)
     world = session.world
     from ..analysis.check import check
 
-    check(case, world)
+    found = check(case, world)
     document = {
         "title": case.title,
         "cells": list(case.cells),
         "parameters": dict(case.parameters),
         "species": {species.name: describe_species(case, species) for species in case.species},
         "scheme": case.time.scheme,
-        "steps": None if case.time.tolerance else sum(schedule.cut(case.frame_times, case.time.step)),
+        **found,
         "frames": len(case.frame_times),
         "memory_bytes": needs.memory_bytes(case),
         "disk_bytes": needs.result_bytes(case) + needs.checkpoint_bytes(case),
@@ -48,13 +49,19 @@ def _text(case: Case, document: dict[str, Any]) -> str:
     for first, *others in document["species"].values():
         lines += [first, *(f"    {line}" for line in others)]
     sides = " × ".join(f"[{axis.low:g}, {axis.high:g}{')' if axis.periodic else ']'}" for axis in case.axes)
-    steps = f"adaptive steps, tolerance {time.tolerance:g}," if time.tolerance else counted(document["steps"], "step")
+    if time.tolerance:
+        cap = f" of at most {time.longest:g}" if time.longest < math.inf else ""
+        steps = (
+            f"adaptive steps{cap}, tolerance {time.tolerance:g}, to t = {time.end:g}; {time.scheme.upper()}, order 4"
+        )
+    else:
+        steps = f"{counted(document['steps'], 'step')} of at most {time.step:g} to t = {time.end:g};"
+        steps += f" {time.scheme.upper()}, order {time.order}, {time.start} start"
     facts = {
         "parameters": ", ".join(f"{name} = {value:g}" for name, value in case.parameters.items()),
         "data": ", ".join(f"{name} from {printable(str(source.path))}" for name, source in case.data.items()),
         "grid": f"{' × '.join(map(str, case.cells))} cells on {sides}, order {case.space_order}",
-        "time": f"{steps}{'' if time.tolerance else f' of at most {time.step:g}'} to t = {time.end:g};"
-        f" {time.scheme.upper()}, order {time.order}, {time.start} start",
+        "time": steps,
         "output": f"{counted(document['frames'], 'frame')} of {', '.join([*case.species_names, *case.fields])}",
         "memory": f"about {size_text(document['memory_bytes'])} over all ranks, and 0.3 GB for each rank",
         "disk": f"{size_text(document['disk_bytes'])}, with the checkpoint",

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..model.case import Case
 
 
-def add_case(parser: ArgumentParser, default: str | None = None, cells: bool = True) -> None:
+def add_case(parser: ArgumentParser, default: str | None = None, cells: bool = True, tolerance: bool = True) -> None:
     about = "a case file, or the name of a built-in case" + (f" (default: {default})" if default else "")
     parser.add_argument("case", metavar="CASE", nargs="?" if default else None, default=default, help=about)
     parser.add_argument(
@@ -33,6 +33,9 @@ def add_case(parser: ArgumentParser, default: str | None = None, cells: bool = T
     parser.add_argument("--mesh", metavar="FILE", type=Path, help="take the [grid] table from this file")
     parser.add_argument("--scheme", metavar="adi|cn", help="time.scheme")
     parser.add_argument("--step", metavar="TAU", type=toml_value, help='time.step, such as 0.1 or "h^2"')
+    if tolerance:
+        about = "time.tolerance: adaptive steps in the place of the case's own"
+        parser.add_argument("--tolerance", dest="time_tolerance", metavar="X", type=toml_value, help=about)
     parser.add_argument("--end", metavar="T", type=toml_value, help="time.end")
 
 
@@ -64,7 +67,10 @@ def load_case(arguments: Namespace, session: Session) -> Case:
             document.merge({"grid": grid}, str(arguments.mesh), Path())
         short = {"grid.cells": getattr(arguments, "cells", None)}
         short |= {f"time.{name}": getattr(arguments, name) for name in ("scheme", "step", "end")}
-        for key, value in (*arguments.set, *short.items()):
+        adaptive = {}
+        if (tolerance := getattr(arguments, "time_tolerance", None)) is not None:
+            adaptive = {"time.tolerance": tolerance, "time.step": False, "time.order": 2}
+        for key, value in (*adaptive.items(), *arguments.set, *short.items()):
             document = document if value is None else document.overridden({key: value})
         return build(document)
 

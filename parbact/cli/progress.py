@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import Any
 
+from ..running.progress import Glance
 from . import launcher
 from .session import Session
 
@@ -14,7 +15,7 @@ _BAR_SECONDS = 0.1
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 300.0
 
 
-class _Meter:
+class _Meter(Glance):
     def __init__(self, label: str, bar: Any) -> None:
         self._label, self._bar = label, bar
         self._first: tuple[float, float] | None = None
@@ -53,6 +54,6 @@ def show_progress(
             columns = BarColumn(30), TextColumn("{task.description}", markup=False)
             console = Console(stderr=True, force_terminal=True)
             bar = Progress(*columns, console=console, transient=True, auto_refresh=False, redirect_stdout=False)
-            bar.add_task("setting up; a new model takes a few seconds to compile", total=None)
+            bar.add_task("setting up; the first run on a machine takes some seconds to compile", total=None)
             stack.enter_context(bar)
         yield _Meter(label, bar) if session.rank == 0 and not session.quiet else None

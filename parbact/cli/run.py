@@ -15,6 +15,8 @@ from .tables import counted, species_table
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_case(parser, default="endemic")
     options.add_output(parser, "the result (default: CASE.h5, then CASE-2.h5, ...)")
+    about = "choose the cells and the tolerance, so that each species' error is below this share of its largest size"
+    parser.add_argument("--accuracy", metavar="X", type=float, help=about)
     options.add_lines(parser)
     options.add_wall_time(parser)
 
@@ -23,7 +25,7 @@ def execute(arguments: Namespace, session: Session) -> None:
     def start(**settings: Any) -> dict[str, Any]:
         from ..running.runner import run
 
-        return run(case, arguments.output, overwrite=arguments.overwrite, **settings)
+        return run(case, arguments.output, overwrite=arguments.overwrite, accuracy=arguments.accuracy, **settings)
 
     with interruptions.listening():
         case = options.load_case(arguments, session)

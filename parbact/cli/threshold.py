@@ -12,7 +12,7 @@ _VERBS = {"extinct": "dies out", "persists": "persists"}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    options.add_case(parser)
+    options.add_case(parser, tolerance=False)
     about = "the parameter and its range"
     parser.add_argument("--vary", metavar="NAME=LOW:HIGH", type=_range, action="append", required=True, help=about)
     parser.add_argument("--tolerance", type=float, help="the width of the last bracket (default: 1e-4 of the range)")

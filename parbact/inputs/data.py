@@ -98,5 +98,6 @@ class Data:
                     from .maps import read_map
 
                     with _reading(self._case, name):
-                        maps[name] = read_map(source, grid)
+                        maps[name] = grid.zeros()
+                        maps[name][grid.ghosted] = read_map(source, grid)
         return maps

@@ -27,9 +27,10 @@ class TimeSeries:
     period: float | None
     gap: Gap | None = None
 
-    @property
-    def typical_gap(self) -> float:
-        return float(np.median(np.diff(self.times)))
+    def at(self, times: np.ndarray) -> np.ndarray:
+        if self.period:
+            times = self.times[0] + (times - self.times[0]) % self.period
+        return np.interp(times, self.times, self.values)
 
     def _line(self, t: float) -> tuple[float, float]:
         """The value and the slope."""

@@ -16,11 +16,10 @@ import numpy as np
 from numba import types
 
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, aligned_zeros, padded
-from .compiler import inlined, kernel
-from .lanes import call_row_function, fma, from_left, from_right, load, prefetch, store
-from .tridiagonal import BLOCK, FACTORS, MATRIX, VECTOR, Factors, eliminate_row, solve_ends, solve_tile, substitute
-
-ALL_FINITE = -1
+from .compiler import BLOCK, INDICES, MATRIX, VECTOR, inlined, kernel
+from .faults import ALL_FINITE
+from .lanes import address, call_row_function, fma, from_left, from_right, load, prefetch, store
+from .tridiagonal import FACTORS, Factors, eliminate_row, solve_ends, solve_tile, substitute
 
 
 class Stencil(NamedTuple):
@@ -45,17 +44,15 @@ class Scratch(NamedTuple):
         )
 
 
-_INDICES = types.intp[:, ::1]
-_STENCILS = types.UniTuple(types.NamedTuple((_INDICES, MATRIX, types.intp, types.intp), Stencil), 3)
+_STENCILS = types.UniTuple(types.NamedTuple((types.intp[:, ::1], MATRIX, types.intp, types.intp), Stencil), 3)
 _SCRATCH = types.NamedTuple((BLOCK, BLOCK, VECTOR), Scratch)
-_FORCING = (types.intp, _INDICES, types.intp)  # the row function, its inputs, and the nodes in a row
 _Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @inlined
 def _force(function: int, inputs: np.ndarray, count: int, row: np.ndarray, k: int, j: int, rows: int, bad: int) -> int:
     """Fill a row with the forcing. Gives `bad`, or the first node where the forcing is not finite if that is news."""
-    if call_row_function(function, row, inputs, k, j, count) and bad == ALL_FINITE:
+    if call_row_function(function, address(row), address(inputs), k, j, count) and bad == ALL_FINITE:
         for i in range(count):
             if not abs(row[i]) < np.inf:
                 return (k * rows + j) * count + i
@@ -148,7 +145,8 @@ def _add_walls(tile: np.ndarray, line: int, k: int, j: int, walls: _Triple, sten
 
 
 @kernel(
-    BLOCK, BLOCK, *_FORCING, types.intp[::1], _STENCILS, VECTOR, types.UniTuple(BLOCK, 3), FACTORS, FACTORS, _SCRATCH
+    *(BLOCK, BLOCK, types.intp, INDICES, types.intp, INDICES),
+    *(_STENCILS, VECTOR, VECTOR, types.UniTuple(BLOCK, 3), FACTORS, FACTORS, _SCRATCH, INDICES),
 )
 def sweep(
     out: np.ndarray,
@@ -158,13 +156,15 @@ def sweep(
     count: int,
     streams: np.ndarray,
     stencils: tuple[Stencil, ...],
-    c: np.ndarray,
+    stiffness: np.ndarray,
+    step: np.ndarray,
     walls: _Triple,
     fast_factors: Factors,
     slow_factors: Factors,
     scratch: Scratch,
-) -> int:
-    """Leave R in `out`, with the two factors applied as far as they go. Gives the first node that is not finite.
+    fault: np.ndarray,
+) -> None:
+    """Leave R in `out`, with the two factors applied as far as they go. `fault` gets the first node not finite.
 
     The forcing may read `out`: each layer of it is computed before that layer is written. `streams` are the
     addresses of four arrays that the sweep reads. Each of its four loops that work in cache fetches one of them
@@ -174,7 +174,8 @@ def sweep(
     q, pairs, tile = scratch
     _, rows, width = w.shape
     own_rows, row_bytes = middle.high - middle.low, w.strides[MIDDLE]
-    forced, line, written, bad = 0, 0, 0, ALL_FINITE
+    c = step[0] * stiffness[SLOW], step[0] * stiffness[MIDDLE], step[0] * stiffness[FAST]
+    forced, line, written, bad = 0, 0, 0, fault[0]
     for k in range(slow.low, slow.high):
         k0, k1, k2 = slow.neighbours[k, 0], slow.neighbours[k, 1], slow.neighbours[k, 2]
         while forced <= max(k0, k1, k2):
@@ -219,7 +220,7 @@ def sweep(
 
     for j in range(middle.low, middle.high):
         solve_ends(out[:, j], slow_factors)
-    return bad
+    fault[0] = bad
 
 
 @kernel(BLOCK, BLOCK, types.float64, FACTORS, VECTOR)
@@ -227,26 +228,3 @@ def update(out: np.ndarray, w: np.ndarray, keep: float, slow_factors: Factors, s
     """Finish the solve along the slow axis, and turn its result D into keep × w + D."""
     for j in range(out.shape[MIDDLE]):
         substitute(out[:, j], w[:, j], keep, slow_factors, scratch)
-
-
-@kernel(BLOCK, BLOCK, *_FORCING, types.float64, types.float64, VECTOR)
-def react(
-    out: np.ndarray,
-    w: np.ndarray,
-    function: int,
-    inputs: np.ndarray,
-    count: int,
-    keep: float,
-    scale: float,
-    q: np.ndarray,
-) -> int:
-    """The whole step of a species that does not diffuse: keep × w + scale × q, node by node."""
-    layers, rows, _ = w.shape
-    bad = ALL_FINITE
-    for k in range(layers):
-        for j in range(rows):
-            bad = _force(function, inputs, count, q, k, j, rows, bad)
-            new, old = out[k, j], w[k, j]
-            for i in range(count):
-                new[i] = keep * old[i] + scale * q[i]
-    return bad

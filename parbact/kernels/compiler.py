@@ -1,124 +1,121 @@
-"""Compiling with numba, through a cache that many ranks, jobs and kinds of CPU can share."""
+"""Kernels, and calls of them with their arguments bound.
 
+Every compiled function has one form: it takes the address of its arguments, laid out as 64-bit words, and gives a
+whole number. So a call costs Python almost nothing, and compiled code can make it too.
+"""
+
+import ctypes
 import functools
-import hashlib
-import importlib.util
-import os
-import sys
-import tempfile
-import uuid
-from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import llvmlite.binding as llvm
 import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from . import machine_code
+from .cache import cached
 
 # Kernels never allocate, so they do without numba's reference counts. Division follows IEEE, not Python.
-OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
 
 # A part of a kernel.
-inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)
+inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+
+VECTOR, MATRIX, BLOCK = types.float64[::1], types.float64[:, ::1], types.float64[:, :, ::1]
+STRIDED_BLOCK = types.float64[:, :, :]  # whose rows are still contiguous
+INDICES = types.intp[::1]
+
+_NUMBAS_HELPER = re.compile(r"^declare (.* @(?:numba|NRT)_\w+\(.*\)).*$", re.MULTILINE)
+_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_ssize_t, ctypes.c_void_p)
+
+
+class BoundCall:
+    """The arrays among the arguments must stay where they are. Their values may change."""
+
+    def __init__(self, locate: Callable[[], int], words: Sequence[int], keep_alive: object) -> None:
+        self.locate, self._keep_alive = locate, keep_alive
+        self._words = np.array(words, dtype=np.intp)
+        self.arguments = self._words.ctypes.data
+
+    @functools.cached_property
+    def _function(self) -> Callable[[int], int]:
+        return _FUNCTION(self.locate())
+
+    def __call__(self) -> int:
+        return self._function(self.arguments)
 
 
 class Kernel:
-    """A function compiled for one signature when first asked for."""
+    """A function that numba compiles for one signature, when it is first needed."""
 
-    def __init__(self, function: Callable[..., Any], signature: Any) -> None:
-        self._function, self._signature = function, signature
+    def __init__(self, function: Callable[..., Any], signature: Sequence[Any]) -> None:
+        self._function, self._signature = function, types.Tuple(signature)
+        self._address = 0
 
-    @functools.cached_property
-    def compiled(self) -> Callable[..., Any]:
-        """The compiled code itself. It skips numba's dispatch, so the arguments must have the signature's types."""
-        self._dispatcher = _cached(lambda cache: numba.njit(self._signature, cache=cache, **OPTIONS)(self._function))
-        return self._dispatcher.get_overload(self._signature)
+    def bind(self, *arguments: Any) -> BoundCall:
+        return BoundCall(self.locate, list(_words(arguments, self._signature)), arguments)
 
+    def locate(self) -> int:
+        if not self._address:
+            name = f"{self._function.__module__}.{self._function.__name__}"
+            self._address = machine_code.load(cached(name, lambda: self._compile(name)), name)
+        return self._address
 
-def kernel(*arguments: Any) -> Callable[[Callable[..., Any]], Kernel]:
-    return lambda function: Kernel(function, arguments)
+    def _compile(self, name: str) -> bytes:
+        function, unpack = inlined(self._function), _unpacker(self._signature)
 
+        def giving_its_result(words: Any) -> int:
+            return function(*unpack(words))
 
-@functools.cache
-def compile_generated(source: str, signature: Any) -> Any:
-    """The C function for the `generated` that a module's source defines. numba can cache only what is in a file."""
-    name = "parbact_" + hashlib.sha256(source.encode()).hexdigest()[:24]
-    try:
-        path = _stored(source, cache_folder() / f"{name}.py")
-    except OSError:
-        # The cache is full, or holds someone else's file that we may neither read nor replace.
-        path = _stored(source, _private_folder() / f"{name}.py")
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec and spec.loader
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return _cached(lambda cache: numba.cfunc(signature, cache=cache, **OPTIONS)(module.generated))
+        def giving_zero(words: Any) -> int:
+            function(*unpack(words))
+            return 0
 
-
-def _stored(source: str, path: Path) -> Path:
-    with suppress(OSError):
-        if path.read_text(errors="replace") == source:
-            return path
-    # Not tempfile's, whose files only their owner can read.
-    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
-    try:
-        draft.write_text(source)
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
-    return path
+        entry = giving_zero if self._function.__annotations__["return"] is None else giving_its_result
+        compiled = numba.cfunc(types.intp(types.CPointer(types.intp)), **_OPTIONS)(entry)
+        # A kernel never raises, but the code for that may be left in, and would need numba's helpers to load.
+        source = _NUMBAS_HELPER.sub(r"define \1 { unreachable }", compiled.inspect_llvm())
+        return machine_code.assemble(source, compiled.native_name, name)
 
 
-def _cached(compile_it: Callable[[bool], Any]) -> Any:
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
-    try:
-        return compile_it(True)
-    except Exception:
-        # A damaged or full cache must cost only time. A real fault comes up again here.
-        return compile_it(False)
-    finally:
-        numba.config.CACHE_DIR = users_folder
+def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda function: Kernel(function, signature)
 
 
-@functools.cache
-def cache_folder() -> Path:
-    """It follows the umask, so that a group can share it."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = os.environ.get("PARBACT_CACHE") or os.path.join(numba.config.CACHE_DIR or home, "parbact")
-    try:
-        return _writable(Path(root, _version()))
-    except OSError:
-        return _private_folder()
+def _words(value: Any, kind: Any) -> Iterator[int]:
+    if isinstance(kind, types.BaseTuple):
+        for part in zip(value, kind, strict=True):
+            yield from _words(*part)
+    elif isinstance(kind, types.Array):
+        assert (value.ndim, value.dtype.kind, value.itemsize) == (kind.ndim, kind.dtype.name[0], 8)
+        assert kind.layout != "C" or value.flags.c_contiguous
+        yield from (value.ctypes.data, *value.shape, *value.strides)
+    else:
+        yield int(np.float64(value).view(np.int64) if kind == types.float64 else value)
 
 
-@functools.cache
-def _private_folder() -> Path:
-    root = Path(tempfile.gettempdir(), f"parbact-{os.getuid()}")
-    with suppress(OSError):
-        root.mkdir(mode=0o700, exist_ok=True)
-        # Code is loaded from here, so a folder in /tmp that someone else made will not do.
-        if root.lstat().st_uid == os.getuid():
-            return _writable(root / _version())
-    return Path(tempfile.mkdtemp(prefix="parbact-"))
+def _unpacker(signature: Any) -> Any:
+    """The reverse of `_words`, inside compiled code."""
 
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        words = (builder.load(builder.gep(arguments[0], [cgutils.intp_t(n)])) for n in itertools.count())
 
-def _writable(folder: Path) -> Path:
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
-    return folder.absolute()
+        def take(kind: Any) -> Any:
+            if isinstance(kind, types.BaseTuple):
+                return context.make_tuple(builder, kind, [take(part) for part in kind])
+            if not isinstance(kind, types.Array):
+                return builder.bitcast(next(words), context.get_value_type(kind))
+            array = context.make_array(kind)(context, builder)
+            data = builder.inttoptr(next(words), array.data.type)
+            shape, strides = (list(itertools.islice(words, kind.ndim)) for _ in range(2))
+            context.populate_array(array, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None)
+            return array._getvalue()
 
+        return take(signature)
 
-def _version() -> str:
-    """The name of a folder for this CPU and this version of the kernels.
-
-    With one version of each function in a folder, jobs that race to fill it write the same files, each atomically.
-    """
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        features = ""
-    cpu = (llvm.get_host_cpu_name(), features, numba.config.CPU_NAME, numba.config.CPU_FEATURES)
-    digest = hashlib.sha256(repr((cpu, numba.__version__, sys.version)).encode())
-    for module in ("compiler.py", "compact.py", "history.py", "lanes.py", "tridiagonal.py"):
-        digest.update(Path(__file__).with_name(module).read_bytes())
-    return digest.hexdigest()[:16]
+    return intrinsic(lambda typing, words: (signature(words), generate))

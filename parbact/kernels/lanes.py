@@ -18,8 +18,6 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INT32 = ir.IntType(32)
 
 POINTER = types.CPointer(types.float64)
-# forcing(out, inputs, k, j, count) fills a row, and says whether any of it is not finite.
-ROW_FUNCTION = types.intp(POINTER, types.CPointer(types.intp), types.intp, types.intp, types.intp)
 
 
 class _LanesType(types.Type):
@@ -152,25 +150,20 @@ _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 
 
-@intrinsic
-def call_row_function(typing: Any, address: Any, out: Any, inputs: Any, k: Any, j: Any, count: Any) -> Any:
+def _call_at(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Calling by address keeps the kernels independent of the model, so they are compiled only once."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointers = [_data(context, builder, out, arguments[1]), _data(context, builder, inputs, arguments[2])]
-        values = [*pointers, *arguments[3:]]
-        kind = ir.FunctionType(arguments[0].type, [value.type for value in values])
-        return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), values)
-
-    return types.intp(types.intp, out, inputs, types.intp, types.intp, types.intp), generate
+    kind = ir.FunctionType(cgutils.intp_t, [cgutils.intp_t] * (len(arguments) - 1))
+    return builder.call(builder.inttoptr(arguments[0], kind.as_pointer()), arguments[1:])
 
 
 @intrinsic
-def pointer(typing: Any, address: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(POINTER))
+def call(typing: Any, function: Any, words: Any) -> Any:
+    return types.intp(*[types.intp] * 2), _call_at
 
-    return POINTER(types.intp), generate
+
+@intrinsic
+def call_row_function(typing: Any, function: Any, out: Any, words: Any, k: Any, j: Any, count: Any) -> Any:
+    return types.intp(*[types.intp] * 6), _call_at
 
 
 @intrinsic

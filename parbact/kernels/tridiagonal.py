@@ -16,16 +16,17 @@ import numpy as np
 from numba import types
 
 from ..parallel.grid import LANES
-from .compiler import inlined, kernel
+from .compiler import MATRIX, STRIDED_BLOCK, VECTOR, inlined, kernel
 from .lanes import address, fma, load, load_columns, prefetch, store, store_columns
 
 SCALE, LOWER, FIRST, LAST, UPPER, SPIKE = range(6)
+WALL, GHOST, OTHER_END = range(3)  # what lies beyond a block's end
 _AHEAD = 512  # doubles
 
 
 class Factors(NamedTuple):
     table: np.ndarray  # a column for each node. The two ends pass through unchanged; ghosts and padding become zero
-    ends: np.ndarray  # the inverse of the 2 × 2 system for the ends, or the identity if other ranks share it
+    ends: np.ndarray  # the inverse of the 2 × 2 system for the ends, with zero on any ghosts
     low: int
     high: int
 
@@ -36,32 +37,74 @@ def identity(size: int, owned: slice) -> Factors:
     return Factors(table, np.eye(2), owned.start, owned.stop)
 
 
-VECTOR, MATRIX, BLOCK = types.float64[::1], types.float64[:, ::1], types.float64[:, :, ::1]
-STRIDED_BLOCK = types.float64[:, :, :]  # whose rows are still contiguous
 FACTORS = types.NamedTuple((MATRIX, MATRIX, types.intp, types.intp), Factors)
 
 
-@kernel(MATRIX, MATRIX, types.float64[:, :], MATRIX)
-def factorise(rows: np.ndarray, end_rows: np.ndarray, table: np.ndarray, reduced: np.ndarray) -> None:
-    """Fill a block's `table` from its (lower, diagonal, upper) rows and its two end rows written out in full.
+@inlined
+def factoring(shift: np.ndarray, axes: int, as_published: int) -> tuple[float, float]:
+    """The mass and the weight in each axis's factor, for a product that stands for shift[0] H − shift[1] dΛ."""
+    if as_published:
+        return 1 + (shift[0] - 1) / axes, shift[1]
+    share = shift[0] ** (1 / axes)
+    return share, shift[1] * share / shift[0]
 
-    `reduced` gets the coefficients of the two ends in those two rows once the interior is eliminated.
+
+@kernel(types.float64[:, :, ::1], VECTOR, types.intp, types.intp, types.UniTuple(types.intp, 2), FACTORS, MATRIX)
+def factorise(
+    parts: np.ndarray,
+    shift: np.ndarray,
+    axes: int,
+    as_published: int,
+    beyond: tuple[int, int],
+    factors: Factors,
+    influence: np.ndarray,
+) -> None:
+    """Factorise the (lower, diagonal, upper) rows parts[0] + mass × parts[1] − weight × parts[2].
+
+    `beyond` says what lies past each end. `influence` gets how the two ends answer a 1 on a ghost there.
     """
-    last = len(rows) - 1
+    mass, weight = factoring(shift, axes, as_published)
+    table, last = factors.table[:, factors.low : factors.high], parts.shape[1] - 1
+
+    def entry(i: int, n: int) -> float:
+        return parts[0, i, n] + mass * parts[1, i, n] - weight * parts[2, i, n]
+
+    def end_entry(end: int, i: int) -> float:
+        """A wall's row keeps the weight of the node two steps inward where that of a ghost would be."""
+        steps = last - i if end else i
+        if steps > 2 or (steps == 2 and beyond[end] != WALL):
+            return 0.0
+        return entry(end * last, ((1, 0, 2) if end else (1, 2, 0))[steps])
+
     for i in range(1, last):
-        scale = 1 / (rows[i, 1] + rows[i, 0] * table[UPPER, i - 1])
+        scale = 1 / (entry(i, 1) + entry(i, 0) * table[UPPER, i - 1])
         table[SCALE, i] = scale
-        table[UPPER, i] = -rows[i, 2] * scale
-        table[LOWER, i] = -rows[i, 0] * scale if i > 1 else 0.0
-        table[SPIKE, i] = table[LOWER, i] * table[SPIKE, i - 1] if i > 1 else -rows[i, 0] * scale
-    for end in range(2):
-        weight, on_low = 0.0, end_rows[end, 0]
+        table[UPPER, i] = -entry(i, 2) * scale
+        table[LOWER, i] = -entry(i, 0) * scale if i > 1 else 0.0
+        table[SPIKE, i] = table[LOWER, i] * table[SPIKE, i - 1] if i > 1 else -entry(i, 0) * scale
+
+    def reduce_row(end: int) -> tuple[float, float]:
+        """An end's row once the interior is eliminated: its coefficients of the two ends."""
+        share, on_low = 0.0, end_entry(end, 0)
         for i in range(1, last):
-            weight = table[UPPER, i - 1] * weight - end_rows[end, i]
-            table[FIRST + end, i] = weight
-            on_low -= weight * table[SPIKE, i]
-        reduced[end, 0] = on_low
-        reduced[end, 1] = end_rows[end, last] - weight * table[UPPER, last - 1]
+            share = table[UPPER, i - 1] * share - end_entry(end, i)
+            table[FIRST + end, i] = share
+            on_low -= share * table[SPIKE, i]
+        return on_low, end_entry(end, last) - share * table[UPPER, last - 1]
+
+    (a, b), (c, d) = reduce_row(0), reduce_row(1)
+    before, after = entry(0, 0) * (beyond[0] != WALL), entry(last, 2) * (beyond[1] != WALL)
+    if beyond[0] == OTHER_END:
+        b, c = b + before, c + after
+    ends, determinant = factors.ends, a * d - b * c
+    ends[0, 0], ends[0, 1], ends[1, 0], ends[1, 1] = (
+        d / determinant,
+        -b / determinant,
+        -c / determinant,
+        a / determinant,
+    )
+    for end in range(2):
+        influence[end, 0], influence[end, 1] = -ends[end, 0] * before, -ends[end, 1] * after
 
 
 # Lines across the rows of a plane. Each column is a line, so whole rows are eliminated at once.

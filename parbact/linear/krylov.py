@@ -1,21 +1,22 @@
-"""CN-CFD's implicit operator, (1 + aσ) H − σ d Λ with σ = τ/2 in an ordinary step, solved by a PETSc KSP."""
+"""CN-CFD's implicit operator, m H − σ d Λ, solved by a PETSc KSP."""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ..errors import RunError
+from ..kernels.program import Call
 from ..model.case import Species
 from ..model.expressions.tree import ZERO
 from ..parallel.grid import FAST, SLOW, Grid
 from ..parallel.runtime import PETSc
 from ..parallel.together import apply_options
 from ..space.matrices import Assembler
-from ..space.operators import LineOperators
+from ..space.operators import Factoring, LineOperators
+from .adi import no_factors
 from .guess import Guess
-from .lines import LineSolvers, LocalLines
+from .lines import LineSolvers
 from .preconditioners import Preconditioner
 
 _RELATIVE_TOLERANCE = 1e-11
@@ -24,16 +25,16 @@ _ROUNDING = 2e-16
 
 
 class KrylovSolver:
-    factoring = None
+    """`shift` holds m and σ."""
 
-    def __init__(self, grid: Grid, species: Species, operators: Sequence[LineOperators], solvers: LineSolvers) -> None:
-        self._grid, self._species = grid, species
-        # The kernels only build the right side and add the result, so their factors are the identity.
-        self.fast, self.slow = LocalLines(grid, FAST), LocalLines(grid, SLOW)
+    def __init__(self, grid: Grid, species: Species, solvers: LineSolvers, shift: np.ndarray) -> None:
+        self._grid, self._species, self._shift = grid, species, shift
+        # The kernels only build the right side and add the result.
+        self.fast, self.slow = no_factors(grid, FAST), no_factors(grid, SLOW)
         self.iterations = 0
-        walls = [wall for pair in species.walls for wall in pair or ()]
+        walls = species.all_walls
 
-        self._assembler = assembler = Assembler(grid, operators)
+        self._assembler = assembler = Assembler(grid, [LineOperators.on(span, species) for span in grid.spans])
         self._matrix = assembler.allocate()
         has_wall_values = any(wall.kind == "value" and wall.data is not ZERO for wall in walls)
         self._wall_columns = assembler.allocate(on_walls=True) if has_wall_values else None
@@ -50,19 +51,27 @@ class KrylovSolver:
         # The real KSP takes its options once it has a preconditioner. A bad one must show before any stepping.
         apply_options(grid.keep_petsc(PETSc.KSP().create(grid.comm)))
 
-    def prepare(self, weight: float) -> None:
-        entries = self._assembler.entries(1 + self._species.decay * weight, -weight)
+    @property
+    def factoring(self) -> Factoring:
+        return Factoring(1.0, self._shift[1], is_factored=False)
+
+    def factorise(self) -> list[Call]:
+        return [self._assemble]
+
+    def _assemble(self) -> None:
+        mass, weight = self._shift
+        entries = self._assembler.entries(mass, -weight)
         self._assembler.fill(self._matrix, entries, diagonal_on_walls=1.0)
         if self._wall_columns is not None:
             self._assembler.fill(self._wall_columns, entries, on_walls=True)
-        self._preconditioner.prepare(self._matrix, weight)
+        self._preconditioner.prepare(self._matrix, mass, weight)
         self._guess.forget()
         if not self._configured:
             apply_options(self._ksp)
             self._ksp.setInitialGuessNonzero(self._ksp.getType() != "preonly")
             self._configured = True
 
-    def between_passes(self, block: np.ndarray, old: np.ndarray) -> list[Callable[[], None]]:
+    def between_passes(self, block: np.ndarray, old: np.ndarray) -> list[Call]:
         return [functools.partial(self._solve_block, block, old)]
 
     def _solve_block(self, block: np.ndarray, old: np.ndarray) -> None:

@@ -1,10 +1,12 @@
-"""The preconditioner for (1 + aσ) H − σ d Λ: ADI factors while dτ/h² is moderate, and multigrid beyond."""
+"""The preconditioner for m H − σ d Λ: ADI factors while dτ/h² is moderate, and multigrid beyond."""
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.program import Program
 from ..model.case import Species
 from ..parallel.grid import Grid
 from ..parallel.runtime import PETSc
@@ -18,31 +20,36 @@ _RATIO_PER_SET = 5
 _MOST_SETS = (1, 4, 1)
 
 
+class _Set(NamedTuple):
+    shift: np.ndarray
+    factorise: Program
+    solve: Program
+
+
 class AdiCycle:
     """A shell PC: Peaceman and Rachford's iteration, once for each of a geometric sequence of shifts p.
 
-    With m = 1 + aσ, each iteration solves with the factors (p + m/2) H − σ d δ², and weighs the result by 2p. A
+    Each iteration solves with the factors (p + m/2) H − σ d δ², and weighs the result by 2p. A
     single set is the ADI scheme's own. They all commute, so the cycle is symmetric if the matrix is.
     """
 
     def __init__(self, grid: Grid, species: Species, solvers: LineSolvers, row_weights: np.ndarray) -> None:
         self._grid, self._species, self._solvers, self._row_weights = grid, species, solvers, row_weights
-        self._sets: list[AdiSolver] = []
+        self._sets: list[_Set] = []
         self._block = grid.zeros()
         self._image = grid.keep_petsc(grid.dmda.createGlobalVec())
 
-    def prepare(self, matrix: PETSc.Mat, weight: float, ratio: float, count: int) -> None:
+    def prepare(self, matrix: PETSc.Mat, mass: float, weight: float, ratio: float, count: int) -> None:
         self._matrix = matrix
         while len(self._sets) < count:
-            self._sets.append(AdiSolver(self._grid, self._species, self._solvers))
-        mass = 1 + self._species.decay * weight
+            solver = AdiSolver(self._grid, self._species, self._solvers, shift := np.zeros(2))
+            self._sets.append(_Set(shift, Program(solver.factorise()), Program(solver.solve(self._block))))
         shifts = [mass / 2 * ratio ** ((n + 0.5) / count) for n in range(count)]
         self._gains = [2 * shift for shift in shifts] if count > 1 else [1.0]
         for factors, shift in zip(self._sets, shifts, strict=False):
-            if count > 1:
-                factors.factorise(shift + mass / 2, weight)
-            else:
-                factors.prepare(weight)
+            share = shift + mass / 2
+            factors.shift[:] = (share * share, share * weight) if count > 1 else (mass, weight)
+            factors.factorise()
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         owned, remaining = self._block[self._grid.owned], residual
@@ -53,7 +60,7 @@ class AdiCycle:
                 self._matrix.mult(correction, remaining)
                 remaining.aypx(-1.0, residual)
             np.multiply(remaining.array_r.reshape(owned.shape), gain / self._row_weights, out=owned)
-            factors.solve(self._block)
+            factors.solve()
             correction.array_w.reshape(owned.shape)[...] += owned
 
 
@@ -78,9 +85,9 @@ class Preconditioner:
         by_axis = [d / axis.spacing**2 for d, axis in zip(species.diffusion, grid.axes, strict=True)]
         self._stiffness = sorted([0, *by_axis])[-2]
 
-    def prepare(self, matrix: PETSc.Mat, weight: float) -> None:
+    def prepare(self, matrix: PETSc.Mat, mass: float, weight: float) -> None:
         # The eigenvalues of −H⁻¹δ² reach 6/h².
-        ratio = 1 + 12 * weight * self._stiffness / max(1 + self._species.decay * weight, 0.1)
+        ratio = 1 + 12 * weight * self._stiffness / max(mass, 0.1)
         sets, most = max(1, math.ceil(math.log(ratio, self._ratio_per_set))), _MOST_SETS[len(self._grid.axes) - 1]
         kind = self._requested or ("python" if sets <= most else "mg")
         pc, is_new = self._ksp.pc, kind != self._kind
@@ -89,7 +96,7 @@ class Preconditioner:
             self._kind = kind
         if kind == "python":
             pc.setPythonContext(self._cycle)
-            self._cycle.prepare(matrix, weight, ratio, min(sets, most))
+            self._cycle.prepare(matrix, mass, weight, ratio, min(sets, most))
         elif kind == "mg":
             self._prepare_multigrid(pc, matrix, is_new)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -63,6 +63,29 @@ class Species:
     initial: Expression
     walls: tuple[tuple[Wall, Wall] | None, ...]
     exact: Expression | None
+    negligible: float = 0.0
+    nonnegative: bool | None = None  # None leaves it to what the case proves
+
+    @property
+    def moves_along(self) -> list[int]:
+        return [number for number, diffusion in enumerate(self.diffusion) if diffusion]
+
+    @property
+    def moves(self) -> bool:
+        return bool(self.moves_along)
+
+    @property
+    def all_walls(self) -> list[Wall]:
+        return [wall for pair in self.walls for wall in pair or ()]
+
+    @property
+    def wall_data(self) -> list[Expression]:
+        return [wall.data for wall in self.all_walls]
+
+    @property
+    def given_in_time(self) -> list[Expression]:
+        """Every part of its equation that may depend on t."""
+        return [self.reaction, *self.wall_data]
 
 
 @dataclass(frozen=True)
@@ -72,7 +95,8 @@ class Time:
     scheme: str
     start: str
     order: int
-    tolerance: float | None
+    tolerance: float | None  # None for fixed steps
+    longest: float = math.inf  # the step that the case gives, if it gives one
 
 
 @dataclass(frozen=True)
@@ -148,6 +172,16 @@ class Case:
     def replace(self, overrides: Mapping[str, Any]) -> Case:
         """This case with more overrides, given as to `parbact.load`."""
         return self._build(self._document.overridden(overrides))
+
+    def with_cells(self, cells: Sequence[int]) -> Case:
+        return self.replace({"grid.cells": cells})
+
+    def refined(self, factor: int) -> Case:
+        return self.with_cells([factor * count for count in self.cells])
+
+    def gives(self, key: str) -> bool:
+        """Whether a dotted key is set, and not left to its default."""
+        return self._document.get(tuple(key.split("."))) not in (None, False)
 
     def error(self, key: str, cause: str) -> InputError:
         """The error for a mistake under a dotted key that only shows later, naming the file that it came from."""

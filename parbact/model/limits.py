@@ -7,5 +7,6 @@ DEFINITION_DEPTH = 50
 EXPRESSION_SIZE = 10_000
 SPECIES = 100
 STEPS = 10**9
+STOPS = 10**7  # jumps in time and rows of series within a run
 FRAMES = 100_000
 CELLS_PER_AXIS = 10**8

@@ -15,5 +15,4 @@ METHODS: dict[str, dict[Any, Orders]] = {
     "grid.order": {4: Orders(), 6: Orders(space=6)},
 }
 
-# The error of a run of adaptive steps goes as this power of time.tolerance.
-TOLERANCE_ORDER = 2 / 3
+DEFAULT_TOLERANCE = 1e-4

@@ -15,7 +15,10 @@ def memory_bytes(case: Case) -> int:
     """An estimate for all ranks together, without the 0.3 GB or so that each takes for Python and its libraries."""
     species = len(case.species)
     blocks = 2 * species * runs(case) + len(case.data) + 1
-    blocks += 5 * species * bool(case.time.tolerance) + 3 * species * bool(case.fields) + 4 * (runs(case) > 1)
+    if case.time.tolerance:
+        couplings = sum(len(one.reaction.symbols.intersection(case.species_names)) for one in case.species)
+        blocks += (6 * species + couplings) * runs(case)
+    blocks += 3 * species * bool(case.fields) + 4 * (runs(case) > 1)
     if case.time.scheme == "cn":
         entries = 3 ** len(case.axes)
         blocks += (3 * entries + 25) * runs(case) * sum(any(one.diffusion) for one in case.species) + 3 * entries
@@ -30,7 +33,7 @@ def result_bytes(case: Case) -> int:
 
 
 def checkpoint_bytes(case: Case) -> int:
-    return 8 * case.nodes * len(case.species) * (2 * runs(case) + 4 * bool(case.time.tolerance))
+    return 8 * case.nodes * len(case.species) * runs(case) * (1 if case.time.tolerance else 2)
 
 
 def host_memory() -> int:

@@ -14,9 +14,9 @@ from .case import AXIS_NAMES, INTERPOLATE, Axis, Case, MapFile, SeriesFile, Time
 from .cautions import fast_decays
 from .document import NAMED_TABLES, OVERRIDE, Document
 from .files import built_in_cases
-from .methods import METHODS
+from .methods import DEFAULT_TOLERANCE, METHODS
 from .scope import Scope
-from .species import read_species
+from .species import noisy_key, read_species
 from .table import Table
 
 _TOP_KEYS = ("title", "base", "grid", *NAMED_TABLES, "species", "time", "output", "epidemic")
@@ -42,6 +42,7 @@ def build(document: Document) -> Case:
 
     grid = top.table("grid", ("cells", *AXIS_NAMES, "periodic", "order"))
     axes = _read_axes(grid)
+    scope.axes = [axis.name for axis in axes]
     scope.constants["h"] = max(axis.spacing for axis in axes)
     for name in scope.names:
         scope.resolve(name)
@@ -51,7 +52,9 @@ def build(document: Document) -> Case:
     species = read_species(top.table("species"), axes, given)
     names = [one.name for one in species]
     space_order = _method(grid, "order")
-    time = _read_time(top.table("time", ("end", "step", "scheme", "start", "order", "tolerance")), space_order)
+    time = _read_time(top.table("time", ("end", "step", "scheme", "start", "order", "tolerance")))
+    if space_order == 6 and (key := noisy_key(species)):
+        raise document.error(key, "has noise, which differs from grid to grid, so grid.order = 6 cannot extrapolate it")
     for one in species:
         if not time.tolerance and one.decay * min(time.step, time.end) <= -2:
             cause = f"growth at the rate {-one.decay:g} needs a time.step well below {-2 / one.decay:g}"
@@ -123,19 +126,22 @@ def _read_axes(grid: Table) -> tuple[Axis, ...]:
     return tuple(axes)
 
 
-def _read_time(table: Table, space_order: int) -> Time:
+def _read_time(table: Table) -> Time:
     end = table.positive("end")
-    tolerance = table.positive("tolerance") if "tolerance" in table else None
-    step = end / 1000 if tolerance and "step" not in table else table.positive("step")
+    longest = table.positive("step") if "step" in table else math.inf
+    tolerance = table.positive("tolerance") if "tolerance" in table else None if "step" in table else DEFAULT_TOLERANCE
+    step = longest if "step" in table else end / 1000
     order = _method(table, "order")
-    if tolerance and (order == 4 or space_order == 6):
-        key = "time.order = 4" if order == 4 else "grid.order = 6"
-        raise table.error("tolerance", f"cannot be combined with {key}: extrapolation needs steps fixed in advance")
+    if tolerance and order == 4:
+        cause = "time.order = 4 needs steps fixed in advance: a time.step and no time.tolerance"
+        raise table.error(
+            "tolerance" if "tolerance" in table else "order", f"{cause}. Adaptive steps are of fourth order without it"
+        )
     if tolerance and not 1e-12 <= tolerance <= 0.1:
         raise table.error("tolerance", f"must be from 1e-12 to 0.1, but is {tolerance:g}")
-    if not tolerance and end / step > limits.STEPS:
+    if end / step > limits.STEPS:
         raise table.error("step", f"gives {end / step:.2g} steps, and the limit is {limits.STEPS:,}")
-    return Time(end, step, _method(table, "scheme"), _method(table, "start"), order, tolerance)
+    return Time(end, step, _method(table, "scheme"), _method(table, "start"), order, tolerance, longest)
 
 
 def _read_frame_times(output: Table, end: float) -> tuple[float, ...]:

@@ -1,9 +1,10 @@
 """When frames fall, and how the time between them is cut into steps."""
 
-import itertools
-import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 # Times that differ by less than this, relatively, differ only by rounding.
 ROUNDING = 1e-11
@@ -20,15 +21,10 @@ def frame_times(end: float, every: float | None, times: Iterable[float]) -> tupl
     return (*kept, end)
 
 
-def steps_in(length: float, longest: float) -> int:
-    """The fewest equal steps, none longer than `longest` but for rounding, that make up a length of time."""
+def steps_in(length: Any, longest: float) -> Any:
+    """The fewest equal steps, none longer than `longest` but for rounding, that make up each length of time."""
     ratio = length / longest
-    return max(1, math.ceil(ratio - min(1e-9 * ratio, 1e-3)))
-
-
-def cut(times: Sequence[float], longest: float) -> list[int]:
-    """The number of steps from each time to the next."""
-    return [steps_in(end - start, longest) for start, end in itertools.pairwise(times)]
+    return np.maximum(1, np.ceil(ratio - np.minimum(1e-9 * ratio, 1e-3)))
 
 
 def seconds(duration: str) -> float:

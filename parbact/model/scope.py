@@ -19,6 +19,7 @@ from .expressions.tree import Expression, apply, number, symbol
 VARIABLES = (*AXIS_NAMES, "t", "h")
 RESERVED = {*VARIABLES, "pi", *KEYWORDS, *FUNCTIONS}
 _OTHER_SPELLINGS = {"ln": "log", "π": "pi", "maximum": "max", "minimum": "min", "if": "where"}
+_OTHER_SPELLINGS |= dict.fromkeys(("rand", "random"), "noise")
 
 
 @dataclass
@@ -36,6 +37,7 @@ class Scope:
         self.names: dict[str, _Name] = {}
         self.constants: dict[str, float] = {}
         self.used: set[str] = set()
+        self.axes: Sequence[str] = AXIS_NAMES[:1]  # until the grid is read
         self._resolving: list[str] = []
 
     def declare(self, key: Key) -> None:
@@ -123,7 +125,7 @@ class _Names:
         if name in VARIABLES:
             return symbol(name)
         entry = self.scope.names.get(name)
-        if name in FUNCTIONS or (entry and entry.arguments is not None):
+        if name in FUNCTIONS or (entry.arguments is not None if entry else name == "noise"):
             raise ExpressionError(f'"{name}" is a function', f"write {name}(...)")
         if entry is None:
             hint = self._nearest(name, [*self.arguments, *VARIABLES, "pi"])
@@ -145,11 +147,18 @@ class _Names:
         if entry and entry.arguments is not None:
             _check_count(name, len(entry.arguments), arguments)
             return self.scope.resolve(name).replace({symbol(f"#{n}"): given for n, given in enumerate(arguments)})
+        if name == "noise":
+            _check_count(name, 1, arguments)
+            if varying := sorted(
+                other for other in arguments[0].symbols - self.scope.constants.keys() if other[0] != "#"
+            ):
+                raise ExpressionError(f"the seed of noise must be constant, but depends on {', '.join(varying)}")
+            return apply(name, *arguments, *map(symbol, self.scope.axes))
         if name == "rate" and (self.rates or not entry):
             raise ExpressionError("rate(...) takes one species, and only under [output.fields]")
         if entry or name in RESERVED or name in self.arguments:
             raise ExpressionError(f'"{name}" is not a function', f'to multiply, write "{name} * (...)"')
-        raise ExpressionError(f'unknown function "{name}"', self._nearest(name, FUNCTIONS))
+        raise ExpressionError(f'unknown function "{name}"', self._nearest(name, [*FUNCTIONS, "noise"]))
 
     def _nearest(self, name: str, built_in: Iterable[str]) -> str:
         return suggestion(_OTHER_SPELLINGS.get(name, name), [*built_in, *self.scope.names])

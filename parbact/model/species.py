@@ -5,9 +5,10 @@ from collections.abc import Collection, Sequence
 
 from . import limits
 from .case import AXIS_NAMES, Axis, Species, Wall
+from .document import Key
 from .table import Table
 
-_KEYS = ("diffusion", "decay", "reaction", "initial", "boundary", "exact")
+_KEYS = ("diffusion", "decay", "reaction", "initial", "boundary", "exact", "negligible", "nonnegative")
 _WALL_KEYS = ("value", "derivative", "robin", "rhs")
 SIDES = {name: (f"{name}min", f"{name}max") for name in AXIS_NAMES}
 
@@ -33,6 +34,15 @@ def initial_order(species: Sequence[Species]) -> list[int]:
     return [names.index(name) for name in graphlib.TopologicalSorter(needs).static_order()]
 
 
+def noisy_key(species: Sequence[Species]) -> Key | None:
+    """Where noise enters the equations, if it does."""
+    for one in species:
+        for key, expressions in (("initial", [one.initial]), ("reaction", [one.reaction]), ("boundary", one.wall_data)):
+            if any(node.operation == "noise" for expression in expressions for node in expression.parts):
+                return "species", one.name, key
+    return None
+
+
 def _read_one(table: Table, axes: Sequence[Axis], given: Collection[str], everything: Collection[str]) -> Species:
     name = table.key[-1]
     diffusion = _read_diffusion(table, len(axes))
@@ -45,7 +55,16 @@ def _read_one(table: Table, axes: Sequence[Axis], given: Collection[str], everyt
         initial=table.expression("initial", everything),
         walls=_read_walls(table, axes, diffusion, given) if any(diffusion) else (None,) * len(axes),
         exact=table.expression("exact", given) if "exact" in table else None,
+        negligible=_read_negligible(table),
+        nonnegative=table.switch("nonnegative"),
     )
+
+
+def _read_negligible(table: Table) -> float:
+    value = table.constant("negligible") if "negligible" in table else 0.0
+    if value < 0:
+        raise table.error("negligible", f"cannot be negative, but is {value:g}")
+    return value
 
 
 def _read_diffusion(table: Table, dimensions: int) -> tuple[float, ...]:

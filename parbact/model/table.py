@@ -48,6 +48,12 @@ class Table:
             raise self.error(name, "must be text in quotes")
         return value
 
+    def switch(self, name: str) -> bool | None:
+        value = self.entries.get(name)
+        if value is not None and not isinstance(value, bool):
+            raise self.error(name, "must be true or false, without quotes")
+        return value
+
     def choice(self, name: str, options: Sequence[T]) -> T:
         """One of the options, of which the first is the default."""
         value = self.value(name, options[0])
@@ -78,6 +84,10 @@ class Table:
         for other in sorted(expression.symbols.difference(symbols, self.scope.constants)):
             reason = f"the grid has no {other} axis" if other in ("y", "z") else "it is not known here"
             raise self.error(name, f'cannot depend on "{other}": {reason}')
+        for node in expression.parts:
+            # Only a function's argument can have brought one in.
+            if node.operation == "noise" and not node.operands[0].symbols <= self.scope.constants.keys():
+                raise self.error(name, "the seed of noise must be constant")
         return expression
 
     def expressions(self, symbols: Collection[str]) -> Mapping[str, Expression]:

@@ -92,6 +92,7 @@ class Grid:
         self.axes = tuple(axes)
         self.dimensions = _DIMENSIONS[len(axes) - 1]
         self._resources = ExitStack()
+        self._halos: dict[int, Halo] = {}
         nodes = [axis.nodes for axis in axes]
         split = process_grid(nodes, comm.size)
         if split is None:
@@ -137,12 +138,22 @@ class Grid:
         self._resources.callback(line.Free)
         return Span(self.axes[number], number, start, stop, (start - first, last - stop), line)
 
+    @property
+    def on_walls(self) -> np.ndarray:
+        """Which of the block's nodes lie on a wall."""
+        found = np.zeros(self.shape, dtype=bool)
+        for axis, dimension in zip(self.axes, self.dimensions, strict=True):
+            found |= along(dimension, (self.spans[dimension].indices % axis.cells == 0) & (not axis.periodic))
+        return found
+
     def zeros(self, *leading: int) -> np.ndarray:
         """One block, or an array of blocks."""
         return aligned_zeros((*leading, *self.shape))
 
     def halo(self, block: np.ndarray) -> Halo:
-        return self.keep(Halo(self.comm, block[self.ghosted]))
+        if block.ctypes.data not in self._halos:
+            self._halos[block.ctypes.data] = self.keep(Halo(self.comm, block[self.ghosted]))
+        return self._halos[block.ctypes.data]
 
     def fill_ghosts(self, block: np.ndarray) -> None:
         """For a block that is exchanged too seldom to keep a `halo` for."""

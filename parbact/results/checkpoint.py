@@ -89,7 +89,7 @@ def read_arrays(result: Path, comm: MPI.Comm, arrays: Arrays, record: Mapping[st
                         own[...] = file[name][(index, *grid.by_axes(grid.box))].reshape(own.shape)
         except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError):
             raise _damaged(path) from None
-    if _checksums(comm, arrays) != record["checksums"]:
+    if any(sums != record["checksums"].get(name) for name, sums in _checksums(comm, arrays).items()):
         raise _damaged(path)
 
 

@@ -24,6 +24,11 @@ def checkpoint_path(result: Path) -> Path:
     return _beside(result, ".checkpoint.h5")
 
 
+def coarser_path(result: Path) -> Path:
+    """Where a search for an accuracy keeps the run before the one in hand."""
+    return result.with_name(f".{result.name}.coarser")
+
+
 def draft_path(path: Path) -> Path:
     """Where a file is made before it takes its name. Only the holder of the claim writes there."""
     return path.with_name(f".{path.name}.draft")

@@ -14,7 +14,7 @@ from ..model.files import parse_toml
 from ..model.reader import build
 from ..parallel.hdf5 import h5py, open_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def open_versioned(path: Path, kind: str, marker: str) -> h5py.File:

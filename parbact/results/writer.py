@@ -115,6 +115,16 @@ def _copy_frames(earlier: StoredResult, path: Path, case: Case) -> None:
         file["t"][: len(earlier.times)] = earlier.times
 
 
+def _put_summary(file: h5py.File, summary: Mapping[str, Any]) -> None:
+    file.attrs.modify("summary", np.bytes_(json.dumps({**summary, "output": ""})))
+
+
+def revise_summary(path: Path, summary: Mapping[str, Any]) -> None:
+    """On one rank, of a finished run."""
+    with open_file(path, "r+") as file:
+        _put_summary(file, summary)
+
+
 class ResultWriter:
     """Collective. `frames` have been written already."""
 
@@ -182,6 +192,6 @@ class ResultWriter:
         with open_file(self.path, "r+") as file:
             for name in series_names(self._case):
                 file["series"][name].resize((samples,))
-            file.attrs.modify("summary", np.bytes_(json.dumps({**summary, "output": ""})))
+            _put_summary(file, summary)
             file.flush()
             file.attrs.modify("finished", 1)

@@ -13,7 +13,8 @@ from ..results.paths import checkpoint_path
 from ..results.writer import ResultWriter
 from ..stepping.adaptive import AdaptiveSteps
 from . import interruptions
-from .solver import Progress, Solver
+from .progress import Progress
+from .solver import Solver
 
 SAMPLES = 500
 # What a rank can ask for after a step. One rank's word is enough.
@@ -25,6 +26,10 @@ _BYTES_A_SECOND = 1e8
 def sample_number(t: float, end: float) -> int:
     """The curves are sampled at the first step in each of these equal shares of the run."""
     return int(t / end * SAMPLES + 1e-6)
+
+
+def next_sample_time(sampled_at: float, end: float) -> float:
+    return (sample_number(sampled_at, end) + 1 - 5e-7) / SAMPLES * end
 
 
 class Recording:
@@ -61,13 +66,13 @@ class Recording:
 
     def _loop(self, progress: Progress | None) -> int:
         solver, result, end = self._solver, self._result, self._case.time.end
-        votes = 0
+        votes, most = 0, solver.steps_at_once(progress)
         while result.frames < len(result.times):
             frame_time = result.times[result.frames]
             if solver.t < frame_time:
-                before = time.monotonic()
+                before, next_sample = time.monotonic(), next_sample_time(self.samples[-1][0], end)
                 with STEPPING:
-                    votes = solver.step(frame_time, self._vote)
+                    votes = solver.step(frame_time, self._vote, next_sample, most if solver.integrator.steps else 1)
                 self._stepping_seconds += time.monotonic() - before
             sampled = sample_number(self.samples[-1][0], end) if self.samples else -1
             if sample_number(solver.t, end) > sampled or solver.t == end:
@@ -126,7 +131,7 @@ class Recording:
             "seconds": {"total": time.monotonic() - self._started, "stepping": self._stepping_seconds},
         }
         if case.time.scheme == "cn":
-            summary["ksp_iterations_max"] = max(stepper.iterations for stepper in integrator.steppers)
+            summary["ksp_iterations_max"] = integrator.iterations
         if isinstance(integrator, AdaptiveSteps):
             summary["rejected_steps"] = integrator.rejected
         return summary

@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,15 @@ from ..parallel.ranks import on_working_ranks, require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
 from ..results import checkpoint
-from ..results.paths import Claim, checkpoint_path, claim_output, require_space
+from ..results.paths import Claim, checkpoint_path, claim_output, coarser_path, require_space
 from ..results.stored import StoredResult
 from ..results.writer import ResultWriter, lay_out, provenance
 from . import interruptions
+from .accuracy import Search
+from .progress import Progress
 from .recording import SAMPLES, Recording
-from .solver import LINE_SOLVERS, Progress, Solver
+from .refinement import Refinement
+from .solver import LINE_SOLVERS, Solver
 
 
 def run(
@@ -34,29 +38,24 @@ def run(
     lines: str = LINE_SOLVERS[0],
     wall_time: float | None = None,
     progress: Progress | None = None,
+    accuracy: float | None = None,
 ) -> dict[str, Any]:
     """Solve a case on the ranks of `comm` (all by default), and write the result.
 
     With no `output` it goes to CASE.h5, or CASE-2.h5 if that exists. `progress(t, end)` is called after each step.
+    With an `accuracy`, the cells and the tolerance are chosen to meet it.
     Every rank gets the summary that `--json` prints. Raises `InputError`, `RunError`, or `Stopped` on a signal or
     when `wall_time` seconds are nearly up.
     """
     started = time.monotonic()
-
-    def work(team: MPI.Comm) -> dict[str, Any]:
-        for notice in case._notices:
-            warn(team, notice)
-        require_room(case, team)
-        with claimed(team, lambda: claim_output(output, case.name, ".h5", overwrite)) as path:
-            on_root(team, lambda: require_output(path, case, needs.result_bytes(case)))
-            with Solver(case, team, lines) as solver:
-                attributes = team.bcast(provenance(team, solver.data.checksums) | {"records_side_files": 1})
-                on_root(team, lambda: lay_out(path, case, case.frame_times, SAMPLES + 2, attributes))
-                result = ResultWriter(path, case, solver.grid, case.frame_times)
-                return Recording(solver, result, attributes["run_id"], started, wall_time).run(progress)
-
-    with interruptions.listening():
-        return on_working_ranks(case, comm, work)
+    comm = MPI.COMM_WORLD if comm is None else comm
+    with interruptions.listening(), claimed(comm, lambda: claim_output(output, case.name, ".h5", overwrite)) as path:
+        job = _Job(path, comm, lines, started, wall_time, progress)
+        on_root(comm, lambda: coarser_path(path).unlink(missing_ok=True))
+        if accuracy is None:
+            return job.start(case, {})
+        known, coarsest = Refinement.begin(case, accuracy, comm)
+        return Search(path, comm, job.start, known).run(coarsest)
 
 
 def resume(
@@ -77,29 +76,74 @@ def resume(
             return Claim(Path(result).resolve() if os.path.islink(result) else Path(result))
 
     with interruptions.listening(), claimed(comm, claim) as path:
+        job = _Job(path, comm, lines, started, wall_time, progress)
         stored_case, attributes, record = on_root(comm, lambda: _read_back(path))
         case = stored_case if end is None else _extended(stored_case, end)
-        if case is stored_case and attributes["finished"]:
-            notify(comm, f"{path} is finished; --end takes it further")
-            return json.loads(attributes["summary"]) | {"output": str(path)}
+        is_finished = case is stored_case and attributes["finished"]
+        summary = json.loads(attributes["summary"]) | {"output": str(path)} if attributes["finished"] else {}
 
+        def finish() -> dict[str, Any]:
+            return summary if is_finished else job.go_on(case, attributes["run_id"], record, case is not stored_case)
+
+        if "refinement" in attributes and case is not stored_case:
+            warn(comm, "the accuracy was sought for the old end, and is not checked beyond it")
+        elif "refinement" in attributes and "accuracy" not in summary:
+            known = Refinement(**json.loads(attributes["refinement"]))
+            if known.has_coarser and not on_root(comm, coarser_path(path).exists):
+                known.has_coarser, known.differences = False, []
+            return Search(path, comm, job.start, known).run(case, finish)
+        elif is_finished:
+            notify(comm, f"{path} is finished; --end takes it further")
+        return finish()
+
+
+@dataclass
+class _Job:
+    """Runs into a result whose claim is held."""
+
+    path: Path
+    comm: MPI.Comm
+    lines: str
+    started: float
+    wall_time: float | None
+    progress: Progress | None
+
+    def start(self, case: Case, more_attributes: dict[str, Any]) -> dict[str, Any]:
         def work(team: MPI.Comm) -> dict[str, Any]:
-            with Solver(case, team, lines) as solver:
+            for notice in case._notices:
+                warn(team, notice)
+            require_room(case, team)
+            on_root(team, lambda: require_output(self.path, case, needs.result_bytes(case)))
+            with Solver(case, team, self.lines) as solver:
+                attributes = team.bcast(provenance(team, solver.data.checksums) | {"records_side_files": 1})
+                on_root(
+                    team, lambda: lay_out(self.path, case, case.frame_times, SAMPLES + 2, attributes | more_attributes)
+                )
+                return self._record(solver, attributes["run_id"], 0, [])
+
+        return on_working_ranks(case, self.comm, work, announce=not more_attributes)
+
+    def go_on(self, case: Case, run_id: str, record: dict[str, Any] | None, is_longer: bool) -> dict[str, Any]:
+        def work(team: MPI.Comm) -> dict[str, Any]:
+            with Solver(case, team, self.lines) as solver:
                 if record:
-                    checkpoint.read_arrays(path, team, solver.integrator.arrays(), record)
+                    checkpoint.read_arrays(self.path, team, solver.integrator.arrays(), record)
                     solver.integrator.restore(record["integrator"])
                     solver.signs.peaks = record["peaks"]
-                if not record:
-                    notify(team, f"{path} has no checkpoint, so the run starts again from t = 0")
+                else:
+                    notify(team, f"{self.path} has no checkpoint, so the run starts again from t = 0")
                 frames, samples = (record["frames"], record["samples"]) if record else (0, [])
-                if case is not stored_case:
-                    on_root(team, lambda: _extend(path, case, len(samples) + SAMPLES + 2))
-                writer = ResultWriter(path, case, solver.grid, case.frame_times, frames)
-                recording = Recording(solver, writer, attributes["run_id"], started, wall_time)
-                recording.samples = samples
-                return recording.run(progress)
+                if is_longer:
+                    on_root(team, lambda: _extend(self.path, case, len(samples) + SAMPLES + 2))
+                return self._record(solver, run_id, frames, samples)
 
-        return on_working_ranks(case, comm, work)
+        return on_working_ranks(case, self.comm, work)
+
+    def _record(self, solver: Solver, run_id: str, frames: int, samples: list[list[float]]) -> dict[str, Any]:
+        writer = ResultWriter(self.path, solver.case, solver.grid, solver.case.frame_times, frames)
+        recording = Recording(solver, writer, run_id, self.started, self.wall_time)
+        recording.samples = samples
+        return recording.run(self.progress)
 
 
 @contextmanager

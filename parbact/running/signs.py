@@ -15,9 +15,9 @@ class SignWatch:
         self._case, self._comm = case, comm
         # The peak so far of each species that is still watched.
         self.peaks = {
-            name: start.max
-            for name, start in zip(case.species_names, initial, strict=True)
-            if start.min >= -1e-12 * start.max
+            species.name: start.max
+            for species, start in zip(case.species, initial, strict=True)
+            if start.min >= -1e-12 * start.max and species.nonnegative is not False
         }
 
     def look(self, t: float, statistics: Sequence[Statistics]) -> None:
@@ -35,10 +35,10 @@ class SignWatch:
             d / axis.spacing**2 for d, axis in zip(species.diffusion, self._case.axes, strict=True)
         )
         shorter = "a smaller time.tolerance" if time.tolerance else "a smaller time.step"
-        if time.start == "plain" and stiffness > 1:
+        if time.start == "plain" and not time.tolerance and stiffness > 1:
             return (
                 f"Crank-Nicolson barely damps rough data at dτ/h² = {stiffness:.3g}:"
                 f' set time.start = "damped", or use {shorter}.'
             )
         grid = ", or the grid too coarse for a sharp edge (use more grid.cells)" if stiffness else ""
-        return f"Unless the model allows that, the step is too long for its rates (use {shorter}){grid}."
+        return f"If the model allows that, say nonnegative = false. If not, the step is too long for its rates (use {shorter}){grid}."

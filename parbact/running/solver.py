@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..inputs.data import Data
 from ..inputs.problem import Problem
 from ..kernels.subnormals import flush_subnormals
 from ..linear.lines import LineSolvers
-from ..model import schedule
+from ..model import needs
 from ..model.case import Case, rate_symbol
 from ..model.expressions.tree import Expression
 from ..notices import warn
@@ -25,31 +25,25 @@ from ..parallel.reductions import Integrals, Statistics
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard
 from ..stepping.adaptive import AdaptiveSteps
-from ..stepping.clock import Clock
 from ..stepping.fixed import FixedSteps
-from ..stepping.integrator import Integrator
-from ..stepping.stepper import Stepper
+from ..stepping.integrator import MOST_STEPS, Breakdown
+from ..stepping.system import System
+from .progress import Glance, Progress
 from .signs import SignWatch
 
 LINE_SOLVERS = ("reduced", "transpose")
 _BROKE_DOWN = 1  # the vote that is the solver's own
-# An adaptive step cannot see what starts and ends within it, so it is kept to this share of the run.
-_LONGEST_ADAPTIVE_STEP = 1 / 50
-
-# Called after each step with the time reached and the end.
-Progress = Callable[[float, float], None]
+# A rank does about this much work between two votes, which is some hundredths of a second.
+_NODE_STEPS_A_VOTE = 1_000_000
 
 
 class Solver:
-    def __init__(
-        self, case: Case, comm: MPI.Comm, lines: str = LINE_SOLVERS[0], cuts: Sequence[int] | None = None
-    ) -> None:
-        """`cuts` are the numbers of steps between frames, where they are not to follow from time.step."""
+    def __init__(self, case: Case, comm: MPI.Comm, lines: str = LINE_SOLVERS[0], parts: int = 1) -> None:
+        """Fixed steps are those of a time.step `parts` times as long, each cut into so many."""
         if lines not in LINE_SOLVERS:
             raise InputError(f'no line solver "{lines}"; {choices(lines, LINE_SOLVERS)}')
-        self.case, self.comm, self._lines = case, comm, lines
-        self._problems: dict[int, tuple[Problem, LineSolvers]] = {}
-        self._rates: Stepper | None = None
+        self.case, self.comm = case, comm
+        self._frames = frozenset(case.frame_times)
         self._votes = np.zeros(1, dtype=np.intc)
         with ExitStack() as self._resources:
             self.guard = Guard(comm)
@@ -57,30 +51,20 @@ class Solver:
             with self.guard, SET_UP:
                 require_room(case, comm)
                 self.data = Data(case, comm)
-                self.integrator = self._integrator(cuts)
-                self.problem = self._problems[1][0]
-                self.grid, self.lines = self.problem.grid, self._problems[1][1]
+                self.system = system = self._system(1, lines)
+                self.problem, self.grid = system.problem, system.grid
+                fine = self._system(2, lines) if case.space_order == 6 else None
+                self.integrator = (
+                    AdaptiveSteps(system, fine) if case.time.tolerance else FixedSteps(system, fine, parts)
+                )
                 self._integrals = Integrals(self.grid)
                 self.signs = SignWatch(case, comm, self._statistics())
             self._resources = self._resources.pop_all()
 
-    def _integrator(self, cuts: Sequence[int] | None) -> Integrator:
-        case, time = self.case, self.case.time
-        if time.tolerance:
-            gaps = [curve.typical_gap for curve in self.data.curves.values()]
-            return AdaptiveSteps(self._stepper(1), min([time.end * _LONGEST_ADAPTIVE_STEP, *gaps]))
-        clock = Clock(case.frame_times, cuts or schedule.cut(case.frame_times, time.step), time.step)
-        return FixedSteps(case, clock, self._stepper)
-
-    def _stepper(self, refinement: int, scheme: str | None = None) -> Stepper:
-        if refinement not in self._problems:
-            axes = [dataclasses.replace(axis, cells=refinement * axis.cells) for axis in self.case.axes]
-            grid = Grid(axes, self.comm)
-            self._resources.callback(grid.close)
-            problem = Problem(self.case, grid, self.data.maps(grid), self.data.curves)
-            self._problems[refinement] = problem, LineSolvers(grid, self._lines)
-        problem, lines = self._problems[refinement]
-        return Stepper(problem, scheme or self.case.time.scheme, lines)
+    def _system(self, refinement: int, lines: str) -> System:
+        grid = Grid([dataclasses.replace(axis, cells=refinement * axis.cells) for axis in self.case.axes], self.comm)
+        self._resources.callback(grid.close)
+        return System(Problem(self.case, grid, self.data.maps(grid), self.data.curves), LineSolvers(grid, lines))
 
     def __enter__(self) -> "Solver":
         return self
@@ -99,41 +83,52 @@ class Solver:
     def t(self) -> float:
         return self.integrator.t
 
-    def step(self, stop: float, vote: Callable[[], int] = int) -> int:
-        """One step towards `stop`. Gives the bitwise or of every rank's `vote()`, whose lowest bit must be clear."""
+    def steps_at_once(self, progress: Progress | None = None) -> int:
+        """How many steps to take between two votes."""
+        if self.comm.allreduce(bool(progress) and not isinstance(progress, Glance), MPI.LOR):
+            return 1
+        case = self.case
+        cost = needs.runs(case) * (8 if case.time.tolerance else 1) * (20 if case.time.scheme == "cn" else 1)
+        return min(max(1, _NODE_STEPS_A_VOTE * self.comm.size // (cost * case.nodes)), MOST_STEPS)
+
+    def step(self, stop: float, vote: Callable[[], int] = int, pause: float = math.inf, most: int = 1) -> int:
+        """From one to `most` steps towards `stop`, until one ends at `pause` or later.
+
+        Gives the bitwise or of every rank's `vote()`, whose lowest bit must be clear.
+        """
         integrator = self.integrator
-        integrator.step(stop)
-        votes = vote()
-        for stepper in integrator.steppers:
-            if stepper.breakdown:
-                votes |= _BROKE_DOWN
+        integrator.advance(stop, pause, most)
+        votes = vote() | _BROKE_DOWN * bool(integrator.breakdown)
         if self.comm.size > 1:
             self._votes[0] = votes
             self.comm.Allreduce(MPI.IN_PLACE, self._votes, MPI.BOR)
             votes = int(self._votes[0])
         if votes & _BROKE_DOWN:
-            found = self.comm.allgather([stepper.breakdown for stepper in integrator.steppers])
-            _, species, place = min(breakdown for rank in found for breakdown in rank if breakdown)
-            raise self._not_finite(species, place)
+            raise self._not_finite(min(filter(None, self.comm.allgather(integrator.breakdown))))
+        if (self.t == stop or self.t in self._frames) and (doubt := integrator.doubt()):
+            warn(self.comm, doubt)
         return votes
 
     def advance_to(self, t: float, progress: Progress | None = None) -> None:
         self.data.require_until(t)
+        most = self.steps_at_once(progress)
         with flush_subnormals():
             while self.t < t:
-                self.step(t)
-                steps = self.integrator.steps
-                # Rough data show within the first few steps, and looking costs nearly as much as a step.
-                if steps in (1, 4, 16) or steps % 128 == 0 or self.t == t:
+                # Rough data show within the first few steps, and looking costs as much as several.
+                look_at = next((n for n in (1, 16) if n > self.integrator.steps), (self.integrator.steps | 255) + 1)
+                self.step(t, most=min(most, look_at - self.integrator.steps))
+                if self.integrator.steps == look_at or self.t == t:
                     self.statistics()
                 if progress:
                     progress(self.t, t)
 
-    def _not_finite(self, species: int, place: str) -> RunError:
+    def _not_finite(self, breakdown: Breakdown) -> RunError:
+        name = self.case.species_names[breakdown.species]
+        cure = "" if self.case.time.tolerance else " If the model itself is bounded, use a smaller time.step, or none."
         return RunError(
-            f"{self.case.species_names[species]} or its reaction stopped being finite at t = {self.t:.9g}, first at"
-            f" {place}. Look for a division by zero, or a log or root of a negative number; if the model itself is"
-            " bounded, use a smaller time.step"
+            f"{name} or its reaction stopped being finite at t = {breakdown.t:.9g}, first at {breakdown.place}.{cure}"
+            " Look for a division by zero, or a log or root of a negative number; a species that only rounding or the"
+            " grid makes negative can say nonnegative = true"
         )
 
     def _statistics(self) -> list[Statistics]:
@@ -145,7 +140,7 @@ class Solver:
         for number, (low, high, _) in enumerate(statistics):
             if not (math.isfinite(low) and math.isfinite(high)):
                 places = self.comm.allgather(self.problem.first_not_finite(self.integrator.state()[number]))
-                raise self._not_finite(number, next(filter(None, places)))
+                raise self._not_finite(Breakdown(self.t, number, next(filter(None, places))))
         self.signs.look(self.t, statistics)
         return statistics
 
@@ -175,8 +170,7 @@ class Solver:
 
     def rates(self, state: np.ndarray) -> np.ndarray:
         """w_t of each species for any state, at the present time. Good until the next call."""
-        self._rates = self._rates or self._stepper(1, "adi")
-        return self._rates.rates(state, self.t)
+        return self.system.rates(state, self.t)
 
     def error(self, name: str) -> np.ndarray | None:
         """A species less its exact solution, if the case gives one."""

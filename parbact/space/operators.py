@@ -17,6 +17,7 @@ class Factoring(NamedTuple):
 
     mass: float
     weight: float
+    is_factored: bool = True  # if not, the solver has only the weight in common with ADI
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,10 @@ class LineOperators:
         rows = mass * self.compact - (weight * self.stiffness) * self.difference
         rows[self.fixed, 1] = 1
         return rows
+
+    def parts(self) -> np.ndarray:
+        """The three sets of rows of which `implicit` is a sum."""
+        return np.array([np.outer(self.fixed, (0.0, 1.0, 0.0)), self.compact, self.stiffness * self.difference])
 
     def apply(self, rows: np.ndarray, values: np.ndarray, dimension: int) -> np.ndarray:
         """An operator with these neighbours, applied along a dimension. The result is right on all but ghosts."""

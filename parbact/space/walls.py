@@ -1,32 +1,35 @@
-"""What the data on a species' walls add to the right side.
+"""The data on a species' walls, and what they add to the right side of a stage.
 
-A derivative or Robin wall adds 2 d b / h, under the other axes' H. The right side is zero on a value wall, and
-gets the wall's own increment, under whatever the solver applies along that wall. Wall data are expressions, so
-they are known on ghost nodes without an exchange.
+Wall data are expressions, so they are known on ghost nodes without an exchange. A scheme samples them at a few times,
+and then asks for weighted sums of the samples.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..inputs.problem import Problem
+from ..kernels.nodes import Nodes
 from ..model.case import Species, Wall
-from ..model.expressions.tree import ZERO, Expression
+from ..model.expressions.tree import ONE, ZERO, Expression
 from ..parallel.exchange import Box
-from ..parallel.grid import FAST, Grid, padded
-from .operators import Factoring, LineOperators
-from .stage import Stage
+from ..parallel.grid import Grid, along
+
+Weights = Sequence[float] | np.ndarray | None
+Samples = list[np.ndarray]  # for each face, a stack of its values
 
 
-class _Face(NamedTuple):
+class Face(NamedTuple):
     wall: Wall
     dimension: int
     side: int
     region: Box
 
 
-def _faces(grid: Grid, species: Species) -> list[_Face]:
+def faces_of(grid: Grid, species: Species) -> list[Face]:
+    """Those that this rank's block touches. Later axes come later, and so win at the corners."""
     faces = []
     for dimension, walls in zip(grid.dimensions, species.walls, strict=True):
         span = grid.spans[dimension]
@@ -34,13 +37,13 @@ def _faces(grid: Grid, species: Species) -> list[_Face]:
             if not span.ghosts[side]:
                 region = list(grid.ghosted)
                 region[dimension] = slice(span.size - 1, span.size) if side else slice(0, 1)
-                faces.append(_Face(wall, dimension, side, tuple(region)))
+                faces.append(Face(wall, dimension, side, tuple(region)))
     return faces
 
 
 def impose_walls(problem: Problem, species: Species, block: np.ndarray) -> None:
-    """Give the value walls their values at t = 0. Later axes come later, and so win at the corners."""
-    for face in _faces(problem.grid, species):
+    """Give the value walls their values at t = 0."""
+    for face in faces_of(problem.grid, species):
         values = problem.evaluate(face.wall.data, 0.0, face.region)
         if not np.isfinite(values).all():
             side = problem.grid.axes[problem.grid.spans[face.dimension].number].name + ("min", "max")[face.side]
@@ -49,91 +52,87 @@ def impose_walls(problem: Problem, species: Species, block: np.ndarray) -> None:
             block[face.region] = values
 
 
-class Walls:
-    """The walls that this rank's block touches."""
+def free_nodes(nodes: Nodes, species: Species) -> Expression:
+    """A formula that is 0 on a species' value walls, and 1 elsewhere."""
+    free, grid = ONE, nodes.problem.grid
+    for dimension, axis, walls in zip(grid.dimensions, grid.axes, species.walls, strict=True):
+        if fixed := [side * axis.cells for side, wall in enumerate(walls or ()) if wall.kind == "value"]:
+            free *= nodes.table(along(dimension, ~np.isin(grid.spans[dimension].indices, fixed)))
+    return free
 
-    def __init__(self, problem: Problem, species: Species, operators: Sequence[LineOperators]) -> None:
-        self._problem, self._operators = problem, operators
-        grid = problem.grid
-        faces = _faces(grid, species)
-        self._values = [face for face in faces if face.wall.kind == "value"]
-        self._fluxes = [face for face in faces if face.wall.kind != "value" and face.wall.data is not ZERO]
-        self._varies = any(problem.varies_in_time(face.wall.data) for face in faces)
-        self.is_silent = all(face.wall.data is ZERO for face in faces)
-        self._stage: Stage | None = None
 
-        def pair_of_faces(dimension: int) -> np.ndarray:
-            shape = [
-                size for other, size in enumerate((*grid.shape[:FAST], padded(grid.shape[FAST]))) if other != dimension
-            ]
-            return np.zeros((0 if self.is_silent or dimension not in grid.dimensions else 2, *shape))
+class Walls(ABC):
+    def __init__(self, problem: Problem, species: Species) -> None:
+        self._problem, self._faces = problem, faces_of(problem.grid, species)
+        self.vary = any(problem.varies_in_time(face.wall.data) for face in self._faces)
+        self.are_silent = all(face.wall.data is ZERO for face in self._faces)
 
-        self.terms = tuple(map(pair_of_faces, range(3)))
+    def sample(self, *times: float) -> Samples:
+        """The data at the first time, and how much more they are at each of the others."""
+        samples = self._stack(lambda data: [(data, t) for t in times])
+        for stack in samples:
+            stack[1:] -= stack[0]
+        return samples
 
-    def update(self, stage: Stage, start: float, end: float, w: np.ndarray, factors: Factoring | None) -> None:
-        """Work out `terms` for a stage that starts from w. `factors` are ADI's, if it is the solver."""
-        if self.is_silent or (stage == self._stage and not self._varies):
-            return
-        self._stage = stage
-        for terms in self.terms:
-            terms.fill(0)
-        for face in self._fluxes:
-            before, after = (self._inflow(face, t) for t in (start, end))
-            self._add(face, stage.explicit * (before + after) / 2, [line.compact for line in self._operators])
-            if factors and factors.weight and self._problem.varies_in_time(face.wall.data):
-                self._add_splitting(face, after - before, factors)
-        for face, target in zip(self._values, self._targets(stage, end), strict=True):
-            if self._varies:
-                self._add_value(face, target - stage.keep * w[face.region], factors)
+    def sample_with_slope(self, t: float) -> Samples:
+        return self._stack(lambda data: [(data, t), (self._problem.time_derivative(data), t)])
 
-    def _on(self, face: _Face, expression: Expression, t: float) -> np.ndarray:
-        values = np.empty([cut.stop - cut.start for cut in face.region])
-        values[...] = self._problem.evaluate(expression, t, face.region)
-        return values
-
-    def _targets(self, stage: Stage, t: float) -> list[np.ndarray]:
-        data = [face.wall.data for face in self._values]
-        if stage.is_rate:
-            data = [self._problem.time_derivative(expression) for expression in data]
-        targets = [self._on(face, expression, t) for face, expression in zip(self._values, data, strict=True)]
-        for n, later in enumerate(self._values):
-            for earlier, target in zip(self._values[:n], targets, strict=False):
-                if earlier.dimension != later.dimension:
-                    edge = np.moveaxis(targets[n], (earlier.dimension, later.dimension), (0, 1))[-earlier.side, 0]
-                    np.moveaxis(target, (earlier.dimension, later.dimension), (0, 1))[0, -later.side] = edge
-        return targets
-
-    def _inflow(self, face: _Face, t: float) -> np.ndarray:
-        axis = self._problem.grid.spans[face.dimension].axis
-        assert axis
-        return 2 * axis.spacing * self._operators[face.dimension].stiffness * self._on(face, face.wall.data, t)
-
-    def _add_splitting(self, face: _Face, change: np.ndarray, factors: Factoring) -> None:
-        """The change of a flux belongs to its axis's factor, and so passes through those of the earlier axes.
-
-        Left out, it is a source of the size τ² at each corner, whose effect grows as log h.
-        """
-        if face.dimension != FAST:
-            masses = [factors.mass * line.compact for line in self._operators]
-            earlier = [line.implicit(*factors) * ~line.fixed[:, None] for line in self._operators[face.dimension + 1 :]]
-            self._add(face, factors.weight * change, [*masses[: face.dimension + 1], *earlier])
-            self._add(face, -factors.weight * change, masses)
-
-    def _add_value(self, face: _Face, change: np.ndarray, factors: Factoring | None) -> None:
-        rows = [
-            line.implicit(*factors) if factors else np.tile((0.0, 1.0, 0.0), (len(line.fixed), 1))
-            for line in self._operators
+    def _stack(self, wanted: Callable[[Expression], list[tuple[Expression, float]]]) -> Samples:
+        samples = []
+        for face in self._faces:
+            shape = [cut.stop - cut.start for cut in face.region]
+            values = [self._problem.evaluate(*pair, face.region) for pair in wanted(face.wall.data)]
+            samples.append(np.array([np.broadcast_to(one, shape) for one in values], dtype=float))
+        on_values = [
+            (face, stack) for face, stack in zip(self._faces, samples, strict=True) if face.wall.kind == "value"
         ]
-        # An edge between two value walls is counted once, by the later axis, which is the slower dimension.
-        for dimension in range(face.dimension):
-            rows[dimension][self._operators[dimension].fixed] = 0
-        self._add(face, change, rows)
+        for n, (later, winner) in enumerate(on_values):
+            for earlier, stack in on_values[:n]:
+                if earlier.dimension != later.dimension:
+                    pair = earlier.dimension + 1, later.dimension + 1
+                    np.moveaxis(stack, pair, (0, 1))[0, -later.side] = np.moveaxis(winner, pair, (0, 1))[
+                        -earlier.side, 0
+                    ]
+        return samples
 
-    def _add(self, face: _Face, values: np.ndarray, rows: Sequence[np.ndarray]) -> None:
-        """Add values under an operator along each of the other dimensions."""
-        grid = self._problem.grid
-        for dimension in grid.dimensions:
-            if dimension != face.dimension:
-                values = self._operators[dimension].apply(rows[dimension], values, dimension)
-        owned = tuple(cut for dimension, cut in enumerate(grid.owned) if dimension != face.dimension)
-        self.terms[face.dimension][face.side][owned] += values.squeeze(face.dimension)[owned]
+    def load(
+        self,
+        samples: Samples,
+        inflow: Weights = None,
+        change: Weights = None,
+        value: Weights = None,
+        less: np.ndarray | None = None,
+    ) -> None:
+        """Set what the walls give the stage's next solves, from weighted sums of the samples.
+
+        `inflow` gives step × b, and `change` the change of b, which enters as σ × change. `value`, less any block
+        `less`, gives D on the value walls.
+        """
+        if self.are_silent:
+            return
+        self._clear()
+        for face, stack in zip(self._faces, samples, strict=True):
+            if face.wall.kind == "value":
+                if value is not None:
+                    self._add_value(face, _sum(value, stack) - (0 if less is None else less[face.region]))
+            elif face.wall.data is not ZERO:
+                if inflow is not None:
+                    self._add_inflow(face, _sum(inflow, stack))
+                if change is not None and self._problem.varies_in_time(face.wall.data):
+                    self._add_change(face, _sum(change, stack))
+
+    @abstractmethod
+    def _clear(self) -> None: ...
+
+    @abstractmethod
+    def _add_inflow(self, face: Face, data: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _add_change(self, face: Face, data: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _add_value(self, face: Face, change: np.ndarray) -> None: ...
+
+
+def _sum(weights: Any, stack: np.ndarray) -> np.ndarray:
+    return np.einsum("n,n...->...", weights, stack)

@@ -1,26 +1,48 @@
-"""Fixed steps. Their ends are computed from the frame times, never summed, so they cannot drift."""
+"""Fixed steps. Their ends are computed from the stops, never summed, so they cannot drift."""
 
-import bisect
-import itertools
-from collections.abc import Sequence
+import math
+
+import numpy as np
+
+from ..model.schedule import steps_in
+from .timeline import Timeline
 
 
 class Clock:
-    def __init__(self, times: Sequence[float], cuts: Sequence[int], later_step: float) -> None:
-        """`cuts` are the numbers of steps from each time to the next. `later_step` is for after the last."""
-        self._times = times
-        self._steps = [(end - start) / n for (start, end), n in zip(itertools.pairwise(times), cuts, strict=True)]
-        self._steps.append(later_step)
-        self._slack = [1e-9 * step + 1e-15 * time for step, time in zip(self._steps, [*times[1:], 0], strict=True)]
+    def __init__(self, timeline: Timeline, longest: float, parts: int = 1) -> None:
+        """Each stretch is cut into equal steps no longer than `longest`, and each of those into `parts`."""
+        self._timeline, self._longest, self._parts = timeline, longest, parts
 
-    def next_step(self, t: float, stop: float) -> tuple[float, float]:
-        """The end and the length of the step from t. It is cut short if `stop` comes first."""
-        times = self._times
-        stretch = bisect.bisect_right(times, t * (1 + 1e-15)) - 1
-        start, step, slack = times[stretch], self._steps[stretch], self._slack[stretch] + 1e-15 * t
-        end = start + (int((t - start + slack) / step) + 1) * step
-        if stretch + 1 < len(times) and end > times[stretch + 1] - slack:
-            end = times[stretch + 1]
-        if end > stop - slack:
-            end = stop
-        return end, step if abs(end - t - step) <= 2 * slack else end - t
+    def next_steps(self, t: float, stop: float, pause: float, most: int) -> tuple[np.ndarray, float]:
+        """The times that bound some equal steps from t, and their length.
+
+        The last is cut short if `stop` comes first. None starts after `pause`.
+        """
+        times, stretch = self._timeline.stops.times, self._timeline.stretch_at(t)
+        start, finish, step = times.item(stretch), math.inf, self._longest / self._parts
+        if stretch + 1 < len(times):
+            finish = times.item(stretch + 1)
+            step = (finish - start) / (int(steps_in(finish - start, self._longest)) * self._parts)
+        slack = 1e-9 * step + 2e-15 * min(finish, stop)
+        limit = stop if stop < finish + slack else finish
+
+        done = int((t - start + slack) / step)
+        count = min(most, int((limit - start + slack) / step) - done)
+        if pause < limit:
+            count = min(count, math.ceil((pause - start) / step) - done)
+        is_on_time = abs(start + done * step - t) <= 2 * slack
+        ends = start + step * np.arange(done, done + 1 + (max(count, 1) if is_on_time else 1))
+        ends[0] = t
+        if ends[-1] > limit - slack:
+            ends[-1] = limit
+        first = ends.item(1) - t
+        return ends, step if abs(first - step) <= 2 * slack else first
+
+    def step_around(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The start and the end of the step that each of some times before the last stop lies in."""
+        stops = self._timeline.stops.times
+        stretch = stops.searchsorted(times, "right") - 1
+        start, length = stops[stretch], stops[stretch + 1] - stops[stretch]
+        step = length / (steps_in(length, self._longest) * self._parts)
+        start = start + step * np.floor((times - start) / step)
+        return start, start + step

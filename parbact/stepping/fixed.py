@@ -1,84 +1,135 @@
-"""Fixed steps, and higher orders by extrapolation from independent runs.
+"""Fixed steps, and a higher order in time by extrapolation from independent runs.
 
     time.order = 4:   w = (w_τ − 12 w_τ/2 + 32 w_τ/4) / 21       removes the τ² and τ³ terms
-    grid.order = 6:   w += 16 (w_h/2 − w_h) / 15, both at τ       removes the h⁴ term
 
 The combination is never fed back: that would make Crank-Nicolson's stiff modes grow.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from ..model.case import Case
-from ..parallel.nesting import inject
+from ..parallel.grid import Grid
 from ..parallel.norms import max_norm
 from .clock import Clock
 from .integrator import Integrator
+from .pulses import missed_pulse
 from .stepper import Stepper
+from .system import System
 
 # For each order in time: each run's steps in one τ, and its weight.
 RUNS = {2: {1: 1.0}, 4: {1: 1 / 21, 2: -12 / 21, 4: 32 / 21}}
 # The result less the third-order one from τ and τ/2. Its size is the estimate of the error.
 _ESTIMATE = (8 / 21, -40 / 21, 32 / 21)
+# With so many, what a finer grid adds to them is too small to disturb a study of the error in space.
+_LEAST_HALVINGS = 4
+
+_CURE = "Use a shorter time.step, or leave it out (or give --tolerance 1e-4) and parbact chooses the steps"
 
 
 class FixedSteps(Integrator):
-    def __init__(self, case: Case, clock: Clock, make_stepper: Callable[[int], Stepper]) -> None:
-        """`make_stepper(n)` starts a run on the grid with n times the cells."""
-        self._clock, self._weights = clock, list(RUNS[case.time.order].values())
-        self._runs = [(make_stepper(1), substeps) for substeps in RUNS[case.time.order]]
-        self._fine = make_stepper(2) if case.space_order == 6 else None
-        if self._fine:
-            self._runs.append((self._fine, 1))
-        super().__init__([stepper for stepper, _ in self._runs])
-        self._work = sum(substeps * int(np.prod(run.problem.grid.global_shape)) for run, substeps in self._runs)
-        self._combined = self.grid.zeros(len(case.species)) if len(self._runs) > 1 else None
-        self._combined_at: float | None = None
+    def __init__(self, system: System, fine: System | None, parts: int = 1) -> None:
+        """The steps are those of a time.step `parts` times as long, each cut into so many."""
+        super().__init__(system, fine)
+        time = self.case.time
+        self.clock, self._weights = Clock(self.timeline, time.step * parts, parts), list(RUNS[time.order].values())
+        self._steppers = [Stepper(system, substeps, is_watched=substeps == 1) for substeps in RUNS[time.order]]
+        self._steppers += [Stepper(fine)] if fine else []
+        assert self._steppers[0].watch
+        self._watch = self._steppers[0].watch
+        self._work = sum(run.substeps * math.prod(run.system.grid.global_shape) for run in self._steppers)
+        decay = max(0, *(species.decay for species in self.case.species))
+        self._fastest_rate = (fine or system).fastest_movement + decay
+        self._missed_pulse, self._has_doubted = missed_pulse(system.problem, self.timeline, self.clock), False
 
-    def step(self, stop: float) -> None:
-        start = self.t
-        end, step = self._clock.next_step(start, stop)
-        halvings = self.damping(step)
-        for stepper, substeps in self._runs:
-            t, substep = start, step / substeps
-            for n in range(1, substeps + 1):
-                after = end if n == substeps else start + n * substep
-                if halvings and n == 1:
-                    stepper.damped_step(t, after, substep, halvings)
-                else:
-                    stepper.step(t, after, substep)
-                t = after
+    @property
+    def iterations(self) -> int:
+        return max(stepper.iterations for stepper in self._steppers)
+
+    def advance(self, stop: float, pause: float, most: int) -> None:
+        timeline = self.timeline
+        timeline.cover(stop)
+        times, step = self.clock.next_steps(self.t, stop, pause, most)
+        last_jump, _ = timeline.jumps_around(self.t)
+        halvings = self._halvings(step, last_jump)
+        times = times[:2] if halvings else times
+        end, stretch = times.item(-1), timeline.stretch_at(self.t)
+        times[0], times[-1] = self._earliest(), min(end, timeline.stops.latest[stretch])
+
+        with self._watch.ignoring(bool(halvings)):
+            for stepper in self._steppers:
+                if self._is_at(last_jump):
+                    stepper.system.follow_walls(stepper.state, times.item(0))
+                self._take(stepper, times, step, halvings)
+        self.breakdown = min((stepper.breakdown for stepper in self._steppers if stepper.breakdown), default=None)
         self.t = end
-        self.steps += 1
-        self.node_steps += self._work
+        self.steps += len(times) - 1
+        self.node_steps += (len(times) - 1) * self._work
 
-    def state(self) -> np.ndarray:
-        if self._combined is None or not self.steps:
-            return super().state()
-        if self._combined_at != self.t:
-            for number, block in enumerate(self._combined):
-                block[self.grid.owned] = self._in_time(number, self._weights, 1.0) + self._in_space(number)
-            self._combined_at = self.t
-        return self._combined
+    def _take(self, stepper: Stepper, times: np.ndarray, step: float, halvings: int) -> None:
+        if stepper.substeps > 1:
+            step /= stepper.substeps
+            times = np.append(times[:-1, None] + step * np.arange(stepper.substeps), times[-1])
+        if halvings:
+            stepper.take_damped(times[0], times[1], step, halvings)
+            times = times[1:]
+        if len(times) > 1:
+            stepper.take(times, step)
+
+    def _halvings(self, step: float, last_jump: float) -> int:
+        """How often this step is halved to damp it; zero for an ordinary step.
+
+        The step after a jump or a damped start is damped, and any that those before it were too short to smooth for.
+        """
+        rough_at = max(last_jump, 0.0 if self.case.time.start == "damped" else -math.inf)
+        if self.t - rough_at >= step / 2:
+            return 0
+        return max(_LEAST_HALVINGS, math.ceil(math.log2(1 + self._fastest_rate * step)))
+
+    def doubt(self) -> str | None:
+        if self._has_doubted:
+            return None
+        step = self._steppers[0].last_step or 0.0
+        is_smooth = self.t - self.timeline.stops.times[max(self.timeline.stretch_at(self.t) - 1, 0)] > 2.5 * step
+        # A plain start leaves short waves ringing, which has its own warning.
+        is_smooth &= self.case.time.start == "damped" or self._fastest_rate * step < 2
+        cause = self._missed_pulse or (
+            (verdict := self._watch.verdict(is_smooth)) and f"by t = {self.t:.6g}, {verdict}"
+        )
+        self._has_doubted = bool(cause)
+        return cause and f"time.step = {self.case.time.step:g} is too long: {cause}. {_CURE}"
+
+    def _runs(self) -> Sequence[np.ndarray]:
+        return [stepper.state for stepper in self._steppers]
 
     def estimates(self) -> dict[str, list[float]]:
-        numbers, estimates = range(len(self.case.species)), {}
-        if self.case.time.order == 4:
-            estimates["error_estimate"] = [max_norm(self.grid, self._in_time(n, _ESTIMATE, 0.0)) for n in numbers]
-        if self._fine:
-            estimates["space_error_estimate"] = [max_norm(self.grid, np.asarray(self._in_space(n))) for n in numbers]
-        return estimates
+        if self.case.time.order == 2:
+            return super().estimates()
+        sizes = [max_norm(self.grid, self._weighted(n, _ESTIMATE, 0.0)) for n in range(len(self.case.species))]
+        return {"error_estimate": sizes} | super().estimates()
 
-    def _in_time(self, number: int, weights: list[float] | tuple[float, ...], their_sum: float) -> np.ndarray:
+    def _in_time(self, number: int) -> np.ndarray:
+        return self._weighted(number, self._weights, 1.0)
+
+    def _weighted(self, number: int, weights: Sequence[float], their_sum: float) -> np.ndarray:
         """Formed from differences, so that what the runs agree on, such as a wall, is kept exactly."""
-        first, *others = (stepper.state[number][self.grid.owned] for stepper in self.steppers[: len(weights)])
+        first, *others = (run[number][self.grid.owned] for run in self._runs()[: len(weights)])
         return their_sum * first + sum(weight * (run - first) for weight, run in zip(weights[1:], others, strict=True))
 
-    def _in_space(self, number: int) -> np.ndarray | float:
-        if not self._fine:
-            return 0.0
-        coarse, grid = self.steppers[0].state[number][self.grid.owned], self._fine.problem.grid
-        shared = np.empty(coarse.shape)
-        inject(self.grid.comm, [2] * len(grid.axes), (grid, self._fine.state[number][grid.owned]), (self.grid, shared))
-        return 16 / 15 * (shared - coarse)
+    def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
+        return {
+            f"run{n}/{level}": (stepper.system.grid, blocks)
+            for n, stepper in enumerate(self._steppers)
+            for level, blocks in (("state", stepper.state), ("previous", stepper.previous))
+        }
+
+    def numbers(self) -> dict[str, Any]:
+        last_steps = [stepper.last_step for stepper in self._steppers]
+        return super().numbers() | {"last_steps": last_steps}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        super().restore(numbers)
+        for stepper, last_step in zip(self._steppers, numbers["last_steps"], strict=True):
+            stepper.last_step = last_step

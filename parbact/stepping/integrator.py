@@ -1,64 +1,110 @@
-"""What every way of stepping has."""
+"""What every way of stepping has, the extrapolation in space among it.
 
-import math
+grid.order = 6:   w += 16 (w_h/2 − w_h) / 15, from two runs with the same steps. It removes the h⁴ term.
+"""
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..parallel.grid import Grid
-from .stepper import Stepper
+from ..parallel.nesting import inject
+from ..parallel.norms import max_norm
+from .system import System
+from .timeline import Timeline
 
-# With so many, what a finer grid adds to them is too small to disturb a study of the error in space.
-_LEAST_HALVINGS = 4
+MOST_STEPS = 256  # in one call of `advance`
+
+
+class Breakdown(NamedTuple):
+    """Where this rank first met a value that is not finite. The least, over the ranks, is the origin."""
+
+    t: float
+    species: int
+    place: str
 
 
 class Integrator(ABC):
-    def __init__(self, steppers: Sequence[Stepper]) -> None:
-        self.steppers = steppers
-        self.case, self.grid = steppers[0].problem.case, steppers[0].problem.grid
+    """Every method is collective."""
+
+    def __init__(self, system: System, fine: System | None) -> None:
+        self.system, self._fine, self.case, self.grid = system, fine, system.case, system.grid
+        self.timeline = Timeline((fine or system).problem)
         self.t = 0.0
         self.steps = 0
         self.node_steps = 0  # all the work: extrapolation's extra runs and rejected steps count
+        self.breakdown: Breakdown | None = None
+        self._combined: np.ndarray | None = None
+        self._combined_at: float | None = None
 
     @abstractmethod
-    def step(self, stop: float) -> None:
-        """Advance, but not past `stop`."""
+    def advance(self, stop: float, pause: float, most: int) -> None:
+        """Take from one to `most` steps. None goes past `stop`, and none but the first starts at `pause` or later."""
+
+    @property
+    @abstractmethod
+    def iterations(self) -> int:
+        """The most that a Krylov solve has taken."""
+
+    @abstractmethod
+    def _runs(self) -> Sequence[np.ndarray]:
+        """The state of each run. The finer grid's is the last."""
+
+    @abstractmethod
+    def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
+        """With `numbers`, all that a checkpoint needs: stacks of blocks, to be read or filled in."""
 
     def state(self) -> np.ndarray:
-        """A block for each species, right on this rank's own nodes."""
-        return self.steppers[0].state
+        """A block for each species, right on this rank's own nodes. Good until the next step."""
+        runs = self._runs()
+        if len(runs) == 1 or not self.steps:
+            return runs[0]
+        if self._combined is None:
+            self._combined = self.grid.zeros(len(self.case.species))
+        if self._combined_at != self.t:
+            for number, block in enumerate(self._combined):
+                block[self.grid.owned] = self._in_time(number) + self._in_space(number)
+            self._combined_at = self.t
+        return self._combined
 
     def estimates(self) -> dict[str, list[float]]:
         """Each species' estimated errors now, by their names in the summary."""
-        return {}
+        if not self._fine:
+            return {}
+        numbers = range(len(self.case.species))
+        return {"space_error_estimate": [max_norm(self.grid, np.asarray(self._in_space(n))) for n in numbers]}
 
-    def damping(self, step: float) -> int:
-        """How often a damped start halves this step; zero for an ordinary step.
+    def doubt(self) -> str | None:
+        """A warning about the steps so far, given once. Ask at each frame."""
+        return None
 
-        The first step is damped, and any that the steps before it were too short to smooth the data for.
-        """
-        if self.t >= step / 2 or self.case.time.start != "damped":
-            return 0
-        fastest = max(stepper.fastest_rate for stepper in self.steppers)
-        return max(_LEAST_HALVINGS, math.ceil(math.log2(1 + fastest * step)))
+    def _in_time(self, number: int) -> np.ndarray:
+        return self._runs()[0][number][self.grid.owned]
 
-    def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
-        """With `numbers`, all that a checkpoint needs: stacks of blocks, to be read or filled in."""
-        return {
-            f"run{n}/{level}": (stepper.problem.grid, blocks)
-            for n, stepper in enumerate(self.steppers)
-            for level, blocks in (("state", stepper.state), ("previous", stepper.previous))
-        }
+    def _in_space(self, number: int) -> np.ndarray | float:
+        if not self._fine:
+            return 0.0
+        runs, grid = self._runs(), self._fine.grid
+        coarse = runs[0][number][self.grid.owned]
+        shared = np.empty(coarse.shape)
+        inject(self.grid.comm, [2] * len(grid.axes), (grid, runs[-1][number][grid.owned]), (self.grid, shared))
+        return 16 / 15 * (shared - coarse)
+
+    def _is_at(self, jump: float) -> bool:
+        return self.t <= jump * (1 + 1e-14)
+
+    def _earliest(self) -> float:
+        """The time at which the next step first reads what is given."""
+        return max(self.t, self.timeline.stops.earliest.item(self.timeline.stretch_at(self.t)))
 
     def numbers(self) -> dict[str, Any]:
-        last_steps = [stepper.last_step for stepper in self.steppers]
-        return {"t": self.t, "steps": self.steps, "node_steps": self.node_steps, "last_steps": last_steps}
+        return {"t": self.t, "steps": self.steps, "node_steps": self.node_steps}
 
     def restore(self, numbers: dict[str, Any]) -> None:
-        """Go on from a checkpoint's numbers, once `arrays` have been filled in."""
+        """Go on from a checkpoint's numbers, once the own nodes of `arrays` have been filled in."""
         self.t, self.steps, self.node_steps = numbers["t"], numbers["steps"], numbers["node_steps"]
-        for stepper, last_step in zip(self.steppers, numbers["last_steps"], strict=True):
-            stepper.last_step = last_step
-            stepper.restore()
+        for grid, blocks in self.arrays().values():
+            for block in blocks:
+                grid.fill_ghosts(block)

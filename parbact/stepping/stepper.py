@@ -1,60 +1,57 @@
-"""The state of all species at two time levels, and the steps that advance it."""
+"""The paper's step on one grid. Each species in turn solves for its increment D:
+
+    (1 + aτ/2 − τA/2) D = τ [ A w + b̄ − a w + ½ r(w, t) + ½ r(w̃, t + τ) ]
+
+w̃ is the new value of a species that has advanced, and otherwise the line through its last two.
+"""
 
 import functools
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.problem import Problem
-from ..kernels import compact, tridiagonal
-from ..linear.lines import LineSolvers
-from ..parallel.together import root_first, together
-from ..space.initial import set_initial_values
-from ..space.stage import Stage
-from .updates import DiffusionUpdate, NodeUpdate
+from ..kernels import control, faults
+from ..kernels.control import END, FAULT_SPECIES, FAULT_STEP, LEAD, MIDDLE, START, STEP, TAKEN, WANTED
+from ..kernels.program import Call, Program
+from ..linear.stages import Solve
+from ..model.expressions.tree import ONE, Expression
+from ..parallel.events import STENCIL, logged
+from ..parallel.grid import FAST, LANES
+from .integrator import MOST_STEPS, Breakdown
+from .system import System
+from .watch import Watch
 
-_KERNELS = (
-    *(compact.sweep, compact.update, compact.react),
-    *(tridiagonal.factorise, tridiagonal.solve_rows, tridiagonal.solve_columns),
-)
-_crank_nicolson = functools.lru_cache(Stage.crank_nicolson)
-
-
-class Breakdown(NamedTuple):
-    """Where this rank first met a value that is not finite. The least, over the ranks, is the origin."""
-
-    t: float
-    species: int
-    place: str
+# A step this many times the last would extrapolate little but rounding.
+_LONGEST_LEAD = 1e6
 
 
 class Stepper:
     """Two levels are enough: a species' new values replace those of two steps ago as soon as those have been read."""
 
-    def __init__(self, problem: Problem, scheme: str, lines: LineSolvers) -> None:
-        self.problem = problem
-        case, grid = problem.case, problem.grid
-        with together(grid.comm):
-            self._levels = grid.zeros(2, len(case.species))
-            scratch = compact.Scratch.for_block(grid.shape)
-            set_initial_values(problem, self._levels[0])
-        self._updates = [
-            DiffusionUpdate(problem, number, self._levels, scratch, scheme, lines)
-            if any(species.diffusion)
-            else NodeUpdate(problem, number, self._levels, scratch)
-            for number, species in enumerate(case.species)
-        ]
-        root_first(grid.comm, self._compile)
+    def __init__(self, system: System, substeps: int = 1, is_watched: bool = False) -> None:
+        self.system, self.substeps, self._nodes = system, substeps, system.nodes
+        case, count = system.case, len(system.case.species)
+        self._levels = system.grid.zeros(2, count)
+        system.start(self._levels[0])
+        self._times, self._numbers = np.zeros(MOST_STEPS * substeps + 1), np.zeros(5)
+        self._counts, self._faults = np.array([0, 0, -1, 0]), np.full(count, faults.ALL_FINITE)
+        self._shifts, self._decays = np.zeros((count, 2)), np.array([species.decay for species in case.species])
+        self._stages = {
+            n: system.stages.implicit(species, case.time.scheme, self._shifts[n], case.time.start == "plain")
+            for n, species in system.movers.items()
+        }
+        self.watch = Watch(system, self._numbers) if is_watched else None
+
+        steps = [self._plan(now) for now in (0, 1)]
+        opening: list[Call] = [control.tick.bind(self._times, self._numbers, self._counts, self._faults)]
+        opening += self._nodes.feed(self._number(MIDDLE))
+        self._program = Program([*opening, *steps[0], *opening, *steps[1]], repeat=True)
+        self._starts = 0, len(opening) + len(steps[0])
+        self._factorise = Program(call for stage in self._stages.values() for call in stage.factorise())
+        system.load(self._program, self._factorise)
         self._now = 0
-        self._stage: Stage | None = None
         self.last_step: float | None = None
         self.breakdown: Breakdown | None = None
-
-    def _compile(self) -> list[object]:
-        for update in self._updates:
-            update.forcing.compile()
-        return [kernel.compiled for kernel in _KERNELS]
 
     @property
     def state(self) -> np.ndarray:
@@ -68,60 +65,89 @@ class Stepper:
 
     @property
     def iterations(self) -> int:
-        return max(update.iterations for update in self._updates)
+        return max((stage.iterations for stage in self._stages.values()), default=0)
 
-    @property
-    def fastest_rate(self) -> float:
-        """At which diffusion and decay damp the shortest wave. The eigenvalues of −H⁻¹δ² reach 6/h²."""
-        axes, species = self.problem.grid.axes, self.problem.case.species
-        return max(
-            max(one.decay, 0) + sum(6 * d / axis.spacing**2 for d, axis in zip(one.diffusion, axes, strict=True))
-            for one in species
-        )
-
-    def restore(self) -> None:
-        """Go on from the values that the caller has put on the own nodes of `state` and `previous`."""
-        for update in self._updates:
-            for halo in update.halos:
-                halo.update()
-
-    def step(self, start: float, end: float, step: float) -> None:
-        """From `start` to `end`, which are `step` apart but for rounding."""
+    def take(self, times: np.ndarray, step: float) -> None:
+        """The steps between `times`, which are `step` apart but for rounding."""
         if self.last_step and abs(step - self.last_step) < 1e-13 * step:
             step = self.last_step  # keeps the factors and matrices
-        self._run(_crank_nicolson(step, step / self.last_step if self.last_step else 0.0), start, end)
-        self.last_step = step
+        lead = step / self.last_step if self.last_step else 0.0
+        self._run(times, step, lead if lead < _LONGEST_LEAD else 0.0)
 
-    def damped_step(self, start: float, end: float, step: float, halvings: int) -> None:
+    def take_damped(self, start: float, end: float, step: float, halvings: int) -> None:
         """A step in parts that double in length, two of each, so that every wave meets a length that damps it.
 
         A part s removes the waves that decay at the rate 2/s, whichever axes they are short along.
         """
         lengths = [step / 2 ** (n + 1) for n in (halvings, *range(halvings, 0, -1)) for _ in range(2)]
-        times = [*itertools.accumulate(lengths[:-1], initial=start), end]
+        times = np.array([*itertools.accumulate(lengths[:-1], initial=start), end])
         # There is no past to extrapolate from, so the first part is taken twice, the second time towards the first.
-        self._run(_crank_nicolson(lengths[0], 0.0), start, times[1])
+        self._run(times[:2], lengths[0], 0.0)
         self._now = 1 - self._now
-        self._run(_crank_nicolson(lengths[0], -1.0), start, times[1])
-        self.last_step = lengths[0]
+        self._run(times[:2], lengths[0], -1.0)
         for n in range(1, len(lengths)):
-            self.step(times[n], times[n + 1], lengths[n])
+            self.take(times[n : n + 2], lengths[n])
 
-    def rates(self, state: np.ndarray, t: float) -> np.ndarray:
-        """w_t of each species, from the equations' right sides. This takes the place of the stepper's own state."""
-        self._levels[...] = state
-        self.restore()
-        self._run(Stage.rate(), t, t)
-        return self.state
+    def _run(self, times: np.ndarray, step: float, lead: float) -> None:
+        numbers, counts = self._numbers, self._counts
+        if step != numbers[STEP]:
+            numbers[STEP] = step
+            self._shifts[:, 0], self._shifts[:, 1] = 1 + self._decays * step / 2, step / 2
+            self._factorise()
+            for stage in self._stages.values():
+                if not (stage.walls.vary or stage.walls.are_silent):
+                    stage.walls.load(stage.walls.sample(0.0), inflow=(step,))
+        self._times[: len(times)], numbers[LEAD], counts[TAKEN], counts[WANTED] = times, lead, 0, len(times) - 1
+        self._program(self._starts[self._now])
+        self._now, self.last_step = (self._now + len(times) - 1) % 2, step
+        if counts[FAULT_STEP] >= 0 and self.breakdown is None:
+            grid, species = self.system.grid, int(counts[FAULT_SPECIES])
+            place = grid.describe(np.unravel_index(self._faults[species], grid.shape))
+            self.breakdown = Breakdown(times.item(counts[FAULT_STEP]), species, place)
 
-    def _run(self, stage: Stage, start: float, end: float) -> None:
-        if stage != self._stage:
-            for update in self._updates:
-                update.prepare(stage)
-            self._stage = stage
-        for number, update in enumerate(self._updates):
-            bad = update.run(self._now, start, end)
-            if bad != compact.ALL_FINITE and self.breakdown is None:
-                grid = self.problem.grid
-                self.breakdown = Breakdown(start, number, grid.describe(np.unravel_index(bad, grid.shape)))
-        self._now = 1 - self._now
+    def _number(self, place: int) -> np.ndarray:
+        return self._numbers[place : place + 1]
+
+    def _plan(self, now: int) -> list[Call]:
+        """The step from `levels[now]` to the other level."""
+        nodes, system = self._nodes, self.system
+        old, new = ([*map(nodes.array, self._levels[level])] for level in (now, 1 - now))
+        step, lead = nodes.array(self._number(STEP)), nodes.array(self._number(LEAD))
+        guess = [(ONE + lead) * w - lead * before for w, before in zip(old, new, strict=True)]
+        latest = list(guess)
+
+        def forcing(n: int) -> Expression:
+            reaction, decay = system.kinetics.reactions[n], nodes.constant(system.case.species[n].decay)
+            first = nodes.formula(reaction, self._number(START), system.named(old))
+            last = nodes.formula(reaction, self._number(END), system.named(latest))
+            return 0.5 * step * (first + last) - step * decay * old[n]
+
+        calls = self.watch.before(guess) if self.watch else []
+        for moves, group in itertools.groupby(range(len(old)), self._stages.__contains__):
+            numbers = list(group)
+            for n in numbers:
+                if moves:
+                    calls += self._move(n, now, forcing(n))
+                    latest[n] = new[n]
+                else:
+                    latest[n] = old[n] + forcing(n) * (ONE / nodes.array(self._shifts[n, :1]))
+            if not moves:
+                calls += self._react({n: latest[n] for n in numbers}, self._levels[1 - now])
+                latest[: n + 1] = new[: n + 1]
+        return calls + (self.watch.after(old, new) if self.watch else [])
+
+    def _move(self, n: int, now: int, forcing: Expression) -> list[Call]:
+        stage, old = self._stages[n], self._levels[now, n]
+        solve = Solve(self._levels[1 - now, n], old, forcing, self._number(STEP), 1.0, self._faults[n : n + 1])
+        return [*[functools.partial(self._load_walls, n, old)] * stage.walls.vary, *stage.calls(solve)]
+
+    def _react(self, values: dict[int, Expression], blocks: np.ndarray) -> list[Call]:
+        """One pass for species that follow each other and do not move. It works out their ghosts too."""
+        largest, count = np.zeros((len(blocks), LANES)), self.system.grid.shape[FAST]
+        stores, sizes = ([(arrays[n], value) for n, value in values.items()] for arrays in (blocks, largest))
+        calls = [logged(STENCIL, call) for call in self._nodes.assign(stores, sizes)]
+        return calls + [faults.locate.bind(largest[n], blocks[n], count, self._faults[n : n + 1]) for n in values]
+
+    def _load_walls(self, n: int, old: np.ndarray) -> None:
+        walls, (start, end, _, step, _) = self._stages[n].walls, self._numbers.tolist()
+        walls.load(walls.sample(start, end), inflow=(step, 0), change=(0, 1), value=(1, 1), less=old)

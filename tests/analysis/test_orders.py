@@ -7,7 +7,7 @@ import pytest
 from support import SCHEMES, load, refusal, solve, summarise
 
 import parbact
-from parbact.model.methods import METHODS, TOLERANCE_ORDER, Orders
+from parbact.model.methods import METHODS, Orders
 
 SMOOTH = {"grid.cells": [20, 14], "definitions.noise": 0, "d1": 0.01, "d2": 0.005, "time.end": 8, "output.times": []}
 CHOICES = [(key, value) for key, values in METHODS.items() for value in values if key != "time.scheme"]
@@ -31,12 +31,12 @@ def test_every_method_has_the_orders_that_it_declares(scheme, key, value):
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_adaptive_errors_follow_the_tolerance(scheme):
-    case = load("endemic", SMOOTH | {"time.scheme": scheme, "time.end": 10})
+    case = load("endemic", SMOOTH | {"time.scheme": scheme, "time.end": 10, "time.step": False})
     exact = solve(case.replace({"time.order": 4, "time.step": 0.02}))["u"]
     loose, tight = (
-        abs(solve(case.replace({"time.tolerance": tolerance}))["u"] - exact).max() for tolerance in (1e-5, 1e-8)
+        abs(solve(case.replace({"time.tolerance": tolerance}))["u"] - exact).max() for tolerance in (1e-3, 1e-6)
     )
-    assert math.log(loose / tight, 1000) == pytest.approx(TOLERANCE_ORDER, abs=0.1)
+    assert math.log(loose / tight, 1000) == pytest.approx(4 / 3, abs=0.15)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

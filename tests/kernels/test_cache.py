@@ -4,33 +4,32 @@ import os
 import stat
 from pathlib import Path
 
-import numba
 import pytest
 from support import answer, command, started
 
-from parbact.kernels import compiler
+from parbact.kernels import cache
 
 TINY = "endemic", "--cells", "14x12", "--end", 6
 
 
 def test_a_cold_cache_serves_two_jobs_at_once_then_damage_and_another_cpu(tmp_path):
-    cache = {"PARBACT_CACHE": str(tmp_path / "cache")}
-    with started(*TINY, "-o", "other.h5", env=cache) as other:
-        expected = answer(*TINY, ranks=16, env=cache)["species"]["u"]
+    shared = {"PARBACT_CACHE": str(tmp_path / "cache")}
+    with started(*TINY, "-o", "other.h5", env=shared) as other:
+        expected = answer(*TINY, ranks=16, env=shared)["species"]["u"]
         assert other.wait(120) == 0
     (folder,) = (tmp_path / "cache").iterdir()
-    with started(*TINY, "-o", "generic.h5", env=cache | {"NUMBA_CPU_NAME": "generic"}) as other:
-        for path in folder.rglob("parbact_*"):
+    with started(*TINY, "-o", "generic.h5", env=shared | {"NUMBA_CPU_NAME": "generic"}) as other:
+        for path in folder.rglob("parbact.*"):
             if path.is_file():
                 path.write_bytes(path.read_bytes()[:50])
-        assert answer(*TINY, env=cache)["species"]["u"] == pytest.approx(expected, abs=1e-13)
+        assert answer(*TINY, env=shared)["species"]["u"] == pytest.approx(expected, abs=1e-13)
         assert f"{expected['max']:.9g}" in other.communicate(timeout=120)[0]
     assert len(list((tmp_path / "cache").iterdir())) == 2
 
 
 def test_a_home_that_cannot_be_written_falls_back_to_a_temporary_folder(tmp_path):
     Path("home").touch()
-    script = "from parbact.kernels.compiler import cache_folder; print(cache_folder())"
+    script = "from parbact.kernels.cache import cache_folder; print(cache_folder())"
     settings = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path), "XDG_CACHE_HOME": "", "PARBACT_CACHE": ""}
     folder = Path(command(program=("-c", script), env=settings).stdout.strip())
     assert folder.parent == tmp_path / f"parbact-{os.getuid()}"
@@ -42,23 +41,21 @@ def compile_for_a_group(tmp_path, monkeypatch):
     Path("group").mkdir()
     Path("group").chmod(0o2770)
     monkeypatch.setenv("PARBACT_CACHE", str(tmp_path / "group/cache"))
-    monkeypatch.setattr(compiler, "cache_folder", compiler.cache_folder.__wrapped__)
-    source, signature = "def generated(x):\n    return 2 * x\n", numba.float64(numba.float64)
+    monkeypatch.setattr(cache, "cache_folder", cache.cache_folder.__wrapped__)
     umask = os.umask(0o007)
-    yield lambda: compiler.compile_generated.__wrapped__(source, signature).ctypes
+    yield lambda code: cache.cached("kernel", lambda: code)
     os.umask(umask)
 
 
 def test_a_group_can_share_the_cache(compile_for_a_group):
-    assert compile_for_a_group()(3) == 6
+    assert compile_for_a_group(b"first") == compile_for_a_group(b"second") == b"first"
     modes = {path: stat.filemode(path.stat().st_mode) for path in Path("group").rglob("*")}
-    assert {".py", ".nbi", ".nbc"} <= {path.suffix for path in modes}
     assert set(modes.values()) == {"drwxrws---", "-rw-rw----"}
 
 
 def test_an_entry_that_can_be_neither_read_nor_replaced_costs_only_time(compile_for_a_group):
-    compile_for_a_group()
-    (source,) = Path("group").rglob("*.py")
+    compile_for_a_group(b"first")
+    (source,) = Path("group").rglob("kernel")
     source.unlink()
     source.mkdir()  # root would ignore a mode
-    assert compile_for_a_group()(3) == 6
+    assert compile_for_a_group(b"second") == b"second"

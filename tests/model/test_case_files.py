@@ -196,7 +196,7 @@ def test_any_garbled_case_loads_or_gives_a_clean_error():
 def test_frames_fall_on_the_times_that_people_write():
     assert schedule.frame_times(0.5, 0.1, [0.3, 0.25, 7]) == (0, 0.1, 0.2, 0.25, 0.3, 0.4, 0.5)
     assert schedule.frame_times(1, 1 / 3, []) == pytest.approx((0, 1 / 3, 2 / 3, 1))
-    assert schedule.cut([0, 0.3, 0.55, 0.551], 0.1) == [3, 3, 1]
+    assert [schedule.steps_in(length, 0.1) for length in (0.3, 0.55 - 0.3, 0.001)] == [3, 3, 1]
 
 
 @pytest.mark.parametrize(

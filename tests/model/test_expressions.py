@@ -139,17 +139,26 @@ def seeded(examples):
 
 def check_compiled(text, function):
     with np.errstate(all="ignore"):
-        ends = [np.broadcast_to(function(VALUES | {"t": np.float64(t)}), X.shape) for t in (0, 1)]
-    if not (np.abs(ends) < 1e6).all():
+        expected = np.broadcast_to(function(VALUES | {"t": np.float64(0.7)}), X.shape)
+    if not (np.abs(expected) < 1e6).all():
         return False
-    species = {"diffusion": 0, "decay": 0, "initial": "0.2 + x*y", "reaction": text}
+    species = {"diffusion": 0, "decay": 0, "initial": "0.2 + x*y", "reaction": "later(t + 0.7)"}
     grid = {"cells": [11, 3], "x": [0.11, 1.3], "y": [0.21, 0.9]}
     try:
-        case = load("endemic", {"species.u": species, "grid": grid, "time.step": 1, "time.end": 1})
+        case = load(
+            "endemic",
+            {
+                "definitions.later(t)": text,
+                "species.u": species,
+                "grid": grid,
+                "time.end": 1e-3,
+                "output.fields.r": "rate(u)",
+            },
+        )
     except parbact.InputError as error:
         assert "not a finite number" in str(error)
         return False
-    np.testing.assert_allclose(solve(case)["u"] - VALUES["u"], (ends[0] + ends[1]) / 2, rtol=1e-9, atol=1e-12)
+    np.testing.assert_allclose(solve(case, 0)["r"], expected, rtol=1e-9, atol=1e-12)
     return True
 
 
@@ -190,11 +199,11 @@ def test_derivatives_match_differences(text):
 
 
 def test_changing_a_number_compiles_nothing():
-    from parbact.kernels.compiler import compile_generated
+    from parbact.kernels.emitter import locate
 
     def start(overrides):
         parbact.Simulation(load("endemic", {"species.u.reaction": "a12 * v + 0.25 * sin(a22 * x)"} | overrides)).close()
-        return compile_generated.cache_info().misses
+        return locate.cache_info().misses
 
     first = start({})
     assert start({"a12": 0, "a22": 1.5, "d1": 0.3, "grid.cells": [7, 9], "time.scheme": "cn"}) == first

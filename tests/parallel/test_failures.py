@@ -37,8 +37,8 @@ sys.exit(main(sys.argv[5:]))
     [
         ("parbact.model.document", "read_toml", 0, 1),
         ("parbact.inputs.problem:Problem", "fill", 2, 1),
-        ("parbact.kernels.forcing:Forcing", "compile", 1, 1),
-        ("parbact.stepping.updates:NodeUpdate", "run", 2, 25),
+        ("parbact.kernels.program:Program", "load", 1, 1),
+        ("parbact.linear.coupling:Coupling", "solve", 2, 25),
         ("parbact.results.blocks:BlockWriter", "_write_piece", 0, 3),
         ("parbact.results.checkpoint", "_checksum", 1, 1),
     ],

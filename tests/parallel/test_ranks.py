@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import SCHEMES, load, solve
+from support import KNOWN, SCHEMES, assert_first_line, load, solve
 
 import parbact
 
@@ -17,6 +17,10 @@ CASES = [
     ("endemic", {"grid.cells": [53, 31], "time.end": 3, "output.fields.p": "rate(u) - a12*v"}),
     ("endemic", {"grid.cells": [17, 14], "time.end": 2, "time.order": 4, "grid.order": 6}),
     ("endemic", {"grid.cells": [17, 14], "time.end": 5, "time.tolerance": 1e-4}),
+    ("three-species", {"time.step": False, "grid.order": 6, "grid.cells": [13, 7], "time.end": 0.05}),
+    ("three-species", {"species.b.initial": "noise(3)", "time.end": 0.1}),
+    ("mixed-walls", {"time.end": 0.05, "time.step": False, "grid.cells": [9, 7]}),
+    ("periodic", {"grid.cells": [19, 4], "time.step": False}),
     ("mixed-walls", {"time.end": 0.05}),
     ("mixed-walls", {"time.end": 0.2, "grid.cells": [13, 7]}),
     ("mixed-walls", {"time.end": 0.2, "grid.cells": [9, 7]}),
@@ -100,6 +104,13 @@ def test_blocks_side_by_side_reach_their_places_in_the_file(world, mpi_tmp_path,
         np.testing.assert_allclose(result["mark"][-1].T, expected, rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize("path", KNOWN, ids=lambda path: path.stem)
+def test_known_answers(world, mpi_tmp_path, path):
+    if world.size != 3 or path.stem in ("deep-trough", "die-off-and-regrowth"):
+        pytest.skip("three ranks are enough, and thousands of steps are too many for ranks that share cores")
+    assert_first_line(path, parbact.run(parbact.load(path), mpi_tmp_path / "known.h5"))
+
+
 def test_blocks_and_vectors_tile_the_field(world, alone):
     case = load("three-species")
     whole = solve(case, 0.1, comm=alone)["b"]
@@ -138,5 +149,5 @@ def test_a_mistake_in_one_block_is_raised_on_every_rank():
 def test_a_breakdown_in_one_block_is_raised_on_every_rank(scheme):
     reaction = "where(t > 0.25 and x == 0.5 and y == 0.9, log(-v), 0)"
     case = load("endemic", {"grid.cells": [10, 20], "species.u.reaction": reaction, "time.scheme": scheme})
-    with pytest.raises(parbact.RunError, match=r"u or its reaction .* t = 0\.3, first at x = 0\.5, y = 0\.9"):
+    with pytest.raises(parbact.RunError, match=r"u or its reaction .* t = 0\.25, first at x = 0\.5, y = 0\.9"):
         solve(case)

@@ -53,7 +53,8 @@ def test_a_blow_up_keeps_the_frames_before_it():
         {"grid.cells": [10, 8], "species.u.reaction": "where(t > 5.05, 1e6 * u^2, 0)", "definitions.g(s)": "s"},
     )
     with pytest.raises(
-        parbact.RunError, match=r"u or its reaction stopped being finite at t = [56]\.\d, first at x = .*keeps 3 frames"
+        parbact.RunError,
+        match=r"u or its reaction stopped being finite at t = [56]\.\d+, first at x = .*keeps 3 frames",
     ):
         summarise(case)
     with xarray.open_dataset("result.h5") as result:

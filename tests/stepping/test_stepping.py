@@ -1,8 +1,8 @@
-"""Damped starts, extrapolation, adaptive steps and the clock."""
+"""Damped starts, extrapolation and the clock."""
 
 import numpy as np
 import pytest
-from support import SCHEMES, from_text, load, refusal, solve, summarise
+from support import SCHEMES, load, refusal, solve, summarise
 
 import parbact
 
@@ -67,14 +67,6 @@ def test_the_space_estimate_is_the_error_without_extrapolation():
     assert sixth["error_max"] < fourth["error_max"] / 100
 
 
-def test_adaptive_endemic_halves_the_steps_at_no_larger_error(converged):
-    with parbact.Simulation(load("endemic", {"time.tolerance": 4e-6})) as simulation:
-        simulation.advance_to(20)
-        assert abs(simulation.gather("u") - converged).max() < 1.36e-3  # as with fixed steps
-        simulation.advance_to(250)
-        assert simulation.steps <= 1250
-
-
 def test_adaptive_steps_keep_the_matrix_for_long_stretches(monkeypatch):
     from parbact.linear.preconditioners import Preconditioner
 
@@ -82,29 +74,6 @@ def test_adaptive_steps_keep_the_matrix_for_long_stretches(monkeypatch):
     monkeypatch.setattr(Preconditioner, "prepare", lambda *arguments: rebuilt.append(prepare(*arguments)))
     summary = summarise(load("endemic", TO_20 | {"grid.cells": [30, 24], "time.scheme": "cn", "time.tolerance": 1e-6}))
     assert len(rebuilt) / 2 < summary["steps"] / 8
-
-
-def test_a_first_step_that_is_far_too_long_is_rejected():
-    summary = summarise(load("point-release", {"time.tolerance": 1e-4, "time.step": 0.5}))
-    assert summary["rejected_steps"] > 0
-    assert summary["species"]["u"]["max"] == pytest.approx(0.0496, rel=0.01)
-
-
-ODE = """
-grid.cells = [4]
-species.u = { diffusion = 0, initial = 1, reaction = "u^2" }
-time = { end = 2, tolerance = 1e-5 }
-"""
-
-
-def test_ever_smaller_steps_end_with_a_message():
-    with pytest.raises(parbact.RunError, match=r"at t = (0\.99|1\.00).*step has shrunk"):
-        solve(from_text(ODE))
-
-
-def test_adaptive_steps_meet_a_species_that_starts_late_from_zero():
-    u = solve(from_text(ODE, {"species.u": {"initial": 0, "reaction": "where(t > 0.7, (t - 0.7)^2, 0)"}}))["u"]
-    np.testing.assert_allclose(u, 1.3**3 / 3, rtol=1e-3)
 
 
 def test_everyday_names_has_exact_frames_and_small_errors():

@@ -3,10 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 
-from .tree import ONE, ZERO, Expression, apply, number
+from .tree import ONE, ZERO, Expression, apply, number, where
+
+# From a node and its derivative to what is taken for that derivative.
+Guard = Callable[[Expression, Expression], Expression]
 
 
-def differentiate(expression: Expression, seeds: Mapping[str, Expression]) -> Expression:
+def differentiate(expression: Expression, seeds: Mapping[str, Expression], guard: Guard | None = None) -> Expression:
     """The derivative by the chain rule, where `seeds` gives the derivative of each symbol that varies."""
     slopes: dict[Expression, Expression] = {}
     for node in expression.parts:
@@ -16,57 +19,42 @@ def differentiate(expression: Expression, seeds: Mapping[str, Expression]) -> Ex
         elif all(slope is ZERO for slope in inner) or node.operation not in _RULES:
             slopes[node] = ZERO  # constants, and what is constant in pieces: floor and the tests
         else:
-            slopes[node] = _RULES[node.operation](node, *node.operands, *inner)
+            slope = _RULES[node.operation](node, *node.operands, *inner)
+            slopes[node] = guard(node, slope) if guard else slope
     return slopes[expression]
 
 
-def _plus(a: Expression, b: Expression) -> Expression:
-    return b if a is ZERO else a if b is ZERO else apply("+", a, b)
-
-
-def _minus(a: Expression, b: Expression) -> Expression:
-    return a if b is ZERO else apply("-", a, b)
-
-
-def _times(a: Expression, b: Expression) -> Expression:
-    return ZERO if ZERO in (a, b) else b if a is ONE else a if b is ONE else apply("*", a, b)
-
-
-def _over(a: Expression, b: Expression) -> Expression:
-    return ZERO if a is ZERO else apply("/", a, b)
-
-
 def _power(f: Expression, a: Expression, b: Expression, da: Expression, db: Expression) -> Expression:
-    lowered = apply("-", b, ONE) if b.number is None else number(b.number - 1)
-    return _plus(_times(_times(b, apply("^", a, lowered)), da), _times(_times(f, apply("log", a)), db))
+    lowered = b - ONE if b.number is None else number(b.number - 1)
+    return b * apply("^", a, lowered) * da + f * apply("log", a) * db
 
 
 # Each rule takes the node f, its operands and their derivatives.
 _RULES: dict[str, Callable[..., Expression]] = {
-    "+": lambda f, a, b, da, db: _plus(da, db),
-    "-": lambda f, a, b, da, db: _minus(da, db),
-    "*": lambda f, a, b, da, db: _plus(_times(da, b), _times(a, db)),
-    "/": lambda f, a, b, da, db: _over(_minus(da, _times(f, db)), b),
+    "+": lambda f, a, b, da, db: da + db,
+    "-": lambda f, a, b, da, db: da - db,
+    "*": lambda f, a, b, da, db: da * b + a * db,
+    "/": lambda f, a, b, da, db: (da - f * db) / b,
     "^": _power,
-    "negative": lambda f, a, da: apply("negative", da),
-    "where": lambda f, test, a, b, dtest, da, db: apply("where", test, da, db),
+    "negative": lambda f, a, da: -da,
+    "where": lambda f, test, a, b, dtest, da, db: where(test, da, db),
     # At a tie, the branch that holds just above it: max(u, 0) has slope 1 at u = 0.
     "min": lambda f, a, b, da, db: _branch("<", "min", a, b, da, db),
     "max": lambda f, a, b, da, db: _branch(">", "max", a, b, da, db),
-    "abs": lambda f, a, da: _branch(">", "max", a, apply("negative", a), da, apply("negative", da)),
-    "mod": lambda f, a, b, da, db: _minus(da, _times(apply("floor", apply("/", a, b)), db)),
-    "sqrt": lambda f, a, da: _over(da, _times(number(2), f)),
-    "exp": lambda f, a, da: _times(f, da),
-    "log": lambda f, a, da: _over(da, a),
-    "sin": lambda f, a, da: _times(apply("cos", a), da),
-    "cos": lambda f, a, da: apply("negative", _times(apply("sin", a), da)),
-    "tan": lambda f, a, da: _times(_plus(ONE, _times(f, f)), da),
-    "sinh": lambda f, a, da: _times(apply("cosh", a), da),
-    "cosh": lambda f, a, da: _times(apply("sinh", a), da),
-    "tanh": lambda f, a, da: _times(_minus(ONE, _times(f, f)), da),
-    "erf": lambda f, a, da: _over(_times(number(2 / math.sqrt(math.pi)), da), apply("exp", _times(a, a))),
+    "abs": lambda f, a, da: _branch(">", "max", a, -a, da, -da),
+    "mod": lambda f, a, b, da, db: da - apply("floor", a / b) * db,
+    "sqrt": lambda f, a, da: da / (2 * f),
+    "exp": lambda f, a, da: f * da,
+    "log": lambda f, a, da: da / a,
+    "sin": lambda f, a, da: apply("cos", a) * da,
+    "cos": lambda f, a, da: -(apply("sin", a) * da),
+    "tan": lambda f, a, da: (ONE + f * f) * da,
+    "sinh": lambda f, a, da: apply("cosh", a) * da,
+    "cosh": lambda f, a, da: apply("sinh", a) * da,
+    "tanh": lambda f, a, da: (ONE - f * f) * da,
+    "erf": lambda f, a, da: 2 / math.sqrt(math.pi) * da / apply("exp", a * a),
 }
 
 
 def _branch(test: str, tie: str, a: Expression, b: Expression, da: Expression, db: Expression) -> Expression:
-    return apply("where", apply("==", a, b), apply(tie, da, db), apply("where", apply(test, a, b), da, db))
+    return where(apply("==", a, b), apply(tie, da, db), where(apply(test, a, b), da, db))

@@ -13,7 +13,6 @@ from .tree import Expression
 class Operation(NamedTuple):
     arity: int
     on_arrays: Callable[..., Any]
-    compiled: str  # the same on scalars, as source for numba
     costly: bool = False  # slower than reading a stored value
 
 
@@ -28,44 +27,54 @@ def _power(base: Any, exponent: Any) -> Any:
     return np.square(base) if isinstance(exponent, float) and exponent == 2 else np.power(base, exponent)
 
 
-def _test(arity: int, on_arrays: Callable[..., Any], compiled: str) -> Operation:
-    return Operation(arity, lambda *values: on_arrays(*values) * 1.0, f"1.0 if {compiled} else 0.0")
+def _noise(*numbers: Any) -> Any:
+    """Uniform on [0, 1), from the bits of a seed and a position, mixed as the generator SplitMix64 mixes its state."""
+    bits: Any = np.uint64(0)
+    for value in numbers:
+        bits = (bits ^ np.asarray(value + 0.0).view(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return (bits >> np.uint64(11)) / 2.0**53
+
+
+def _test(arity: int, on_arrays: Callable[..., Any]) -> Operation:
+    return Operation(arity, lambda *values: on_arrays(*values) * 1.0)
 
 
 OPERATORS = {
-    "+": Operation(2, np.add, "{0} + {1}"),
-    "-": Operation(2, np.subtract, "{0} - {1}"),
-    "*": Operation(2, np.multiply, "{0} * {1}"),
-    "/": Operation(2, np.divide, "{0} / {1}"),
-    "^": Operation(2, _power, "{0} ** {1}", costly=True),
-    "negative": Operation(1, np.negative, "-{0}"),
-    "<": _test(2, np.less, "{0} < {1}"),
-    "<=": _test(2, np.less_equal, "{0} <= {1}"),
-    ">": _test(2, np.greater, "{0} > {1}"),
-    ">=": _test(2, np.greater_equal, "{0} >= {1}"),
-    "==": _test(2, np.equal, "{0} == {1}"),
-    "!=": _test(2, np.not_equal, "{0} != {1}"),
-    "and": _test(2, np.logical_and, "({0} != 0.0) & ({1} != 0.0)"),
-    "or": _test(2, np.logical_or, "({0} != 0.0) | ({1} != 0.0)"),
-    "not": _test(1, np.logical_not, "{0} == 0.0"),
+    "+": Operation(2, np.add),
+    "-": Operation(2, np.subtract),
+    "*": Operation(2, np.multiply),
+    "/": Operation(2, np.divide),
+    "^": Operation(2, _power, costly=True),
+    "negative": Operation(1, np.negative),
+    "<": _test(2, np.less),
+    "<=": _test(2, np.less_equal),
+    ">": _test(2, np.greater),
+    ">=": _test(2, np.greater_equal),
+    "==": _test(2, np.equal),
+    "!=": _test(2, np.not_equal),
+    "and": _test(2, np.logical_and),
+    "or": _test(2, np.logical_or),
+    "not": _test(1, np.logical_not),
 }
 
 FUNCTIONS = {
-    "where": Operation(3, lambda test, a, b: np.where(test != 0, a, b), "{1} if {0} != 0.0 else {2}"),
-    # Like NumPy's, these pass a NaN on instead of hiding it.
-    "min": Operation(2, np.minimum, "{0} if ({0} < {1}) | ({0} != {0}) else {1}"),
-    "max": Operation(2, np.maximum, "{0} if ({0} > {1}) | ({0} != {0}) else {1}"),
-    "abs": Operation(1, np.abs, "abs({0})"),
-    "sqrt": Operation(1, np.sqrt, "math.sqrt({0})"),
-    "floor": Operation(1, np.floor, "numpy.floor({0})"),
-    "mod": Operation(2, np.mod, "numpy.mod({0}, {1})", costly=True),
-    "erf": Operation(1, _erf, "math.erf({0})", costly=True),
+    "where": Operation(3, lambda test, a, b: np.where(test != 0, a, b)),
+    "min": Operation(2, np.minimum),
+    "max": Operation(2, np.maximum),
+    "abs": Operation(1, np.abs),
+    "sqrt": Operation(1, np.sqrt),
+    "floor": Operation(1, np.floor),
+    "mod": Operation(2, np.mod, costly=True),
+    "erf": Operation(1, _erf, costly=True),
 } | {
-    name: Operation(1, getattr(np, name), f"math.{name}({{0}})", costly=True)
+    name: Operation(1, getattr(np, name), costly=True)
     for name in ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 }
 
-OPERATIONS = OPERATORS | FUNCTIONS
+# The user writes noise(seed), and the coordinates follow the seed as operands.
+OPERATIONS = OPERATORS | FUNCTIONS | {"noise": Operation(1, _noise, costly=True)}
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:

@@ -2,6 +2,7 @@
 
 import math
 
+from .operations import OPERATIONS
 from .parser import COMPARISONS, PRECEDENCE
 from .tree import Expression
 
@@ -19,7 +20,9 @@ def to_text(expression: Expression) -> str:
         if not node.operands:
             texts[node] = "pi" if node.number == math.pi else node.label.removesuffix(".0")
         elif operation not in PRECEDENCE:
-            texts[node] = f"{operation}({', '.join(texts[part] for part in node.operands)})"
+            texts[node] = (
+                f"{operation}({', '.join(texts[part] for part in node.operands[: OPERATIONS[operation].arity])})"
+            )
         elif len(node.operands) == 1:
             texts[node] = ("not " if operation == "not" else "-") + operand(node.operands[0], strength)
         else:

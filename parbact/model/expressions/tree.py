@@ -6,7 +6,7 @@ a sum of a thousand terms is a tree a thousand deep.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakValueDictionary
@@ -50,8 +50,45 @@ class Expression:
         for node in self.parts:
             if node not in result:
                 operands = [result[operand] for operand in node.operands]
-                result[node] = apply(node.operation, *operands) if operands else node
+                result[node] = node.with_operands(*operands) if operands else node
         return result[self]
+
+    def with_operands(self, *operands: Expression) -> Expression:
+        return apply(self.operation, *operands)
+
+    # Arithmetic for the trees that parbact builds itself. Unlike `apply`, it drops zeros and ones.
+
+    def __add__(self, other: Expression) -> Expression:
+        return other if self is ZERO else self if other is ZERO else apply("+", self, other)
+
+    def __sub__(self, other: Expression) -> Expression:
+        return self if other is ZERO else apply("-", self, other)
+
+    def __neg__(self) -> Expression:
+        return ZERO if self is ZERO else apply("negative", self)
+
+    def __mul__(self, other: Expression) -> Expression:
+        return (
+            ZERO
+            if ZERO in (self, other)
+            else other
+            if self is ONE
+            else self
+            if other is ONE
+            else apply("*", self, other)
+        )
+
+    def __rmul__(self, factor: float) -> Expression:
+        return number(factor + 0.0) * self
+
+    def __truediv__(self, other: Expression) -> Expression:
+        return self if self is ZERO or other is ONE else apply("/", self, other)
+
+    def __abs__(self) -> Expression:
+        return ZERO if self is ZERO else apply("abs", self)
+
+    def __lt__(self, other: Expression) -> Expression:
+        return apply("<", self, other)
 
 
 _existing: WeakValueDictionary[tuple[object, ...], Expression] = WeakValueDictionary()
@@ -73,6 +110,14 @@ def symbol(name: str) -> Expression:
 
 def apply(operation: str, *operands: Expression) -> Expression:
     return _node(operation, operands, "", frozenset().union(*(operand.symbols for operand in operands)))
+
+
+def where(test: Expression, if_true: Expression, if_false: Expression) -> Expression:
+    return if_true if if_true is if_false else apply("where", test, if_true, if_false)
+
+
+def total(terms: Iterable[Expression]) -> Expression:
+    return sum(terms, ZERO)
 
 
 ZERO = number(0)

@@ -1,0 +1,263 @@
+"""Expression trees as LLVM's assembly language, eight nodes at a time.
+
+The symbols are arrays that broadcast over a block. Each part of a tree is worked out once, and as seldom as its
+arrays allow: for the whole block, for a row, or for a vector. No text of the user's reaches the code.
+"""
+
+import functools
+import hashlib
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.expressions.tree import ZERO, Expression, apply, where
+from ..parallel.grid import FAST, LANES
+from . import machine_code
+
+ONCE, EACH_ROW, EACH_VECTOR = range(3)
+_REALS, _BITS, _TESTS = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
+_ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv", "negative": "fneg"}
+_COMPARISONS = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq", "!=": "une"}
+_INSTRUCTIONS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
+
+# The first words are the address and the number of the runs of nodes to work on, each (k, j, first i, last i + 1).
+_PASS = """
+define i64 @generated(i64* %words) {{
+once:
+  %runs = inttoptr i64 {first} to i64*
+  br label %more
+more:
+  %run = phi i64 [0, %once], [%next_run, %row_done]
+  %has_more = icmp slt i64 %run, {second}
+  br i1 %has_more, label %row, label %done
+row:
+  %place = bitcast i64* %runs to <4 x i64>*
+  %this_place = getelementptr <4 x i64>, <4 x i64>* %place, i64 %run
+  %four = load <4 x i64>, <4 x i64>* %this_place, align 8
+  %k = extractelement <4 x i64> %four, i32 0
+  %j = extractelement <4 x i64> %four, i32 1
+  %start = extractelement <4 x i64> %four, i32 2
+  %stop = extractelement <4 x i64> %four, i32 3
+  {each_row}
+  br label %vector
+vector:
+  %i = phi i64 [%start, %row], [%next_i, %vector]
+  {each_vector}
+  %next_i = add i64 %i, {lanes}
+  %goes_on = icmp slt i64 %next_i, %stop
+  br i1 %goes_on, label %vector, label %row_done
+row_done:
+  %next_run = add i64 %run, 1
+  br label %more
+done:
+  ret i64 0
+}}"""
+
+# Fills one row, and says whether any of it is not finite: only then is 0 × value not zero.
+_ROW = """
+define i64 @generated(double* %out, i64* %words, i64 %k, i64 %j, i64 %count) {{
+once:
+  {each_row}
+  br label %vector
+vector:
+  %i = phi i64 [0, %once], [%next_i, %vector]
+  %check = phi {reals} [zeroinitializer, %once], [%next_check, %vector]
+  {each_vector}
+  %first = getelementptr double, double* %out, i64 %i
+  %place = bitcast double* %first to {reals}*
+  store {reals} {value}, {reals}* %place, align 8
+  %zero = fmul contract {reals} {value}, zeroinitializer
+  %next_check = fadd contract {reals} %check, %zero
+  %next_i = add i64 %i, {lanes}
+  %goes_on = icmp slt i64 %next_i, %count
+  br i1 %goes_on, label %vector, label %done
+done:
+  %is_bad = fcmp uno {reals} %next_check, %next_check
+  %any = bitcast {tests} %is_bad to i{lanes}
+  %result = zext i{lanes} %any to i64
+  ret i64 %result
+}}"""
+
+
+class _Value(NamedTuple):
+    name: str
+    level: int
+    test: str = ""  # the same as bits, if it is a test's result
+
+
+class Emitter:
+    """Collects the instructions of one function, and the words that are its arguments."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self._arrays = arrays
+        self.words: list[int] = []
+        self._code: tuple[list[str], ...] = ([], [], [])
+        self._names: dict[tuple[int, str], str] = {}
+        self._values: dict[Expression, _Value] = {}
+        self._offsets: dict[tuple[int, ...], str] = {}
+        self._declarations: dict[str, None] = {}
+        self._stores: list[tuple[int, str]] = []
+
+    def store(self, target: np.ndarray, expression: Expression) -> None:
+        """All stores come after all loads, so an expression sees the values from before the pass."""
+        level = _level(target)
+        self._store(level, _kind(level), self._at(self._value(expression), level), self._place(target))
+
+    def keep_largest(self, lanes: np.ndarray, expression: Expression) -> None:
+        """Raise a vector to the expression's magnitude. As integers magnitudes sort the same, with NaN last."""
+        size = self._emit(
+            EACH_VECTOR, f"bitcast {_REALS} {self._at(self._value(abs(expression)), EACH_VECTOR)} to {_BITS}"
+        )
+        place = self._emit(ONCE, f"inttoptr i64 {self._word(lanes.ctypes.data)} to {_BITS}*")
+        known = self._emit(EACH_VECTOR, f"load {_BITS}, {_BITS}* {place}, align 8")
+        is_more = self._emit(EACH_VECTOR, f"icmp sgt {_BITS} {size}, {known}")
+        self._store(EACH_VECTOR, _BITS, self._select(EACH_VECTOR, is_more, size, known, _BITS), place)
+
+    def as_pass(self, runs: np.ndarray) -> str:
+        first, second = self._word(runs.ctypes.data), self._word(len(runs))
+        return self._finish(_PASS, first=first, second=second)
+
+    def as_row(self, expression: Expression) -> str:
+        return self._finish(_ROW, value=self._at(self._value(expression), EACH_VECTOR), reals=_REALS, tests=_TESTS)
+
+    def _finish(self, template: str, **parts: str) -> str:
+        for level, store in self._stores:
+            self._code[level].append(store)
+        once, each_row, each_vector = ("\n  ".join(lines) for lines in self._code)
+        function = template.format(each_row=each_row, each_vector=each_vector, lanes=LANES, **parts)
+        return "\n".join([*self._declarations, function.replace("once:", f"once:\n  {once}")])
+
+    def _emit(self, level: int, instruction: str) -> str:
+        if (level, instruction) not in self._names:
+            name = self._names[level, instruction] = f"%v{len(self._names)}"
+            self._code[level].append(f"{name} = {instruction}")
+        return self._names[level, instruction]
+
+    def _store(self, level: int, kind: str, value: str, place: str) -> None:
+        self._stores.append((level, f"store {kind} {value}, {kind}* {place}, align 8"))
+
+    def _select(self, level: int, test: str, if_true: str, if_false: str, kind: str = "") -> str:
+        kind, tests = kind or _kind(level), _TESTS if level == EACH_VECTOR else "i1"
+        return self._emit(level, f"select {tests} {test}, {kind} {if_true}, {kind} {if_false}")
+
+    def _word(self, word: int) -> str:
+        self.words.append(word)
+        place = self._emit(ONCE, f"getelementptr i64, i64* %words, i64 {len(self.words) - 1}")
+        return self._emit(ONCE, f"load i64, i64* {place}")
+
+    def _place(self, array: np.ndarray) -> str:
+        """A pointer to the array's present values. Arrays with the same strides share the arithmetic."""
+        level, place = _level(array), self._emit(ONCE, f"inttoptr i64 {self._word(array.ctypes.data)} to double*")
+        if level == ONCE:
+            return place
+        strides = tuple(
+            stride // 8 * (size > 1) for stride, size in zip(array.strides[:FAST], array.shape, strict=False)
+        )
+        if strides not in self._offsets:
+            k, j = (self._emit(EACH_ROW, f"mul i64 %{n}, {self._word(s)}") for n, s in zip("kj", strides, strict=True))
+            self._offsets[strides] = self._emit(EACH_ROW, f"add i64 {k}, {j}")
+        offset = (
+            self._offsets[strides] if level == EACH_ROW else self._emit(level, f"add i64 {self._offsets[strides]}, %i")
+        )
+        place = self._emit(level, f"getelementptr double, double* {place}, i64 {offset}")
+        return place if level == EACH_ROW else self._emit(level, f"bitcast double* {place} to {_REALS}*")
+
+    def _at(self, value: _Value, level: int) -> str:
+        """A value's name where it is used. A scalar becomes a vector where it was made."""
+        if level < EACH_VECTOR or value.level == EACH_VECTOR:
+            return value.name
+        first = self._emit(value.level, f"insertelement {_REALS} undef, double {value.name}, i32 0")
+        return self._emit(
+            value.level, f"shufflevector {_REALS} {first}, {_REALS} undef, <{LANES} x i32> zeroinitializer"
+        )
+
+    def _value(self, expression: Expression) -> _Value:
+        for node in expression.parts_down_to(self._values.__contains__):
+            if node not in self._values:
+                self._values[node] = self._translate(node)
+        return self._values[expression]
+
+    def _translate(self, node: Expression) -> _Value:
+        if node.number is not None:
+            return _Value(f"0x{np.float64(node.number).view(np.uint64):016X}", ONCE)
+        if not node.operands:
+            level = _level(array := self._arrays[node.label])
+            return _Value(
+                self._emit(level, f"load {_kind(level)}, {_kind(level)}* {self._place(array)}, align 8"), level
+            )
+        if simpler := _simpler(node):
+            return self._value(simpler)
+
+        operands = [self._values[operand] for operand in node.operands]
+        level, operation = max(operand.level for operand in operands), node.operation
+        kind, names = _kind(level), [self._at(operand, level) for operand in operands]
+        if operation in _ARITHMETIC:
+            # Scalars round as NumPy's do, so that a jump in time comes exactly where it was foreseen.
+            flag = "contract " * (level == EACH_VECTOR)
+            return _Value(self._emit(level, f"{_ARITHMETIC[operation]} {flag}{kind} {', '.join(names)}"), level)
+        if operation in _COMPARISONS:
+            test = self._emit(level, f"fcmp {_COMPARISONS[operation]} {kind} {', '.join(names)}")
+            one = self._at(_Value("1.0", ONCE), level)
+            return _Value(self._select(level, test, one, "zeroinitializer"), level, test)
+        if operation == "where":
+            test = operands[0].test * (operands[0].level == level)
+            test = test or self._emit(level, f"fcmp une {kind} {names[0]}, zeroinitializer")
+            return _Value(self._select(level, test, *names[1:]), level)
+        if operation in _INSTRUCTIONS:
+            function = f"llvm.{_INSTRUCTIONS[operation]}.{f'v{LANES}' * (level == EACH_VECTOR)}f64"
+            return _Value(self._call(level, kind, function, names), level)
+        return _Value(self._in_libm(level, "pow" if operation == "^" else operation, names), level)
+
+    def _call(self, level: int, kind: str, function: str, arguments: list[str]) -> str:
+        self._declarations[f"declare {kind} @{function}({', '.join([kind] * len(arguments))})"] = None
+        return self._emit(level, f"call {kind} @{function}({', '.join(f'{kind} {name}' for name in arguments)})")
+
+    def _in_libm(self, level: int, function: str, arguments: list[str]) -> str:
+        if level < EACH_VECTOR:
+            return self._call(level, "double", function, arguments)
+        result = "undef"
+        for lane in range(LANES):
+            scalars = [self._emit(level, f"extractelement {_REALS} {name}, i32 {lane}") for name in arguments]
+            value = self._call(level, "double", function, scalars)
+            result = self._emit(level, f"insertelement {_REALS} {result}, double {value}, i32 {lane}")
+        return result
+
+
+def is_small_power(node: Expression) -> bool:
+    return node.operation == "^" and node.operands[1].number in range(1, 9)
+
+
+def _simpler(node: Expression) -> Expression | None:
+    """The same in terms of other operations, for those that have no instruction."""
+    a, b = node.operands[0], node.operands[-1]
+    match node.operation:
+        case "^" if is_small_power(node):
+            return functools.reduce(Expression.__mul__, [a] * int(b.number or 0))
+        case "not":
+            return apply("==", a, ZERO)
+        case "and":
+            return where(a, apply("!=", b, ZERO), ZERO)
+        case "or":
+            return apply("!=", where(a, a, b), ZERO)
+        case "min" | "max":  # like NumPy's, they pass a NaN on
+            return where(apply("!=", a, a), a, where(a < b if node.operation == "min" else b < a, a, b))
+        case "mod":
+            rest = apply("fmod", a, b)
+            return where(where(b < ZERO, rest > ZERO, rest < ZERO), rest + b, rest)
+    return None
+
+
+def _level(array: np.ndarray) -> int:
+    return ONCE if array.size == 1 else EACH_VECTOR if array.shape[FAST] > 1 else EACH_ROW
+
+
+def _kind(level: int) -> str:
+    return _REALS if level == EACH_VECTOR else "double"
+
+
+@functools.cache
+def locate(source: str) -> int:
+    """The address of a generated function. Compiling one takes milliseconds, so it is not kept on disk."""
+    name = "parbact." + hashlib.sha256(source.encode()).hexdigest()[:24]
+    return machine_code.load(machine_code.assemble(source, "generated", name), name)

@@ -1,0 +1,56 @@
+"""From LLVM's assembly language to machine code for this CPU, and from that to a function's address."""
+
+import functools
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+
+
+def _cpu() -> tuple[str, str]:
+    """The name and the features, with numba's settings for choosing another CPU."""
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    chosen = numba.config.CPU_FEATURES
+    return numba.config.CPU_NAME or llvm.get_host_cpu_name(), features if chosen is None else chosen
+
+
+CPU = _cpu()
+
+
+def _machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(*CPU, opt=2, reloc=relocation, codemodel="jitdefault", jit=True)
+
+
+_assembler = functools.cache(_machine)
+
+
+@functools.cache
+def _engine() -> Any:
+    return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+
+
+def assemble(source: str, function: str, name: str) -> bytes:
+    """Object code in which `function` is called `name`, and nothing else is visible."""
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = _assembler().triple, str(_assembler().target_data)
+    for value in (*module.functions, *module.global_variables):
+        if value.name == function:
+            value.name = name
+        elif not value.is_declaration:
+            value.linkage = "internal"
+    module.verify()
+    return _assembler().emit_object(module)
+
+
+def load(code: bytes, name: str) -> int:
+    """The address of a function, which stays loaded for good."""
+    _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
+    _engine().finalize_object()
+    return _engine().get_function_address(name)

@@ -1,0 +1,25 @@
+"""How a run reports its progress. Needs no MPI."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+# Called after each step with the time reached and the end.
+Progress = Callable[[float, float], None]
+
+
+class Glance(ABC):
+    """A `Progress` that is content to hear from the run now and then."""
+
+    @abstractmethod
+    def __call__(self, done: float, total: float) -> None: ...
+
+
+def relayed(progress: Progress | None, share: Callable[[float, float], float], total: float) -> Progress | None:
+    """For one of several runs: it tells `progress` what `share` makes of that run's own progress."""
+
+    class Relay(Glance):
+        def __call__(self, done: float, end: float) -> None:
+            if progress:
+                progress(share(done, end), total)
+
+    return Relay() if isinstance(progress, Glance) else progress and Relay().__call__

@@ -1,0 +1,148 @@
+"""The search behind `--accuracy`: runs on twice the cells, with ever tighter tolerances, until their differences say
+that the last is accurate enough. The tolerance falls as fast as the differences do, so they hold the error in time too.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..errors import InputError
+from ..inputs.data import Data
+from ..inputs.problem import Problem
+from ..model.case import Case, MapFile
+from ..model.expressions.parser import COMPARISONS
+from ..model.expressions.tree import Expression
+from ..model.species import noisy_key
+from ..parallel.grid import Grid
+from ..parallel.ranks import on_working_ranks
+from ..parallel.runtime import MPI
+
+_SAFETY = 2
+_SLOWEST_RATIO = 1.2  # at which differences are taken to fall, if they hardly do
+_FEWEST_CELLS, _PROBE_NODES = 6, 2**16
+_TIGHTEST = 1e-12
+
+
+@dataclass
+class Refinement:
+    """What is known so far. It is kept in each run's result, so that a search can be resumed."""
+
+    accuracy: float
+    given_nodes: int  # of the user's own grid. A run on fewer may fail for being too coarse
+    differences: list[list[float]] = field(default_factory=list)  # of each species between two runs, in its own units
+    has_coarser: bool = False
+    node_steps: int = 0  # of the earlier runs
+
+    @classmethod
+    def begin(cls, case: Case, accuracy: float, comm: MPI.Comm) -> tuple["Refinement", Case]:
+        if not 1e-9 <= accuracy < 1:
+            raise InputError(f"the accuracy must be from 1e-9 to below 1, but is {accuracy:g}")
+        if key := noisy_key(case.species):
+            raise case.error(".".join(key), "has noise, which differs from grid to grid, so no accuracy can be given")
+        steps = {"time.tolerance": min(1e-2, 1000 * accuracy), "time.order": 2}
+        adaptive = case.replace(steps if case.time.tolerance else steps | {"time.step": False})
+        return cls(accuracy, case.nodes), _first_grid(adaptive, comm)
+
+    def _ratios(self) -> np.ndarray:
+        """By which each species' differences fell, the latest last."""
+        differences = np.array(self.differences)
+        return (differences[:-1] + 1e-300) / (differences[1:] + 1e-300)
+
+    def errors(self, case: Case) -> np.ndarray:
+        """Of the last run. Were the differences to go on falling by r, the rest would add up to the last over r − 1."""
+        if len(self.differences) < 2:
+            return np.full(len(case.species), np.inf)
+        # Where data jump, two grids can agree by luck, so it takes more of them to show an order.
+        needed, fastest = (3, 4) if _has_jumps(case) else (2, 2**case.space_order)
+        ratios = self._ratios()[-needed:]
+        ratio = np.clip(ratios.min(axis=0), _SLOWEST_RATIO, fastest if len(ratios) == needed else 2)
+        luckless = np.maximum(ratio, 2) if needed == 3 else fastest
+        last = np.max([np.divide(some, luckless**n) for n, some in enumerate(self.differences[::-1][:needed])], axis=0)
+        return _SAFETY * last / (ratio - 1)
+
+    def is_met(self, case: Case, sizes: np.ndarray) -> bool:
+        # Steps that frames cut short are the same in all runs, so their error does not show. It is below the tolerance.
+        return self.worst(case, sizes)[1] < self.accuracy and (case.time.tolerance or 0) <= self.accuracy
+
+    def worst(self, case: Case, sizes: np.ndarray) -> tuple[int, float]:
+        """The species with the largest error for its size, and that share."""
+        shares = self.errors(case) / np.maximum(sizes, [max(one.negligible, 1e-280) for one in case.species])
+        return int(shares.argmax()), float(shares.max())
+
+    def ratio(self, case: Case, sizes: np.ndarray) -> float:
+        """The latest for the worst species, or that of the scheme's order if there is none."""
+        best = 2.0**case.space_order
+        if len(self.differences) < 2:
+            return best
+        return float(np.clip(self._ratios()[-1, self.worst(case, sizes)[0]], _SLOWEST_RATIO, best))
+
+    def finer(self, case: Case, sizes: np.ndarray) -> Case:
+        ratio, tolerance = self.ratio(case, sizes), case.time.tolerance or 0
+        if ratio > 4 or tolerance > self.accuracy / 100:
+            tolerance /= min(max(2 * ratio, 4), 16)
+        return case.refined(2).replace({"time.tolerance": max(float(f"{tolerance:.3g}"), _TIGHTEST)})
+
+    def doublings_left(self, case: Case, sizes: np.ndarray, hopeful: bool) -> int:
+        """At the order that was observed; or, if `hopeful`, at the best that may yet show."""
+        number, share = self.worst(case, sizes)
+        if share == np.inf:
+            return 1
+        ratio, ratios = self.ratio(case, sizes), self._ratios()[-3:, number]
+        if hopeful:
+            is_steady = len(ratios) == 3 and ratios.max() < 1.3 * ratios.min() and ratios.min() > 1.5
+            is_settled = (case.nodes > 2**13 and (is_steady or _has_jumps(case))) or case.nodes > 2**19
+            ratio = min(max(1.2 * ratios.max(), 2) if is_settled else np.inf, 2**case.space_order)
+        return max(1, math.ceil(math.log(max(share / self.accuracy, 1), ratio)))
+
+
+def _expressions(case: Case) -> Iterator[Expression]:
+    for species in case.species:
+        yield from (species.initial, *species.given_in_time)
+
+
+def _places(case: Case) -> set[str]:
+    return {axis.name for axis in case.axes} | {name for name, one in case.data.items() if isinstance(one, MapFile)}
+
+
+def _has_jumps(case: Case) -> bool:
+    return any(
+        node.operation in (*COMPARISONS, "floor", "mod") and node.symbols & {*_places(case), *case.species_names}
+        for expression in _expressions(case)
+        for node in expression.parts
+    )
+
+
+def _first_grid(case: Case, comm: MPI.Comm) -> Case:
+    """The coarsest that sees every feature of the data. Grids that all miss one would agree, and be wrong."""
+    cells = case.cells
+    while min(cells) >= 2 * _FEWEST_CELLS and (min(cells) >= 4 * _FEWEST_CELLS or not any(n % 2 for n in cells)):
+        cells = tuple(-(-count // 2) for count in cells)
+    ladder = [case.with_cells(cells)]
+    while ladder[-1].nodes < max(_PROBE_NODES, case.nodes):
+        ladder.append(ladder[-1].refined(2))
+    fine = _spreads(ladder[-1], comm)
+    return next(one for one in ladder if one is ladder[-1] or (_spreads(one, comm) >= 0.6 * fine).all())
+
+
+def _spreads(case: Case, comm: MPI.Comm) -> np.ndarray:
+    """The standard deviation over the grid of each part of the case that depends on the place, at t = 0."""
+    places, unknown = _places(case), {"h", *case.species_names}
+    parts = [
+        node for one in _expressions(case) for node in one.parts if node.symbols & places and not node.symbols & unknown
+    ]
+
+    def work(team: MPI.Comm) -> np.ndarray:
+        data, spreads = Data(case, team), []
+        with closing(Grid(case.axes, team)) as grid, np.errstate(all="ignore"):
+            problem, block = Problem(case, grid, data.maps(grid), data.curves), grid.zeros()
+            for part in dict.fromkeys(parts):
+                values = np.nan_to_num(problem.fill(block, part, 0.0)[grid.owned], posinf=0, neginf=0)
+                mean = team.allreduce(values.sum()) / case.nodes
+                spread = np.sqrt(team.allreduce(np.square(values - mean).sum()) / case.nodes)
+                spreads.append(spread if 1e-12 * abs(mean) < spread < np.inf else 0.0)
+        return np.array(spreads)
+
+    return on_working_ranks(case, comm, work, announce=False)

@@ -1,0 +1,109 @@
+"""The reactions as the schemes see them.
+
+The compact operator undershoots zero beside a steep front. A reaction could feed on that, or fail on its fractional
+power, so it sees max(w, 0) for each species that cannot truly be negative. w itself is left alone: nothing is created.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+
+import numpy as np
+
+from ..inputs.problem import Problem
+from ..model.expressions.calculus import Guard, differentiate
+from ..model.expressions.intervals import EVERYTHING, Interval, enclose
+from ..model.expressions.operations import evaluate
+from ..model.expressions.tree import ONE, ZERO, Expression, number, symbol, total, where
+
+Matrix = dict[tuple[int, int], Expression]  # without its zeros
+
+
+class Kinetics:
+    def __init__(self, problem: Problem, start_nonnegative: Collection[str] | None = None) -> None:
+        """Collective. With no word on how the species start, the reactions are taken as they are written."""
+        self._problem, species = problem, problem.case.species
+        self._names = problem.case.species_names
+        self._written = [one.reaction for one in species]
+        self.reactions, self._seen = self._written, {}
+        if start_nonnegative is None:
+            return
+
+        proven = _proven_nonnegative(problem, start_nonnegative)
+        clipped = [one.name for one in species if (one.name in proven if one.nonnegative is None else one.nonnegative)]
+        slopes = self.jacobian()
+        at_zero = self._harmless_near_zero(slopes, [n for n, name in enumerate(self._names) if name in proven])
+        # What is linear, and harmless, sees the whole of w either way.
+        for n, name in enumerate(self._names):
+            column = [slope for place, slope in slopes.items() if place[1] == n]
+            if name in clipped and not (n in at_zero and all(one.symbols.isdisjoint(self._names) for one in column)):
+                self._seen[symbol(name)] = where(symbol(name) < ZERO, ZERO, symbol(name))
+        below = {n: w - self._seen[w] for n in at_zero if (w := symbol(self._names[n])) in self._seen}
+        self.reactions = [
+            self.as_seen(reaction) + total(at_zero[n].get(row, ZERO) * part for n, part in below.items())
+            for row, reaction in enumerate(self._written)
+        ]
+
+    def as_seen(self, expression: Expression) -> Expression:
+        return expression.replace(self._seen)
+
+    def jacobian(self, guard_for: Callable[[str], Guard] | None = None) -> Matrix:
+        """∂r/∂w, without the decay."""
+        entries = {
+            (row, column): differentiate(reaction, {name: ONE}, guard_for and guard_for(name))
+            for row, reaction in enumerate(self._written)
+            for column, name in enumerate(self._names)
+            if name in reaction.symbols
+        }
+        return {place: self.as_seen(entry) for place, entry in entries.items() if entry is not ZERO}
+
+    def is_root(self, node: Expression) -> bool:
+        """Whether a node is finite at a point where its slope is not."""
+        if node.operation != "^":
+            return node.operation == "sqrt"
+        exponent, constants = node.operands[1], self._problem.constants
+        return not exponent.symbols <= constants.keys() or 0 <= evaluate(exponent, constants) < 1
+
+    def _harmless_near_zero(self, slopes: Matrix, columns: list[int]) -> dict[int, dict[int, Expression]]:
+        """Those columns of the Jacobian at w = 0 that cannot make an undershoot grow.
+
+        They act on the part below zero too. Otherwise it would never die off, and would outlast a dying species.
+        """
+        ranges = self._problem.ranges | dict.fromkeys(self._names, (0.0, 0.0))
+        zeros = {symbol(name): ZERO for name in self._names}
+        bound = np.diag([-one.decay for one in self._problem.case.species]).astype(float)
+        found: dict[int, dict[int, Expression]] = {n: {} for n in columns}
+        for (row, column), slope in slopes.items():
+            if column in found:
+                low, high = map(float, enclose(slope, ranges))
+                bound[row, column] += (high if row == column else max(-low, high)) if high - low < np.inf else np.inf
+                found[column][row] = number(low + 0.0) if low == high else finite_or_zero(slope.replace(zeros))
+        kept = [n for n in columns if np.isfinite(bound[:, n]).all() and bound[n, n] <= 0]
+        among = bound[np.ix_(kept, kept)]
+        if kept and np.linalg.eigvals(among).real.max() > 1e-9 * abs(among).max():
+            return {}
+        return {n: found[n] for n in kept}
+
+
+def finite_or_zero(expression: Expression) -> Expression:
+    return where(abs(expression) < number(np.inf), expression, ZERO)
+
+
+def _proven_nonnegative(problem: Problem, start_nonnegative: Collection[str]) -> set[str]:
+    """The most species such that none is drained while it is zero and the rest of them are not negative."""
+    known, case = problem.ranges, problem.case
+
+    def is_nonnegative(expression: Expression, ranges: Mapping[str, Interval]) -> bool:
+        return bool(enclose(expression, ranges)[0] >= 0)
+
+    granted = {one.name for one in case.species if one.nonnegative}
+    proven = [
+        one
+        for one in case.species
+        if one.name in start_nonnegative and all(is_nonnegative(data, known) for data in one.wall_data)
+    ]
+    while True:
+        ranges = known | dict.fromkeys(case.species_names, EVERYTHING)
+        ranges |= dict.fromkeys([*granted, *(one.name for one in proven)], (0.0, np.inf))
+        left = [one for one in proven if is_nonnegative(one.reaction, ranges | {one.name: (0.0, 0.0)})]
+        if len(left) == len(proven):
+            return {one.name for one in left}
+        proven = left

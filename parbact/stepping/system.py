@@ -1,0 +1,103 @@
+"""A problem made discrete in space, w′ = A w + b − a w + r: what every way of stepping works from."""
+
+import functools
+
+import numpy as np
+
+from ..inputs.problem import Problem
+from ..kernels.nodes import Nodes
+from ..kernels.program import Program
+from ..linear.lines import LineSolvers
+from ..linear.stages import Solve, Stage, Stages, exchange
+from ..model.expressions.tree import ZERO, Expression
+from ..parallel.reductions import maximum
+from ..parallel.together import root_first, together
+from ..space.initial import set_initial_values
+from .kinetics import Kinetics
+
+
+class System:
+    """Every method is collective."""
+
+    def __init__(self, problem: Problem, lines: LineSolvers) -> None:
+        self.problem, self.case, self.grid, self.lines = problem, problem.case, problem.grid, lines
+        self.nodes = Nodes(problem)
+        self.stages = Stages(self.nodes, lines)
+        self.kinetics = Kinetics(problem)
+        self.movers = {n: species for n, species in enumerate(self.case.species) if species.moves}
+        self._t = np.zeros(1)
+
+    def start(self, state: np.ndarray) -> None:
+        """Fill in the initial values, and learn from them which species cannot be negative."""
+        with together(self.grid.comm):
+            set_initial_values(self.problem, state)
+        extremes = maximum(self.grid.comm, [(-block.min(), block.max()) for block in state])
+        pairs = zip(self.case.species_names, extremes, strict=True)
+        self.kinetics = Kinetics(self.problem, [name for name, (below, high) in pairs if below <= 1e-12 * high])
+
+    def load(self, *programs: Program) -> None:
+        for program in programs:
+            root_first(self.grid.comm, program.load)
+
+    @functools.cached_property
+    def fastest_movement(self) -> float:
+        """The rate at which the shortest wave dies. The eigenvalues of −H⁻¹δ² reach 6/h²."""
+        return max(
+            sum(6 * d / axis.spacing**2 for d, axis in zip(one.diffusion, self.grid.axes, strict=True))
+            for one in self.case.species
+        )
+
+    def named(self, formulas: list[Expression]) -> dict[str, Expression]:
+        return dict(zip(self.case.species_names, formulas, strict=True))
+
+    def reactions(self, formulas: list[Expression], t: np.ndarray) -> list[Expression]:
+        """r − a w of each species, from a formula for each."""
+        species, nodes = self.named(formulas), self.nodes
+        return [
+            nodes.formula(reaction, t, species) - nodes.constant(one.decay) * w
+            for one, reaction, w in zip(self.case.species, self.kinetics.reactions, formulas, strict=True)
+        ]
+
+    @functools.cached_property
+    def explicit(self) -> dict[int, Stage]:
+        """The stages that add the movement to a rate. Whoever uses one loads its walls first."""
+        stages = {n: self.stages.explicit(species) for n, species in self.movers.items()}
+        factorise = Program(call for stage in stages.values() for call in stage.factorise())
+        self.load(factorise)
+        factorise()
+        return stages
+
+    def rates(self, state: np.ndarray, t: float) -> np.ndarray:
+        """w′ for any state, whose ghosts need not be right. Good until the next call."""
+        given, rates, program = self._rates
+        given[...], self._t[0] = state, t
+        for stage in self.explicit.values():
+            if not stage.walls.are_silent:
+                stage.walls.load(stage.walls.sample_with_slope(t), inflow=(1, 0), value=(0, 1))
+        program()
+        return rates
+
+    @functools.cached_property
+    def _rates(self) -> tuple[np.ndarray, np.ndarray, Program]:
+        nodes, (given, rates) = self.nodes, self.grid.zeros(2, len(self.case.species))
+        calls = [call for block in given for call in exchange(self.grid, block)]
+        calls += nodes.assign(zip(rates, self.reactions([*map(nodes.array, given)], self._t), strict=True))
+        for n, stage in self.explicit.items():
+            calls += stage.calls(Solve(rates[n], given[n], nodes.array(rates[n]), np.ones(1)))
+        self.load(program := Program([*nodes.feed(self._t), *calls]))
+        return given, rates, program
+
+    def follow_walls(self, state: np.ndarray, t: float) -> None:
+        """After a jump, give the value walls their values at t, as the shortest of steps would."""
+        for n, species in self.movers.items():
+            if any(wall.kind == "value" and self.problem.varies_in_time(wall.data) for wall in species.all_walls):
+                walls, (block, program) = self.explicit[n].walls, self._wall_responses[n]
+                block[...] = 0
+                walls.load(walls.sample(t), value=(1,), less=state[n])
+                program()
+                state[n] += block
+
+    @functools.cached_property
+    def _wall_responses(self) -> dict[int, tuple[np.ndarray, Program]]:
+        block = self.grid.zeros()
+        return {n: (block, Program(stage.calls(Solve(block, block, ZERO, None)))) for n, stage in self.explicit.items()}

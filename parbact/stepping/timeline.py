@@ -1,0 +1,139 @@
+"""The times at which a step must end: frames, rows of series, jumps, and for adaptive steps the landmarks of pulses."""
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inputs.problem import Problem
+from ..model import limits
+from ..model.case import Species
+from ..model.expressions.tree import Expression
+from ..parallel.together import on_root
+from .scan import Event, Probes, changes, switches
+
+_ONE_STOP = 1e-12  # times that differ by less than this, relatively
+_MARGIN = 2e-14  # each side of a jump is read this far from it, relatively
+# More would only be found where a scan cannot settle, or where steps that resolve the solution are shorter anyway.
+_MOST_LANDMARKS = 2**17
+_MOST_JUMPS = 2**21
+
+
+class Stops(NamedTuple):
+    """A stretch runs from each time to the next, and the last has no end."""
+
+    times: np.ndarray
+    earliest: np.ndarray  # at which the stretch reads what is given in time
+    latest: np.ndarray
+    jumps: np.ndarray  # those of the times that are jumps
+    landmarks: np.ndarray  # whether or not they are among the times
+
+
+class Timeline:
+    """Collective. Rank 0 decides, since CPUs of different kinds may round differently."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._ranges = problem, problem.ranges
+        self._expressions = [one for species in problem.case.species for one in species.given_in_time]
+        self._is_steady = not any(map(problem.varies_in_time, self._expressions))
+        self._horizon = 0.0
+        self.cover(problem.case.time.end)
+
+    def cover(self, t: float) -> bool:
+        """Know the stops up to t. Says whether they may have changed."""
+        if t <= self._horizon:
+            return False
+        self._horizon = np.inf if self._is_steady else max(t, 2 * self._horizon)
+        self.stops: Stops = on_root(self._problem.grid.comm, self._find)
+        return True
+
+    def stretch_at(self, t: float) -> int:
+        return int(self.stops.times.searchsorted(t * (1 + 1e-15), "right")) - 1
+
+    def jumps_around(self, t: float) -> tuple[float, float]:
+        """The last jump by t, and the next."""
+        jumps = self.stops.jumps
+        n = int(jumps.searchsorted(t * (1 + 1e-15), "right"))
+        return jumps.item(n - 1) if n else -np.inf, jumps.item(n) if n < len(jumps) else np.inf
+
+    def _find(self) -> Stops:
+        case, scale = self._problem.case, min(1, self._problem.case.time.end)
+        found: dict[Event, list[np.ndarray]] = {event: [np.empty(0)] for event in Event}
+        for event, times in self._events():
+            found[event].append(times)
+        landmarks, bends, jumps = (np.unique(np.concatenate(found[event])) for event in Event)
+
+        frames = np.array(case.frame_times)
+        others = np.concatenate([bends, jumps, landmarks[: len(landmarks) * bool(case.time.tolerance)]])
+        others = np.unique(others[others > _MARGIN * scale])
+        others = others[np.diff(others, prepend=0) > _ONE_STOP * others]
+        times = np.union1d(frames, others[abs(frames[_nearest(frames, others)] - others) > _ONE_STOP * others])
+
+        earliest, latest = np.full(len(times), -np.inf), np.full(len(times), np.inf)
+        at, margins = _nearest(times, jumps), _MARGIN * np.maximum(jumps, scale)
+        np.maximum.at(earliest, at, jumps + margins)
+        np.minimum.at(latest, at[at > 0] - 1, (jumps - margins)[at > 0])
+        return Stops(times, earliest, latest, times[np.unique(at)], landmarks)
+
+    def _events(self) -> Iterator[tuple[Event, np.ndarray]]:
+        problem = self._problem
+        used = frozenset().union(*(expression.symbols for expression in self._expressions))
+        rows = {name: self._rows(name) for name in problem.curves if name in used}
+        yield from ((Event.BEND, times) for times in rows.values())
+        scanned = set()
+        for species in problem.case.species:
+            for expression in species.given_in_time:
+                for event, switch in switches(problem, expression):
+                    probes = self._probes(event, species, expression)
+                    if (key := (event, switch, expression if expression in species.wall_data else None)) in scanned:
+                        continue
+                    scanned.add(key)
+                    # A little past the horizon, for a jump that is at the end.
+                    ends = [0, self._horizon * (1 + _ONE_STOP / 2)]
+                    edges = np.unique(np.concatenate([ends, *(rows[name] for name in switch.symbols & rows.keys())]))
+                    times = changes(problem, switch, probes, edges, _MOST_JUMPS if event else _MOST_LANDMARKS)
+                    if times is not None:
+                        yield event, times
+                    elif event:
+                        cause = f"jumps or bends over {_MOST_JUMPS:,} times by t = {self._horizon:g}; put in its mean"
+                        raise problem.case.error(f"species.{species.name}", cause)
+
+    def _rows(self, name: str) -> np.ndarray:
+        curve = self._problem.curves[name]
+        times = curve.times
+        if curve.period:
+            turns = np.floor((np.array([0, self._horizon]) - times[0]) / curve.period)
+            if (turns[1] - turns[0]) * len(times) > limits.STOPS:
+                cause = f"it repeats so often that the run would pass over {limits.STOPS:,} rows; put in its mean"
+                raise self._problem.case.error(f"data.{name}", cause)
+            times = (times[:-1] + curve.period * np.arange(turns[0], turns[1] + 1)[:, None]).ravel()
+        return times[(times > 0) & (times < self._horizon)]
+
+    def places(self, count: int) -> Probes:
+        """So many places from one corner of the grid to the other, with the maps from their least to their greatest."""
+        names = [*(axis.name for axis in self._problem.grid.axes), *self._problem.maps]
+        return {name: np.linspace(*self._ranges[name], count) for name in names}
+
+    def _probes(self, event: Event, species: Species, expression: Expression) -> Probes:
+        """Where to look at a switch that varies in space too. No step can cross a jump at a node of a value wall."""
+        axes = self._problem.grid.axes
+        on_walls = [
+            np.meshgrid(
+                *(one.positions(np.array([side * one.cells]) if one is axis else np.arange(one.nodes)) for one in axes)
+            )
+            for axis, pair in zip(axes, species.walls, strict=True)
+            for side, wall in enumerate(pair or ())
+            if event == Event.JUMP and wall.kind == "value" and wall.data is expression
+        ]
+        if on_walls and expression.symbols.isdisjoint(self._problem.maps):
+            return {axis.name: np.concatenate([one[n].ravel() for one in on_walls]) for n, axis in enumerate(axes)}
+        if event != Event.JUMP:
+            return self.places(3)
+        places = self.places(5 ** len(axes))
+        lattice = np.array(list(itertools.product(*(np.linspace(axis.low, axis.high, 5) for axis in axes))))
+        return {**places, **{axis.name: lattice[:, n] for n, axis in enumerate(axes)}}
+
+
+def _nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.searchsorted((times[:-1] + times[1:]) / 2, wanted)

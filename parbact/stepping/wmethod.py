@@ -1,0 +1,194 @@
+"""One step of the W-method on one grid, as a list of calls. `tableau` has its equations.
+
+I − θτT is a product: first the reactions' Jacobian at each node, decay included, and then each species' movement. In
+the other order, movement would pass on what a fast reaction has not yet damped.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels import controller
+from ..kernels.program import Call
+from ..linear.stages import Solve
+from ..model.expressions.calculus import Guard
+from ..model.expressions.operations import OPERATIONS
+from ..model.expressions.tree import ONE, ZERO, Expression, apply, symbol, total, where
+from ..space.walls import Samples, free_nodes
+from . import elimination, tableau
+from .kinetics import Matrix, finite_or_zero
+from .system import System
+
+# Below this share of its species' size, a value is too near a root's infinite slope for that to say anything.
+_NEAR_ZERO = 1e-3
+
+
+class Controls(NamedTuple):
+    """The arrays that the steps on all grids share with their controller."""
+
+    step: np.ndarray
+    shift: np.ndarray  # 1 and θτ
+    times: np.ndarray  # of the four stages, and of the step's middle
+    measured: np.ndarray
+    sizes: np.ndarray  # of the species, at the last try
+
+
+class WMethod:
+    def __init__(self, system: System, controls: Controls) -> None:
+        self.system, self._controls, self._nodes = system, controls, system.nodes
+        case, grid, array = system.case, system.grid, system.nodes.array
+        self.state, self._slopes = grid.zeros(len(case.species)), grid.zeros(4, len(case.species))
+        system.start(self.state)
+        self._w, self._k = [*map(array, self.state)], [[*map(array, blocks)] for blocks in self._slopes]
+        self._tau, self._sigma = array(controls.step), array(controls.shift[1:])
+        self._implicit = {
+            n: system.stages.implicit(one, case.time.scheme, controls.shift) for n, one in system.movers.items()
+        }
+        self._stage_values = {n: grid.zeros() for n in system.movers}
+        self._unmoved_errors = {n: grid.zeros() for n in system.movers}
+        self._samples: dict[int, Samples] = {}
+        # 1 where a species obeys its equation, and 0 on its value walls.
+        self._free = [free_nodes(system.nodes, species) for species in case.species]
+
+        self.factorise = [call for stage in self._implicit.values() for call in stage.factorise()]
+        self.attempt = self._linearise()
+        for i in range(4):
+            self.attempt += self._stage(i)
+        new = self._combine(tableau.B, self._w)
+        measures = {controller.ERROR: self._combine(tableau.ERROR), controller.OLD: self._w, controller.NEW: new}
+        unmoved = {n: self._free[n] * array(block) for n, block in self._unmoved_errors.items()}
+        measures[controller.UNMOVED] = [unmoved.get(n, ZERO) for n in range(len(new))]
+        self.attempt += self._nodes.assign([], self._measuring(measures))
+        self.accept = self._nodes.assign(zip(self.state, new, strict=True))
+        self.attempt[:0] = self._nodes.feed(controls.times[4:])
+
+    @property
+    def iterations(self) -> int:
+        return max((stage.iterations for stage in self._implicit.values()), default=0)
+
+    def load_walls(self) -> None:
+        """Those that do not vary. Others may have used the explicit stages since the last step."""
+        for stage in self.system.explicit.values():
+            if not (stage.walls.vary or stage.walls.are_silent):
+                stage.walls.load(stage.walls.sample(0.0), inflow=(1,))
+
+    def _stage(self, i: int) -> list[Call]:
+        nodes, slopes, k = self._nodes, self._slopes[i], self._k[i]
+        calls: list[Call] = []
+        if i:
+            values = self._combine(tableau.A[i], self._w)
+            stores = [(block, values[n]) for n, block in self._stage_values.items()]
+            calls += nodes.assign([*zip(slopes, self._reactions(i, values, self._drift), strict=True), *stores])
+        for n, stage in self.system.explicit.items():
+            calls += [functools.partial(self._load_walls, n, i)] * stage.walls.vary
+            calls += stage.calls(Solve(slopes[n], self._stage_values[n] if i else self.state[n], k[n], np.ones(1)))
+
+        right = self._combine(tableau.L[i], [self._tau * rate for rate in k])
+        reacted = self._factors.solve(right)
+        sums = [
+            (block, float(tableau.ERROR[i]) * reacted[n] + (nodes.array(block) if i else ZERO))
+            for n, block in self._unmoved_errors.items()
+        ]
+        calls += nodes.assign([*zip(slopes, reacted, strict=True), *sums])
+        calls += self._react_on_walls(slopes, k)
+        for n, stage in self._implicit.items():
+            calls += stage.calls(Solve(slopes[n], self.state[n], k[n], None))
+        return calls
+
+    def _combine(self, weights: np.ndarray, start: list[Expression] | None = None) -> list[Expression]:
+        sums = [
+            total(float(weight) * k[n] for weight, k in zip(weights, self._k, strict=True)) for n in range(len(self._w))
+        ]
+        return [first + rest for first, rest in zip(start, sums, strict=True)] if start else sums
+
+    def _reactions(self, i: int, values: list[Expression], drift: list[Expression]) -> list[Expression]:
+        """With their share of ∂f/∂t."""
+        rates = self.system.reactions(values, self._controls.times[i : i + 1])
+        return [rate + float(tableau.RHO[i]) * self._sigma * one for rate, one in zip(rates, drift, strict=True)]
+
+    def _linearise(self) -> list[Call]:
+        """One pass for all that depends only on the step's start: the factors, ∂f/∂t, and the first reactions."""
+        system, count = self.system, len(self._w)
+        matrix = {(n, n): ONE for n in range(count)}
+        for (row, column), entry in self._jacobian.items():
+            matrix[row, column] = matrix.get((row, column), ZERO) - self._free[row] * (self._sigma * entry)
+        factors = elimination.factorise(matrix, count)
+        drift = [
+            self._at_start(system.problem.time_derivative(reaction, self._guard(None)))
+            for reaction in system.kinetics.reactions
+        ]
+        varying = [formula for formula in (*factors.entries.values(), *drift) if not self._nodes.is_uniform(formula)]
+        blocks = {formula: system.grid.zeros() for formula in varying}
+        kept = {formula: self._nodes.array(block) for formula, block in blocks.items()}
+        self._factors = factors._replace(entries={at: kept.get(entry, entry) for at, entry in factors.entries.items()})
+        self._drift = [kept.get(formula, formula) for formula in drift]
+
+        # An implicit step would damp what grows too fast for it, and if that is still small, no error would show.
+        lowest = [apply("min", factors.pivots[n], matrix[n, n]) for n in range(count)]
+        rounding = [
+            total(abs(matrix.get((n, m), ZERO) * w) for m, w in enumerate(self._w) if m != n) * factors.entries[n, n]
+            for n in range(count)
+        ]
+        measures = {
+            controller.GROWTH: [where(one < ONE, ONE - one, ZERO) for one in lowest],
+            controller.ROUNDING: rounding,
+            controller.STIFFNESS: [matrix[n, n] - ONE if n in system.movers else ZERO for n in range(count)],
+        }
+        stores = [*zip(self._slopes[0], self._reactions(0, self._w, drift), strict=True)]
+        return self._nodes.assign(
+            [*stores, *((block, formula) for formula, block in blocks.items())], self._measuring(measures)
+        )
+
+    def _measuring(self, measures: dict[int, list[Expression]]) -> list[tuple[np.ndarray, Expression]]:
+        return [
+            (lanes[kind], formula)
+            for kind, formulas in measures.items()
+            for lanes, formula in zip(self._controls.measured, formulas, strict=True)
+            if formula is not ZERO
+        ]
+
+    def _at_start(self, expression: Expression) -> Expression:
+        arrays = self.system.named(self._w)
+        arrays |= {
+            f"#{name}": self._nodes.array(size)
+            for name, size in zip(arrays, self._controls.sizes[:, None], strict=True)
+        }
+        return self._nodes.formula(expression, self._controls.times[:1], arrays)
+
+    def _guard(self, name: str | None) -> Guard:
+        """A term is taken explicitly where its slope overflows, and a root where its slope is nearly infinite."""
+
+        def guard(node: Expression, slope: Expression) -> Expression:
+            if node.operation in ("/", "sqrt") or OPERATIONS[node.operation].costly:
+                slope = finite_or_zero(slope)
+            if name and self.system.kinetics.is_root(node):
+                return where(_NEAR_ZERO * symbol(f"#{name}") < abs(symbol(name)), slope, ZERO)
+            return slope
+
+        return guard
+
+    @functools.cached_property
+    def _jacobian(self) -> Matrix:
+        entries = {place: self._at_start(entry) for place, entry in self.system.kinetics.jacobian(self._guard).items()}
+        for n, species in enumerate(self.system.case.species):
+            if species.decay:
+                entries[n, n] = entries.get((n, n), ZERO) - self._nodes.constant(species.decay)
+        return entries
+
+    def _react_on_walls(self, slopes: np.ndarray, k: list[Expression]) -> list[Call]:
+        """H carries a reaction on a value wall to the next node, so it must carry that reaction's Jacobian too."""
+        stores = []
+        for n, free in enumerate(self._free):
+            row = {column: self._sigma * entry for (other, column), entry in self._jacobian.items() if other == n}
+            if row and free is not ONE:
+                change = total(entry * k[column] for column, entry in row.items()) / (ONE + abs(row.get(n, ZERO)))
+                stores.append((slopes[n], where(free, k[n], k[n] + change)))
+        return self._nodes.assign(stores, runs=self._nodes.runs(self.system.grid.on_walls))
+
+    def _load_walls(self, n: int, i: int) -> None:
+        explicit, implicit, step = self.system.explicit[n].walls, self._implicit[n].walls, self._controls.step.item()
+        if i == 0:
+            self._samples[n] = explicit.sample(*self._controls.times[:4].tolist())
+        explicit.load(self._samples[n], inflow=tableau.WALL_INFLOW[i], value=tableau.WALL_RATE[i] / step)
+        implicit.load(self._samples[n], change=tableau.WALL_CHANGE[i], value=tableau.WALL_K[i])

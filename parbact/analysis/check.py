@@ -1,21 +1,20 @@
-"""Finding the mistakes in a case that only show on its grid, without compiling or stepping."""
+"""Finding the mistakes in a case that only show on its grid, without stepping."""
 
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..inputs.data import Data
-from ..inputs.problem import Problem
+from ..inputs.site import Site, open_site
+from ..linear.lines import LineSolvers
 from ..model.case import Case
+from ..model.expressions.tree import symbol
 from ..model.schedule import steps_in
 from ..notices import warn
-from ..parallel.grid import Grid
 from ..parallel.ranks import on_working_ranks, require_room
 from ..parallel.runtime import MPI
-from ..parallel.together import together
-from ..space.initial import set_initial_values
+from ..stepping.system import System
 from ..stepping.timeline import Timeline
 
 
@@ -25,21 +24,43 @@ def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
     def work(team: MPI.Comm) -> dict[str, Any]:
         for notice in case._notices:
             warn(team, notice)
-        data = Data(case, team)
         try:
             require_room(case, team)
         except InputError as error:
+            data = Data(case, team)
             warn(team, f"{error}. So its maps and initial values were not checked")
-            return _found(case, np.array(case.frame_times))
-        with closing(Grid(case.axes, team)) as grid:
-            problem = Problem(case, grid, data.maps(grid), data.curves)
-            with together(team):
-                set_initial_values(problem, grid.zeros(len(case.species)))
-            return _found(case, Timeline(problem).stops.times)
+            return _steps(case, np.array(case.frame_times)) | _matchings(data)
+        with open_site(case, team) as site:
+            system = System(site.problem(case), LineSolvers(site.grid, "reduced"))
+            system.start(site.grid.zeros(len(case.species)))
+            for caution in (one for movement in system.movers.values() for one in movement.cautions()):
+                warn(team, caution)
+            return _steps(case, Timeline(system.problem).stops.times) | _matchings(site.data) | _land(site, system)
 
     return on_working_ranks(case, comm, work)
 
 
-def _found(case: Case, stops: np.ndarray) -> dict[str, Any]:
+def _steps(case: Case, stops: np.ndarray) -> dict[str, Any]:
     steps = steps_in(np.diff(stops[stops <= case.time.end]), case.time.step).sum()
     return {"steps": None if case.time.tolerance else int(steps)}
+
+
+def _matchings(data: Data) -> dict[str, Any]:
+    found = {name: {"matched": one.spellings, "unmatched": one.strays} for name, one in data.matchings.items()}
+    return {"regions": found} if found else {}
+
+
+def _land(site: Site, system: System) -> dict[str, Any]:
+    """A map that varies in time is taken at t = 0."""
+    problem, grid = system.problem, site.grid
+    area = np.broadcast_to(site.land.area, grid.shape)
+
+    def total(block: np.ndarray) -> float:
+        return grid.comm.allreduce(float((problem.on_land(area) * problem.on_land(block)).sum()))
+
+    maps = {}
+    for name in (name for name in problem.case.data if name in problem.maps or name in problem.varying):
+        block = problem.fill(grid.zeros(), symbol(name), 0.0)
+        maps[name] = dict(zip(("min", "max", "total"), (*problem.extremes(block), total(block)), strict=True))
+    nodes = grid.comm.allreduce(problem.on_land(area).size)
+    return {"area": total(np.ones(grid.shape)), "land_nodes": nodes, "maps": maps}

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..inputs.land.cells import Land
+from ..inputs.site import grid_for
 from ..model import schedule
 from ..model.case import Case
 from ..parallel.grid import Grid
@@ -56,7 +58,9 @@ def converge(
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     exact = not refined and all(species.exact for species in case.species)
-    levels = _levels(case, cells, steps, exact)
+    if sobolev and case.domain is not None:
+        raise InputError("the H1 and H2 norms are of a rectangle, and this case has a grid.domain")
+    levels = _levels(case.pinned(), cells, steps, exact)
     require_room(levels[-1].case, comm)
     work = [level.case.nodes * level.cuts.sum() for level in levels]
 
@@ -142,9 +146,15 @@ def _measure(case: Case, comm: MPI.Comm, errors: _Fields, sobolev: bool) -> dict
     sizes = {}
     with working_ranks(case, comm, announce=False) as team:
         if errors:
-            with closing(Grid(case.axes, team)) as grid:
+            with closing(grid_for(case, team)) as grid:
+                area = None if case.domain is None else Land(case, grid).area
                 for name, error in zip(case.species_names, errors[1], strict=True):
-                    sizes[name] = {f"error_{norm}": size for norm, size in norms(grid, error, sobolev).items()}
+                    sizes[name] = {
+                        f"error_{norm}": size
+                        for norm, size in norms(
+                            grid, error if area is None else np.nan_to_num(error), sobolev, area
+                        ).items()
+                    }
     return sizes
 
 

@@ -109,11 +109,7 @@ class RootFinder:
         return Root(state, distance, *growth_sign(self._linear)) if self.jacobian.evaluate(state) else None
 
     def _rounding(self) -> float:
-        case = self._solver.case
-        stiffness = max(
-            d / axis.spacing**2 for one in case.species for d, axis in zip(one.diffusion, case.axes, strict=True)
-        )
-        return 1e-14 * (stiffness + self.jacobian.typical_rate)
+        return 1e-14 * (self._solver.system.fastest_movement / 6 + self.jacobian.typical_rate)
 
 
 def steady(

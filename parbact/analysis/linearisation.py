@@ -13,7 +13,6 @@ import numpy as np
 
 from ..errors import RunError
 from ..inputs.problem import Problem
-from ..linear.preconditioners import Preconditioner
 from ..model.case import Case, Species
 from ..model.expressions.calculus import differentiate
 from ..model.expressions.tree import ONE, ZERO, Expression, apply, symbol
@@ -21,8 +20,6 @@ from ..parallel.reductions import maximum
 from ..parallel.runtime import PETSc
 from ..parallel.together import apply_options
 from ..running.solver import Solver
-from ..space.matrices import Assembler
-from ..space.operators import LineOperators
 from ..stepping.system import System
 
 # From one vector's local values to another's.
@@ -32,7 +29,11 @@ Map = Callable[[np.ndarray], np.ndarray]
 def varies_in_time(solver: Solver) -> str | None:
     """The key of a reaction or a wall that depends on t, if there is one."""
     for species in solver.case.species:
-        for key, expressions in (("reaction", [species.reaction]), ("boundary", species.wall_data)):
+        for key, expressions in (
+            ("reaction", [species.reaction]),
+            ("boundary", species.wall_data),
+            ("velocity", species.velocity),
+        ):
             if any(map(solver.problem.varies_in_time, expressions)):
                 return f"species.{species.name}.{key}"
     return None
@@ -70,8 +71,9 @@ class Jacobian:
         fields = dict(zip(solver.case.species_names, state, strict=True))
         extremes = np.zeros((2, count, count))
         for place, tree in self._trees.items():
-            entry = solver.problem.fill(self.entries[place], tree, solver.t, fields)[solver.grid.ghosted]
-            extremes[:, place[0], place[1]] = entry.max(), -entry.min()
+            entry = solver.problem.fill(self.entries[place], tree, solver.t, fields)
+            entry = solver.problem.on_land(entry)
+            extremes[:, place[0], place[1]] = entry.max(initial=-np.inf), -entry.min(initial=np.inf)
         highest, minus_lowest = extremes = maximum(solver.comm, extremes)
         if not np.isfinite(extremes).all():
             return False
@@ -84,8 +86,11 @@ class Jacobian:
         # Diffusion only damps, so no eigenvalue of L lies to the right of this.
         self.bound = float(np.linalg.eigvals(np.where(is_coupling, self.sizes, highest - decay)).real.max())
         self.fastest = float(abs(np.linalg.eigvals(self.sizes + abs(decay))).max())
-        lengths = [axis.high - axis.low for axis in solver.case.axes]
-        mixing = max(d / length**2 for one in self.species for d, length in zip(one.diffusion, lengths, strict=True))
+        movers = [movement for movement in solver.system.movers.values() if movement.species.name in self.names]
+        across = [
+            rate / 6 / cells**2 for one in movers for rate, cells in zip(one.rates, solver.case.cells, strict=True)
+        ]
+        mixing = max(across, default=0)
         self.typical_rate = self.fastest or mixing or 1 / solver.case.time.end
         return True
 
@@ -98,7 +103,10 @@ class Linearisation:
         self.grid = grid = solver.grid
         self.scales = np.reshape(scales, (-1, 1, 1, 1))
         maps = {f"J{place}": entry for place, entry in jacobian.entries.items()}
-        self._system = System(Problem(_linear_case(jacobian), grid, maps, {}), solver.system.lines)
+        self._system = System(
+            Problem(_linear_case(jacobian), grid, solver.site.land, {**solver.problem.maps, **maps}, {}, {}),
+            solver.system.lines,
+        )
         self._blocks = grid.zeros(len(jacobian.names))
         self._inverses = [_SpeciesInverse(solver, species) for species in jacobian.species]
         self._shape = self._blocks[:, *grid.owned].shape
@@ -143,7 +151,7 @@ class Linearisation:
         self.shift, jacobian = shift, self.jacobian
         for number, inverse in enumerate(self._inverses):
             rate = shift + jacobian.own_rates[number]
-            if not any(jacobian.species[number].diffusion) and (number, number) in jacobian.entries:
+            if not jacobian.species[number].moves and (number, number) in jacobian.entries:
                 rate = (
                     shift + jacobian.species[number].decay - jacobian.entries[number, number][self.grid.owned].ravel()
                 )
@@ -174,7 +182,13 @@ def _linear_case(jacobian: Jacobian) -> Case:
         terms = [apply("*", symbol(f"J{p}"), symbol(jacobian.names[p[1]])) for p in jacobian.entries if p[0] == row]
         walls = tuple(pair and (replace(pair[0], data=ZERO), replace(pair[1], data=ZERO)) for pair in species.walls)
         reaction = functools.reduce(functools.partial(apply, "+"), terms) if terms else ZERO
-        return replace(species, reaction=reaction, initial=ZERO, walls=walls)
+        return replace(
+            species,
+            reaction=reaction,
+            initial=ZERO,
+            walls=walls,
+            shore=species.shore and replace(species.shore, data=ZERO),
+        )
 
     return replace(jacobian.solver.case, species=tuple(linear(*pair) for pair in enumerate(jacobian.species)))
 
@@ -184,9 +198,12 @@ class _SpeciesInverse:
 
     def __init__(self, solver: Solver, species: Species) -> None:
         grid = solver.grid
-        self._assembler = assembler = Assembler(grid, [LineOperators.on(span, species) for span in grid.spans])
-        self.fixed, self._diffuses = assembler.fixed_rows, any(species.diffusion)
-        if self._diffuses:
+        movement = solver.system.movers.get(solver.case.species_names.index(species.name))
+        self.fixed = ~np.broadcast_to(solver.site.land.own_area > 0, grid.shape)[grid.owned].ravel()
+        self._diffuses = movement is not None
+        if movement:
+            self._assembler = assembler = movement.assembler()
+            self.fixed = assembler.fixed_rows
             self._compact, self._matrix = assembler.allocate(), assembler.allocate()
             assembler.fill(self._compact, assembler.entries(1.0, 0.0))
             self._given, self._image = map(grid.keep_petsc, self._matrix.createVecs())
@@ -194,9 +211,7 @@ class _SpeciesInverse:
             self._ksp.setOperators(self._matrix)
             self._ksp.setType("preonly")
             # The coupling between species limits GMRES, so a closer inverse would only cost more.
-            self._preconditioner = Preconditioner(
-                grid, species, solver.system.lines, self._ksp, assembler.row_weights, ratio_per_set=20
-            )
+            self._preconditioner = solver.system.stages.preconditioner(movement, self._ksp, assembler.row_weights, 20)
         self._rate = np.array(np.inf)
 
     def prepare(self, rate: np.ndarray) -> None:

@@ -17,7 +17,7 @@ from ..running.solver import Solver
 
 def without_extrapolation(case: Case) -> Case:
     """The analyses work on one grid's operators."""
-    return case.replace({"time.order": 2, "grid.order": 4})
+    return case.replace({"time.order": 2, "grid.order": min(case.space_order, 4)})
 
 
 @contextmanager
@@ -31,9 +31,10 @@ def snapshot(
         def store(solver: Solver, summary: dict[str, Any]) -> str:
             attributes = provenance(comm, solver.data.checksums) | {"kind": kind}
             on_root(comm, lambda: lay_out(path, case, [0.0], 1, attributes))
-            samples = [[0.0, *(value for one in solver.statistics() for value in one)]]
+            samples = [[0.0, *solver.sample()[1:]]]
             writer = ResultWriter(path, case, solver.grid, [0.0])
             with writer.closed_on_failure(solver.guard, samples):
+                writer.write_area(solver.site.land.area)
                 writer.write_frame(solver.field, samples)
             writer.close(samples, summary)
             return str(path)

@@ -13,6 +13,8 @@ from .tables import counted, printable
 if TYPE_CHECKING:
     from ..model.case import Case
 
+_NEXT_LINE = "\n" + " " * 12
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_case(parser, default="endemic")
@@ -61,9 +63,40 @@ def _text(case: Case, document: dict[str, Any]) -> str:
         "parameters": ", ".join(f"{name} = {value:g}" for name, value in case.parameters.items()),
         "data": ", ".join(f"{name} from {printable(str(source.path))}" for name, source in case.data.items()),
         "grid": f"{' × '.join(map(str, case.cells))} cells on {sides}, order {case.space_order}",
+        "projection": case.crs and printable(case.crs)[:100],
+        "land": "area" in document
+        and case.is_placed
+        and f"an area of {document['area']:,.6g} on {document['land_nodes']:,} nodes",
+        "maps": _NEXT_LINE.join(f"{name}: {_about_map(found)}" for name, found in document.get("maps", {}).items()),
+        "regions": _NEXT_LINE.join(
+            f"{name}: {_about_match(**found)}" for name, found in document.get("regions", {}).items()
+        ),
         "time": steps,
         "output": f"{counted(document['frames'], 'frame')} of {', '.join([*case.species_names, *case.fields])}",
         "memory": f"about {size_text(document['memory_bytes'])} over all ranks, and 0.3 GB for each rank",
         "disk": f"{size_text(document['disk_bytes'])}, with the checkpoint",
     }
     return "\n".join([*lines, "", *(f"{name:10}  {fact}" for name, fact in facts.items() if fact)])
+
+
+def _about_map(found: dict[str, float]) -> str:
+    return f"total {found['total']:,.9g}, from {found['min']:.6g} to {found['max']:.6g}"
+
+
+def _about_match(matched: dict[str, str | None], unmatched: list[str]) -> str:
+    def some(texts: list[str]) -> str:
+        return ", ".join(texts[:8]) + f" and {len(texts) - 8:,} more" * (len(texts) > 8)
+
+    lists = {
+        "spelt otherwise": [
+            f"{spelling} is {name}" for name, spelling in matched.items() if spelling not in (name, None)
+        ],
+        "not in the file": [name for name, spelling in matched.items() if spelling is None],
+        "of no region": unmatched,
+    }
+    count = sum(spelling is not None for spelling in matched.values())
+    return printable(
+        "; ".join(
+            [f"{count:,} of {len(matched):,} matched", *(f"{key}: {some(one)}" for key, one in lists.items() if one)]
+        )
+    )

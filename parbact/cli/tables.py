@@ -11,7 +11,7 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 
 def species_table(species: Mapping[str, Mapping[str, float]]) -> str:
-    keys = list(dict.fromkeys(key for values in species.values() for key in values))
+    keys = list(dict.fromkeys(key for values in species.values() for key in values if key != "regions"))
 
     def cell(values: Mapping[str, float], key: str) -> str:
         return format(values[key], ".3e" if "error" in key else ".9g") if key in values else ""

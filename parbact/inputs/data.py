@@ -9,12 +9,14 @@ from weakref import WeakSet
 
 import numpy as np
 
-from ..model.case import Case, MapFile, SeriesFile
+from ..model.case import Case, MapFile, RegionTable, SeriesFile
+from ..model.places import polygons
 from ..notices import notify
-from ..parallel.grid import Grid
 from ..parallel.runtime import MPI
-from ..parallel.together import on_root, together
+from ..parallel.together import on_root
+from .by_region import Matching, read_columns, read_rows
 from .data_error import DataError
+from .land.domain import opening, regions_of
 from .series import TimeSeries, read_series
 
 # One command may read a case's files several times.
@@ -22,7 +24,7 @@ _NOTED: WeakSet[Case] = WeakSet()
 
 
 @contextmanager
-def _reading(case: Case, name: str) -> Iterator[None]:
+def reading(case: Case, name: str) -> Iterator[None]:
     try:
         yield
     except (DataError, OSError, ValueError, TypeError, KeyError, EOFError) as error:
@@ -34,7 +36,7 @@ def checksums(case: Case) -> dict[str, dict[str, Any]]:
     """On one rank: each data file's name and SHA-256, and those of its side files if it has any."""
     found: dict[str, dict[str, Any]] = {}
     for name, source in case.data.items():
-        with _reading(case, name):
+        with reading(case, name):
             if source.path.exists() and not source.path.is_file():
                 raise DataError("it is not a file")
             found[name] = {"file": str(source.path), "sha256": _sha256(source.path)}
@@ -43,15 +45,20 @@ def checksums(case: Case) -> dict[str, dict[str, Any]]:
 
                 if paths := side_files(source.path):
                     found[name]["side_files"] = {path.name: _sha256(path) for path in paths}
+    for name, regions in case.regions.items():
+        with opening(case, name):
+            polygons.read(regions)
+        sides = {path.name: _sha256(path) for path in polygons.side_files(regions.path)}
+        found[f"regions.{name}"] = {"file": str(regions.path), "sha256": _sha256(regions.path), "side_files": sides}
     return found
 
 
 def require_unchanged(case: Case, recorded: Mapping[str, Mapping[str, Any]], with_side_files: bool) -> None:
     """On one rank: refuse data that differ from what a result has recorded. Older results omit side files."""
     for name, now in checksums(case).items():
-        then = recorded[name]
+        then, key = recorded[name], name if "." in name else f"data.{name}"
         if now["sha256"] != then["sha256"]:
-            raise case.error(f"data.{name}", f"{now['file']} has changed since the run began")
+            raise case.error(key, f"{now['file']} has changed since the run began")
         before, after = then.get("side_files", {}), now.get("side_files", {})
         changes = [
             f"{Path(now['file']).with_name(file)} has "
@@ -60,7 +67,7 @@ def require_unchanged(case: Case, recorded: Mapping[str, Mapping[str, Any]], wit
             if before.get(file) != after.get(file)
         ]
         if changes and with_side_files:
-            raise case.error(f"data.{name}", f"{' and '.join(changes)} since the run began")
+            raise case.error(key, f"{' and '.join(changes)} since the run began")
 
 
 def _sha256(path: Path) -> str:
@@ -69,35 +76,36 @@ def _sha256(path: Path) -> str:
 
 
 class Data:
+    """What is the same on any grid: the checksums, the time series and the tables by region."""
+
     def __init__(self, case: Case, comm: MPI.Comm) -> None:
         self._case = case
-        self.checksums, self.curves = on_root(comm, lambda: (checksums(case), self._read_curves(comm)))
+        self.checksums = on_root(comm, lambda: checksums(case))
+        self.curves, self.by_region, self.matchings = on_root(comm, lambda: _read_tables(case, comm))
         self.require_until(case.time.end)
-
-    def _read_curves(self, comm: MPI.Comm) -> dict[str, TimeSeries]:
-        curves = {}
-        for name, source in self._case.data.items():
-            if isinstance(source, SeriesFile):
-                with _reading(self._case, name):
-                    curves[name], notes = read_series(source)
-                for note in notes if self._case not in _NOTED else ():
-                    notify(comm, f"data.{name}: {source.path}: {note}")
-        _NOTED.add(self._case)
-        return curves
 
     def require_until(self, end: float) -> None:
         for name, curve in self.curves.items():
-            with _reading(self._case, name):
+            with reading(self._case, name):
                 curve.require_until(end)
 
-    def maps(self, grid: Grid) -> dict[str, np.ndarray]:
-        maps = {}
-        with together(grid.comm):
-            for name, source in self._case.data.items():
-                if isinstance(source, MapFile):
-                    from .maps import read_map
 
-                    with _reading(self._case, name):
-                        maps[name] = grid.zeros()
-                        maps[name][grid.ghosted] = read_map(source, grid)
-        return maps
+def _read_tables(
+    case: Case, comm: MPI.Comm
+) -> tuple[dict[str, TimeSeries], dict[str, np.ndarray], dict[str, Matching]]:
+    curves: dict[str, TimeSeries] = {}
+    by_region, matchings = {}, {}
+    for name, source in case.data.items():
+        with reading(case, name):
+            if isinstance(source, RegionTable):
+                by_region[name], matchings[name], notes = read_rows(source, regions_of(case, source.regions).names)
+            elif isinstance(source, SeriesFile) and source.regions:
+                curves[name], matchings[name], notes = read_columns(source, regions_of(case, source.regions).names)
+            elif isinstance(source, SeriesFile):
+                curves[name], notes = read_series(source)
+            else:
+                notes = []
+        for note in notes if case not in _NOTED else ():
+            notify(comm, f"data.{name}: {source.path}: {note}")
+    _NOTED.add(case)
+    return curves, by_region, matchings

@@ -36,9 +36,13 @@ class HeadedTable:
 
     def numbers(self, heading: str) -> np.ndarray:
         """With NaN for missing values."""
-        values = self._sheet.numbers(self._rows, [self._column(heading)])[:, 0]
+        return self.columns([heading])[:, 0]
+
+    def columns(self, headings: list[str]) -> np.ndarray:
+        """The numbers of several, as [row, column]."""
+        values = self._sheet.numbers(self._rows, [self._column(heading) for heading in headings])
         if np.isinf(values).any():
-            raise DataError(f"line {self.lines[np.isinf(values).argmax()]}: a number is too large")
+            raise DataError(f"line {self.lines[np.isinf(values).any(axis=1).argmax()]}: a number is too large")
         return values
 
     def times(self, heading: str, origin: str | None, date_format: str | None = None) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Time series: a column of values against a column of numbers or of dates, interpolated linearly."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,25 +27,19 @@ class TimeSeries:
     period: float | None
     gap: Gap | None = None
 
-    def at(self, times: np.ndarray) -> np.ndarray:
+    def at(self, times: np.ndarray, columns: Any = 0) -> np.ndarray:
+        """Where the values have several columns, `columns` picks one for each time."""
+        rows, shares = self.place(times)
+        values = self.values.reshape(len(self.times), -1)
+        columns = columns % values.shape[1]
+        return (1 - shares) * values[rows, columns] + shares * values[rows + 1, columns]
+
+    def place(self, times: Any) -> tuple[Any, Any]:
+        """The row before each time, and the share of the way to the next."""
         if self.period:
             times = self.times[0] + (times - self.times[0]) % self.period
-        return np.interp(times, self.times, self.values)
-
-    def _line(self, t: float) -> tuple[float, float]:
-        """The value and the slope."""
-        time, value = self.times.item, self.values.item
-        if self.period:
-            t = time(0) + (t - time(0)) % self.period
-        n = min(max(int(self.times.searchsorted(t, "right")) - 1, 0), len(self.times) - 2)
-        slope = (value(n + 1) - value(n)) / (time(n + 1) - time(n))
-        return value(n) + slope * (t - time(n)), slope
-
-    def value(self, t: float) -> float:
-        return self._line(t)[0]
-
-    def slope(self, t: float) -> float:
-        return self._line(t)[1]
+        rows = np.clip(self.times.searchsorted(times, "right") - 1, 0, len(self.times) - 2)
+        return rows, np.clip((times - self.times[rows]) / (self.times[rows + 1] - self.times[rows]), 0, 1)
 
     def require_until(self, end: float) -> None:
         slack = _ROUNDING * end
@@ -60,6 +54,7 @@ class TimeSeries:
 
 def read_series(source: SeriesFile) -> tuple[TimeSeries, list[str]]:
     """The series, and notes on the rows that were skipped."""
+    assert source.column
     table = HeadedTable(open_sheet(source), source.time, source.column)
     times = table.times(source.time, source.origin, source.date_format)
     return series_from(times, table.numbers(source.column), table.lines, source.repeat, source.fill), table.notes

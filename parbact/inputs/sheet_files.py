@@ -1,13 +1,13 @@
 """Opening a table of either format."""
 
-from ..model.case import MapFile, SeriesFile
+from ..model.case import TableFile
 from .csv_sheet import CsvSheet
 from .data_error import DataError
 from .sheet import Sheet
 from .workbook import WorkbookSheet
 
 
-def open_sheet(source: MapFile | SeriesFile) -> Sheet:
+def open_sheet(source: TableFile) -> Sheet:
     raw = source.path.read_bytes()
     if raw.startswith(b"PK\x03\x04"):
         return WorkbookSheet(raw, source.sheet, source.decimal)

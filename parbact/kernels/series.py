@@ -5,33 +5,72 @@ from collections.abc import Callable
 import numpy as np
 from numba import types
 
-from ..inputs.series import TimeSeries
+from ..inputs.problem import Problem
 from ..model.expressions.tree import ONE, ZERO, Expression, apply
-from .compiler import VECTOR, kernel
+from .compiler import INDICES, MATRIX, VECTOR, kernel
 from .program import Call
 
 
-@kernel(VECTOR, VECTOR, types.float64, VECTOR, VECTOR)
-def _fetch(times: np.ndarray, values: np.ndarray, period: float, t: np.ndarray, line: np.ndarray) -> None:
+@kernel(VECTOR, MATRIX, types.float64, VECTOR, VECTOR, INDICES, types.intp)
+def _fetch(
+    times: np.ndarray, values: np.ndarray, period: float, t: np.ndarray, line: np.ndarray, row: np.ndarray, loading: int
+) -> int:
+    """Skips the calls that are `loading` the rows' maps, unless the row is new."""
     shift = period * np.floor((t[0] - times[0]) / period) if period else 0.0
     low, high = 0, len(times) - 1
     while high - low > 1:
         middle = (low + high) >> 1
         low, high = (middle, high) if times[middle] + shift <= t[0] else (low, middle)
-    line[0], line[1], line[2], line[3] = times[low] + shift, times[high] - times[low], values[low], values[high]
+    line[0], line[1], line[2], line[3] = times[low] + shift, times[high] - times[low], values[low, 0], values[high, 0]
+    is_new, row[0] = low != row[0], low
+    return 0 if is_new else loading
+
+
+@kernel(MATRIX, INDICES, INDICES, INDICES, VECTOR, VECTOR, VECTOR)
+def _spread(
+    values: np.ndarray,
+    row: np.ndarray,
+    nodes: np.ndarray,
+    regions: np.ndarray,
+    weights: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+) -> None:
+    """Each node's entries follow each other."""
+    first, second, last_node, low, high = values[row[0]], values[row[0] + 1], -1, 0.0, 0.0
+    for n in range(len(nodes)):
+        node, region = np.uintp(nodes[n]), np.uintp(regions[n])
+        if nodes[n] != last_node:
+            last_node, low, high = nodes[n], 0.0, 0.0
+        low, high = low + weights[n] * first[region], high + weights[n] * second[region]
+        before[node], after[node] = low, high
 
 
 class Feed:
-    def __init__(self, series: TimeSeries) -> None:
-        self._series = series
-        self._line = np.zeros(4)
+    def __init__(self, problem: Problem, name: str) -> None:
+        self._series, self._map = problem.curves[name], problem.varying.get(name)
+        self._values = np.ascontiguousarray(self._series.values.reshape(len(self._series.times), -1))
+        self._line, self._row = np.zeros(4), np.array([-1])
+        self._ends = problem.grid.zeros(2) if self._map else self._line[2:, None]
+        self._load: list[Call] = [self._read] if self._map else []
+        if self._map and (spread := self._map.spreading):
+            self._ends[...] = self._map.row(0)  # for the nodes of no region
+            entries = (
+                one[np.argsort(spread.nodes, kind="stable")] for one in (spread.nodes, spread.regions, spread.weights)
+            )
+            self._load = [_spread.bind(self._values, self._row, *entries, *self._ends.reshape(2, -1))]
+
+    def _read(self) -> None:
+        assert self._map
+        for step, block in enumerate(self._ends):
+            block[...] = self._map.row(self._row.item() + step)
 
     def calls(self, t: np.ndarray) -> list[Call]:
-        times, values = np.ascontiguousarray(self._series.times), np.ascontiguousarray(self._series.values)
-        return [_fetch.bind(times, values, self._series.period or 0.0, t, self._line)]
+        times, period = np.ascontiguousarray(self._series.times), self._series.period or 0.0
+        return [_fetch.bind(times, self._values, period, t, self._line, self._row, len(self._load)), *self._load]
 
     def formula(self, array: Callable[[np.ndarray], Expression], t: Expression, slope: bool) -> Expression:
         """As a weighted mean, so that rounding cannot make a series negative where it falls to zero."""
-        start, gap, before, after = map(array, self._line[:, None])
+        start, gap, before, after = map(array, (*self._line[:2, None], *self._ends))
         share = apply("min", apply("max", (t - start) / gap, ZERO), ONE)
-        return (after - before) / gap if slope else (ONE - share) * before + share * after
+        return (after - before) * (ONE / gap) if slope else (ONE - share) * before + share * after

@@ -51,10 +51,20 @@ class SharedFactors:
     def solve(self, block: np.ndarray) -> list[Call]:
         return self._apply(self.whole, block)
 
-    def eliminate(self, block: np.ndarray) -> list[Call]:
+    def open(self, block: np.ndarray) -> list[Call]:
         return self._apply(self.opening, block)
 
-    def substitute(self, block: np.ndarray) -> list[Call]:
+    def take_in(self, block: np.ndarray, ghosts: np.ndarray) -> list[Call]:
+        ends = np.moveaxis(block, self._dimension, 0)[
+            self.whole.low : self.whole.high : self.whole.high - self.whole.low - 1
+        ]
+
+        def mend_ends() -> None:
+            ends[...] += self.influence[:, 0] * ghosts[0] + self.influence[:, 1] * ghosts[1]
+
+        return [mend_ends]
+
+    def close(self, block: np.ndarray) -> list[Call]:
         return self._apply(self._closing, block)
 
     def _apply(self, factors: Factors, block: np.ndarray) -> list[Call]:

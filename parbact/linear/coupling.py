@@ -9,10 +9,13 @@ the same form. Each join is made by the first rank of its upper half, so no rank
 four messages, however many ranks there are.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..kernels.program import Call
+from ..parallel.events import EXCHANGE, logged
 from ..parallel.runtime import MPI
 
 _UP, _TO_JOIN, _TO_BLOCK = range(3)  # the messages' tags
@@ -21,6 +24,11 @@ _UP, _TO_JOIN, _TO_BLOCK = range(3)  # the messages' tags
 class _Link(NamedTuple):
     rank: int
     tag: int  # of the message down to it
+
+
+class Cut(Protocol):
+    def take_in(self, block: np.ndarray, ghosts: np.ndarray) -> list[Call]:
+        """Mend a block that was solved with zero on its ghosts, given their true values."""
 
 
 class Coupling:
@@ -37,9 +45,16 @@ class Coupling:
             above = middle
         self._above_block = above
 
+    @classmethod
+    def alone(cls) -> "Coupling":
+        """For periodic lines that lie whole on this rank."""
+        return cls(MPI.COMM_SELF, periodic=True)
+
     def factorise(self, influence: np.ndarray) -> None:
         """`influence[end, ghost]` is one number for all lines, or one for each."""
-        comm, self._own = self._comm, influence
+        comm, self._whole = self._comm, influence
+        if comm.size == 1:
+            return
         sent = [comm.isend(influence, self._above_block, _UP)]
         if self._halves:
             lower, upper = self._lower, self._upper = [comm.recv(source=half.rank, tag=_UP) for half in self._halves]
@@ -55,9 +70,17 @@ class Coupling:
                 sent.append(comm.isend(self._whole, self._above_join, _UP))
         MPI.Request.waitall(sent)
 
-    def solve(self, ends: np.ndarray) -> np.ndarray:
-        """From the pair of faces that were found, what must be added to them."""
-        comm, found, ghosts = self._comm, np.ascontiguousarray(ends), np.empty(ends.shape)
+    def calls(self, factors: "Cut", block: np.ndarray, dimension: int, owned: slice) -> list[Call]:
+        """Find the ghosts from a block's ends, and let the factors take them in."""
+        ends = np.moveaxis(block, dimension, 0)[owned][:: owned.stop - owned.start - 1]
+        ghosts = np.zeros(ends.shape)
+        return [logged(EXCHANGE, partial(self.solve, ends, ghosts)), *factors.take_in(block, ghosts)]
+
+    def solve(self, ends: np.ndarray, ghosts: np.ndarray) -> None:
+        comm, found = self._comm, np.ascontiguousarray(ends)
+        if comm.size == 1:
+            ghosts[...] = self._round_the_period(found)
+            return
         sent = [comm.Isend(found, self._above_block, _UP)]
         if self._halves:
             halves = np.empty((2, *found.shape))
@@ -67,7 +90,6 @@ class Coupling:
             sent += [comm.Isend(pair, *link) for pair, link in zip((below, above), self._halves, strict=True)]
         comm.Recv(ghosts, self._above_block, _TO_BLOCK)
         MPI.Request.Waitall(sent)
-        return _times(self._own, ghosts)
 
     def _join(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ghosts of the two halves, from the ends that they found."""
@@ -78,11 +100,15 @@ class Coupling:
         if self._above_join is not None:
             self._comm.Send(found, self._above_join, _UP)
             self._comm.Recv(outer, self._above_join, _TO_JOIN)
-        elif self._periodic:  # before is the whole line's last, and after its first
-            (a, b), (c, d) = self._whole
-            outer = _times(np.array([[d, 1 - b], [1 - c, a]]), found) / ((1 - b) * (1 - c) - a * d)
+        elif self._periodic:
+            outer = self._round_the_period(found)
         more = _times(self._inner, outer)
         return np.array([outer[0], first + more[1]]), np.array([last + more[0], outer[1]])
+
+    def _round_the_period(self, found: np.ndarray) -> np.ndarray:
+        """Before is the whole line's last, and after its first."""
+        (a, b), (c, d) = self._whole
+        return _times(np.array([[d, 1 - b], [1 - c, a]]), found) / ((1 - b) * (1 - c) - a * d)
 
 
 def _maker(low: int, high: int) -> _Link:

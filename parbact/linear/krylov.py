@@ -2,21 +2,20 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ..errors import RunError
 from ..kernels.program import Call
-from ..model.case import Species
 from ..model.expressions.tree import ZERO
 from ..parallel.grid import FAST, SLOW, Grid
 from ..parallel.runtime import PETSc
 from ..parallel.together import apply_options
-from ..space.matrices import Assembler
-from ..space.operators import Factoring, LineOperators
+from ..space.movement import Movement
+from ..space.operators import Factoring
 from .adi import no_factors
 from .guess import Guess
-from .lines import LineSolvers
 from .preconditioners import Preconditioner
 
 _RELATIVE_TOLERANCE = 1e-11
@@ -27,14 +26,16 @@ _ROUNDING = 2e-16
 class KrylovSolver:
     """`shift` holds m and σ."""
 
-    def __init__(self, grid: Grid, species: Species, solvers: LineSolvers, shift: np.ndarray) -> None:
-        self._grid, self._species, self._shift = grid, species, shift
-        # The kernels only build the right side and add the result.
+    def __init__(
+        self, grid: Grid, movement: Movement, shift: np.ndarray, preconditioner: Callable[..., Preconditioner]
+    ) -> None:
+        self._grid, self._species, self._shift = grid, movement.species, shift
+        # The compact operator's kernels only build the right side and add the result.
         self.fast, self.slow = no_factors(grid, FAST), no_factors(grid, SLOW)
         self.iterations = 0
-        walls = species.all_walls
+        walls = movement.species.all_walls
 
-        self._assembler = assembler = Assembler(grid, [LineOperators.on(span, species) for span in grid.spans])
+        self._assembler = assembler = movement.assembler()
         self._matrix = assembler.allocate()
         has_wall_values = any(wall.kind == "value" and wall.data is not ZERO for wall in walls)
         self._wall_columns = assembler.allocate(on_walls=True) if has_wall_values else None
@@ -43,9 +44,9 @@ class KrylovSolver:
 
         self._ksp = grid.keep_petsc(PETSc.KSP().create(grid.comm))
         self._ksp.setOperators(self._matrix)
-        self._ksp.setType("cg" if all(wall.kind == "value" for wall in walls) else "gmres")
+        self._ksp.setType("cg" if assembler.is_symmetric else "gmres")
         self._ksp.setTolerances(rtol=_RELATIVE_TOLERANCE, max_it=1000)
-        self._preconditioner = Preconditioner(grid, species, solvers, self._ksp, assembler.row_weights)
+        self._preconditioner = preconditioner(movement, self._ksp, assembler.row_weights)
         self._own_floor = not PETSc.Options().hasName("ksp_atol")
         self._configured = False
         # The real KSP takes its options once it has a preconditioner. A bad one must show before any stepping.

@@ -16,11 +16,11 @@ from ..parallel.events import EXCHANGE, LINES, logged
 from ..parallel.exchange import Redistribution
 from ..parallel.grid import FAST, Grid, aligned_zeros
 from ..parallel.partition import block_bounds
-from .coupling import Coupling
+from .coupling import Coupling, Cut
 
 
-class Factorisation(Protocol):
-    """Of the lines in one array, with zero on any ghosts. A solve is an elimination and then a substitution."""
+class Factorisation(Cut, Protocol):
+    """Of the lines in one array. Where they go on beyond it, a solve is `open`, `take_in` and `close`."""
 
     influence: np.ndarray  # see `Coupling`
 
@@ -28,9 +28,9 @@ class Factorisation(Protocol):
 
     def solve(self, block: np.ndarray) -> list[Call]: ...
 
-    def eliminate(self, block: np.ndarray) -> list[Call]: ...
+    def open(self, block: np.ndarray) -> list[Call]: ...
 
-    def substitute(self, block: np.ndarray) -> list[Call]: ...
+    def close(self, block: np.ndarray) -> list[Call]: ...
 
 
 F = TypeVar("F", bound=Factorisation)
@@ -104,18 +104,13 @@ class ReducedLines(LocalLines[F]):
         return [*self.factors.factorise(), partial(self._coupling.factorise, self.factors.influence)]
 
     def open(self, block: np.ndarray) -> list[Call]:
-        return _as_lines(self.factors.eliminate(block))
+        return _as_lines(self.factors.open(block))
 
     def couple(self, block: np.ndarray) -> list[Call]:
-        ends = np.moveaxis(block, self._dimension, 0)[self._span.owned][:: self._span.count - 1]
-
-        def correct_ends() -> None:
-            ends[...] += self._coupling.solve(ends)
-
-        return [logged(EXCHANGE, correct_ends)]
+        return self._coupling.calls(self.factors, block, self._dimension, self._span.owned)
 
     def close(self, block: np.ndarray) -> list[Call]:
-        return _as_lines(self.factors.substitute(block))
+        return _as_lines(self.factors.close(block))
 
 
 def _as_lines(calls: list[Call]) -> list[Call]:

@@ -38,7 +38,7 @@ class _Line:
             return cls(np.arange(1), np.arange(1), bounds, 0, None, [], 0.0)
         axis, walls = span.axis, species.walls[span.number] or ()
         fixed = [side * axis.cells for side, wall in enumerate(walls) if wall.kind == "value"]
-        stiffness = species.diffusion[span.number] / axis.spacing**2
+        stiffness = species.constant_diffusion[span.number] / axis.spacing**2
         period = axis.cells if axis.periodic else None
         return cls(np.arange(axis.cells + 1), np.arange(axis.nodes), bounds, span.comm.rank, period, fixed, stiffness)
 

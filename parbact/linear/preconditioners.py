@@ -2,22 +2,27 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..kernels.program import Program
-from ..model.case import Species
+from ..kernels.program import Call, Program
 from ..parallel.grid import Grid
 from ..parallel.runtime import PETSc
-from .adi import AdiSolver
-from .lines import LineSolvers
-from .multigrid import interpolations
 
-# One set of ADI factors deals well with eigenvalues that differ by this ratio.
-_RATIO_PER_SET = 5
 # The most sets, for one, two and three axes. The cycle of several sets converges only in two.
 _MOST_SETS = (1, 4, 1)
+
+
+class Factors(Protocol):
+    def factorise(self) -> list[Call]: ...
+
+    def solve(self, block: np.ndarray) -> list[Call]: ...
+
+
+# From an array that holds m and σ.
+MakeFactors = Callable[[np.ndarray], Factors]
 
 
 class _Set(NamedTuple):
@@ -33,8 +38,8 @@ class AdiCycle:
     single set is the ADI scheme's own. They all commute, so the cycle is symmetric if the matrix is.
     """
 
-    def __init__(self, grid: Grid, species: Species, solvers: LineSolvers, row_weights: np.ndarray) -> None:
-        self._grid, self._species, self._solvers, self._row_weights = grid, species, solvers, row_weights
+    def __init__(self, grid: Grid, make_factors: MakeFactors, row_weights: np.ndarray) -> None:
+        self._grid, self._make_factors, self._row_weights = grid, make_factors, row_weights
         self._sets: list[_Set] = []
         self._block = grid.zeros()
         self._image = grid.keep_petsc(grid.dmda.createGlobalVec())
@@ -42,7 +47,7 @@ class AdiCycle:
     def prepare(self, matrix: PETSc.Mat, mass: float, weight: float, ratio: float, count: int) -> None:
         self._matrix = matrix
         while len(self._sets) < count:
-            solver = AdiSolver(self._grid, self._species, self._solvers, shift := np.zeros(2))
+            solver = self._make_factors(shift := np.zeros(2))
             self._sets.append(_Set(shift, Program(solver.factorise()), Program(solver.solve(self._block))))
         shifts = [mass / 2 * ratio ** ((n + 0.5) / count) for n in range(count)]
         self._gains = [2 * shift for shift in shifts] if count > 1 else [1.0]
@@ -70,26 +75,28 @@ class Preconditioner:
     def __init__(
         self,
         grid: Grid,
-        species: Species,
-        solvers: LineSolvers,
+        rates: Sequence[float],
         ksp: PETSc.KSP,
         row_weights: np.ndarray,
-        ratio_per_set: float = _RATIO_PER_SET,
+        make_factors: MakeFactors,
+        ratio_per_set: float,
+        levels: Callable[[], list[PETSc.Mat]] | None,
     ) -> None:
-        self._grid, self._species, self._ksp, self._ratio_per_set = grid, species, ksp, ratio_per_set
-        self._cycle = AdiCycle(grid, species, solvers, row_weights)
+        """`levels` gives geometric multigrid's interpolations. Without it, multigrid is algebraic."""
+        self._grid, self._ksp, self._ratio_per_set, self._levels = grid, ksp, ratio_per_set, levels
+        self._cycle = AdiCycle(grid, make_factors, row_weights)
         self._requested = PETSc.Options().getString("pc_type", "")
         self._kind = ""
         self._coarse: list[PETSc.Mat] = []
         # The factors miss only products of two axes' terms, so they are exact however stiff a single axis is.
-        by_axis = [d / axis.spacing**2 for d, axis in zip(species.diffusion, grid.axes, strict=True)]
-        self._stiffness = sorted([0, *by_axis])[-2]
+        self._rate = sorted([0, *rates])[-2]
 
     def prepare(self, matrix: PETSc.Mat, mass: float, weight: float) -> None:
-        # The eigenvalues of −H⁻¹δ² reach 6/h².
-        ratio = 1 + 12 * weight * self._stiffness / max(mass, 0.1)
-        sets, most = max(1, math.ceil(math.log(ratio, self._ratio_per_set))), _MOST_SETS[len(self._grid.axes) - 1]
+        ratio = 1 + 2 * weight * self._rate / max(mass, 0.1)
+        sets = max(1, math.ceil(math.log(ratio, self._ratio_per_set)))
+        most = _MOST_SETS[len(self._grid.axes) - 1] if self._levels else 1
         kind = self._requested or ("python" if sets <= most else "mg")
+        kind = "gamg" if kind == "mg" and not self._levels else kind
         pc, is_new = self._ksp.pc, kind != self._kind
         if is_new:
             pc.setType(kind)
@@ -99,10 +106,12 @@ class Preconditioner:
             self._cycle.prepare(matrix, mass, weight, ratio, min(sets, most))
         elif kind == "mg":
             self._prepare_multigrid(pc, matrix, is_new)
+        elif kind == "gamg" and not self._requested:
+            _prepare_algebraic_multigrid(pc)
 
     @functools.cached_property
     def _interpolations(self) -> list[PETSc.Mat]:
-        return interpolations(self._grid, self._species)
+        return self._levels() if self._levels else []
 
     def _prepare_multigrid(self, pc: PETSc.PC, matrix: PETSc.Mat, is_new: bool) -> None:
         finest = len(self._interpolations)
@@ -120,3 +129,13 @@ class Preconditioner:
             pc.getMGSmoother(finest - n - 1).setOperators(matrix)
         if is_new:
             pc.setFromOptions()
+
+
+def _prepare_algebraic_multigrid(pc: PETSc.PC) -> None:
+    """Chebyshev's smoother, the default, can fail where there is a flow."""
+    pc.setFromOptions()
+    pc.setUp()
+    for level in range(1, pc.getMGLevels()):
+        smoother = pc.getMGSmoother(level)
+        smoother.setType("richardson")
+        smoother.pc.setType("sor")

@@ -1,115 +1,61 @@
-"""The linear solve that every scheme is made of. For one species, with A w + b its movement and q a forcing:
+"""Making a problem's operators, solvers and stages. Only here is it asked which operator the problem has."""
 
-    (m − σ A) D = q + step × (A w + b),        out = keep × w + D.
-
-With m = 1 and σ = 0 that gives the rate of change. Its right side is zero at a steady state, so that stays at rest
-whatever stands in for the operator on the left.
-"""
-
-from typing import NamedTuple, Protocol
+import functools
 
 import numpy as np
 
 from ..kernels import compact
 from ..kernels.nodes import Nodes
-from ..kernels.program import Call
 from ..model.case import Species
-from ..model.expressions.tree import Expression
-from ..parallel.events import EXCHANGE, LINES, STENCIL, logged
-from ..parallel.grid import FAST, Grid
-from ..space.compact_walls import CompactWalls
-from ..space.operators import LineOperators
-from ..space.walls import Walls
+from ..parallel.runtime import PETSc
+from ..space.flux import FluxMovement
+from ..space.movement import CompactMovement, Movement
 from .adi import AdiSolver
+from .compact_stage import CompactStage
+from .flux_stage import FluxAdi, FluxStage
 from .krylov import KrylovSolver
 from .lines import LineSolvers
-
-
-class Solve(NamedTuple):
-    """One use of a stage."""
-
-    out: np.ndarray
-    w: np.ndarray
-    forcing: Expression  # a formula, which may read `out`
-    step: np.ndarray | None  # holds one number. None leaves the movement out
-    keep: float = 0.0
-    fault: np.ndarray | None = None  # gets the first node at which the forcing is not finite
-
-
-class Stage(Protocol):
-    @property
-    def walls(self) -> Walls: ...
-
-    @property
-    def iterations(self) -> int:
-        """The most that a Krylov solve has taken."""
-
-    def factorise(self) -> list[Call]:
-        """To be called when m or σ has changed."""
-
-    def calls(self, solve: Solve) -> list[Call]:
-        """They leave the ghosts of `out` right too."""
-
-
-class CompactStage:
-    """Both schemes share the right side, H q + step × (dΛ w + b), and differ only in the solver."""
-
-    def __init__(
-        self, nodes: Nodes, species: Species, solver: AdiSolver | KrylovSolver, scratch: compact.Scratch
-    ) -> None:
-        self._nodes, self._grid, self._solver, self._scratch = nodes, nodes.problem.grid, solver, scratch
-        operators = [LineOperators.on(span, species) for span in self._grid.spans]
-        self.walls = CompactWalls(nodes.problem, species, operators, lambda: solver.factoring)
-        self._stencils = tuple(line.stencil(cut) for line, cut in zip(operators, self._grid.owned, strict=True))
-        self._stiffness = np.array([line.stiffness for line in operators])
-
-    @property
-    def iterations(self) -> int:
-        return self._solver.iterations
-
-    def factorise(self) -> list[Call]:
-        return self._solver.factorise()
-
-    def calls(self, solve: Solve) -> list[Call]:
-        out, w, forcing, step, keep, fault = solve
-        solver, row = self._solver, self._nodes.row_function(forcing)
-        streams = dict.fromkeys(block.ctypes.data for block in (w, out, *row.reads) if block.shape == w.shape)
-        sweep = compact.sweep.bind(
-            *(out, w, row.address, row.words, self._grid.shape[FAST], np.resize(list(streams), 4)),
-            *(self._stencils, self._stiffness, np.zeros(1) if step is None else step, self.walls.terms),
-            *(solver.fast, solver.slow, self._scratch, np.zeros(1, np.intp) if fault is None else fault),
-        )
-        update = compact.update.bind(out, w, keep, solver.slow, self._scratch.tile)
-        return [
-            *row.before,
-            logged(STENCIL, sweep),
-            *solver.between_passes(out, w),
-            logged(LINES, update),
-            *exchange(self._grid, out),
-        ]
-
-
-def exchange(grid: Grid, block: np.ndarray) -> list[Call]:
-    """What fills a block's ghosts."""
-    return [logged(EXCHANGE, grid.halo(block).update)] if any(any(span.ghosts) for span in grid.spans) else []
+from .multigrid import interpolations
+from .preconditioners import Preconditioner
+from .solve import Stage
 
 
 class Stages:
-    """Makes a problem's stages."""
-
     def __init__(self, nodes: Nodes, lines: LineSolvers) -> None:
         self._nodes, self._grid, self._lines = nodes, nodes.problem.grid, lines
-        self._scratch = compact.Scratch.for_block(self._grid.shape)
 
-    def implicit(self, species: Species, scheme: str, shift: np.ndarray, as_published: bool = False) -> Stage:
+    @functools.cached_property
+    def _scratch(self) -> compact.Scratch:
+        return compact.Scratch.for_block(self._grid.shape)
+
+    def movement(self, species: Species) -> Movement:
+        return (FluxMovement if self._nodes.problem.case.space_order == 2 else CompactMovement)(self._nodes, species)
+
+    def implicit(self, movement: Movement, scheme: str, shift: np.ndarray, as_published: bool = False) -> Stage:
         """`shift` holds m and σ."""
-        solver = (
-            AdiSolver(self._grid, species, self._lines, shift, as_published)
-            if scheme == "adi"
-            else KrylovSolver(self._grid, species, self._lines, shift)
-        )
-        return CompactStage(self._nodes, species, solver, self._scratch)
+        grid, lines = self._grid, self._lines
+        krylov = KrylovSolver(grid, movement, shift, self.preconditioner) if scheme == "cn" else None
+        if isinstance(movement, FluxMovement):
+            return FluxStage(self._nodes, movement, krylov or FluxAdi(grid, movement, lines, shift))
+        assert isinstance(movement, CompactMovement)
+        solver = krylov or AdiSolver(grid, movement.species, lines, shift, as_published)
+        return CompactStage(self._nodes, movement, solver, self._scratch)
 
-    def explicit(self, species: Species) -> Stage:
+    def explicit(self, movement: Movement) -> Stage:
         """With m = 1 and σ = 0. It must be factorised once."""
-        return self.implicit(species, "adi", np.array([1.0, 0.0]))
+        if isinstance(movement, FluxMovement):
+            return FluxStage(self._nodes, movement, None)
+        return self.implicit(movement, "adi", np.array([1.0, 0.0]))
+
+    def preconditioner(
+        self, movement: Movement, ksp: PETSc.KSP, row_weights: np.ndarray, ratio_per_set: float = 5
+    ) -> Preconditioner:
+        """One set of ADI factors is taken to deal with eigenvalues that differ by `ratio_per_set`."""
+        grid, lines = self._grid, self._lines
+        if isinstance(movement, FluxMovement):
+            # Its factors do not commute, so there is no cycle of them, and its coasts need algebraic multigrid.
+            adi = functools.partial(FluxAdi, grid, movement, lines)
+            return Preconditioner(grid, movement.rates, ksp, row_weights, adi, 10 * ratio_per_set, None)
+        levels = functools.partial(interpolations, grid, movement.species)
+        compact_adi = functools.partial(AdiSolver, grid, movement.species, lines)
+        return Preconditioner(grid, movement.rates, ksp, row_weights, compact_adi, ratio_per_set, levels)

@@ -12,9 +12,11 @@ import numpy as np
 
 from ..errors import InputError
 from .document import Document
-from .expressions.tree import Expression
+from .expressions.tree import ZERO, Expression
 
 AXIS_NAMES = ("x", "y", "z")
+DEGREE_NAMES = ("lon", "lat")
+INTERPOLATE = "interpolate"  # a series' fill
 _ROUND_DIGITS = 11
 
 
@@ -45,47 +47,65 @@ class Axis:
 
 @dataclass(frozen=True)
 class Wall:
-    """w = data on a value wall, and ∂w/∂n + alpha w = data on the others."""
+    """w = data on a value wall, the inward flux is data on a flux wall, and ∂w/∂n + alpha w = data on the others."""
 
-    kind: Literal["value", "derivative", "robin"]
+    kind: Literal["value", "derivative", "robin", "flux"]
     data: Expression
     alpha: float = 0.0
 
 
 @dataclass(frozen=True)
 class Species:
-    """w_t = Σ diffusion ∂²w − decay w + reaction. An axis that is periodic or has no diffusion has no walls."""
+    """w_t = ∇·(diffusion ∇w − velocity w) − decay w + reaction. An axis that it does not move along has no walls."""
 
     name: str
-    diffusion: tuple[float, ...]
+    diffusion: tuple[Expression, ...]  # a constant one is a plain number
     decay: float
     reaction: Expression
     initial: Expression
     walls: tuple[tuple[Wall, Wall] | None, ...]
     exact: Expression | None
+    velocity: tuple[Expression, ...]
+    follows: Expression | None = None
+    shore: Wall | None = None
     negligible: float = 0.0
     nonnegative: bool | None = None  # None leaves it to what the case proves
 
     @property
     def moves_along(self) -> list[int]:
-        return [number for number, diffusion in enumerate(self.diffusion) if diffusion]
+        return [
+            number
+            for number, diffusion in enumerate(self.diffusion)
+            if (diffusion, self.velocity[number]) != (ZERO, ZERO)
+        ]
 
     @property
     def moves(self) -> bool:
         return bool(self.moves_along)
 
     @property
+    def constant_diffusion(self) -> list[float]:
+        """For the compact operator, which has no other."""
+        return [float(one.label) for one in self.diffusion]
+
+    @property
     def all_walls(self) -> list[Wall]:
-        return [wall for pair in self.walls for wall in pair or ()]
+        return [wall for pair in self.walls for wall in pair or ()] + ([self.shore] if self.shore else [])
 
     @property
     def wall_data(self) -> list[Expression]:
         return [wall.data for wall in self.all_walls]
 
     @property
+    def expressions(self) -> dict[str, list[Expression]]:
+        """All that define it, by their keys."""
+        of_movement = {"diffusion": [*self.diffusion], "velocity": [*self.velocity], "follows": [self.follows or ZERO]}
+        return {"initial": [self.initial], "reaction": [self.reaction], "boundary": self.wall_data, **of_movement}
+
+    @property
     def given_in_time(self) -> list[Expression]:
         """Every part of its equation that may depend on t."""
-        return [self.reaction, *self.wall_data]
+        return [self.reaction, *self.wall_data, *self.velocity]
 
 
 @dataclass(frozen=True)
@@ -99,32 +119,63 @@ class Time:
     longest: float = math.inf  # the step that the case gives, if it gives one
 
 
-@dataclass(frozen=True)
-class MapFile:
+@dataclass(frozen=True, kw_only=True)
+class TableFile:
+    """A file, and how to read it if it is a table."""
+
     path: Path
-    variable: str | None
-    fill: float | None
-    first_row: str | None
-    decimal: str | None
-    encoding: str | None
+    decimal: str | None = None
+    encoding: str | None = None
     sheet: str | None = None
 
 
-INTERPOLATE = "interpolate"
+@dataclass(frozen=True, kw_only=True)
+class MapFile(TableFile):
+    variable: str | None = None
+    fill: float | None = None
+    first_row: str | None = None
+    counts: bool = False
+
+    varies_in_time = False
 
 
-@dataclass(frozen=True)
-class SeriesFile:
-    path: Path
+@dataclass(frozen=True, kw_only=True)
+class SeriesFile(TableFile):
+    """It has either one `column`, or one for each of some `regions`."""
+
     time: str
-    column: str
     origin: str | None
-    repeat: float | bool
     date_format: str | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None = None
-    fill: float | str | None = None  # a number, or INTERPOLATE
+    column: str | None
+    regions: str | None = None
+    counts: bool = False
+    repeat: float | bool = False
+    fill: float | str | None = None
+
+    varies_in_time = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionTable(TableFile):
+    """It has a row for each region."""
+
+    regions: str
+    column: str
+    counts: bool
+    fill: float | None
+
+    varies_in_time = False
+
+
+Source = MapFile | SeriesFile | RegionTable
+
+
+@dataclass(frozen=True)
+class RegionsFile:
+    path: Path
+    name: str | None
+    aliases: tuple[tuple[str, str], ...]
+    layer: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +187,13 @@ class Case:
     axes: tuple[Axis, ...]
     space_order: int
     parameters: Mapping[str, float]
-    data: Mapping[str, MapFile | SeriesFile] = field(repr=False)
+    data: Mapping[str, Source] = field(repr=False)
+    regions: Mapping[str, RegionsFile] = field(repr=False)
+    regional_parameters: Mapping[str, Mapping[str, float]] = field(repr=False)  # each by the names of some regions
+    domain: str | Expression | None = field(repr=False)  # the name of regions, or what is positive inside it
+    crs: str | None = field(repr=False)
+    output_regions: str | None = field(repr=False)
+    free_names: frozenset[str] = field(repr=False)  # those that it uses, such as lon, and does not define
     species: tuple[Species, ...] = field(repr=False)
     time: Time
     frame_times: tuple[float, ...] = field(repr=False)
@@ -165,6 +222,21 @@ class Case:
     def species_names(self) -> list[str]:
         return [species.name for species in self.species]
 
+    @property
+    def files(self) -> dict[str, Path]:
+        """Those that it reads, by their keys."""
+        tables: dict[str, Mapping[str, Any]] = {"data": self.data, "regions": self.regions}
+        return {f"{table}.{name}": source.path for table, sources in tables.items() for name, source in sources.items()}
+
+    @property
+    def stored_names(self) -> list[str]:
+        return [*self.species_names, *self.fields]
+
+    @property
+    def is_placed(self) -> bool:
+        """Whether it is more than a rectangle for the compact scheme. Its results then say where each node is."""
+        return bool(self.space_order == 2 or self.regions or self.crs)
+
     def to_toml(self) -> str:
         """The complete case, with its base and overrides applied."""
         return self._document.to_toml()
@@ -174,7 +246,15 @@ class Case:
         return self._build(self._document.overridden(overrides))
 
     def with_cells(self, cells: Sequence[int]) -> Case:
-        return self.replace({"grid.cells": cells})
+        return self.pinned().replace({"grid.cells": cells})
+
+    def pinned(self) -> Case:
+        """With the extent and the projection written out, where they follow from the regions or the spacing."""
+        if not (self.regions or self.gives("grid.spacing")):
+            return self
+        return self.replace(
+            {f"grid.{axis.name}": [axis.low, axis.high] for axis in self.axes} | {"grid.crs": self.crs or False}
+        )
 
     def refined(self, factor: int) -> Case:
         return self.with_cells([factor * count for count in self.cells])

@@ -20,6 +20,8 @@ from .files import BUILT_IN_FOLDER, locate, read_toml
 Key = tuple[str, ...]
 OVERRIDE = "override"
 NAMED_TABLES = ("parameters", "definitions", "data")
+_SOURCES = ("data", "regions")
+_RIVALS = {("grid", "cells"): "spacing", ("grid", "spacing"): "cells"}
 
 
 @dataclass
@@ -78,7 +80,7 @@ class Document:
         dotted = unicodedata.normalize("NFC", dotted)
         key = tuple(part.strip().strip("\"'") for part in re.findall(r"""\s*"[^"]*"|\s*'[^']*'|[^.]+""", dotted))
         if len(key) > 1:
-            return key
+            return ("parameters", *key) if isinstance(self.get(("parameters", key[0])), dict) else key
         name = "".join(key)
         parameters = self.tables.get("parameters")
         known = list(parameters) if isinstance(parameters, dict) else []
@@ -101,13 +103,19 @@ class Document:
             if not isinstance(parent.get(name), dict):
                 parent[name], self.origins[key[:depth]] = {}, origin
             parent = parent[name]
+        if (
+            key in _RIVALS
+            and value is not False
+            and (origin == OVERRIDE or self.origin(("grid", _RIVALS[key])) != origin)
+        ):
+            parent.pop(_RIVALS[key], None)
         if not isinstance(value, dict):
-            if key[0] == "data" and key[2:] == ("file",) and isinstance(value, str):
+            if key[0] in _SOURCES and key[2:] == ("file",) and isinstance(value, str):
                 value = os.path.abspath(folder / os.path.expanduser(value.replace("\\", "/")))
             (self.added.discard if key[-1] in parent else self.added.add)(key)
             parent[key[-1]], self.origins[key] = value, origin
             return
-        whole = (key[0] == "species" and len(key) > 2) or (key[0] == "data" and len(key) == 2)
+        whole = (key[0] == "species" and len(key) > 2) or (key[0] in _SOURCES and len(key) == 2)
         if whole or not isinstance(parent.get(key[-1]), dict):
             parent[key[-1]], self.origins[key] = {}, origin
         for name, inner in value.items():

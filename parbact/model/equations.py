@@ -9,11 +9,7 @@ from .species import SIDES
 def describe_species(case: Case, species: Species) -> list[str]:
     """The equation, and then the initial value and the walls."""
     name = species.name
-    if len(set(species.diffusion)) == 1:
-        terms = [(species.diffusion[0], f"Δ{name}")]
-    else:
-        terms = [(d, f"∂²{name}/∂{axis.name}²") for d, axis in zip(species.diffusion, case.axes, strict=True)]
-    texts = [f"{factor:g} {term}" for factor, term in (*terms, (-species.decay, name)) if factor]
+    texts = _movement(case, species) + [f"{-species.decay:g} {name}"] * bool(species.decay)
     if species.reaction is not ZERO or not texts:
         texts.append(to_text(species.reaction))
     lines = [f"∂{name}/∂t = {' + '.join(texts).replace('+ -', '- ')}", f"{name} = {to_text(species.initial)} at t = 0"]
@@ -22,7 +18,33 @@ def describe_species(case: Case, species: Species) -> list[str]:
     for axis, pair in zip(case.axes, species.walls, strict=True):
         for side, wall in zip(SIDES[axis.name], pair or (), strict=False):
             sides.setdefault(wall, []).append(side)
+    if species.shore:
+        sides.setdefault(species.shore, []).append("the shore")
     for wall, where in sides.items():
-        left = {"value": name, "derivative": f"∂{name}/∂n", "robin": f"∂{name}/∂n + {wall.alpha:g} {name}"}[wall.kind]
-        lines.append(f"{left} = {to_text(wall.data)} on {', '.join(where)}")
+        slope = f"∂{name}/∂n"
+        left = {
+            "value": name,
+            "derivative": slope,
+            "robin": f"{slope} + {wall.alpha:g} {name}",
+            "flux": "the inward flux",
+        }
+        lines.append(f"{left[wall.kind]} = {to_text(wall.data)} on {', '.join(where)}")
     return lines
+
+
+def _movement(case: Case, species: Species) -> list[str]:
+    name, is_isotropic = species.name, len(set(species.diffusion)) == 1
+    terms = []
+    for d, axis in zip(species.diffusion[: 1 if is_isotropic else None], case.axes, strict=False):
+        slope = "∇" if is_isotropic else f"∂/∂{axis.name} "
+        if d is ZERO:
+            continue
+        if species.follows:
+            density = f"({to_text(species.follows)})"
+            terms.append(f"{slope}(({to_text(d)}) {density} {slope}({name}/{density}))")
+        elif d.number is None:
+            terms.append(f"{slope}(({to_text(d)}) {slope}{name})")
+        else:
+            terms.append(f"{d.number:g} " + (f"Δ{name}" if is_isotropic else f"∂²{name}/∂{axis.name}²"))
+    flows = zip(species.velocity, case.axes, strict=True)
+    return terms + [f"-∂/∂{axis.name} (({to_text(v)}) {name})" for v, axis in flows if v is not ZERO]

@@ -8,5 +8,7 @@ EXPRESSION_SIZE = 10_000
 SPECIES = 100
 STEPS = 10**9
 STOPS = 10**7  # jumps in time and rows of series within a run
+VERTICES = 20_000_000  # in a file of regions
+REGIONS = 100_000
 FRAMES = 100_000
 CELLS_PER_AXIS = 10**8

@@ -12,7 +12,7 @@ METHODS: dict[str, dict[Any, Orders]] = {
     "time.scheme": {"adi": Orders(), "cn": Orders()},
     "time.start": {"damped": Orders(), "plain": Orders()},
     "time.order": {2: Orders(), 4: Orders(time=4)},
-    "grid.order": {4: Orders(), 6: Orders(space=6)},
+    "grid.order": {4: Orders(), 6: Orders(space=6), 2: Orders(space=2)},
 }
 
 DEFAULT_TOLERANCE = 1e-4

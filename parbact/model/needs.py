@@ -21,7 +21,9 @@ def memory_bytes(case: Case) -> int:
     blocks += 3 * species * bool(case.fields) + 4 * (runs(case) > 1)
     if case.time.scheme == "cn":
         entries = 3 ** len(case.axes)
-        blocks += (3 * entries + 25) * runs(case) * sum(any(one.diffusion) for one in case.species) + 3 * entries
+        blocks += (3 * entries + 25) * runs(case) * sum(one.moves for one in case.species) + 3 * entries
+    if case.space_order == 2:
+        blocks += 4 + 6 * len(case.axes) * (1 + runs(case) * sum(one.moves for one in case.species))
     if len(case.axes) == 1:
         blocks += 30 * species * runs(case)  # the tables along a line are as long as its fields
     dmda = 3

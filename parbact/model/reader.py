@@ -1,27 +1,26 @@
 """From a document to a checked case."""
 
-import codecs
 import math
 import os
-from collections.abc import Mapping
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
-from ..errors import InputError, choices, suggestion
+from ..errors import suggestion
 from . import limits, schedule
-from .case import AXIS_NAMES, INTERPOLATE, Axis, Case, MapFile, SeriesFile, Time, rate_symbol
+from .case import AXIS_NAMES, DEGREE_NAMES, Case, RegionsFile, Species, Time, rate_symbol
 from .cautions import fast_decays
 from .document import NAMED_TABLES, OVERRIDE, Document
 from .files import built_in_cases
+from .grid import KEYS as GRID_KEYS
+from .grid import GridReader
 from .methods import DEFAULT_TOLERANCE, METHODS
 from .scope import Scope
-from .species import noisy_key, read_species
+from .sources import read_data, read_regions, regions_named
+from .species import Symbols, needs_flux_form, noisy_key, read_species, with_slopes_for_fluxes
 from .table import Table
 
-_TOP_KEYS = ("title", "base", "grid", *NAMED_TABLES, "species", "time", "output", "epidemic")
-_MAP_KEYS = ("file", "variable", "fill", "first_row", "decimal", "encoding", "sheet")
-_SERIES_KEYS = ("file", "time", "column", "origin", "repeat", "fill", "date_format", "decimal", "encoding", "sheet")
+_TOP_KEYS = ("title", "base", "grid", "regions", *NAMED_TABLES, "species", "time", "output", "epidemic")
 
 
 def load(source: str | os.PathLike[str] = "endemic", overrides: Mapping[str, Any] | None = None) -> Case:
@@ -40,18 +39,27 @@ def build(document: Document) -> Case:
         for name in top.table(table).entries:
             scope.declare((table, name))
 
-    grid = top.table("grid", ("cells", *AXIS_NAMES, "periodic", "order"))
-    axes = _read_axes(grid)
+    regions = {name: read_regions(top.table("regions"), name) for name in top.table("regions").entries}
+    grid = top.table("grid", GRID_KEYS)
+    placed = GridReader(grid, regions)
+    axes, scope.crs = placed.axes, placed.crs or grid.entries.get("crs")
     scope.axes = [axis.name for axis in axes]
     scope.constants["h"] = max(axis.spacing for axis in axes)
     for name in scope.names:
         scope.resolve(name)
 
-    data = {name: _read_data(top.table("data"), name) for name in top.table("data").entries}
-    given = {"t", *(axis.name for axis in axes), *data}
-    species = read_species(top.table("species"), axes, given)
+    data = {name: read_data(top.table("data"), name, regions) for name in top.table("data").entries}
+    parameters = top.table("parameters")
+    regional = _regional_parameters(parameters, regions)
+    coordinates = {*(axis.name for axis in axes), *(name for name in DEGREE_NAMES if name not in scope.names)}
+    places = {*coordinates, *regional, *(name for name, source in data.items() if not source.varies_in_time)}
+    given = {"t", *places, *data}
+    domain = placed.domain(coordinates)
+    species = read_species(top.table("species"), axes, Symbols(places, given), has_shore=bool(domain))
     names = [one.name for one in species]
-    space_order = _method(grid, "order")
+    space_order = _read_order(grid, species)
+    if space_order != 2:
+        species = tuple(map(with_slopes_for_fluxes, species))
     time = _read_time(top.table("time", ("end", "step", "scheme", "start", "order", "tolerance")))
     if space_order == 6 and (key := noisy_key(species)):
         raise document.error(key, "has noise, which differs from grid to grid, so grid.order = 6 cannot extrapolate it")
@@ -60,12 +68,13 @@ def build(document: Document) -> Case:
             cause = f"growth at the rate {-one.decay:g} needs a time.step well below {-2 / one.decay:g}"
             raise top.table("species").table(one.name).error("decay", cause)
 
-    output = top.table("output", ("every", "times", "fields", "checkpoint_every"))
+    output = top.table("output", ("every", "times", "fields", "checkpoint_every", "regions"))
     fields = output.table("fields")
+    in_results = {"series", *(("area", "crs", "borders") if space_order == 2 or regions or placed.crs else ())}
     for name in fields.entries:
-        scope.check_name((*fields.key, name), name, {*AXIS_NAMES, "t", "series", *names})
-    if "series" in names:
-        raise top.table("species").error("series", 'the name "series" is reserved; choose another')
+        scope.check_name((*fields.key, name), name, {*AXIS_NAMES, "t", *in_results, *names})
+    for name in names:
+        scope.check_name(("species", name), name, in_results)
     in_fields = {*given, *names, *map(rate_symbol, names)}
     epidemic = top.table("epidemic", ("new_infections", "disease_free"))
     if set(names) <= set(epidemic.table("disease_free", names).expressions(given)):
@@ -76,7 +85,14 @@ def build(document: Document) -> Case:
         title=top.text("title", document.name),
         axes=axes,
         space_order=space_order,
-        parameters=MappingProxyType({name: scope.constants[name] for name in top.table("parameters").entries}),
+        parameters=MappingProxyType(
+            {name: scope.constants[name] for name in parameters.entries if name not in regional}
+        ),
+        regions=MappingProxyType(regions),
+        regional_parameters=MappingProxyType(regional),
+        domain=domain,
+        crs=placed.crs,
+        output_regions=_output_regions(output, regions, domain),
         data=MappingProxyType(data),
         species=species,
         time=time,
@@ -86,6 +102,7 @@ def build(document: Document) -> Case:
         disease_free=epidemic.table("disease_free").expressions(given),
         checkpoint_every=_read_interval(output),
         _document=document,
+        free_names=frozenset(scope.used - scope.names.keys()),
         _build=build,
         _notices=(*_misspelt_parameters(top.table("parameters")), *fast_decays(top.table("time"), time, species)),
     )
@@ -95,35 +112,26 @@ def _method(table: Table, name: str) -> Any:
     return table.choice(name, list(METHODS[f"{table.key[0]}.{name}"]))
 
 
-def _read_axes(grid: Table) -> tuple[Axis, ...]:
-    cells = grid.constants("cells")
-    if not 1 <= len(cells) <= 3:
-        raise grid.error("cells", "give one, two or three numbers, as in [160, 96]")
-    if not all(count.is_integer() and 2 <= count <= limits.CELLS_PER_AXIS for count in cells):
-        raise grid.error("cells", f"each must be a whole number from 2 to {limits.CELLS_PER_AXIS:,}")
-    names = AXIS_NAMES[: len(cells)]
-    for name in AXIS_NAMES[len(cells) :]:
-        if name in grid:
-            raise grid.error(name, f"grid.cells gives no {name} axis")
-    periodic = grid.value("periodic", [])
-    if not isinstance(periodic, list):
-        raise grid.error("periodic", 'must be a list of axes, such as ["x"]')
-    for name in periodic:
-        if name not in names:
-            raise grid.error("periodic", f'the grid has no axis "{name}"; {choices(str(name), names)}')
+def _output_regions(output: Table, regions: Mapping[str, RegionsFile], domain: object) -> str | None:
+    if "regions" in output:
+        return regions_named(output, "regions", regions)
+    return domain if isinstance(domain, str) and "regions" not in output.entries else None
 
-    axes = []
-    for name, count in zip(names, cells, strict=True):
-        ends = grid.constants(name, [0, 1])
-        if len(ends) != 2 or not ends[0] < ends[1]:
-            raise grid.error(name, "must be [low, high], with low less than high")
-        axis = Axis(name, ends[0], ends[1], int(count), name in periodic)
-        if axis.nodes < 3:
-            raise grid.error("cells", "a periodic axis needs at least 3 cells")
-        if not max(1e-100, 1e-13 * max(map(abs, ends))) < axis.spacing < 1e100:
-            raise grid.error(name, f"cells of width {axis.spacing:g} are beyond floating point here; use other units")
-        axes.append(axis)
-    return tuple(axes)
+
+def _regional_parameters(parameters: Table, regions: Mapping[str, RegionsFile]) -> dict[str, dict[str, float]]:
+    tables = {name: parameters.table(name) for name, value in parameters.entries.items() if isinstance(value, dict)}
+    if tables and not regions:
+        raise parameters.error(
+            next(iter(tables)), "must be a number, or an expression in quotes; a table needs [regions]"
+        )
+    return {name: {region: table.constant(region) for region in table.entries} for name, table in tables.items()}
+
+
+def _read_order(grid: Table, species: Sequence[Species]) -> int:
+    needs = "grid.domain" if "domain" in grid else next(filter(None, map(needs_flux_form, species)), None)
+    if needs and "order" in grid and _method(grid, "order") != 2:
+        raise grid.error("order", f"must be 2, since only the flux form can take {needs}")
+    return 2 if needs else _method(grid, "order")
 
 
 def _read_time(table: Table) -> Time:
@@ -160,40 +168,6 @@ def _read_interval(output: Table) -> float:
         return math.inf if interval is False else schedule.seconds(str(interval))
     except ValueError as error:
         raise output.error("checkpoint_every", str(error)) from None
-
-
-def _read_data(tables: Table, name: str) -> MapFile | SeriesFile:
-    is_series = tables.table(name, dict.fromkeys(_MAP_KEYS + _SERIES_KEYS)).entries.keys() - set(_MAP_KEYS)
-    table = tables.table(name, _SERIES_KEYS if is_series else _MAP_KEYS)
-    path = Path(table.text("file"))
-    decimal = table.choice("decimal", (".", ",")) if "decimal" in table else None
-    encoding = table.text("encoding", None)
-    try:
-        b"".decode(codecs.lookup(encoding or "utf-8").name)
-    except (LookupError, ValueError):
-        raise table.error("encoding", 'unknown encoding; give a name such as "cp1251"') from None
-    sheet = table.text("sheet") if "sheet" in table else None
-    if not is_series:
-        fill = table.constant("fill") if "fill" in table else None
-        first_row = table.choice("first_row", ("north", "south")) if "first_row" in table else None
-        return MapFile(path, table.text("variable", None), fill, first_row, decimal, encoding, sheet)
-    origin = str(table.value("origin")) if "origin" in table else None
-    repeat = table.value("repeat", False)
-    period = repeat if isinstance(repeat, bool) else table.positive("repeat")
-    date_format = table.text("date_format", None)
-    time, column = table.text("time"), table.text("column")
-    return SeriesFile(path, time, column, origin, period, date_format, decimal, encoding, sheet, _series_fill(table))
-
-
-def _series_fill(table: Table) -> float | str | None:
-    if "fill" not in table:
-        return None
-    if str(table.value("fill")).lower() == INTERPOLATE:
-        return INTERPOLATE
-    try:
-        return table.constant("fill")
-    except InputError:
-        raise table.error("fill", f'cannot be "{table.value("fill")}"; give a number or "{INTERPOLATE}"') from None
 
 
 def _misspelt_parameters(parameters: Table) -> tuple[str, ...]:

@@ -7,14 +7,16 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ..errors import suggestion
 from . import limits
-from .case import AXIS_NAMES, rate_symbol
+from .case import AXIS_NAMES, DEGREE_NAMES, rate_symbol
 from .document import Document, Key
 from .expressions.operations import FUNCTIONS, evaluate
 from .expressions.parser import KEYWORDS, ExpressionError, parse
-from .expressions.tree import Expression, apply, number, symbol
+from .expressions.tree import Expression, apply, number, symbol, total
+from .places import projection
 
 VARIABLES = (*AXIS_NAMES, "t", "h")
 RESERVED = {*VARIABLES, "pi", *KEYWORDS, *FUNCTIONS}
@@ -38,6 +40,7 @@ class Scope:
         self.constants: dict[str, float] = {}
         self.used: set[str] = set()
         self.axes: Sequence[str] = AXIS_NAMES[:1]  # until the grid is read
+        self.crs: str | bool | None = None  # False takes coordinates as they stand
         self._resolving: list[str] = []
 
     def declare(self, key: Key) -> None:
@@ -80,6 +83,21 @@ class Scope:
         """The value of an expression that must not vary. `advice` says what to write if it does."""
         return self._value(key, self.expression(key, value), advice)
 
+    def with_places(self, key: Key, expression: Expression) -> Expression:
+        """Write out each distance(lon, lat). Only now are the arguments known, if it is within a function."""
+        for node in [node for node in expression.parts if node.operation == "distance"]:
+            lon, lat = (self._value(key, one, "distance is from one place") for one in node.operands[:2])
+            place: Any = (lon, lat)
+            if isinstance(self.crs, str):
+                place = projection.transform(projection.DEGREES, self.crs, lon, lat)
+            if not all(map(math.isfinite, place)):
+                raise self.document.error(
+                    key, f"distance({lon:g}, {lat:g}) is from no place: the longitude comes first"
+                )
+            gaps = [axis - number(at) for axis, at in zip(node.operands[2:], place, strict=True)]
+            expression = expression.replace({node: apply("sqrt", total(apply("^", gap, number(2)) for gap in gaps))})
+        return expression
+
     def resolve(self, name: str) -> Expression:
         """The tree for a declared name. A function's arguments are the symbols #0, #1, ..."""
         entry = self.names[name]
@@ -92,7 +110,7 @@ class Scope:
             raise self.document.error(entry.key, f"definitions are nested more than {limits.DEFINITION_DEPTH} deep")
         self._resolving.append(name)
         value = self.document.get(entry.key)
-        if entry.key[0] == "parameters":
+        if entry.key[0] == "parameters" and not isinstance(value, dict):
             self.constants[name] = self.constant(entry.key, value, "put it under [definitions] instead")
         is_definition = entry.key[0] == "definitions"
         entry.body = self.expression(entry.key, value, entry.arguments or ()) if is_definition else symbol(name)
@@ -125,7 +143,11 @@ class _Names:
         if name in VARIABLES:
             return symbol(name)
         entry = self.scope.names.get(name)
-        if name in FUNCTIONS or (entry.arguments is not None if entry else name == "noise"):
+        if name in DEGREE_NAMES and not entry:
+            self._require_projection(name)
+            self.scope.used.add(name)
+            return symbol(name if self.scope.crs else AXIS_NAMES[DEGREE_NAMES.index(name)])
+        if name in FUNCTIONS or (entry.arguments is not None if entry else name in ("noise", "distance")):
             raise ExpressionError(f'"{name}" is a function', f"write {name}(...)")
         if entry is None:
             hint = self._nearest(name, [*self.arguments, *VARIABLES, "pi"])
@@ -147,6 +169,10 @@ class _Names:
         if entry and entry.arguments is not None:
             _check_count(name, len(entry.arguments), arguments)
             return self.scope.resolve(name).replace({symbol(f"#{n}"): given for n, given in enumerate(arguments)})
+        if name == "distance":
+            self._require_projection(name)
+            _check_count(name, 2, arguments)
+            return apply(name, *arguments, *map(symbol, AXIS_NAMES[:2]))
         if name == "noise":
             _check_count(name, 1, arguments)
             if varying := sorted(
@@ -158,7 +184,11 @@ class _Names:
             raise ExpressionError("rate(...) takes one species, and only under [output.fields]")
         if entry or name in RESERVED or name in self.arguments:
             raise ExpressionError(f'"{name}" is not a function', f'to multiply, write "{name} * (...)"')
-        raise ExpressionError(f'unknown function "{name}"', self._nearest(name, [*FUNCTIONS, "noise"]))
+        raise ExpressionError(f'unknown function "{name}"', self._nearest(name, [*FUNCTIONS, "noise", "distance"]))
+
+    def _require_projection(self, name: str) -> None:
+        if self.scope.crs is None:
+            raise ExpressionError(f'unknown name "{name}"', "it is known once the case has regions or a grid.crs")
 
     def _nearest(self, name: str, built_in: Iterable[str]) -> str:
         return suggestion(_OTHER_SPELLINGS.get(name, name), [*built_in, *self.scope.names])

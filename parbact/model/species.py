@@ -2,23 +2,43 @@
 
 import graphlib
 from collections.abc import Collection, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 from . import limits
 from .case import AXIS_NAMES, Axis, Species, Wall
 from .document import Key
+from .expressions.tree import ZERO, Expression, number
 from .table import Table
 
-_KEYS = ("diffusion", "decay", "reaction", "initial", "boundary", "exact", "negligible", "nonnegative")
-_WALL_KEYS = ("value", "derivative", "robin", "rhs")
+_KEYS = (
+    "diffusion",
+    "velocity",
+    "follows",
+    "decay",
+    "reaction",
+    "initial",
+    "boundary",
+    "exact",
+    "negligible",
+    "nonnegative",
+)
+_WALL_KEYS = ("value", "derivative", "robin", "flux", "rhs")
 SIDES = {name: (f"{name}min", f"{name}max") for name in AXIS_NAMES}
 
 
-def read_species(tables: Table, axes: Sequence[Axis], given: Collection[str]) -> tuple[Species, ...]:
-    """`given` are the symbols that need no solving: coordinates, time and data."""
+class Symbols(NamedTuple):
+    places: Collection[str]  # coordinates and maps
+    given: Collection[str]  # those, and time and series: all that needs no solving
+
+
+def read_species(tables: Table, axes: Sequence[Axis], symbols: Symbols, has_shore: bool) -> tuple[Species, ...]:
     if not 0 < len(tables.entries) <= limits.SPECIES:
         raise tables.scope.document.error(tables.key, f"give from 1 to {limits.SPECIES} tables such as [species.u]")
-    everything = {*given, *tables.entries}
-    species = tuple(_read_one(tables.table(name, _KEYS), axes, given, everything) for name in tables.entries)
+    everything = {*symbols.given, *tables.entries}
+    species = tuple(
+        _read_one(tables.table(name, _KEYS), axes, symbols, everything, has_shore) for name in tables.entries
+    )
     try:
         initial_order(species)
     except graphlib.CycleError as error:
@@ -37,27 +57,53 @@ def initial_order(species: Sequence[Species]) -> list[int]:
 def noisy_key(species: Sequence[Species]) -> Key | None:
     """Where noise enters the equations, if it does."""
     for one in species:
-        for key, expressions in (("initial", [one.initial]), ("reaction", [one.reaction]), ("boundary", one.wall_data)):
+        for key, expressions in one.expressions.items():
             if any(node.operation == "noise" for expression in expressions for node in expression.parts):
                 return "species", one.name, key
     return None
 
 
-def _read_one(table: Table, axes: Sequence[Axis], given: Collection[str], everything: Collection[str]) -> Species:
-    name = table.key[-1]
-    diffusion = _read_diffusion(table, len(axes))
+def needs_flux_form(species: Species) -> str | None:
+    """The key that the compact operator cannot take, if there is one."""
+    keys = {
+        "diffusion": any(one.number is None for one in species.diffusion),
+        "velocity": any(one is not ZERO for one in species.velocity),
+        "follows": species.follows is not None,
+    }
+    return next((f"species.{species.name}.{key}" for key, is_given in keys.items() if is_given), None)
+
+
+def with_slopes_for_fluxes(species: Species) -> Species:
+    """With a constant diffusion and no flow, a flux wall is a derivative wall."""
+
+    def as_slope(wall: Wall, diffusion: Expression) -> Wall:
+        return Wall("derivative", wall.data / diffusion) if wall.kind == "flux" else wall
+
+    pairs = zip(species.walls, species.diffusion, strict=True)
+    return replace(species, walls=tuple(pair and (as_slope(pair[0], d), as_slope(pair[1], d)) for pair, d in pairs))
+
+
+def _read_one(
+    table: Table, axes: Sequence[Axis], symbols: Symbols, everything: Collection[str], has_shore: bool
+) -> Species:
+    name, of_place = table.key[-1], "it may vary only with the place"
     move_decay = f'subtract it in the reaction instead, as in reaction = "... - ({table.value("decay", 0)}) * {name}"'
-    return Species(
+    species = Species(
         name=name,
-        diffusion=diffusion,
+        diffusion=_read_diffusion(table, len(axes), symbols.places, of_place),
+        velocity=_read_velocity(table, len(axes), symbols.given),
+        follows=table.parse("follows", table.value("follows"), symbols.places, of_place)
+        if "follows" in table
+        else None,
         decay=table.constant("decay", 0, move_decay),
         reaction=table.expression("reaction", everything, 0),
         initial=table.expression("initial", everything),
-        walls=_read_walls(table, axes, diffusion, given) if any(diffusion) else (None,) * len(axes),
-        exact=table.expression("exact", given) if "exact" in table else None,
+        walls=(None,) * len(axes),
+        exact=table.expression("exact", symbols.given) if "exact" in table else None,
         negligible=_read_negligible(table),
         nonnegative=table.switch("nonnegative"),
     )
+    return _with_walls(species, table, axes, symbols.given, has_shore) if species.moves else species
 
 
 def _read_negligible(table: Table) -> float:
@@ -67,54 +113,84 @@ def _read_negligible(table: Table) -> float:
     return value
 
 
-def _read_diffusion(table: Table, dimensions: int) -> tuple[float, ...]:
-    advice = "diffusion that varies in space or time is not supported"
-    if isinstance(table.value("diffusion"), list):
-        values = table.constants("diffusion", advice=advice)
-        if len(values) != dimensions:
-            raise table.error("diffusion", f"give one value, or one for each of the grid's {dimensions} axes")
-    else:
-        values = [table.constant("diffusion", advice=advice)] * dimensions
-    if min(values) < 0:
-        raise table.error("diffusion", f"cannot be negative, but is {min(values):g}")
+def _for_each_axis(
+    table: Table, key: str, values: list[object], symbols: Collection[str], why_not: str
+) -> list[Expression]:
+    """Those that are constant become plain numbers."""
+    found = [table.parse(key, value, symbols, why_not) for value in values]
+    constants = table.scope.constants.keys()
+    return [
+        number(table.scope.constant((*table.key, key), value) + 0.0) if one.symbols <= constants else one
+        for one, value in zip(found, values, strict=True)
+    ]
+
+
+def _read_diffusion(table: Table, dimensions: int, places: Collection[str], why_not: str) -> tuple[Expression, ...]:
+    given = table.value("diffusion", 0) if "velocity" in table else table.value("diffusion")
+    if isinstance(given, list) and len(given) != dimensions:
+        raise table.error("diffusion", f"give one value, or one for each of the grid's {dimensions} axes")
+    values = _for_each_axis(
+        table, "diffusion", given if isinstance(given, list) else [given] * dimensions, places, why_not
+    )
+    if (least := min(one.number or 0 for one in values)) < 0:
+        raise table.error("diffusion", f"cannot be negative, but is {least:g}")
     return tuple(values)
 
 
-def _read_walls(
-    species: Table, axes: Sequence[Axis], diffusion: Sequence[float], given: Collection[str]
-) -> tuple[tuple[Wall, Wall] | None, ...]:
-    boundary = species.table("boundary", [*_WALL_KEYS, *(side for pair in SIDES.values() for side in pair)])
+def _read_velocity(table: Table, dimensions: int, given: Collection[str]) -> tuple[Expression, ...]:
+    values = table.value("velocity") if "velocity" in table else [0] * dimensions
+    if not isinstance(values, list) or len(values) != dimensions:
+        raise table.error(
+            "velocity", f"must be a list with a value for each of the grid's axes, as in {[1, 0, 0][:dimensions]}"
+        )
+    return tuple(_for_each_axis(table, "velocity", values, given, "it may vary only with the place, the data and t"))
+
+
+def _with_walls(
+    species: Species, table: Table, axes: Sequence[Axis], given: Collection[str], has_shore: bool
+) -> Species:
+    boundary = table.table("boundary", [*_WALL_KEYS, *(side for pair in SIDES.values() for side in pair), "shore"])
     walled = [axis.name for axis in axes if not axis.periodic]
     for name, pair in SIDES.items():
         for side in pair:
             if side in boundary and name not in walled:
                 raise boundary.error(side, f"the grid has no such wall: its {name} axis is periodic or absent")
+    if "shore" in boundary and not has_shore:
+        raise boundary.error("shore", "there is no shore without a grid.domain")
     default = _read_wall(boundary, given) if boundary.entries.keys() & _WALL_KEYS else None
 
-    def wall(side: str) -> Wall:
+    def wall(side: str, otherwise: Wall | None) -> Wall:
         if side in boundary:
             return _read_wall(boundary.table(side, _WALL_KEYS), given)
-        if default is None:
-            advice = "write boundary = { value = 0 } for absorbing walls or { derivative = 0 } for closed ones"
-            raise species.error("boundary", f"no condition for the wall {side}; {advice}")
-        return default
+        if otherwise is None:
+            closed = "flux" if needs_flux_form(species) else "derivative"
+            advice = f"write boundary = {{ value = 0 }} for absorbing walls or {{ {closed} = 0 }} for closed ones"
+            raise table.error("boundary", f"no condition for the {'wall ' * (side != 'shore')}{side}; {advice}")
+        return otherwise
 
-    return tuple(
-        (wall(SIDES[axis.name][0]), wall(SIDES[axis.name][1])) if d and not axis.periodic else None
-        for axis, d in zip(axes, diffusion, strict=True)
+    # Where the grid cuts a domain off, that is a shore unless the case says otherwise.
+    shore = wall("shore", default) if has_shore else None
+    walls = tuple(
+        (wall(SIDES[axis.name][0], default or shore), wall(SIDES[axis.name][1], default or shore))
+        if n in species.moves_along and not axis.periodic
+        else None
+        for n, axis in enumerate(axes)
     )
+    return replace(species, walls=walls, shore=shore)
 
 
 def _read_wall(table: Table, given: Collection[str]) -> Wall:
-    kinds = [kind for kind in ("value", "derivative", "robin") if kind in table]
+    kinds = [kind for kind in ("value", "derivative", "robin", "flux") if kind in table]
     if len(kinds) != 1:
-        raise table.scope.document.error(table.key, "give exactly one of value, derivative and robin")
+        raise table.scope.document.error(table.key, "give exactly one of value, derivative, robin and flux")
     if kinds != ["robin"] and "rhs" in table:
         raise table.error("rhs", "belongs to a robin wall only")
     if kinds == ["value"]:
         return Wall("value", table.expression("value", given))
     if kinds == ["derivative"]:
         return Wall("derivative", table.expression("derivative", given))
+    if kinds == ["flux"]:
+        return Wall("flux", table.expression("flux", given))
     alpha = table.constant("robin", advice="a coefficient that varies along a wall is not supported, but rhs may vary")
     if alpha < 0:
         raise table.error("robin", f"cannot be negative, but is {alpha:g}")

@@ -79,10 +79,16 @@ class Table:
 
     def expression(self, name: str, symbols: Collection[str], default: Any = REQUIRED) -> Expression:
         """An expression of the constants and the given symbols."""
-        rates = self.key == ("output", "fields")
-        expression = self.scope.expression((*self.key, name), self.value(name, default), rates=rates)
+        return self.parse(name, self.value(name, default), symbols)
+
+    def parse(
+        self, name: str, value: Any, symbols: Collection[str], why_not: str = "it is not known here"
+    ) -> Expression:
+        """The same, for a value that was found under a name."""
+        key, rates = (*self.key, name), self.key == ("output", "fields")
+        expression = self.scope.with_places(key, self.scope.expression(key, value, rates=rates))
         for other in sorted(expression.symbols.difference(symbols, self.scope.constants)):
-            reason = f"the grid has no {other} axis" if other in ("y", "z") else "it is not known here"
+            reason = f"the grid has no {other} axis" if other in ("y", "z") else why_not
             raise self.error(name, f'cannot depend on "{other}": {reason}')
         for node in expression.parts:
             # Only a function's argument can have brought one in.

@@ -8,8 +8,8 @@ as a DMDA's local vector has, and its rows are padded to whole vectors.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -18,7 +18,7 @@ import numpy as np
 from ..errors import InputError
 from ..model.case import Axis
 from .exchange import Box, Halo, Redistribution
-from .partition import MIN_NODES, block_bounds, process_grid, usable_ranks
+from .partition import MIN_NODES, Profile, balanced_bounds, block_bounds, process_grid, usable_ranks
 from .runtime import MPI, PETSc
 
 SLOW, MIDDLE, FAST = range(3)
@@ -40,14 +40,22 @@ def padded(length: int) -> int:
 
 
 def aligned_zeros(shape: Sequence[int]) -> np.ndarray:
-    """Zeros whose rows are padded to whole vectors and start on a cache line."""
+    """Zeros whose rows are padded to whole vectors and start on a cache line. A layer of zeros lies on either side."""
     shape = (*shape[:-1], padded(shape[-1]))
     size = math.prod(shape)
+    margin = LANES + (math.prod(shape[-2:]) if len(shape) > 2 and max(shape[-3:-1]) > 1 else 0)
     # Not np.zeros: NumPy asks for huge pages only for np.empty, and a sweep through small pages is much slower.
-    memory = np.empty(size + LANES)
+    memory = np.empty(size + 2 * margin + LANES)
     memory.fill(0)
-    offset = -memory.ctypes.data // memory.itemsize % LANES
+    offset = margin + -memory.ctypes.data // memory.itemsize % LANES
     return memory[offset : offset + size].reshape(shape)
+
+
+def shifted(block: np.ndarray, dimension: int, step: int) -> np.ndarray:
+    """Each node's neighbour, for a block from `aligned_zeros`. Past an edge lies whatever is next in memory."""
+    memory: Any = block.base
+    offset = block.ctypes.data - memory.ctypes.data + step * block.strides[dimension]
+    return np.ndarray(block.shape, float, memory, offset, block.strides)
 
 
 @dataclass(frozen=True)
@@ -88,7 +96,8 @@ def along(dimension: int, values: np.ndarray) -> np.ndarray:
 class Grid:
     """Collective to make and to close. Closing frees every MPI and PETSc object given to `keep` or `keep_petsc`."""
 
-    def __init__(self, axes: Sequence[Axis], comm: MPI.Comm) -> None:
+    def __init__(self, axes: Sequence[Axis], comm: MPI.Comm, work: Sequence[Profile] | None = None) -> None:
+        """`work` says how the work lies along each axis, if not evenly."""
         self.axes = tuple(axes)
         self.dimensions = _DIMENSIONS[len(axes) - 1]
         self._resources = ExitStack()
@@ -105,12 +114,16 @@ class Grid:
         periods = self._arrange([axis.periodic for axis in axes], False)
         self.comm = comm.Create_cart(self._arrange(split, 1), periods)
         self._resources.callback(self.comm.Free)
+        bounds = [
+            balanced_bounds(axis, parts, work[n]) if work else block_bounds(axis.nodes, parts)
+            for n, (axis, parts) in enumerate(zip(axes, split, strict=True))
+        ]
         self.dmda = self.keep_petsc(
             PETSc.DMDA().create(
                 dim=len(axes),
                 sizes=nodes,
                 proc_sizes=split,
-                ownership_ranges=[np.diff(block_bounds(*pair)).tolist() for pair in zip(nodes, split, strict=True)],
+                ownership_ranges=[np.diff(one).tolist() for one in bounds],
                 boundary_type=["periodic" if axis.periodic else "none" for axis in axes],
                 stencil_type="box",
                 stencil_width=1,
@@ -191,6 +204,17 @@ class Grid:
     def keep_petsc(self, thing: Any) -> Any:
         self._resources.callback(thing.destroy)
         return thing
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """What is kept within the block is freed at its end, and the grid lives on."""
+        outer = self._resources, self._halos
+        try:
+            with ExitStack() as self._resources:
+                self._halos = {}
+                yield
+        finally:
+            self._resources, self._halos = outer
 
     def close(self) -> None:
         self._resources.close()

@@ -12,8 +12,10 @@ def max_norm(grid: Grid, values: np.ndarray) -> float:
     return abs(float(maximum(grid.comm, [magnitude(values)])[0]))
 
 
-def norms(grid: Grid, values: np.ndarray, sobolev: bool = False) -> dict[str, float]:
+def norms(grid: Grid, values: np.ndarray, sobolev: bool = False, area: np.ndarray | None = None) -> dict[str, float]:
     """‖w‖² = hx hy Σ w² over the nodes that are not on a wall, and the maximum over all nodes.
+
+    On a domain it is Σ area × w².
 
     With `sobolev` also H1² = ‖w‖² + ‖δx w‖² + ‖δy w‖², and H2² = H1² + ‖δx² w + δy² w‖².
     """
@@ -25,7 +27,7 @@ def norms(grid: Grid, values: np.ndarray, sobolev: bool = False) -> dict[str, fl
     block = grid.zeros()
     block[grid.owned] = values
     inside = [slice(1, span.size - 1) if span.axis else slice(0, 1) for span in grid.spans]
-    total = squared(block[tuple(inside)])
+    total = squared(block[tuple(inside)] if area is None else values * np.sqrt(area[grid.owned] / cell))
     result = {"l2": math.sqrt(total), "max": max_norm(grid, values)}
     if sobolev:
         grid.fill_ghosts(block)

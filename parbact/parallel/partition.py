@@ -4,6 +4,13 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
+from ..model.case import Axis
+
+# Some places along an axis, and how much work lies below each.
+Profile = tuple[np.ndarray, np.ndarray]
+
 # A derivative wall's row reaches two nodes inward.
 MIN_NODES = 3
 # An all-to-all among more ranks than this costs more than splitting a second axis.
@@ -36,3 +43,12 @@ def usable_ranks(nodes: Sequence[int], ranks: int) -> int:
 def block_bounds(nodes: int, parts: int) -> list[int]:
     """Where each of `parts` nearly equal blocks starts, and where the last one ends."""
     return [nodes * part // parts for part in range(parts + 1)]
+
+
+def balanced_bounds(axis: Axis, parts: int, profile: Profile) -> list[int]:
+    """As `block_bounds`, for blocks of nearly equal work."""
+    places, work = profile
+    cuts = (np.interp(np.linspace(0, work[-1], parts + 1), work, places) - axis.low) / axis.spacing + 0.5
+    least = MIN_NODES * np.arange(parts + 1)
+    spare = np.maximum.accumulate(np.clip(np.rint(cuts) - least, 0, axis.nodes - least[-1]))
+    return [0, *(least + spare)[1:-1].astype(int).tolist(), axis.nodes]

@@ -21,21 +21,31 @@ class Statistics(NamedTuple):
 class Integrals:
     """Minimum, maximum and integral. The rule is the one that the scheme conserves between no-flux walls."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, area: np.ndarray | None = None) -> None:
+        """`area` is each node's on the block. Without it the rule is Gregory's."""
         self._comm = grid.comm
-        self._weights = [_quadrature(span) for span in grid.spans]
+        self._weights = [quadrature(span)[span.owned] for span in grid.spans]
+        self._on_land = None if area is None else np.broadcast_to(area, grid.shape)[grid.owned] > 0
+        self._areas = None if area is None else np.broadcast_to(area, grid.shape)[grid.owned][self._on_land]
 
     def __call__(self, fields: Sequence[np.ndarray]) -> list[Statistics]:
         slow, middle, fast = self._weights
         with np.errstate(all="ignore"):
-            totals = np.array([slow @ np.einsum("kji,i->kj", field, fast) @ middle for field in fields])
-        extremes = maximum(self._comm, [(-field.min(), field.max()) for field in fields]).tolist()
+            if self._areas is None:
+                totals = np.array([slow @ np.einsum("kji,i->kj", field, fast) @ middle for field in fields])
+            else:
+                fields = [field[self._on_land] for field in fields]
+                totals = np.array([(self._areas * field).sum() for field in fields])
+        extremes = maximum(
+            self._comm, [(-one.min(initial=np.inf), one.max(initial=-np.inf)) for one in fields]
+        ).tolist()
         self._comm.Allreduce(MPI.IN_PLACE, totals)
         return [Statistics(0.0 - low, high, float(total)) for (low, high), total in zip(extremes, totals, strict=True)]
 
 
-def _quadrature(span: Span) -> np.ndarray:
-    weights = np.ones(span.count)
+def quadrature(span: Span) -> np.ndarray:
+    """Gregory's weights on a span's nodes, ghosts included."""
+    weights = np.ones(span.size)
     for inward, ghosts in zip((weights, weights[::-1]), span.ghosts, strict=True):
         if span.axis and not ghosts:
             inward[:3] += _GREGORY

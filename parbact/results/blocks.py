@@ -66,7 +66,7 @@ class BlockWriter:
         self._path, self._name = path, name or path
         self._shared = comm.size > 1 and not comm.allreduce(bool(obstacle_to_mpi_io(path)), MPI.LOR)
         self._checks = self._shared or always_check
-        self._unchecked: list[tuple[str, int, slice, int]] = []
+        self._unchecked: list[tuple[str, int | None, slice, int]] = []
         self.file: Any = None
         with ExitStack() as self._resources:
             # Open MPI's MPI-IO can corrupt data on a Cartesian communicator. Split drops a topology; Dup keeps it.
@@ -94,8 +94,8 @@ class BlockWriter:
                     self._guard.await_others(f"error: {error}")
                 raise
 
-    def write(self, name: str, index: int, grid: Grid, values: np.ndarray) -> None:
-        """Set `dataset[index]` from each rank's own nodes."""
+    def write(self, name: str, index: int | None, grid: Grid, values: np.ndarray) -> None:
+        """Set `dataset[index]`, or with no index the whole of it, from each rank's own nodes."""
         comm, values = self._comm, grid.squeeze(values)
         count = comm.allreduce(math.ceil(values.nbytes / PIECE_BYTES), MPI.MAX)
         abreast = comm.Split(grid.by_axes(grid.box)[0].start)
@@ -112,7 +112,7 @@ class BlockWriter:
         finally:
             abreast.Free()
 
-    def _write_in_turn(self, name: str, index: int, own: _Piece) -> None:
+    def _write_in_turn(self, name: str, index: int | None, own: _Piece) -> None:
         comm = self._comm
         if comm.rank:
             comm.recv(source=0)
@@ -126,9 +126,9 @@ class BlockWriter:
             for _ in pieces:  # after a failure, so that no rank is left waiting for its turn
                 pass
 
-    def _write_piece(self, dataset: h5py.Dataset, index: int, rows: slice, piece: np.ndarray) -> None:
+    def _write_piece(self, dataset: h5py.Dataset, index: int | None, rows: slice, piece: np.ndarray) -> None:
         if piece.size:
-            dataset[index, rows] = piece
+            dataset[_place(index, rows)] = piece
 
     def write_small(self, where: int | slice, columns: Mapping[str, Any]) -> None:
         """Write rank 0's values to the same place in some datasets, in their order."""
@@ -149,7 +149,7 @@ class BlockWriter:
         with together(self._comm), writing_to(self._name):
             if pieces:
                 with open_file(self._path) as file:
-                    if any(zlib.crc32(file[name][index, rows]) != crc for name, index, rows, crc in pieces):
+                    if any(zlib.crc32(file[name][_place(index, rows)]) != crc for name, index, rows, crc in pieces):
                         raise OSError("it does not read back as it was written; the disk or the quota may be full")
 
     def close(self) -> None:
@@ -168,6 +168,10 @@ class BlockWriter:
                 self._guard.await_others(f"error: cannot write {self._name}: {error!r}")
             with suppress(ParbactError):  # the first error matters more
                 self.close()
+
+
+def _place(index: int | None, rows: slice) -> tuple[int | slice, ...]:
+    return (rows,) if index is None else (index, rows)
 
 
 def _trade_for_whole_rows(abreast: MPI.Comm, grid: Grid, start: int, values: np.ndarray) -> _Piece:

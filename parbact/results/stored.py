@@ -62,6 +62,19 @@ class StoredResult:
     def checksums(self) -> dict[str, dict[str, Any]]:
         return json.loads(self.attributes["data"])
 
+    @property
+    def regions(self) -> list[str]:
+        """The names of those that have curves."""
+        return self.file["series/region"].asstr()[:].tolist() if "region" in self.file["series"] else []
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """Of a finished run, or else empty. The totals by region, which may be many, are kept only as curves."""
+        summary = json.loads(self.attributes["summary"]) if self.attributes["finished"] else {}
+        for name, entry in summary.get("species", {}).items() if self.regions else ():
+            entry["regions"] = dict(zip(self.regions, self.file[f"series/{name}_by_region"][-1].tolist(), strict=True))
+        return summary
+
     def series(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The times and the values of a curve, as far as it has been written."""
         times, values = self.file["series/t"][:], self.file["series"][name][:]

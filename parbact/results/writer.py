@@ -17,6 +17,7 @@ import numpy as np
 
 from ..errors import InputError, ParbactError
 from ..model.case import Case
+from ..model.places import polygons
 from ..notices import notify
 from ..parallel.grid import Grid
 from ..parallel.hdf5 import h5py, open_file, open_unbuffered
@@ -27,6 +28,7 @@ from ..version import __version__
 from .blocks import PIECE_BYTES, BlockWriter, obstacle_to_mpi_io, reserve
 from .disk import cause_of, claim_space, make_durable
 from .paths import checkpoint_path, draft_path
+from .place import lay_out_place
 from .stored import FORMAT_VERSION, StoredResult
 from .xdmf import write_xdmf
 
@@ -34,8 +36,13 @@ _XDMF_EVERY_SECONDS = 10
 
 
 def series_names(case: Case) -> list[str]:
-    """The columns of a sample."""
-    return ["t", *(f"{name}_{statistic}" for name in case.species_names for statistic in Statistics._fields)]
+    """The parts of a sample: first those that are one number, then those that are one for each region."""
+    by_region = [f"{name}_by_region" for name in case.stored_names if case.output_regions]
+    return [
+        "t",
+        *(f"{name}_{statistic}" for name in case.species_names for statistic in Statistics._fields),
+        *by_region,
+    ]
 
 
 def lay_out(
@@ -53,6 +60,8 @@ def lay_out(
             file.attrs.update(_description(case) | dict(attributes))
             _lay_out_frames(file, case, len(times))
             _lay_out_series(file.create_group("series"), case, samples)
+            if case.is_placed:
+                lay_out_place(file, case)
         claim_space(draft)
         if earlier:
             _copy_frames(earlier, draft, case)
@@ -73,7 +82,7 @@ def _description(case: Case) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "name": case.name.encode(errors="replace").decode(),
         "title": case.title.replace("\0", "").encode(errors="replace").decode(),
-        "case": case.to_toml(),
+        "case": case.pinned().to_toml(),
         "parbact_version": __version__,
         "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
         "mpi_version": MPI.Get_library_version().strip("\0").splitlines()[0].partition(",")[0],
@@ -95,9 +104,15 @@ def _lay_out_frames(file: h5py.File, case: Case, frames: int) -> None:
 
 
 def _lay_out_series(group: h5py.Group, case: Case, samples: int) -> None:
+    if case.output_regions:
+        regions = polygons.regions(case.regions[case.output_regions], case.crs).names.names
+        group.create_dataset("region", data=regions, dtype=h5py.string_dtype()).make_scale("region")
     for name in series_names(case):
+        shape = (samples, len(regions)) if name.endswith("_by_region") else (samples,)
         # In one chunk, so that the unused end can be cut off when the run finishes.
-        dataset = group.create_dataset(name, data=np.full(samples, np.nan), chunks=(samples,))
+        dataset = group.create_dataset(name, data=np.full(shape, np.nan), chunks=shape)
+        if len(shape) == 2:
+            dataset.dims[1].attach_scale(group["region"])
         if name == "t":
             dataset.make_scale("t")
         else:
@@ -116,7 +131,11 @@ def _copy_frames(earlier: StoredResult, path: Path, case: Case) -> None:
 
 
 def _put_summary(file: h5py.File, summary: Mapping[str, Any]) -> None:
-    file.attrs.modify("summary", np.bytes_(json.dumps({**summary, "output": ""})))
+    species = {
+        name: {key: entry[key] for key in entry if key != "regions"}
+        for name, entry in summary.get("species", {}).items()
+    }
+    file.attrs.modify("summary", np.bytes_(json.dumps({**summary, "species": species, "output": ""})))
 
 
 def revise_summary(path: Path, summary: Mapping[str, Any]) -> None:
@@ -137,6 +156,11 @@ class ResultWriter:
             notify(grid.comm, f"{obstacle}, so rank 0 writes the ranks' blocks one at a time")
         self._writer = BlockWriter(path, grid.comm)
 
+    def write_area(self, area: np.ndarray) -> None:
+        """From each node's on the block."""
+        if self._case.is_placed:
+            self._writer.write("area", None, self._grid, np.broadcast_to(area, self._grid.shape)[self._grid.owned])
+
     def write_frame(self, field: Callable[[str], np.ndarray], samples: Sequence[Sequence[float]]) -> None:
         for name in (*self._case.species_names, *self._case.fields):
             self._writer.write(name, self.frames, self._grid, field(name))
@@ -150,7 +174,10 @@ class ResultWriter:
         """Write the samples that are new, and flush."""
         new = slice(self._samples_written, len(samples))
         if samples[new]:
-            columns = list(zip(series_names(self._case), np.array(samples[new]).T, strict=True))
+            rows, names = np.array(samples[new]), series_names(self._case)
+            single = sum(not name.endswith("_by_region") for name in names)
+            parts = [*rows.T[:single], *(np.hsplit(rows[:, single:], len(names) - single) if names[single:] else ())]
+            columns = list(zip(names, parts, strict=True))
             self._writer.write_small(new, {f"series/{name}": column for name, column in reversed(columns)})
         self._samples_written = len(samples)
         self._writer.flush()
@@ -191,7 +218,7 @@ class ResultWriter:
     def _mark_finished(self, samples: int, summary: Mapping[str, Any]) -> None:
         with open_file(self.path, "r+") as file:
             for name in series_names(self._case):
-                file["series"][name].resize((samples,))
+                file["series"][name].resize(samples, axis=0)
             _put_summary(file, summary)
             file.flush()
             file.attrs.modify("finished", 1)

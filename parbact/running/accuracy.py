@@ -22,7 +22,7 @@ from ..results.paths import coarser_path, require_space
 from ..results.writer import revise_summary
 from .refinement import Refinement
 
-_LONG_SECONDS = 1
+_LONG_SECONDS, _PATIENCE = 1, 300
 
 Summary = dict[str, Any]
 # Runs a case into the result, which gets these attributes too.
@@ -30,7 +30,8 @@ Start = Callable[[Case, dict[str, Any]], Summary]
 
 
 class Search:
-    def __init__(self, path: Path, comm: MPI.Comm, start: Start, known: Refinement) -> None:
+    def __init__(self, path: Path, comm: MPI.Comm, start: Start, known: Refinement, is_patient: bool) -> None:
+        self._is_patient = is_patient
         self._path, self._comm, self._start, self._known = path, comm, start, known
 
     def run(self, case: Case, finish_first: Callable[[], Summary] | None = None) -> Summary:
@@ -43,7 +44,11 @@ class Search:
                 if summary and known.has_coarser:
                     gaps, sizes = difference(coarser_path(self._path), self._path, case.species_names, self._comm)
                     known.differences.append(gaps.tolist())
-                refusal = None if not summary or known.is_met(case, sizes) else self._refusal(case, sizes)
+                refusal = (
+                    None
+                    if not summary or known.is_met(case, sizes)
+                    else self._refusal(case, sizes, summary["seconds"]["stepping"])
+                )
                 if summary and (refusal or known.is_met(case, sizes)):
                     summary = self._conclude(case, summary, is_met=not refusal)
                     if refusal:
@@ -69,30 +74,33 @@ class Search:
             self._known.differences.clear()
             return None
 
-    def _refusal(self, case: Case, sizes: np.ndarray) -> str | None:
-        """Why the search must end, if the grid that it needs will not fit."""
+    def _refusal(self, case: Case, sizes: np.ndarray, seconds: float) -> str | None:
+        """Why the search must end: the grid that it needs will not fit, or rough data make it a long wait."""
         known = self._known
-        try:
-            needed = case.refined(2 ** known.doublings_left(case, sizes, hopeful=True))
-            require_room(needed, self._comm)
-            on_root(self._comm, lambda: require_space(self._path, needs.result_bytes(needed)))
-            return None
-        except InputError:
-            pass
-        (number, share), factor = known.worst(case, sizes), 2.0 ** min(known.doublings_left(case, sizes, False), 60)
+        (number, share), order = known.worst(case, sizes), math.log2(known.ratio(case, sizes))
+        factor = 2.0 ** min(known.doublings_left(case, sizes, hopeful=False), 60)
         growth = factor ** len(case.axes)
-        reached = (
-            f"the error of {case.species_names[number]} is about {share:.2g} of its size, and falls at order"
-            f" {math.log2(known.ratio(case, sizes)):.1f}"
-            if share < np.inf
-            else "the error is not yet known"
-        )
+        is_slow = not self._is_patient and order < 1.5 and seconds > _LONG_SECONDS and growth * seconds > _PATIENCE
+        fits = self._fits(case, 2 ** known.doublings_left(case, sizes, hopeful=True))
+        if fits and not is_slow:
+            return None
+        reached = f"the error of {case.species_names[number]} is about {share:.2g} of its size, and falls at order {order:.1f}"
+        memory, disk = (needs.size_text(growth * need(case)) for need in (needs.memory_bytes, needs.result_bytes))
         return (
-            f"an accuracy of {known.accuracy:g} cannot be had here. On {_cells(case.cells)} cells {reached}. It would take"
-            f" about {_cells([factor * count for count in case.cells])} cells, {needs.size_text(growth * needs.memory_bytes(case))} of"
-            f" memory and {needs.size_text(growth * needs.result_bytes(case))} of disk. {self._path} holds what was"
-            " reached, and on larger hosts parbact resume goes on from it"
+            f"an accuracy of {known.accuracy:g} cannot be had {'soon' if fits else 'here'}. On {_cells(case.cells)} cells"
+            f" {reached if share < np.inf else 'the error is not yet known'}. It would take about"
+            f" {_cells([factor * count for count in case.cells])} cells, {memory} of memory, {disk} of disk and over"
+            f" {growth * seconds / 3600:.2g} hours. {self._path} holds what was reached, and parbact resume goes on from"
+            f" it{'' if fits else ' on larger hosts'}"
         )
+
+    def _fits(self, case: Case, factor: int) -> bool:
+        try:
+            require_room(needed := case.refined(factor), self._comm)
+            on_root(self._comm, lambda: require_space(self._path, needs.result_bytes(needed)))
+        except InputError:
+            return False
+        return True
 
     def _conclude(self, case: Case, summary: Summary, is_met: bool) -> Summary:
         for entry, error in zip(summary["species"].values(), self._known.errors(case).tolist(), strict=True):

@@ -76,7 +76,7 @@ class Recording:
                 self._stepping_seconds += time.monotonic() - before
             sampled = sample_number(self.samples[-1][0], end) if self.samples else -1
             if sample_number(solver.t, end) > sampled or solver.t == end:
-                self.samples.append([solver.t, *(value for one in solver.statistics() for value in one)])
+                self.samples.append(solver.sample())
             elif solver.t == frame_time or solver.integrator.steps == 1:
                 solver.statistics()
             if solver.t == frame_time:

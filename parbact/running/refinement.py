@@ -3,20 +3,16 @@ that the last is accurate enough. The tolerance falls as fast as the differences
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from ..errors import InputError
-from ..inputs.data import Data
-from ..inputs.problem import Problem
-from ..model.case import Case, MapFile
+from ..inputs.site import open_site
+from ..model.case import Case
 from ..model.expressions.parser import COMPARISONS
 from ..model.expressions.tree import Expression
 from ..model.species import noisy_key
-from ..parallel.grid import Grid
 from ..parallel.ranks import on_working_ranks
 from ..parallel.runtime import MPI
 
@@ -98,17 +94,18 @@ class Refinement:
         return max(1, math.ceil(math.log(max(share / self.accuracy, 1), ratio)))
 
 
-def _expressions(case: Case) -> Iterator[Expression]:
-    for species in case.species:
-        yield from (species.initial, *species.given_in_time)
+def _expressions(case: Case) -> list[Expression]:
+    return [expression for species in case.species for some in species.expressions.values() for expression in some]
 
 
 def _places(case: Case) -> set[str]:
-    return {axis.name for axis in case.axes} | {name for name, one in case.data.items() if isinstance(one, MapFile)}
+    maps = (name for name, source in case.data.items() if not source.varies_in_time)
+    return {*(axis.name for axis in case.axes), *case.free_names, *maps, *case.regional_parameters}
 
 
 def _has_jumps(case: Case) -> bool:
-    return any(
+    by_region = case.regional_parameters or any(getattr(source, "regions", None) for source in case.data.values())
+    return bool(by_region) or any(
         node.operation in (*COMPARISONS, "floor", "mod") and node.symbols & {*_places(case), *case.species_names}
         for expression in _expressions(case)
         for node in expression.parts
@@ -135,9 +132,9 @@ def _spreads(case: Case, comm: MPI.Comm) -> np.ndarray:
     ]
 
     def work(team: MPI.Comm) -> np.ndarray:
-        data, spreads = Data(case, team), []
-        with closing(Grid(case.axes, team)) as grid, np.errstate(all="ignore"):
-            problem, block = Problem(case, grid, data.maps(grid), data.curves), grid.zeros()
+        spreads = []
+        with open_site(case, team) as site, np.errstate(all="ignore"):
+            problem, grid, block = site.problem(case), site.grid, site.grid.zeros()
             for part in dict.fromkeys(parts):
                 values = np.nan_to_num(problem.fill(block, part, 0.0)[grid.owned], posinf=0, neginf=0)
                 mean = team.allreduce(values.sum()) / case.nodes

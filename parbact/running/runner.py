@@ -55,7 +55,7 @@ def run(
         if accuracy is None:
             return job.start(case, {})
         known, coarsest = Refinement.begin(case, accuracy, comm)
-        return Search(path, comm, job.start, known).run(coarsest)
+        return Search(path, comm, job.start, known, is_patient=bool(wall_time)).run(coarsest)
 
 
 def resume(
@@ -80,7 +80,7 @@ def resume(
         stored_case, attributes, record = on_root(comm, lambda: _read_back(path))
         case = stored_case if end is None else _extended(stored_case, end)
         is_finished = case is stored_case and attributes["finished"]
-        summary = json.loads(attributes["summary"]) | {"output": str(path)} if attributes["finished"] else {}
+        summary = attributes["summary"] | {"output": str(path)} if attributes["finished"] else {}
 
         def finish() -> dict[str, Any]:
             return summary if is_finished else job.go_on(case, attributes["run_id"], record, case is not stored_case)
@@ -91,7 +91,7 @@ def resume(
             known = Refinement(**json.loads(attributes["refinement"]))
             if known.has_coarser and not on_root(comm, coarser_path(path).exists):
                 known.has_coarser, known.differences = False, []
-            return Search(path, comm, job.start, known).run(case, finish)
+            return Search(path, comm, job.start, known, is_patient=True).run(case, finish)
         elif is_finished:
             notify(comm, f"{path} is finished; --end takes it further")
         return finish()
@@ -141,6 +141,7 @@ class _Job:
 
     def _record(self, solver: Solver, run_id: str, frames: int, samples: list[list[float]]) -> dict[str, Any]:
         writer = ResultWriter(self.path, solver.case, solver.grid, solver.case.frame_times, frames)
+        writer.write_area(solver.site.land.area)
         recording = Recording(solver, writer, run_id, self.started, self.wall_time)
         recording.samples = samples
         return recording.run(self.progress)
@@ -159,9 +160,9 @@ def claimed(comm: MPI.Comm, take: Callable[[], Claim]) -> Iterator[Path]:
 
 
 def require_output(path: Path, case: Case, size: int) -> None:
-    for name, source in case.data.items():
-        if source.path.resolve() == path.resolve():
-            raise case.error(f"data.{name}", f"the result would replace this input, {path}; choose another name")
+    for key, source in case.files.items():
+        if source.resolve() == path.resolve():
+            raise case.error(key, f"the result would replace this input, {path}; choose another name")
     require_space(path, size + needs.checkpoint_bytes(case))
 
 
@@ -173,7 +174,7 @@ def _read_back(path: Path) -> tuple[Case, dict[str, Any], dict[str, Any] | None]
         if record and (record["run_id"] != stored.attributes["run_id"] or record["frames"] > len(stored.times)):
             raise InputError(f"{checkpoint_path(path)} is the checkpoint of another run than {path}")
         data.require_unchanged(case, stored.checksums, "records_side_files" in stored.attributes)
-        return case, stored.attributes, record
+        return case, stored.attributes | {"summary": stored.summary}, record
 
 
 def _extended(case: Case, end: float | str) -> Case:

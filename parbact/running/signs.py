@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..model.case import Case, Species
+from ..model.case import Case
 from ..notices import warn
 from ..parallel.reductions import Statistics
 
@@ -11,8 +11,9 @@ _NOTICEABLE = 1e-3  # of the species' largest value so far
 
 
 class SignWatch:
-    def __init__(self, case: Case, comm: Any, initial: Sequence[Statistics]) -> None:
-        self._case, self._comm = case, comm
+    def __init__(self, case: Case, comm: Any, initial: Sequence[Statistics], fastest: float) -> None:
+        """`fastest` is the rate at which the shortest wave dies."""
+        self._case, self._comm, self._fastest = case, comm, fastest
         # The peak so far of each species that is still watched.
         self.peaks = {
             species.name: start.max
@@ -27,18 +28,21 @@ class SignWatch:
                 if now.min < -_NOTICEABLE * peak:
                     del self.peaks[species.name]
                     news = f"{species.name} began non-negative and is {now.min:.3g} at t = {t:.6g}"
-                    warn(self._comm, f"{news}. {self._likely_cause(species)}")
+                    warn(self._comm, f"{news}. {self._likely_cause()}")
 
-    def _likely_cause(self, species: Species) -> str:
+    def _likely_cause(self) -> str:
         time = self._case.time
-        stiffness = time.step * max(
-            d / axis.spacing**2 for d, axis in zip(species.diffusion, self._case.axes, strict=True)
-        )
+        stiffness = time.step * self._fastest / 6 / len(self._case.axes)
         shorter = "a smaller time.tolerance" if time.tolerance else "a smaller time.step"
         if time.start == "plain" and not time.tolerance and stiffness > 1:
             return (
                 f"Crank-Nicolson barely damps rough data at dτ/h² = {stiffness:.3g}:"
                 f' set time.start = "damped", or use {shorter}.'
             )
-        grid = ", or the grid too coarse for a sharp edge (use more grid.cells)" if stiffness else ""
-        return f"If the model allows that, say nonnegative = false. If not, the step is too long for its rates (use {shorter}){grid}."
+        grid = (
+            ", or the grid too coarse for a sharp edge (use more grid.cells)"
+            if stiffness and self._case.space_order != 2
+            else ""
+        )
+        steps = f"the step is too long for its rates (use {shorter})"
+        return f"If the model allows that, say nonnegative = false. If not, {steps}{grid}."

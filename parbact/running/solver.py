@@ -1,6 +1,5 @@
 """A case being solved: its grids, its integrator and its fields. Every method is collective."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -9,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, RunError, choices
-from ..inputs.data import Data
-from ..inputs.problem import Problem
+from ..inputs.site import Site, open_site
 from ..kernels.subnormals import flush_subnormals
 from ..linear.lines import LineSolvers
 from ..model import needs
@@ -18,9 +16,7 @@ from ..model.case import Case, rate_symbol
 from ..model.expressions.tree import Expression
 from ..notices import warn
 from ..parallel.events import SET_UP
-from ..parallel.grid import Grid
 from ..parallel.norms import norms
-from ..parallel.ranks import require_room
 from ..parallel.reductions import Integrals, Statistics
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard
@@ -38,8 +34,13 @@ _NODE_STEPS_A_VOTE = 1_000_000
 
 
 class Solver:
-    def __init__(self, case: Case, comm: MPI.Comm, lines: str = LINE_SOLVERS[0], parts: int = 1) -> None:
-        """Fixed steps are those of a time.step `parts` times as long, each cut into so many."""
+    def __init__(
+        self, case: Case, comm: MPI.Comm, lines: str = LINE_SOLVERS[0], parts: int = 1, site: Site | None = None
+    ) -> None:
+        """Fixed steps are those of a time.step `parts` times as long, each cut into so many.
+
+        The `site` of a case that differs only in its parameters spares reading its files again.
+        """
         if lines not in LINE_SOLVERS:
             raise InputError(f'no line solver "{lines}"; {choices(lines, LINE_SOLVERS)}')
         self.case, self.comm = case, comm
@@ -49,22 +50,26 @@ class Solver:
             self.guard = Guard(comm)
             self._resources.callback(self.guard.free)
             with self.guard, SET_UP:
-                require_room(case, comm)
-                self.data = Data(case, comm)
-                self.system = system = self._system(1, lines)
-                self.problem, self.grid = system.problem, system.grid
-                fine = self._system(2, lines) if case.space_order == 6 else None
+                self.site = site or self._resources.enter_context(open_site(case, comm))
+                self.data, self.grid = self.site.data, self.site.grid
+                self.system = system = self._system(self.site, lines)
+                self.problem, fine = system.problem, None
+                if case.space_order == 6:
+                    fine = self._system(self._resources.enter_context(self.site.refined()), lines)
                 self.integrator = (
                     AdaptiveSteps(system, fine) if case.time.tolerance else FixedSteps(system, fine, parts)
                 )
-                self._integrals = Integrals(self.grid)
-                self.signs = SignWatch(case, comm, self._statistics())
+                self._integrals = Integrals(self.grid, self.site.land.area if case.space_order == 2 else None)
+                self.shares = self.site.shares(case.output_regions) if case.output_regions else None
+                self.signs = SignWatch(case, comm, self._statistics(), system.fastest_movement)
+                for movement in system.movers.values():
+                    for caution in movement.cautions():
+                        warn(comm, caution)
             self._resources = self._resources.pop_all()
 
-    def _system(self, refinement: int, lines: str) -> System:
-        grid = Grid([dataclasses.replace(axis, cells=refinement * axis.cells) for axis in self.case.axes], self.comm)
-        self._resources.callback(grid.close)
-        return System(Problem(self.case, grid, self.data.maps(grid), self.data.curves), LineSolvers(grid, lines))
+    def _system(self, site: Site, lines: str) -> System:
+        self._resources.enter_context(site.grid.borrowed())
+        return System(site.problem(self.case), LineSolvers(site.grid, lines))
 
     def __enter__(self) -> "Solver":
         return self
@@ -144,22 +149,29 @@ class Solver:
         self.signs.look(self.t, statistics)
         return statistics
 
+    def sample(self) -> list[float]:
+        """A row of the result's curves."""
+        by_region = [self.shares.totals(self._block(name)) for name in self.case.stored_names if self.shares]
+        return [self.t, *(value for one in self.statistics() for value in one), *np.ravel(by_region).tolist()]
+
     def field(self, name: str) -> np.ndarray:
-        """A species or an extra field on this rank's own nodes. It may be a view, good until the next step."""
+        """A species or an extra field on this rank's own nodes, with NaN at sea. It may be a view, good for this step."""
+        if name not in self.case.stored_names:
+            raise InputError(f'no species or field "{name}"; {choices(name, self.case.stored_names)}')
+        values, mask = self._block(name)[self.grid.owned], self.site.land.mask
+        return values if mask is None else np.where(mask[self.grid.owned], values, np.nan)
+
+    def _block(self, name: str) -> np.ndarray:
         names = self.case.species_names
-        if name in names:
-            return self.integrator.state()[names.index(name)][self.grid.owned]
-        if name not in self.case.fields:
-            raise InputError(f'no species or field "{name}"; {choices(name, [*names, *self.case.fields])}')
-        return self.evaluate(self.case.fields[name])
+        return self.integrator.state()[names.index(name)] if name in names else self.evaluate(self.case.fields[name])
 
     def evaluate(self, expression: Expression) -> np.ndarray:
-        """An expression of the species and their rates, now, on this rank's own nodes."""
+        """An expression of the species and their rates, now, as a block that is right on this rank's own nodes."""
         names, state = self.case.species_names, self.integrator.state()
         fields = dict(zip(names, state, strict=True))
         if not expression.symbols.isdisjoint(map(rate_symbol, names)):
             fields |= zip(map(rate_symbol, names), self.rates(state), strict=True)
-        return self.problem.fill(self.grid.zeros(), expression, self.t, fields)[self.grid.owned]
+        return self.problem.fill(self.grid.zeros(), expression, self.t, fields)
 
     def synchronised_state(self) -> np.ndarray:
         """A copy of the state whose ghosts are right too. Extrapolation leaves them out."""
@@ -175,16 +187,27 @@ class Solver:
     def error(self, name: str) -> np.ndarray | None:
         """A species less its exact solution, if the case gives one."""
         exact = self.case.species[self.case.species_names.index(name)].exact
-        return None if exact is None else self.field(name) - self.evaluate(exact)
+        return None if exact is None else (self._block(name) - self.evaluate(exact))[self.grid.owned]
 
-    def species_summary(self) -> dict[str, dict[str, float]]:
-        summary = {name: now._asdict() for name, now in zip(self.case.species_names, self.statistics(), strict=True)}
+    def species_summary(self) -> dict[str, dict[str, Any]]:
+        summary: dict[str, dict[str, Any]] = {
+            name: now._asdict() for name, now in zip(self.case.species_names, self.statistics(), strict=True)
+        }
         for name, entry in summary.items():
             if (error := self.error(name)) is not None:
-                entry |= {f"error_{norm}": size for norm, size in norms(self.grid, error).items()}
+                entry |= {
+                    f"error_{norm}": size
+                    for norm, size in norms(
+                        self.grid, error, area=self.site.land.area if self.case.domain else None
+                    ).items()
+                }
                 if not math.isfinite(entry["error_max"]):
                     warn(self.comm, f"species.{name}.exact is not finite everywhere at t = {self.t:g}")
         for key, values in self.integrator.estimates().items():
             for entry, value in zip(summary.values(), values, strict=True):
                 entry[key] = value
+        for name, entry in summary.items() if self.shares else ():
+            entry["regions"] = dict(
+                zip(self.shares.names.names, self.shares.totals(self._block(name)).tolist(), strict=True)
+            )
         return summary

@@ -12,14 +12,14 @@ from ..inputs.problem import Problem
 from ..model.case import Species
 from ..parallel.grid import FAST, padded
 from .operators import Factoring, LineOperators
-from .walls import Face, Walls
+from .walls import Face, Walls, wall_faces
 
 
 class CompactWalls(Walls):
     def __init__(
         self, problem: Problem, species: Species, operators: Sequence[LineOperators], factoring: Callable[[], Factoring]
     ) -> None:
-        super().__init__(problem, species)
+        super().__init__(problem, wall_faces(problem.grid, species))
         self._operators, self._factoring, grid = operators, factoring, problem.grid
 
         def pair_of_faces(dimension: int) -> np.ndarray:

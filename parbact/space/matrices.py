@@ -1,6 +1,8 @@
-"""The compact operators as PETSc matrices over the DMDA's vectors, assembled a whole block at a time."""
+"""The operators as PETSc matrices over the DMDA's vectors, assembled a whole block at a time."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,42 +11,22 @@ from ..parallel.runtime import PETSc
 from .operators import LineOperators
 
 
-class Assembler:
-    """Each row has 3, 9 or 27 entries, the products of one weight from each axis."""
+class Assembler(ABC):
+    row_weights: np.ndarray
+    is_symmetric = False
 
-    def __init__(self, grid: Grid, operators: Sequence[LineOperators]) -> None:
-        self._grid, self._operators = grid, operators
-        fixed = np.zeros(grid.shape, dtype=bool)
-        for dimension, line in enumerate(operators):
-            fixed |= along(dimension, line.fixed)
-        self._fixed = fixed
+    def __init__(self, grid: Grid, fixed: np.ndarray) -> None:
+        """The `fixed` nodes of the block are no unknowns."""
+        self._grid, self._fixed = grid, fixed
         self.fixed_rows = fixed[grid.owned].ravel()
-        # Halving a derivative wall's rows makes Λ symmetric, which multigrid's restriction needs.
-        self.row_weights: np.ndarray = np.ones((1, 1, 1))
-        for dimension, (line, owned) in enumerate(zip(operators, grid.owned, strict=True)):
-            if (on_wall := line.difference[owned].max(axis=1) == 2).any():
-                self.row_weights = self.row_weights * along(dimension, np.where(on_wall, 0.5, 1.0))
-        if self.row_weights.size > 1:
-            self.row_weights = np.where(fixed[grid.owned], 1.0, self.row_weights)
 
-    def _spread(self, dimension: int, per_node: np.ndarray) -> np.ndarray:
-        """One axis's (node, neighbour) table, shaped to broadcast over (k, j, i, and a neighbour along each)."""
-        span = self._grid.spans[dimension]
-        table = per_node[span.owned] if span.axis else per_node[:, 1:2]
-        return np.expand_dims(table, [other for other in range(6) if other % 3 != dimension])
+    @abstractmethod
+    def _at_neighbours(self, numbers: np.ndarray) -> np.ndarray:
+        """For each own node, the numbers of the nodes in its row, with its own in the middle. −1 stands for none."""
 
-    def _at_neighbours(self, block: np.ndarray) -> np.ndarray:
-        index = tuple(self._spread(dimension, line.neighbours) for dimension, line in enumerate(self._operators))
-        return block[index].reshape(len(self.fixed_rows), -1)
-
+    @abstractmethod
     def entries(self, mass: float, diffusion: float) -> np.ndarray:
-        """mass × H + diffusion × dΛ, row by row, each times its weight. The rows of value walls are zero."""
-        total, compact = np.array(mass), np.array(1.0)
-        for dimension, line in enumerate(self._operators):
-            average, difference = self._spread(dimension, line.compact), self._spread(dimension, line.difference)
-            total = total * average + compact * (diffusion * line.stiffness * difference)
-            compact = compact * average
-        return (total * self.row_weights[..., None, None, None]).reshape(len(self.fixed_rows), -1)
+        """mass × H + diffusion × H A, row by row, each times its weight."""
 
     def _columns(self, on_walls: bool) -> np.ndarray:
         """The global column of each entry among the unknowns, or else among the value walls; −1 for the others.
@@ -79,3 +61,66 @@ class Assembler:
         starts = np.arange(0, columns.size + 1, columns.shape[1], dtype=PETSc.IntType)
         matrix.setValuesCSR(starts, columns.ravel(), entries.ravel())
         matrix.assemble()
+
+
+class CompactAssembler(Assembler):
+    """Each row has 3, 9 or 27 entries, the products of one weight from each axis."""
+
+    def __init__(self, grid: Grid, operators: Sequence[LineOperators], is_symmetric: bool = False) -> None:
+        self._operators, self.is_symmetric = operators, is_symmetric
+        fixed = np.zeros(grid.shape, dtype=bool)
+        for dimension, line in enumerate(operators):
+            fixed |= along(dimension, line.fixed)
+        super().__init__(grid, fixed)
+        # Halving a derivative wall's rows makes Λ symmetric, which multigrid's restriction needs.
+        self.row_weights = np.ones((1, 1, 1))
+        for dimension, (line, owned) in enumerate(zip(operators, grid.owned, strict=True)):
+            if (on_wall := line.difference[owned].max(axis=1) == 2).any():
+                self.row_weights = self.row_weights * along(dimension, np.where(on_wall, 0.5, 1.0))
+        if self.row_weights.size > 1:
+            self.row_weights = np.where(fixed[grid.owned], 1.0, self.row_weights)
+
+    def _spread(self, dimension: int, per_node: np.ndarray) -> np.ndarray:
+        """One axis's (node, neighbour) table, shaped to broadcast over (k, j, i, and a neighbour along each)."""
+        span = self._grid.spans[dimension]
+        table = per_node[span.owned] if span.axis else per_node[:, 1:2]
+        return np.expand_dims(table, [other for other in range(6) if other % 3 != dimension])
+
+    def _at_neighbours(self, numbers: np.ndarray) -> np.ndarray:
+        index = tuple(self._spread(dimension, line.neighbours) for dimension, line in enumerate(self._operators))
+        return numbers[index].reshape(len(self.fixed_rows), -1)
+
+    def entries(self, mass: float, diffusion: float) -> np.ndarray:
+        total, compact = np.array(mass), np.array(1.0)
+        for dimension, line in enumerate(self._operators):
+            average, difference = self._spread(dimension, line.compact), self._spread(dimension, line.difference)
+            total = total * average + compact * (diffusion * line.stiffness * difference)
+            compact = compact * average
+        return (total * self.row_weights[..., None, None, None]).reshape(len(self.fixed_rows), -1)
+
+
+class FluxAssembler(Assembler):
+    """H is the identity. Weighing each row by its node's area makes diffusion symmetric."""
+
+    def __init__(self, grid: Grid, bands: Mapping[int, Any], per_area: np.ndarray) -> None:
+        super().__init__(grid, per_area == 0)
+        self._bands, own = bands, per_area[grid.owned]
+        cell = np.prod([axis.spacing for axis in grid.axes])
+        self.row_weights = np.divide(1 / cell, own, out=np.ones(own.shape), where=own > 0)
+
+    def _at_neighbours(self, numbers: np.ndarray) -> np.ndarray:
+        around = np.pad(numbers, 1, constant_values=-1)
+
+        def beside(dimension: int, step: int) -> np.ndarray:
+            return np.roll(around, -step, dimension)[1:-1, 1:-1, 1:-1][self._grid.owned].ravel()
+
+        return np.column_stack(
+            [*(beside(n, -1) for n in self._bands), beside(0, 0), *(beside(n, 1) for n in self._bands)]
+        )
+
+    def entries(self, mass: float, diffusion: float) -> np.ndarray:
+        owned = self._grid.owned
+        lower, upper, net = ([one[n][owned] for one in self._bands.values() if one[n] is not None] for n in range(3))
+        rows = diffusion * np.stack([*lower, -sum(lower + upper + net), *upper], axis=-1)
+        rows[..., len(lower)] += mass
+        return (rows * self.row_weights[..., None]).reshape(len(self.fixed_rows), -1)

@@ -40,7 +40,7 @@ class LineOperators:
         indices = span.indices if indices is None else indices
         count = len(indices)
         neighbours = np.arange(count)[:, None] + (-1, 0, 1)
-        diffusion = species.diffusion[span.number] if span.axis else 0.0
+        diffusion = species.constant_diffusion[span.number] if span.axis else 0.0
         compact = np.tile(np.array([1, 10, 1]) / 12 if diffusion else (0.0, 1.0, 0.0), (count, 1))
         difference = np.tile((1.0, -2.0, 1.0) if diffusion else (0.0, 0.0, 0.0), (count, 1))
         fixed = np.zeros(count, dtype=bool)

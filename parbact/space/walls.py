@@ -5,31 +5,38 @@ and then asks for weighted sums of the samples.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..inputs.problem import Problem
-from ..kernels.nodes import Nodes
+from ..inputs.problem import Problem, Region
 from ..model.case import Species, Wall
-from ..model.expressions.tree import ONE, ZERO, Expression
-from ..parallel.exchange import Box
-from ..parallel.grid import Grid, along
+from ..model.expressions.tree import ZERO, Expression
+from ..parallel.grid import Grid
 
 Weights = Sequence[float] | np.ndarray | None
 Samples = list[np.ndarray]  # for each face, a stack of its values
 
 
 class Face(NamedTuple):
+    """Some nodes that meet one wall. A piece of shore has no dimension, and may have its data at other `places`."""
+
     wall: Wall
     dimension: int
     side: int
-    region: Box
+    region: Region
+    places: Mapping[str, np.ndarray] = {}
+    gain: Any = 1.0  # for each node, in the flux form
+
+    @property
+    def shape(self) -> list[int]:
+        first = self.region[0]
+        return [len(first)] if isinstance(first, np.ndarray) else [cut.stop - cut.start for cut in self.region]  # type: ignore[union-attr]
 
 
-def faces_of(grid: Grid, species: Species) -> list[Face]:
-    """Those that this rank's block touches. Later axes come later, and so win at the corners."""
+def wall_faces(grid: Grid, species: Species) -> list[Face]:
+    """Those of the grid's walls that this rank's block touches. Later axes come later, and so win at the corners."""
     faces = []
     for dimension, walls in zip(grid.dimensions, species.walls, strict=True):
         span = grid.spans[dimension]
@@ -41,29 +48,9 @@ def faces_of(grid: Grid, species: Species) -> list[Face]:
     return faces
 
 
-def impose_walls(problem: Problem, species: Species, block: np.ndarray) -> None:
-    """Give the value walls their values at t = 0."""
-    for face in faces_of(problem.grid, species):
-        values = problem.evaluate(face.wall.data, 0.0, face.region)
-        if not np.isfinite(values).all():
-            side = problem.grid.axes[problem.grid.spans[face.dimension].number].name + ("min", "max")[face.side]
-            raise problem.case.error(f"species.{species.name}.boundary", f"is not a finite number on {side} at t = 0")
-        if face.wall.kind == "value":
-            block[face.region] = values
-
-
-def free_nodes(nodes: Nodes, species: Species) -> Expression:
-    """A formula that is 0 on a species' value walls, and 1 elsewhere."""
-    free, grid = ONE, nodes.problem.grid
-    for dimension, axis, walls in zip(grid.dimensions, grid.axes, species.walls, strict=True):
-        if fixed := [side * axis.cells for side, wall in enumerate(walls or ()) if wall.kind == "value"]:
-            free *= nodes.table(along(dimension, ~np.isin(grid.spans[dimension].indices, fixed)))
-    return free
-
-
 class Walls(ABC):
-    def __init__(self, problem: Problem, species: Species) -> None:
-        self._problem, self._faces = problem, faces_of(problem.grid, species)
+    def __init__(self, problem: Problem, faces: list[Face]) -> None:
+        self._problem, self._faces = problem, faces
         self.vary = any(problem.varies_in_time(face.wall.data) for face in self._faces)
         self.are_silent = all(face.wall.data is ZERO for face in self._faces)
 
@@ -80,11 +67,12 @@ class Walls(ABC):
     def _stack(self, wanted: Callable[[Expression], list[tuple[Expression, float]]]) -> Samples:
         samples = []
         for face in self._faces:
-            shape = [cut.stop - cut.start for cut in face.region]
-            values = [self._problem.evaluate(*pair, face.region) for pair in wanted(face.wall.data)]
-            samples.append(np.array([np.broadcast_to(one, shape) for one in values], dtype=float))
+            values = [self._problem.evaluate(*pair, face.region, places=face.places) for pair in wanted(face.wall.data)]
+            samples.append(np.array([np.broadcast_to(one, face.shape) for one in values], dtype=float))
         on_values = [
-            (face, stack) for face, stack in zip(self._faces, samples, strict=True) if face.wall.kind == "value"
+            (face, stack)
+            for face, stack in zip(self._faces, samples, strict=True)
+            if face.wall.kind == "value" and face.dimension >= 0
         ]
         for n, (later, winner) in enumerate(on_values):
             for earlier, stack in on_values[:n]:

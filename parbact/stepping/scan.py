@@ -19,6 +19,7 @@ from ..model.expressions.tree import ZERO, Expression, apply, number
 # The values of the coordinates and maps at some places.
 Probes = Mapping[str, np.ndarray]
 
+COLUMN = "#column"  # the probe that says which region's series to read
 _SPLIT = 16
 
 
@@ -72,7 +73,9 @@ _TESTS = (*COMPARISONS, "and", "or", "not")
 
 
 def values_at(problem: Problem, expression: Expression, t: np.ndarray, fixed: Mapping[str, object]) -> np.ndarray:
-    curves = {name: problem.curves[name].at(t) for name in expression.symbols & problem.curves.keys()}
+    curves = {
+        name: problem.curves[name].at(t, fixed.get(COLUMN, 0)) for name in expression.symbols & problem.curves.keys()
+    }
     return np.asarray(evaluate(expression, {**problem.constants, **fixed, **curves, "t": t}))
 
 
@@ -82,6 +85,10 @@ def changes(problem: Problem, switch: Expression, probes: Probes, edges: np.ndar
     The `edges` span the time, and include the rows of the series that the switch reads.
     """
     probes = {name: values for name, values in probes.items() if name in switch.symbols}
+    if regional := [problem.curves[name].values.shape[1] for name in switch.symbols & problem.varying.keys()]:
+        places = max(map(len, probes.values()), default=1)
+        probes = {name: values.repeat(max(regional)) for name, values in probes.items()}
+        probes[COLUMN] = np.tile(np.arange(max(regional)), places)
     count = max(map(len, probes.values()), default=1)
     low, high, probe = np.tile(edges[:-1], count), np.tile(edges[1:], count), np.arange(count).repeat(len(edges) - 1)
     shortest, found = 1e-17 * min(1, edges[-1]), []
@@ -111,6 +118,6 @@ def _ranges(
 ) -> dict[str, Interval]:
     ranges: dict[str, Interval] = {name: (value, value) for name, value in (*problem.constants.items(), *fixed.items())}
     for name in switch.symbols & problem.curves.keys():
-        ends = problem.curves[name].at(low), problem.curves[name].at(high)
+        ends = [problem.curves[name].at(t, fixed.get(COLUMN, 0)) for t in (low, high)]
         ranges[name] = np.minimum(*ends), np.maximum(*ends)
     return ranges | {"t": (low, high)}

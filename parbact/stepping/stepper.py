@@ -13,7 +13,7 @@ import numpy as np
 from ..kernels import control, faults
 from ..kernels.control import END, FAULT_SPECIES, FAULT_STEP, LEAD, MIDDLE, START, STEP, TAKEN, WANTED
 from ..kernels.program import Call, Program
-from ..linear.stages import Solve
+from ..linear.solve import Solve
 from ..model.expressions.tree import ONE, Expression
 from ..parallel.events import STENCIL, logged
 from ..parallel.grid import FAST, LANES
@@ -37,8 +37,8 @@ class Stepper:
         self._counts, self._faults = np.array([0, 0, -1, 0]), np.full(count, faults.ALL_FINITE)
         self._shifts, self._decays = np.zeros((count, 2)), np.array([species.decay for species in case.species])
         self._stages = {
-            n: system.stages.implicit(species, case.time.scheme, self._shifts[n], case.time.start == "plain")
-            for n, species in system.movers.items()
+            n: system.stages.implicit(movement, case.time.scheme, self._shifts[n], case.time.start == "plain")
+            for n, movement in system.movers.items()
         }
         self.watch = Watch(system, self._numbers) if is_watched else None
 
@@ -139,7 +139,9 @@ class Stepper:
     def _move(self, n: int, now: int, forcing: Expression) -> list[Call]:
         stage, old = self._stages[n], self._levels[now, n]
         solve = Solve(self._levels[1 - now, n], old, forcing, self._number(STEP), 1.0, self._faults[n : n + 1])
-        return [*[functools.partial(self._load_walls, n, old)] * stage.walls.vary, *stage.calls(solve)]
+        movement = self.system.movers[n]
+        calls = [*movement.refresh(self._number(MIDDLE)), *stage.factorise()] if movement.varies else []
+        return [*calls, *[functools.partial(self._load_walls, n, old)] * stage.walls.vary, *stage.calls(solve)]
 
     def _react(self, values: dict[int, Expression], blocks: np.ndarray) -> list[Call]:
         """One pass for species that follow each other and do not move. It works out their ghosts too."""

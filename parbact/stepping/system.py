@@ -8,7 +8,8 @@ from ..inputs.problem import Problem
 from ..kernels.nodes import Nodes
 from ..kernels.program import Program
 from ..linear.lines import LineSolvers
-from ..linear.stages import Solve, Stage, Stages, exchange
+from ..linear.solve import Solve, Stage, exchange
+from ..linear.stages import Stages
 from ..model.expressions.tree import ZERO, Expression
 from ..parallel.reductions import maximum
 from ..parallel.together import root_first, together
@@ -24,7 +25,7 @@ class System:
         self.nodes = Nodes(problem)
         self.stages = Stages(self.nodes, lines)
         self.kinetics = Kinetics(problem)
-        self.movers = {n: species for n, species in enumerate(self.case.species) if species.moves}
+        self.movers = {n: self.stages.movement(species) for n, species in enumerate(self.case.species) if species.moves}
         self._t = np.zeros(1)
 
     def start(self, state: np.ndarray) -> None:
@@ -41,11 +42,8 @@ class System:
 
     @functools.cached_property
     def fastest_movement(self) -> float:
-        """The rate at which the shortest wave dies. The eigenvalues of −H⁻¹δ² reach 6/h²."""
-        return max(
-            sum(6 * d / axis.spacing**2 for d, axis in zip(one.diffusion, self.grid.axes, strict=True))
-            for one in self.case.species
-        )
+        """The rate at which the shortest wave dies."""
+        return max((sum(movement.rates) for movement in self.movers.values()), default=0.0)
 
     def named(self, formulas: list[Expression]) -> dict[str, Expression]:
         return dict(zip(self.case.species_names, formulas, strict=True))
@@ -61,7 +59,7 @@ class System:
     @functools.cached_property
     def explicit(self) -> dict[int, Stage]:
         """The stages that add the movement to a rate. Whoever uses one loads its walls first."""
-        stages = {n: self.stages.explicit(species) for n, species in self.movers.items()}
+        stages = {n: self.stages.explicit(movement) for n, movement in self.movers.items()}
         factorise = Program(call for stage in stages.values() for call in stage.factorise())
         self.load(factorise)
         factorise()
@@ -83,14 +81,17 @@ class System:
         calls = [call for block in given for call in exchange(self.grid, block)]
         calls += nodes.assign(zip(rates, self.reactions([*map(nodes.array, given)], self._t), strict=True))
         for n, stage in self.explicit.items():
+            calls += self.movers[n].refresh(self._t)
             calls += stage.calls(Solve(rates[n], given[n], nodes.array(rates[n]), np.ones(1)))
         self.load(program := Program([*nodes.feed(self._t), *calls]))
         return given, rates, program
 
     def follow_walls(self, state: np.ndarray, t: float) -> None:
         """After a jump, give the value walls their values at t, as the shortest of steps would."""
-        for n, species in self.movers.items():
-            if any(wall.kind == "value" and self.problem.varies_in_time(wall.data) for wall in species.all_walls):
+        for n, movement in self.movers.items():
+            if any(
+                wall.kind == "value" and self.problem.varies_in_time(wall.data) for wall in movement.species.all_walls
+            ):
                 walls, (block, program) = self.explicit[n].walls, self._wall_responses[n]
                 block[...] = 0
                 walls.load(walls.sample(t), value=(1,), less=state[n])

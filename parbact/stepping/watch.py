@@ -14,6 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from ..kernels import control
+from ..kernels.passes import runs_of
 from ..kernels.program import Call
 from ..model.expressions.tree import ONE, ZERO, Expression, apply, total
 from ..parallel.grid import LANES, SLOW, along
@@ -33,7 +34,8 @@ class Watch:
         grid, count = system.grid, len(system.case.species)
         layers = grid.global_shape[SLOW]
         every = max(min(8, -(-layers // 3)), layers // 32)
-        self._runs = system.nodes.runs(along(SLOW, grid.spans[SLOW].indices % layers % every == every // 2))
+        watched = along(SLOW, grid.spans[SLOW].indices % layers % every == every // 2)
+        self._runs = runs_of(watched if (mask := system.problem.land.mask) is None else watched & mask, grid.shape)
         shape = grid.zeros(0).shape[1:]
         self._guesses, self._carried = ([_on_some_layers(shape, every) for _ in range(count)] for _ in range(2))
         self._largest = np.zeros((4, count, LANES))

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import controller
+from ..kernels.passes import runs_of
 from ..kernels.program import Call
-from ..linear.stages import Solve
+from ..linear.solve import Solve
 from ..model.expressions.calculus import Guard
 from ..model.expressions.operations import OPERATIONS
 from ..model.expressions.tree import ONE, ZERO, Expression, apply, symbol, total, where
-from ..space.walls import Samples, free_nodes
+from ..space.walls import Samples
 from . import elimination, tableau
 from .kinetics import Matrix, finite_or_zero
 from .system import System
@@ -49,9 +50,11 @@ class WMethod:
         self._unmoved_errors = {n: grid.zeros() for n in system.movers}
         self._samples: dict[int, Samples] = {}
         # 1 where a species obeys its equation, and 0 on its value walls.
-        self._free = [free_nodes(system.nodes, species) for species in case.species]
+        self._free = [system.movers[n].free if n in system.movers else ONE for n in range(len(case.species))]
 
-        self.factorise = [call for stage in self._implicit.values() for call in stage.factorise()]
+        self.factorise = [
+            call for n, stage in self._implicit.items() if not system.movers[n].varies for call in stage.factorise()
+        ]
         self.attempt = self._linearise()
         for i in range(4):
             self.attempt += self._stage(i)
@@ -81,6 +84,8 @@ class WMethod:
             stores = [(block, values[n]) for n, block in self._stage_values.items()]
             calls += nodes.assign([*zip(slopes, self._reactions(i, values, self._drift), strict=True), *stores])
         for n, stage in self.system.explicit.items():
+            if (movement := self.system.movers[n]).varies:  # T is then that of the step's start, and the order 3
+                calls += movement.refresh(self._controls.times[i : i + 1]) + self._implicit[n].factorise() * (i == 0)
             calls += [functools.partial(self._load_walls, n, i)] * stage.walls.vary
             calls += stage.calls(Solve(slopes[n], self._stage_values[n] if i else self.state[n], k[n], np.ones(1)))
 
@@ -181,10 +186,10 @@ class WMethod:
         stores = []
         for n, free in enumerate(self._free):
             row = {column: self._sigma * entry for (other, column), entry in self._jacobian.items() if other == n}
-            if row and free is not ONE:
+            if row and free is not ONE and self.system.case.space_order != 2:
                 change = total(entry * k[column] for column, entry in row.items()) / (ONE + abs(row.get(n, ZERO)))
                 stores.append((slopes[n], where(free, k[n], k[n] + change)))
-        return self._nodes.assign(stores, runs=self._nodes.runs(self.system.grid.on_walls))
+        return self._nodes.assign(stores, runs=runs_of(self.system.grid.on_walls, self.system.grid.shape))
 
     def _load_walls(self, n: int, i: int) -> None:
         explicit, implicit, step = self.system.explicit[n].walls, self._implicit[n].walls, self._controls.step.item()

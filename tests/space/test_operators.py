@@ -23,12 +23,12 @@ def operators(case):
     """H, Λ and δx²δy² on the interior nodes."""
     from parbact.parallel.grid import Grid
     from parbact.parallel.runtime import MPI
-    from parbact.space.matrices import Assembler
+    from parbact.space.matrices import CompactAssembler
     from parbact.space.operators import LineOperators
 
     grid = Grid(case.axes, MPI.COMM_SELF)
     lines = [LineOperators.on(span, case.species[0]) for span in grid.spans]
-    assembler = Assembler(grid, lines)
+    assembler = CompactAssembler(grid, lines)
     inside = np.flatnonzero(~assembler.fixed_rows).astype(np.int32)
     matrices = []
     for weights in ((1, 0), (0, 1)):

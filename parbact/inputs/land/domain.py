@@ -1,0 +1,67 @@
+"""A case's domain as an outline, whether polygons or an expression give it."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from ...model.case import DEGREE_NAMES, Axis, Case
+from ...model.expressions.operations import evaluate
+from ...model.places import polygons, projection
+from ...model.places.libraries import PlaceError
+from . import cover
+from .contour import contour
+
+_PROFILE_POINTS = 512
+
+
+@contextmanager
+def opening(case: Case, name: str) -> Iterator[None]:
+    try:
+        yield
+    except PlaceError as error:
+        raise case.error(f"regions.{name}", str(error)) from None
+
+
+def regions_of(case: Case, name: str) -> polygons.Regions:
+    with opening(case, name):
+        return polygons.regions(case.regions[name], case.crs)
+
+
+def edges(axis: Axis, nodes: np.ndarray) -> np.ndarray:
+    """Of the cells around a run of nodes, clipped to the grid."""
+    halves = axis.low + axis.spacing * (np.append(nodes, nodes[-1] + 1) - 0.5)
+    return halves if axis.periodic else halves.clip(axis.low, axis.high)
+
+
+def _is_inside(case: Case, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    assert case.domain and not isinstance(case.domain, str)
+    values = {**case.parameters, "h": case.spacing, "x": x, "y": y}
+    if case.crs and not case.domain.symbols <= values.keys():
+        values |= zip(DEGREE_NAMES, projection.transform(case.crs, projection.DEGREES, x, y), strict=True)
+    return evaluate(case.domain, values) > 0
+
+
+@functools.lru_cache(2)
+def _coast(regions: polygons.Regions) -> np.ndarray:
+    return polygons.outline(regions.whole)
+
+
+def outline(case: Case, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """It is right within the cells that have these edges. An expression is looked at twice in each."""
+    if isinstance(case.domain, str):
+        return _coast(regions_of(case, case.domain))
+    lattice = (np.interp(np.arange(2 * len(one) - 1) / 2, np.arange(len(one)), one) for one in (x, y))
+    return contour(functools.partial(_is_inside, case), *lattice)
+
+
+def profiles(case: Case) -> list[tuple[np.ndarray, np.ndarray]] | None:
+    """Along each axis, roughly: some places, and how much of the domain lies below each."""
+    if case.domain is None:
+        return None
+    x, y = (np.linspace(axis.low, axis.high, min(axis.nodes, _PROFILE_POINTS)) for axis in case.axes)
+    area = cover.areas(cover.cut(outline(case, x, y), x, y), x, y)
+    # The sea costs a little too.
+    area += 0.02 * np.outer(np.diff(y), np.diff(x))
+    return [(places, np.r_[0, area.sum(axis=number).cumsum()]) for number, places in enumerate((x, y))]

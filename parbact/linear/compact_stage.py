@@ -1,0 +1,52 @@
+"""A stage of the compact operator, as two passes over memory."""
+
+import numpy as np
+
+from ..kernels import compact
+from ..kernels.nodes import Nodes
+from ..kernels.program import Call
+from ..parallel.events import LINES, STENCIL, logged
+from ..parallel.grid import FAST
+from ..space.compact_walls import CompactWalls
+from ..space.movement import CompactMovement
+from .adi import AdiSolver
+from .krylov import KrylovSolver
+from .solve import Solve, exchange
+
+
+class CompactStage:
+    """Both schemes share the right side, H q + step × (dΛ w + b), and differ only in the solver."""
+
+    def __init__(
+        self, nodes: Nodes, movement: CompactMovement, solver: AdiSolver | KrylovSolver, scratch: compact.Scratch
+    ) -> None:
+        self._nodes, self._grid, self._solver, self._scratch = nodes, nodes.problem.grid, solver, scratch
+        operators = movement.operators
+        self.walls = CompactWalls(nodes.problem, movement.species, operators, lambda: solver.factoring)
+        self._stencils = tuple(line.stencil(cut) for line, cut in zip(operators, self._grid.owned, strict=True))
+        self._stiffness = np.array([line.stiffness for line in operators])
+
+    @property
+    def iterations(self) -> int:
+        return self._solver.iterations
+
+    def factorise(self) -> list[Call]:
+        return self._solver.factorise()
+
+    def calls(self, solve: Solve) -> list[Call]:
+        out, w, forcing, step, keep, fault = solve
+        solver, row = self._solver, self._nodes.row_function(forcing)
+        streams = dict.fromkeys(block.ctypes.data for block in (w, out, *row.reads) if block.shape == w.shape)
+        sweep = compact.sweep.bind(
+            *(out, w, row.address, row.words, self._grid.shape[FAST], np.resize(list(streams), 4)),
+            *(self._stencils, self._stiffness, np.zeros(1) if step is None else step, self.walls.terms),
+            *(solver.fast, solver.slow, self._scratch, np.zeros(1, np.intp) if fault is None else fault),
+        )
+        update = compact.update.bind(out, w, keep, solver.slow, self._scratch.tile)
+        return [
+            *row.before,
+            logged(STENCIL, sweep),
+            *solver.between_passes(out, w),
+            logged(LINES, update),
+            *exchange(self._grid, out),
+        ]

@@ -1,0 +1,118 @@
+"""A stage of the flux form: its right side, what its walls add, and its ADI factors."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..inputs.problem import Problem
+from ..kernels import faults
+from ..kernels.nodes import Nodes
+from ..kernels.program import Call
+from ..model.expressions.tree import ONE, ZERO, where
+from ..parallel.events import STENCIL, logged
+from ..parallel.grid import FAST, LANES, Grid, aligned_zeros
+from ..space.flux import Bands, FluxMovement
+from ..space.operators import Factoring
+from ..space.walls import Face, Walls
+from .columns import FluxFactors
+from .krylov import KrylovSolver
+from .lines import LineSolvers, Pencil
+from .solve import Solve, exchange
+
+
+class FluxAdi:
+    """(m − σA₁)(I − σA₂/m)..., where `shift` holds m and σ."""
+
+    iterations = 0
+
+    def __init__(self, grid: Grid, movement: FluxMovement, solvers: LineSolvers, shift: np.ndarray) -> None:
+        self._grid, self._movement, self._shift = grid, movement, shift
+        self._to_pencils: list[Call] = []
+        self._lines = [
+            solvers.along(dimension, partial(self._factors, dimension, (shift[:1], shift[1:], *[shift[:1]] * (n > 0))))
+            for n, dimension in enumerate(sorted(movement.bands))
+        ]
+
+    def _factors(self, dimension: int, shift: tuple[np.ndarray, ...], pencil: Pencil | None) -> FluxFactors:
+        span, bands = self._grid.spans[dimension], self._movement.bands[dimension]
+        beyond = "each other" if span.axis and span.axis.periodic else "walls"
+        if pencil is None:
+            beyond = beyond if span.comm.size == 1 else "ghosts"
+            return FluxFactors(
+                bands, dimension, self._movement.is_own, span.owned, shift, beyond, self._movement.varies
+            )
+        whole = Bands(*(None if band is None else aligned_zeros(pencil.shape) for band in bands))  # type: ignore[arg-type]
+        self._to_pencils += [
+            pencil.plan(a, b).forward for a, b in zip(bands, whole, strict=True) if a is not None and b is not None
+        ]
+        return FluxFactors(
+            whole, dimension, np.ones(pencil.shape, bool), slice(0, pencil.shape[dimension]), shift, beyond, False
+        )
+
+    @property
+    def factoring(self) -> Factoring:
+        return Factoring(*self._shift)
+
+    def factorise(self) -> list[Call]:
+        return [*self._to_pencils, *(call for lines in self._lines for call in lines.factorise())]
+
+    def solve(self, block: np.ndarray) -> list[Call]:
+        return [call for lines in self._lines for call in lines.solve(block)]
+
+    def between_passes(self, block: np.ndarray, old: np.ndarray) -> list[Call]:
+        return self.solve(block)
+
+
+class FluxWalls(Walls):
+    """`source` holds what comes in for each unit of area, and on the nodes that have a value, their right side."""
+
+    def __init__(self, problem: Problem, movement: FluxMovement, factoring: Callable[[], Factoring]) -> None:
+        super().__init__(problem, movement.contacts.faces)
+        self._per_area, self._factoring = movement.per_area, factoring
+        self.source = np.zeros(0) if self.are_silent else problem.grid.zeros()
+
+    def _clear(self) -> None:
+        for face in self._faces:
+            self.source[face.region] = 0
+
+    def _add_inflow(self, face: Face, data: np.ndarray) -> None:
+        gain = face.gain * self._per_area[face.region]
+        self.source[face.region] += np.where(gain != 0, gain * data, 0)
+
+    def _add_change(self, face: Face, data: np.ndarray) -> None:
+        self._add_inflow(face, self._factoring().weight * data)
+
+    def _add_value(self, face: Face, change: np.ndarray) -> None:
+        self.source[face.region] = np.where(face.gain, self._factoring().mass * change, self.source[face.region])
+
+
+class FluxStage:
+    def __init__(self, nodes: Nodes, movement: FluxMovement, solver: FluxAdi | KrylovSolver | None) -> None:
+        """With no solver, m is 1 and σ is 0."""
+        self._nodes, self._grid, self._movement, self._solver = nodes, nodes.problem.grid, movement, solver
+        self.walls = FluxWalls(nodes.problem, movement, lambda: solver.factoring if solver else Factoring(1.0, 0.0))
+
+    @property
+    def iterations(self) -> int:
+        return self._solver.iterations if self._solver else 0
+
+    def factorise(self) -> list[Call]:
+        return self._solver.factorise() if self._solver else []
+
+    def calls(self, solve: Solve) -> list[Call]:
+        (out, w, forcing, step, keep, fault), nodes, free = solve, self._nodes, self._movement.free
+        right = forcing + (ZERO if step is None else nodes.array(step) * self._movement.rate(w))
+        right = (right if free is ONE else where(free, right, ZERO)) + (
+            ZERO if self.walls.are_silent else nodes.array(self.walls.source)
+        )
+        calls: list[Call] = []
+        if right is not nodes.array(out):
+            largest = np.zeros(LANES)
+            calls += [
+                logged(STENCIL, call) for call in nodes.assign([(out, right)], [(largest, right)] * (fault is not None))
+            ]
+            calls += [] if fault is None else [faults.locate.bind(largest, out, self._grid.shape[FAST], fault)]
+        calls += self._solver.between_passes(out, w) if self._solver else []
+        calls += nodes.assign([(out, keep * nodes.array(w) + nodes.array(out))]) if keep else []
+        return calls + exchange(self._grid, out)

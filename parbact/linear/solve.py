@@ -1,0 +1,48 @@
+"""The linear solve that every scheme is made of. For one species, with A w + b its movement and q a forcing:
+
+    (m − σ A) D = q + step × (A w + b),        out = keep × w + D.
+
+With m = 1 and σ = 0 that gives the rate of change. Its right side is zero at a steady state, so that stays at rest
+whatever stands in for the operator on the left.
+"""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..kernels.program import Call
+from ..model.expressions.tree import Expression
+from ..parallel.events import EXCHANGE, logged
+from ..parallel.grid import Grid
+from ..space.walls import Walls
+
+
+class Solve(NamedTuple):
+    """One use of a stage."""
+
+    out: np.ndarray
+    w: np.ndarray
+    forcing: Expression  # a formula, which may read `out`
+    step: np.ndarray | None  # holds one number. None leaves the movement out
+    keep: float = 0.0
+    fault: np.ndarray | None = None  # gets the first node at which the forcing is not finite
+
+
+class Stage(Protocol):
+    @property
+    def walls(self) -> Walls: ...
+
+    @property
+    def iterations(self) -> int:
+        """The most that a Krylov solve has taken."""
+
+    def factorise(self) -> list[Call]:
+        """To be called when m or σ has changed."""
+
+    def calls(self, solve: Solve) -> list[Call]:
+        """They leave the ghosts of `out` right too."""
+
+
+def exchange(grid: Grid, block: np.ndarray) -> list[Call]:
+    """What fills a block's ghosts."""
+    return [logged(EXCHANGE, grid.halo(block).update)] if any(any(span.ghosts) for span in grid.spans) else []

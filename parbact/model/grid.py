@@ -1,0 +1,158 @@
+"""Reading the [grid] table: the axes, the domain and the projection."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+
+from ..errors import choices
+from . import limits
+from .case import AXIS_NAMES, Axis, RegionsFile
+from .expressions.tree import Expression
+from .places import polygons, projection
+from .places.libraries import PlaceError
+from .table import Table
+
+KEYS = ("cells", "spacing", *AXIS_NAMES, "periodic", "order", "domain", "crs")
+
+
+class GridReader:
+    """It opens the regions' file only for what the table leaves out, so a stored case can do without."""
+
+    def __init__(self, table: Table, regions: Mapping[str, RegionsFile]) -> None:
+        self._table, self._regions = table, regions
+        domain = table.value("domain", False)
+        self._coast = domain if isinstance(domain, str) and domain in regions else None
+        self.crs = self._read_crs()
+        self.axes = self._read_axes()
+
+    def domain(self, places: set[str]) -> str | Expression | None:
+        """`places` are the symbols that an expression for it may have."""
+        table = self._table
+        if "domain" not in table:
+            return None
+        text = str(table.value("domain"))
+        if self._regions and text.isidentifier() and text not in {*self._regions, *places, *table.scope.names}:
+            raise table.error("domain", f'there are no regions "{text}"; {choices(text, self._regions)}')
+        if any(axis.periodic for axis in self.axes):
+            raise table.error("domain", "cannot be combined with a periodic axis")
+        return self._coast or table.expression("domain", places)
+
+    @contextmanager
+    def _opening(self, name: str) -> Iterator[RegionsFile]:
+        try:
+            yield self._regions[name]
+        except PlaceError as error:
+            raise self._table.scope.document.error(("regions", name), str(error)) from None
+
+    def _read_crs(self) -> str | None:
+        table = self._table
+        if "crs" in table:
+            given = table.value("crs")
+            text = f"EPSG:{given}" if isinstance(given, int) and given is not True else str(given)
+            try:
+                if not projection.system(text).is_projected:
+                    raise PlaceError(
+                        "degrees are no lengths; leave it out, or give a projection in metres or kilometres"
+                    )
+            except PlaceError as error:
+                raise table.error("crs", str(error)) from None
+            return text
+        if "crs" in table.entries or not self._regions:
+            return None
+        with self._opening(self._coast or next(iter(self._regions))) as source:
+            stored = polygons.read(source)
+            if stored.crs is None:
+                polygons.refuse_bare_degrees(source, stored)
+            elif projection.system(stored.crs).is_geographic:
+                polygons.require_degrees(source, stored)
+                return projection.equal_area_around(
+                    *projection.transform(stored.crs, projection.DEGREES, *stored.corners)
+                )
+            return stored.crs
+
+    def _read_axes(self) -> tuple[Axis, ...]:
+        grid = self._table
+        if "spacing" in grid and "cells" in grid:
+            raise grid.error("spacing", "give either this or grid.cells")
+        spacing = grid.positive("spacing") if "spacing" in grid else None
+        cells = [] if spacing else self._read_cells()
+        is_map = "domain" in grid or self._regions or self.crs
+        names = AXIS_NAMES[
+            : len(cells) or (2 if is_map else 3 if "z" in grid else 2 if "y" in grid or "x" not in grid else 1)
+        ]
+        for name in AXIS_NAMES[len(names) :]:
+            if name in grid:
+                raise grid.error(name, f"the grid has no {name} axis")
+        if is_map and len(names) != 2:
+            raise grid.error("cells", "a domain, regions and a projection need a grid of two axes")
+        periodic = grid.value("periodic", [])
+        if not isinstance(periodic, list):
+            raise grid.error("periodic", 'must be a list of axes, such as ["x"]')
+        for name in periodic:
+            if name not in names:
+                raise grid.error("periodic", f'the grid has no axis "{name}"; {choices(str(name), names)}')
+
+        axes = []
+        for number, name in enumerate(names):
+            ends = (
+                self._around_regions(number, spacing)
+                if self._regions and name not in grid
+                else grid.constants(name, [0, 1])
+            )
+            if len(ends) != 2 or not ends[0] < ends[1]:
+                raise grid.error(name, "must be [low, high], with low less than high")
+            count, high = self._fit_cells(name, ends, spacing) if spacing else (int(cells[number]), ends[1])
+            axis = Axis(name, ends[0], high, count, name in periodic)
+            if axis.nodes < 3:
+                raise grid.error("cells", "a periodic axis needs at least 3 cells")
+            if not max(1e-100, 1e-13 * max(map(abs, ends))) < axis.spacing < 1e100:
+                raise grid.error(
+                    name, f"cells of width {axis.spacing:g} are beyond floating point here; use other units"
+                )
+            axes.append(axis)
+        return tuple(axes)
+
+    def _read_cells(self) -> list[float]:
+        cells = self._table.constants("cells")
+        if not 1 <= len(cells) <= 3:
+            raise self._table.error("cells", "give one, two or three numbers, as in [160, 96]")
+        if not all(count.is_integer() and 2 <= count <= limits.CELLS_PER_AXIS for count in cells):
+            raise self._table.error("cells", f"each must be a whole number from 2 to {limits.CELLS_PER_AXIS:,}")
+        return cells
+
+    def _fit_cells(self, name: str, ends: list[float], spacing: float) -> tuple[int, float]:
+        """The cells and the high end. Around a domain that may move out a little; a rectangle's wall may not."""
+        length = ends[1] - ends[0]
+        if not 1.001 < length / spacing <= limits.CELLS_PER_AXIS:
+            cause = f"gives {length / spacing:.3g} cells along {name}, and there must be from 2 to {limits.CELLS_PER_AXIS:,}"
+            raise self._table.error("spacing", cause + self._units())
+        count = math.ceil(length / spacing - 1e-6)
+        if math.isclose(count * spacing, length, rel_tol=1e-9):
+            return count, ends[1]
+        if "domain" not in self._table:
+            raise self._table.error(
+                "spacing", f"does not divide the length of {name}, {length:g}; try {length / count:.12g}"
+            )
+        return count, ends[0] + count * spacing
+
+    def _units(self) -> str:
+        return (
+            f". The projection's unit is the {projection.system(self.crs).axis_info[0].unit_name}" if self.crs else ""
+        )
+
+    def _around_regions(self, number: int, spacing: float | None) -> list[float]:
+        """With a little sea all round a domain, so that only its shore bounds it."""
+        with self._opening(self._coast or next(iter(self._regions))) as source:
+            bounds = polygons.regions(source, self.crs).bounds
+        low, high = bounds[number].tolist()
+        if not spacing:
+            margin = 0.005 * (high - low) * ("domain" in self._table)
+            return [low - margin, high + margin]
+        if (size := np.ptp(bounds, axis=1).max()) < 2 * spacing:
+            in_degrees = not self.crs and projection.may_be_degrees(*bounds)
+            doubt = ". Are degrees taken for kilometres? Without grid.crs = false they are projected" * in_degrees
+            raise self._table.error("spacing", f"the regions are only {size:.3g} across{doubt or self._units()}")
+        margin = 1e-6 * (1 if "domain" in self._table else -1)
+        return [math.floor(low / spacing - margin) * spacing, math.ceil(high / spacing + margin) * spacing]

@@ -1,0 +1,198 @@
+"""The flux form. Between neighbours i and j, through the open area ℓ of their common face, with B(z) = z/(eᶻ − 1):
+
+    flow from i to j = (ℓ d/h) B(|v| h/d) (2 Nⱼ wᵢ − 2 Nᵢ wⱼ)/(Nᵢ + Nⱼ) + ℓ v × (the w upstream)
+
+That is Scharfetter and Gummel's flux, which is upwind as d → 0, and N is what the species follows. Along each axis
+a node's rate is then
+
+    lower × (the w below − w) + upper × (the w above − w) − net × w,
+
+in which form a uniform state that should rest does so exactly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels.nodes import Nodes
+from ..kernels.passes import Passes
+from ..kernels.program import Call
+from ..model.case import Species
+from ..model.expressions.tree import ONE, ZERO, Expression, apply, number, total, where
+from ..parallel.grid import along
+from ..parallel.reductions import maximum
+from ..parallel.together import together
+from .contacts import Contacts
+from .matrices import Assembler, FluxAssembler
+
+_MOST_PECLET, _MOST_COURANT = 2, 8
+
+
+class Bands(NamedTuple):
+    """Blocks. They are zero wherever the species does not obey its equation on this rank."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    net: np.ndarray | None
+
+
+class FluxMovement:
+    """Collective."""
+
+    def __init__(self, nodes: Nodes, species: Species) -> None:
+        self.species, self._nodes, self._problem = species, nodes, nodes.problem
+        problem, self._grid = nodes.problem, nodes.problem.grid
+        grid, on_land = self._grid, np.array(True) if problem.land.mask is None else problem.land.mask
+        self.varies = any(map(problem.varies_in_time, species.velocity))
+        self.contacts = contacts = Contacts(problem, species)
+        self.free = nodes.table(~contacts.fixed) if any(wall.kind == "value" for wall in species.all_walls) else ONE
+        self.is_own = np.zeros(grid.shape, dtype=bool)
+        self.is_own[grid.owned] = np.broadcast_to(on_land, grid.shape)[grid.owned]
+        self.per_area = np.divide(1, contacts.area, out=np.zeros(grid.shape), where=on_land & ~contacts.fixed)
+
+        self.bands: dict[int, Bands] = {}
+        self._velocities: list[tuple[np.ndarray, Expression]] = []
+        self._peclet = np.zeros((2, 8))  # the largest |v| h/d and |v|/h
+        self._calculate: list[Call] = []
+        with together(grid.comm):
+            density = (
+                self._checked("follows", problem.fill(grid.zeros(), species.follows, 0.0)) if species.follows else None
+            )
+            for axis in species.moves_along:
+                self._calculate += self._along(axis, density)
+            self._set_to(0.0)
+        if not self.varies:
+            self._calculate, self._velocities = [], []
+        outflows = {
+            n: (one.lower + one.upper + (0 if one.net is None else one.net)).max() for n, one in self.bands.items()
+        }
+        self.rates = (2 * maximum(grid.comm, [outflows.get(dimension, 0) for dimension in grid.dimensions])).tolist()
+
+    def rate(self, w: np.ndarray) -> Expression:
+        """A formula for A w."""
+        nodes, here = self._nodes, self._nodes.array(w)
+        return total(
+            nodes.array(lower) * (nodes.beside(w, dimension, -1) - here)
+            + nodes.array(upper) * (nodes.beside(w, dimension, 1) - here)
+            - (ZERO if net is None else nodes.array(net) * here)
+            for dimension, (lower, upper, net) in self.bands.items()
+        )
+
+    def refresh(self, t: np.ndarray) -> list[Call]:
+        stores = [(block, self._nodes.formula(velocity, t, {})) for block, velocity in self._velocities]
+        return [*self._nodes.assign(stores), *self._calculate]
+
+    def assembler(self) -> Assembler:
+        return FluxAssembler(self._grid, self.bands, self.per_area)
+
+    def cautions(self) -> list[str]:
+        case, name = self._problem.case, self.species.name
+        with together(self._grid.comm):
+            for t in np.linspace(case.time.end, 0, 16 * self.varies):
+                self._set_to(t)
+        peclet, crossings = maximum(self._grid.comm, self._peclet.max(axis=1))
+        found = []
+        if peclet > _MOST_PECLET:
+            found.append(
+                f"{name}'s flow crosses a cell faster than it diffuses (v h/d is up to {peclet:.3g}), so it is smeared as by"
+                " a diffusion of v h/2, and only of first order. Smaller cells lessen that"
+            )
+        if not case.time.tolerance and crossings * case.time.step > _MOST_COURANT:
+            found.append(
+                f"{name}'s flow crosses {crossings * case.time.step:.3g} cells in a step, at which fixed steps can be"
+                f" unstable. Use a time.step below {_MOST_COURANT / crossings:.3g}, or leave it out"
+            )
+        return found
+
+    def _set_to(self, t: float) -> None:
+        for block, velocity in self._velocities:
+            self._checked("velocity", self._problem.fill(block, velocity, t), least=-np.inf)
+        for call in self._calculate:
+            call()
+
+    def _checked(self, key: str, values: np.ndarray, least: float = 0.0) -> np.ndarray:
+        is_bad = ~(np.isfinite(values) & (values >= least))
+        if is_bad.any():
+            node = np.unravel_index(is_bad.argmax(), is_bad.shape)
+            fault = f"cannot be negative, but is {values[node]:g}" if values[node] < least else "is not a finite number"
+            raise self._problem.case.error(
+                f"species.{self.species.name}.{key}", f"{fault} near {self._grid.describe(node)}"
+            )
+        return values
+
+    def _conductance(self, number: int, opening: np.ndarray) -> np.ndarray:
+        """ℓ d/h of the face above each node. Each half of a link has its own d, and the two lie in series."""
+        grid, axis = self._grid, self._grid.axes[number]
+        dimension, halves = grid.dimensions[number], []
+        for step in (0, 1):
+            places = {
+                axis.name: along(
+                    dimension, axis.positions(grid.spans[dimension].indices) + (0.25 - step / 2) * axis.spacing
+                )
+            }
+            half = np.broadcast_to(
+                self._problem.evaluate(self.species.diffusion[number], 0.0, places=places), grid.shape
+            )
+            halves.append(self._checked("diffusion", np.where(opening > 0, np.roll(half, -step, dimension), 0.0)))
+        both = halves[0] + halves[1]
+        return (
+            opening
+            / axis.spacing
+            * halves[0]
+            * np.divide(2 * halves[1], both, out=np.zeros(grid.shape), where=both > 0)
+        )
+
+    def _along(self, axis: int, density: np.ndarray | None) -> list[Call]:
+        """The pass that fills one axis's bands."""
+        grid, contacts, velocity = self._grid, self.contacts, self.species.velocity[axis]
+        dimension, passes = grid.dimensions[axis], Passes(grid.shape, self.is_own, is_masked=True)
+        opening, conductance, speeds = grid.zeros(), grid.zeros(), grid.zeros()
+        inner = np.moveaxis(contacts.openings[dimension], dimension, 0)[1:-1]
+        np.moveaxis(opening[grid.ghosted], dimension, 0)[:-1] = inner
+        conductance[grid.ghosted] = self._conductance(axis, opening[grid.ghosted])
+        if velocity is not ZERO:
+            self._velocities.append((speeds, velocity))
+
+        def at(block: np.ndarray, step: int) -> Expression:
+            return ZERO if block is speeds and velocity is ZERO else passes.beside(block, dimension, step)
+
+        def face(step: int) -> tuple[Expression, Expression, Expression]:
+            """What the w below it and the w above it are multiplied by, and |v| h/d, for the face above a node."""
+            flow, diffusive = 0.5 * (at(speeds, step) + at(speeds, step + 1)) * at(opening, step), at(conductance, step)
+            peclet = where(diffusive, abs(flow) / diffusive, ZERO if flow is ZERO else where(flow, number(1e300), ZERO))
+            diffusive = diffusive * _bernoulli(peclet)
+            shares = _shares(at(density, step), at(density, step + 1)) if density is not None else (ONE, ONE)
+            return diffusive * shares[1] + _positive(flow), diffusive * shares[0] + _positive(-flow), peclet
+
+        (from_below, to_below, _), (to_above, from_above, peclet), here = face(-1), face(0), at(speeds, 0)
+        net = ZERO if to_above is from_above else (to_above - from_above) - (from_below - to_below)
+        if dimension in contacts.losses:
+            net += passes.table(contacts.losses[dimension])
+        if dimension in contacts.outlets and velocity is not ZERO:
+            net += passes.table(contacts.outlets[dimension]) * here
+        for sign in (-1, 1):
+            if (dimension, sign) in contacts.drains:
+                net += passes.table(contacts.drains[dimension, sign]) * _positive(sign * here)
+
+        self.bands[dimension] = bands = Bands(grid.zeros(), grid.zeros(), None if net is ZERO else grid.zeros())
+        per_area, crossings = passes.table(self.per_area), here * passes.constant(1 / grid.axes[axis].spacing)
+        stores = zip(bands, (from_below, from_above, net), strict=True)
+        return passes.assign(
+            [(band, per_area * one) for band, one in stores if band is not None],
+            zip(self._peclet, (peclet, crossings), strict=True),
+        )
+
+
+def _positive(value: Expression) -> Expression:
+    return ZERO if value is ZERO else where(value > ZERO, value, ZERO)
+
+
+def _bernoulli(z: Expression) -> Expression:
+    series = ONE - 0.5 * z + 1 / 12 * z * z * (ONE - 1 / 60 * z * z)
+    return ONE if z is ZERO else where(z < number(0.02), series, z / (apply("exp", z) - ONE))
+
+
+def _shares(below: Expression, above: Expression) -> tuple[Expression, Expression]:
+    """Where nobody lives on either side, the species moves as if they did on both."""
+    both = below + above
+    return where(both, 2 * below / both, ONE), where(both, 2 * above / both, ONE)

@@ -1,0 +1,53 @@
+"""A species' movement on a block, whichever operator gives it."""
+
+from typing import Protocol
+
+import numpy as np
+
+from ..kernels.nodes import Nodes
+from ..kernels.program import Call
+from ..model.case import Species
+from ..model.expressions.tree import ONE, Expression
+from ..parallel.grid import along
+from .matrices import Assembler, CompactAssembler
+from .operators import LineOperators
+
+
+class Movement(Protocol):
+    species: Species
+    rates: list[float]  # along each axis, the fastest at which a wave dies anywhere on the grid
+    free: Expression  # 1 where the species obeys its equation, and 0 where a wall gives its value
+    varies: bool  # in time
+
+    def refresh(self, t: np.ndarray) -> list[Call]:
+        """What brings it to the time that `t` holds."""
+
+    def assembler(self) -> Assembler: ...
+
+    def cautions(self) -> list[str]:
+        """Collective."""
+
+
+class CompactMovement:
+    varies = False
+
+    def __init__(self, nodes: Nodes, species: Species) -> None:
+        self.species, self._grid = species, nodes.problem.grid
+        self.operators = [LineOperators.on(span, species) for span in self._grid.spans]
+        # The eigenvalues of −H⁻¹δ² reach 6/h².
+        self.rates = [6 * self.operators[dimension].stiffness for dimension in self._grid.dimensions]
+        self.free = ONE
+        for dimension, walls in zip(self._grid.dimensions, species.walls, strict=True):
+            if any(wall.kind == "value" for wall in walls or ()):
+                self.free *= nodes.table(along(dimension, ~self.operators[dimension].fixed))
+
+    def refresh(self, t: np.ndarray) -> list[Call]:
+        return []
+
+    def assembler(self) -> Assembler:
+        return CompactAssembler(
+            self._grid, self.operators, all(wall.kind == "value" for wall in self.species.all_walls)
+        )
+
+    def cautions(self) -> list[str]:
+        return []

@@ -1,6 +1,6 @@
 """A stage of the flux form: its right side, what its walls add, and its ADI factors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -29,10 +29,12 @@ class FluxAdi:
     def __init__(self, grid: Grid, movement: FluxMovement, solvers: LineSolvers, shift: np.ndarray) -> None:
         self._grid, self._movement, self._shift = grid, movement, shift
         self._to_pencils: list[Call] = []
-        self._lines = [
-            solvers.along(dimension, partial(self._factors, dimension, (shift[:1], shift[1:], *[shift[:1]] * (n > 0))))
+        self._lines = {
+            dimension: solvers.along(
+                dimension, partial(self._factors, dimension, (shift[:1], shift[1:], *[shift[:1]] * (n > 0)))
+            )
             for n, dimension in enumerate(sorted(movement.bands))
-        ]
+        }
 
     def _factors(self, dimension: int, shift: tuple[np.ndarray, ...], pencil: Pencil | None) -> FluxFactors:
         span, bands = self._grid.spans[dimension], self._movement.bands[dimension]
@@ -55,33 +57,46 @@ class FluxAdi:
         return Factoring(*self._shift)
 
     def factorise(self) -> list[Call]:
-        return [*self._to_pencils, *(call for lines in self._lines for call in lines.factorise())]
+        return [*self._to_pencils, *(call for lines in self._lines.values() for call in lines.factorise())]
 
-    def solve(self, block: np.ndarray) -> list[Call]:
-        return [call for lines in self._lines for call in lines.solve(block)]
-
-    def between_passes(self, block: np.ndarray, old: np.ndarray) -> list[Call]:
-        return self.solve(block)
+    def solve(self, block: np.ndarray, before: Mapping[int, list[Call]] = {}) -> list[Call]:
+        """`before` has calls to make before some dimensions' factors."""
+        return [call for n, lines in self._lines.items() for call in (*before.get(n, ()), *lines.solve(block))]
 
 
 class FluxWalls(Walls):
     """`source` holds what comes in for each unit of area, and on the nodes that have a value, their right side."""
 
-    def __init__(self, problem: Problem, movement: FluxMovement, factoring: Callable[[], Factoring]) -> None:
+    def __init__(
+        self, problem: Problem, movement: FluxMovement, factoring: Callable[[], Factoring], is_split: bool
+    ) -> None:
         super().__init__(problem, movement.contacts.faces)
         self._per_area, self._factoring = movement.per_area, factoring
         self.source = np.zeros(0) if self.are_silent else problem.grid.zeros()
+        # The change of a wall's data goes in just before its own axis's factor. Passed through the others, it would
+        # be lost wherever two axes tie a node to a shore.
+        self.later = {
+            dimension: problem.grid.zeros() for dimension in sorted(movement.bands)[1:] if is_split and self.vary
+        }
 
     def _clear(self) -> None:
         for face in self._faces:
-            self.source[face.region] = 0
+            for block in (self.source, *self.later.values()):
+                block[face.region] = 0
+
+    def _add(self, block: np.ndarray, face: Face, data: np.ndarray) -> None:
+        gain = face.gain * self._per_area[face.region]
+        block[face.region] += np.where(gain != 0, gain * data, 0)
 
     def _add_inflow(self, face: Face, data: np.ndarray) -> None:
-        gain = face.gain * self._per_area[face.region]
-        self.source[face.region] += np.where(gain != 0, gain * data, 0)
+        self._add(self.source, face, data)
 
     def _add_change(self, face: Face, data: np.ndarray) -> None:
-        self._add_inflow(face, self._factoring().weight * data)
+        mass, weight, _ = self._factoring()
+        for n in face.along:
+            self._add(
+                self.later.get(n, self.source), face, weight / len(face.along) / (mass if n in self.later else 1) * data
+            )
 
     def _add_value(self, face: Face, change: np.ndarray) -> None:
         self.source[face.region] = np.where(face.gain, self._factoring().mass * change, self.source[face.region])
@@ -91,7 +106,12 @@ class FluxStage:
     def __init__(self, nodes: Nodes, movement: FluxMovement, solver: FluxAdi | KrylovSolver | None) -> None:
         """With no solver, m is 1 and σ is 0."""
         self._nodes, self._grid, self._movement, self._solver = nodes, nodes.problem.grid, movement, solver
-        self.walls = FluxWalls(nodes.problem, movement, lambda: solver.factoring if solver else Factoring(1.0, 0.0))
+        self.walls = FluxWalls(
+            nodes.problem,
+            movement,
+            lambda: solver.factoring if solver else Factoring(1.0, 0.0),
+            isinstance(solver, FluxAdi),
+        )
 
     @property
     def iterations(self) -> int:
@@ -113,6 +133,12 @@ class FluxStage:
                 logged(STENCIL, call) for call in nodes.assign([(out, right)], [(largest, right)] * (fault is not None))
             ]
             calls += [] if fault is None else [faults.locate.bind(largest, out, self._grid.shape[FAST], fault)]
-        calls += self._solver.between_passes(out, w) if self._solver else []
+        if isinstance(self._solver, FluxAdi):
+            later = {
+                n: nodes.assign([(out, nodes.array(out) + nodes.array(one))]) for n, one in self.walls.later.items()
+            }
+            calls += self._solver.solve(out, later)
+        elif self._solver:
+            calls += self._solver.between_passes(out, w)
         calls += nodes.assign([(out, keep * nodes.array(w) + nodes.array(out))]) if keep else []
         return calls + exchange(self._grid, out)

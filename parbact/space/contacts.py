@@ -72,18 +72,22 @@ class Contacts:
     def _open_shore(self, wall: Wall) -> None:
         shore, grid = self._problem.land.shore, self._problem.grid
         assert shore
-        face = Face(wall, -1, 0, shore.nodes, dict(zip("xy", shore.middle, strict=True)))
+        moving = [grid.dimensions[number] for number in self._species.moves_along]
+        face = Face(wall, -1, 0, shore.nodes, dict(zip("xy", shore.middle, strict=True)), along=moving)
         if wall.kind == "flux":
             self.faces.append(face._replace(gain=shore.length))
             return
-        # On the shore w is the node's plus distance × ∂w/∂n.
-        gain = sum(squares * self._diffusion(number, face) for number, squares in enumerate(shore.squares))
-        gain = gain / np.maximum(1 + wall.alpha * self._distances()[0], 0.5)
+        # On the shore w is the node's plus distance × ∂w/∂n, and that slope is (data − alpha w) × `share`.
+        distance = self._distances()[0]
+        share = 1 / np.maximum(1 + wall.alpha * distance, 0.5)
+        gain = share * sum(squares * self._diffusion(number, face) for number, squares in enumerate(shore.squares))
         self.faces.append(face._replace(gain=gain))
-        moving = [grid.dimensions[number] for number in self._species.moves_along]
-        for dimension in moving:
+        for number in self._species.moves_along:
+            dimension, outlet = grid.dimensions[number], share * shore.normal[number]
             self._add(self.losses, dimension, shore.nodes, wall.alpha * gain / len(moving))
-            self._add(self.outlets, dimension, shore.nodes, shore.normal[grid.spans[dimension].number])
+            self._add(self.outlets, dimension, shore.nodes, outlet)
+            carried = Wall("flux", wall.data * self._species.velocity[number])
+            self.faces.append(face._replace(wall=carried, gain=-distance * outlet))
 
     def _positions(self, nodes: tuple[np.ndarray, ...]) -> np.ndarray:
         grid = self._problem.grid
@@ -108,13 +112,17 @@ class Contacts:
 
         for number in self._species.moves_along:
             dimension, spacing = grid.dimensions[number], grid.axes[number].spacing
-            is_inside = np.moveaxis(np.pad(inside, [(n == dimension,) * 2 for n in range(3)], "edge"), dimension, 0)
+            is_inside = np.moveaxis(
+                np.pad(inside, [(int(n == dimension),) * 2 for n in range(3)], "edge"), dimension, 0
+            )
             is_whole = np.moveaxis(is_inside[:-1] & is_inside[1:], 0, dimension) & (land.openings[dimension] > 0)
             self.openings[dimension] = is_whole * land.whole_faces(dimension)
             for link in self._links(number, inside, is_whole, distance / spacing, normal[number]):
                 places = self._positions(link.nodes)
                 places[number] += link.sign * link.share * spacing
-                face = Face(Wall("flux", wall.data), -1, 0, link.nodes, dict(zip("xy", places, strict=True)))
+                face = Face(
+                    Wall("flux", wall.data), -1, 0, link.nodes, dict(zip("xy", places, strict=True)), along=[dimension]
+                )
                 opening = land.whole_faces(dimension)[link.nodes]
                 gain = opening * self._diffusion(number, face) / (link.share * spacing)
                 self.faces.append(face._replace(gain=gain))

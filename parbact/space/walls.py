@@ -28,6 +28,7 @@ class Face(NamedTuple):
     region: Region
     places: Mapping[str, np.ndarray] = {}
     gain: Any = 1.0  # for each node, in the flux form
+    along: Sequence[int] = ()  # the dimensions whose factors share its flux
 
     @property
     def shape(self) -> list[int]:
@@ -44,7 +45,7 @@ def wall_faces(grid: Grid, species: Species) -> list[Face]:
             if not span.ghosts[side]:
                 region = list(grid.ghosted)
                 region[dimension] = slice(span.size - 1, span.size) if side else slice(0, 1)
-                faces.append(Face(wall, dimension, side, tuple(region)))
+                faces.append(Face(wall, dimension, side, tuple(region), along=[dimension]))
     return faces
 
 

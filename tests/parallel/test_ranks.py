@@ -26,6 +26,11 @@ CASES = [
     ("mixed-walls", {"time.end": 0.2, "grid.cells": [9, 7]}),
     ("periodic", {"grid.cells": [19, 13]}),
     ("periodic", {"grid.cells": [19, 4]}),
+    ("atoll", {"time.end": 0.2}),
+    ("atoll", {"time.end": 0.2, "time.step": 0.05, "grid.cells": [31, 4], "species.I.boundary": {"value": 0.1}}),
+    ("flow", {"time.end": 0.1, "grid.cells": [9, 7]}),
+    ("periodic", {"grid.cells": [19, 4], "grid.order": 2}),
+    ("box", {"grid.cells": [4, 12, 4], "grid.order": 2}),
     ("line", {}),
     ("box", {}),
     ("box", {"grid.cells": [4, 12, 4]}),
@@ -49,7 +54,11 @@ def alone():
 
 def assert_close(world, actual, expected, tolerance):
     """On every rank, so that none goes on alone."""
-    worst = max(abs(actual[name] - expected[name]).max() for name in expected) if world.rank == 0 else None
+    worst = (
+        max(abs(np.nan_to_num(actual[name], nan=-1) - np.nan_to_num(expected[name], nan=-1)).max() for name in expected)
+        if world.rank == 0
+        else None
+    )
     assert world.bcast(worst) <= tolerance
 
 

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from .analysis.equilibrium import steady
     from .analysis.reproduction import r0
     from .analysis.sweeps import sweep
+    from .fitting.fit import fit
+    from .fitting.forecast import forecast
     from .model.case import Case
     from .model.reader import load
     from .pictures.results import plot
@@ -30,6 +32,8 @@ _HOMES = {
     "steady": "analysis.equilibrium",
     "threshold": "analysis.bisection",
     "sweep": "analysis.sweeps",
+    "fit": "fitting.fit",
+    "forecast": "fitting.forecast",
     "plot": "pictures.results",
 }
 
@@ -42,6 +46,8 @@ __all__ = [
     "Stopped",
     "__version__",
     "converge",
+    "fit",
+    "forecast",
     "load",
     "plot",
     "r0",

@@ -46,6 +46,8 @@ def _steps(case: Case, stops: np.ndarray) -> dict[str, Any]:
 
 
 def _matchings(data: Data) -> dict[str, Any]:
+    if any(np.isnan(table.until(data.end).values).all() for table in data.observed.values()):
+        warn(data.comm, "a table of observations has no number within the run")
     found = {name: {"matched": one.spellings, "unmatched": one.strays} for name, one in data.matchings.items()}
     return {"regions": found} if found else {}
 

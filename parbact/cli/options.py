@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from ..model.case import Case
 
 
-def add_case(parser: ArgumentParser, default: str | None = None, cells: bool = True, tolerance: bool = True) -> None:
+def add_case(
+    parser: ArgumentParser, default: str | None = None, cells: bool = True, tolerance: bool = True, end: bool = True
+) -> None:
     about = "a case file, or the name of a built-in case" + (f" (default: {default})" if default else "")
     parser.add_argument("case", metavar="CASE", nargs="?" if default else None, default=default, help=about)
     parser.add_argument(
@@ -36,7 +38,12 @@ def add_case(parser: ArgumentParser, default: str | None = None, cells: bool = T
     if tolerance:
         about = "time.tolerance: adaptive steps in the place of the case's own"
         parser.add_argument("--tolerance", dest="time_tolerance", metavar="X", type=toml_value, help=about)
-    parser.add_argument("--end", metavar="T", type=toml_value, help="time.end")
+    if end:
+        parser.add_argument("--end", metavar="T", type=toml_value, help="time.end")
+
+
+def add_ranks_per_run(parser: ArgumentParser) -> None:
+    parser.add_argument("--ranks-per-run", metavar="N", type=int, default=1, help="ranks that share a run (default: 1)")
 
 
 def add_output(parser: ArgumentParser, about: str) -> None:
@@ -66,7 +73,7 @@ def load_case(arguments: Namespace, session: Session) -> Case:
                 raise InputError(f"{arguments.mesh}: there is no [grid] table")
             document.merge({"grid": grid}, str(arguments.mesh), Path())
         short = {"grid.cells": getattr(arguments, "cells", None)}
-        short |= {f"time.{name}": getattr(arguments, name) for name in ("scheme", "step", "end")}
+        short |= {f"time.{name}": getattr(arguments, name, None) for name in ("scheme", "step", "end")}
         adaptive = {}
         if (tolerance := getattr(arguments, "time_tolerance", None)) is not None:
             adaptive = {"time.tolerance": tolerance, "time.step": False, "time.order": 2}

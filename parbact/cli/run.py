@@ -44,4 +44,11 @@ def follow(start: Callable[..., dict[str, Any]], arguments: Namespace, session: 
         f" cells and {counted(summary['ranks'], 'rank')}: {seconds['total']:.1f} s, {seconds['stepping']:.2f} s of it"
         " stepping."
     )
-    session.report(summary, f"{headline}\n{species_table(summary['species'])}\nThe result is in {summary['output']}.")
+    lines = [headline, species_table(summary["species"])]
+    for name, one in summary.get("observations", {}).items():
+        lines.append(
+            f"{name}: {counted(one['rows'], 'observation')} add up to {one['counted']:,.7g}, and {one['expected']:,.7g} were expected."
+        )
+    if "log_likelihood" in summary:
+        lines.append(f"The log-likelihood is {summary['log_likelihood']:,.2f}.")
+    session.report(summary, "\n".join([*lines, f"The result is in {summary['output']}."]))

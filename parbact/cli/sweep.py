@@ -19,7 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_case(parser)
     about = "a parameter and its values, as in a12=1,2,2.5 or amplitude=0.3:0.5:11; repeatable"
     parser.add_argument("--vary", metavar="NAME=VALUES", type=_values, action="append", required=True, help=about)
-    parser.add_argument("--ranks-per-run", metavar="N", type=int, default=1, help="ranks that share a run (default: 1)")
+    options.add_ranks_per_run(parser)
     options.add_output(parser, "the table (default: CASE-sweep.csv); its picture goes beside it")
 
 

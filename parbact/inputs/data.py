@@ -1,5 +1,6 @@
 """A case's data files. Every method is collective."""
 
+import functools
 import hashlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from ..parallel.together import on_root
 from .by_region import Matching, read_columns, read_rows
 from .data_error import DataError
 from .land.domain import opening, regions_of
+from .observed import Observed, read_observed
 from .series import TimeSeries, read_series
 
 # One command may read a case's files several times.
@@ -24,12 +26,12 @@ _NOTED: WeakSet[Case] = WeakSet()
 
 
 @contextmanager
-def reading(case: Case, name: str) -> Iterator[None]:
+def reading(case: Case, name: str, table: str = "data") -> Iterator[None]:
     try:
         yield
     except (DataError, OSError, ValueError, TypeError, KeyError, EOFError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise case.error(f"data.{name}", f"{case.data[name].path}: {cause}") from None
+        raise case.error(f"{table}.{name}", f"{case.files[f'{table}.{name}']}: {cause}") from None
 
 
 def checksums(case: Case) -> dict[str, dict[str, Any]]:
@@ -45,6 +47,11 @@ def checksums(case: Case) -> dict[str, dict[str, Any]]:
 
                 if paths := side_files(source.path):
                     found[name]["side_files"] = {path.name: _sha256(path) for path in paths}
+    for name, observation in case.observations.items():
+        with reading(case, name, "observations"):
+            if observation.path.exists() and not observation.path.is_file():
+                raise DataError("it is not a file")
+            found[f"observations.{name}"] = {"file": str(observation.path), "sha256": _sha256(observation.path)}
     for name, regions in case.regions.items():
         with opening(case, name):
             polygons.read(regions)
@@ -79,10 +86,25 @@ class Data:
     """What is the same on any grid: the checksums, the time series and the tables by region."""
 
     def __init__(self, case: Case, comm: MPI.Comm) -> None:
-        self._case = case
+        self._case, self.comm, self.end = case, comm, case.time.end
         self.checksums = on_root(comm, lambda: checksums(case))
         self.curves, self.by_region, self.matchings = on_root(comm, lambda: _read_tables(case, comm))
         self.require_until(case.time.end)
+
+    @functools.cached_property
+    def observed(self) -> dict[str, Observed]:
+        """Only a run and a fit need the observations."""
+
+        def read(name: str) -> tuple[Observed, Matching | None]:
+            with reading(self._case, name, "observations"):
+                table, matching, notes = read_observed(self._case, self._case.observations[name])
+            for note in notes:
+                notify(self.comm, f"observations.{name}: {note}")
+            return table, matching
+
+        found = {name: on_root(self.comm, functools.partial(read, name)) for name in self._case.observations}
+        self.matchings |= {f"observations.{name}": matching for name, (_, matching) in found.items() if matching}
+        return {name: table for name, (table, _) in found.items()}
 
     def require_until(self, end: float) -> None:
         for name, curve in self.curves.items():

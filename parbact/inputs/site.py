@@ -55,6 +55,25 @@ class Site:
         with closing(Grid([replace(axis, cells=2 * axis.cells) for axis in self.grid.axes], self.grid.comm)) as grid:
             yield Site(self._case, self.data, grid)
 
+    def serves(self, case: Case) -> bool:
+        """Whether a case is the same in all that is held here."""
+
+        def held(one: Case) -> tuple[object, ...]:
+            shaping = [one.parameters.get(name) for name in sorted(getattr(one.domain, "symbols", ()))]
+            return (
+                one.axes,
+                one.domain,
+                shaping,
+                one.crs,
+                one.data,
+                one.regions,
+                one.space_order,
+                one.free_names,
+                one.time.end,
+            )
+
+        return held(case) == held(self._case)
+
     def shares(self, regions: str) -> Shares:
         if regions not in self._shares:
             with together(self.grid.comm):

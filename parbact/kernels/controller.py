@@ -145,6 +145,8 @@ def judge(
     return 0
 
 
-@kernel(VECTOR)
-def finish(at: np.ndarray) -> int:
+@kernel(VECTOR, VECTOR)
+def finish(at: np.ndarray, log: np.ndarray) -> int:
+    """The end of the last step that is allowed goes to the end of the log."""
+    log[int(at[At.STEPS] - at[At.LAST_STEP]) - 1 + len(log)] = at[At.T]
     return STOP if at[At.T] >= at[At.PAUSE] or at[At.STEPS] >= at[At.LAST_STEP] else 0

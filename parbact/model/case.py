@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,6 +17,8 @@ from .expressions.tree import ZERO, Expression
 
 AXIS_NAMES = ("x", "y", "z")
 DEGREE_NAMES = ("lon", "lat")
+NOISES = ("negative-binomial", "poisson", "normal", "lognormal")
+BY_REGION = "by-region"  # an observation's dispersion
 INTERPOLATE = "interpolate"  # a series' fill
 _ROUND_DIGITS = 11
 
@@ -170,6 +173,32 @@ class RegionTable(TableFile):
 Source = MapFile | SeriesFile | RegionTable
 
 
+@dataclass(frozen=True, kw_only=True)
+class Observation(TableFile):
+    """The expression is read `at` a point, or else integrated over a region or the domain, and over a period."""
+
+    time: str
+    origin: str | None
+    date_format: str | None
+    regions: str | None
+    column: str | None
+    expression: Expression
+    period: float | None
+    at: tuple[float, ...] | None
+    noise: str
+    dispersion: float | str | None
+    track: bool
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter to fit."""
+
+    low: float
+    high: float
+    regions: str | None
+
+
 @dataclass(frozen=True)
 class RegionsFile:
     path: Path
@@ -200,6 +229,9 @@ class Case:
     fields: Mapping[str, Expression] = field(repr=False)
     new_infections: Mapping[str, Expression] = field(repr=False)
     disease_free: Mapping[str, Expression] = field(repr=False)
+    observations: Mapping[str, Observation] = field(repr=False)
+    unknowns: Mapping[str, Unknown] = field(repr=False)
+    fitted: Mapping[str, Any] = field(repr=False)  # what a fit has left for a forecast
     checkpoint_every: float = field(repr=False)  # seconds of wall time
     _document: Document = field(repr=False)
     _build: Callable[[Document], Case] = field(repr=False)  # what made it from its document
@@ -225,7 +257,11 @@ class Case:
     @property
     def files(self) -> dict[str, Path]:
         """Those that it reads, by their keys."""
-        tables: dict[str, Mapping[str, Any]] = {"data": self.data, "regions": self.regions}
+        tables: dict[str, Mapping[str, Any]] = {
+            "data": self.data,
+            "regions": self.regions,
+            "observations": self.observations,
+        }
         return {f"{table}.{name}": source.path for table, sources in tables.items() for name, source in sources.items()}
 
     @property
@@ -244,6 +280,26 @@ class Case:
     def replace(self, overrides: Mapping[str, Any]) -> Case:
         """This case with more overrides, given as to `parbact.load`."""
         return self._build(self._document.overridden(overrides))
+
+    def with_counters(self) -> Case:
+        """For the steps alone: each count is one more species, which adds up what is counted at its node."""
+        nothing = (ZERO,) * len(self.axes)
+        counters = [
+            Species(
+                counter_name(name),
+                nothing,
+                0.0,
+                one.expression,
+                ZERO,
+                (None,) * len(self.axes),
+                None,
+                nothing,
+                nonnegative=False,
+            )
+            for name, one in self.observations.items()
+            if one.at is None
+        ]
+        return dataclasses.replace(self, species=(*self.species, *counters))
 
     def with_cells(self, cells: Sequence[int]) -> Case:
         return self.pinned().replace({"grid.cells": cells})
@@ -275,6 +331,10 @@ class Case:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._build, (self._document,)
+
+
+def counter_name(observation: str) -> str:
+    return f"the count of {observation}"
 
 
 def rate_symbol(name: str) -> str:

@@ -110,7 +110,7 @@ class Document:
         ):
             parent.pop(_RIVALS[key], None)
         if not isinstance(value, dict):
-            if key[0] in _SOURCES and key[2:] == ("file",) and isinstance(value, str):
+            if key[0] in (*_SOURCES, "observations") and key[2:] == ("file",) and isinstance(value, str):
                 value = os.path.abspath(folder / os.path.expanduser(value.replace("\\", "/")))
             (self.added.discard if key[-1] in parent else self.added.add)(key)
             parent[key[-1]], self.origins[key] = value, origin

@@ -15,12 +15,26 @@ from .files import built_in_cases
 from .grid import KEYS as GRID_KEYS
 from .grid import GridReader
 from .methods import DEFAULT_TOLERANCE, METHODS
+from .observations import FITTED_KEYS, read_observation, read_unknown
 from .scope import Scope
 from .sources import read_data, read_regions, regions_named
 from .species import Symbols, needs_flux_form, noisy_key, read_species, with_slopes_for_fluxes
 from .table import Table
 
-_TOP_KEYS = ("title", "base", "grid", "regions", *NAMED_TABLES, "species", "time", "output", "epidemic")
+_TOP_KEYS = (
+    "title",
+    "base",
+    "grid",
+    "regions",
+    *NAMED_TABLES,
+    "species",
+    "time",
+    "output",
+    "epidemic",
+    "observations",
+    "fit",
+    "fitted",
+)
 
 
 def load(source: str | os.PathLike[str] = "endemic", overrides: Mapping[str, Any] | None = None) -> Case:
@@ -80,6 +94,14 @@ def build(document: Document) -> Case:
     if set(names) <= set(epidemic.table("disease_free", names).expressions(given)):
         raise epidemic.error("disease_free", "at least one species must be left to carry the infection")
 
+    observed, fit = top.table("observations"), top.table("fit")
+    observations = {
+        name: read_observation(observed, name, regions, {*given, *names}, len(axes))
+        for name in observed.entries
+        if name in observed
+    }
+    unknowns = {name: read_unknown(fit, name, regions, parameters.entries) for name in fit.entries if name in fit}
+
     return Case(
         name=document.name,
         title=top.text("title", document.name),
@@ -100,6 +122,9 @@ def build(document: Document) -> Case:
         fields=fields.expressions(in_fields),
         new_infections=epidemic.table("new_infections", names).expressions({*given, *names}),
         disease_free=epidemic.table("disease_free").expressions(given),
+        observations=MappingProxyType(observations),
+        unknowns=MappingProxyType(unknowns),
+        fitted=MappingProxyType(top.table("fitted", FITTED_KEYS).entries),
         checkpoint_every=_read_interval(output),
         _document=document,
         free_names=frozenset(scope.used - scope.names.keys()),

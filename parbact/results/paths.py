@@ -70,7 +70,7 @@ class Claim:
         os.close(self._descriptor)
         return False
 
-    def release(self) -> None:
+    def close(self) -> None:
         for leftover in (draft_path(self.path), draft_path(checkpoint_path(self.path)), self._lock):
             leftover.unlink(missing_ok=True)
         os.close(self._descriptor)
@@ -93,7 +93,7 @@ def claim_output(output: str | os.PathLike[str] | None, stem: str, suffix: str, 
         raise InputError(f"cannot write {path}: choose a name such as {stem}{suffix}")
     claim = Claim(path)
     if path.exists() and not overwrite:
-        claim.release()
+        claim.close()
         raise InUse(f"{path} exists; pass --overwrite to replace it, or choose another name")
     return claim
 

@@ -88,7 +88,9 @@ def _description(case: Case) -> dict[str, Any]:
         "mpi_version": MPI.Get_library_version().strip("\0").splitlines()[0].partition(",")[0],
         "finished": 0,
         # Room for it now, so that finishing adds no structure to the file.
-        "summary": np.bytes_(b" " * (1000 + sum(400 + 6 * len(name) for name in case.species_names))),
+        "summary": np.bytes_(
+            b" " * (1000 + sum(400 + 6 * len(name) for name in (*case.species_names, *case.observations)))
+        ),
     }
 
 

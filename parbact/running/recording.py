@@ -13,6 +13,7 @@ from ..results.paths import checkpoint_path
 from ..results.writer import ResultWriter
 from ..stepping.adaptive import AdaptiveSteps
 from . import interruptions
+from .observer import Observer
 from .progress import Progress
 from .solver import Solver
 
@@ -34,7 +35,13 @@ def next_sample_time(sampled_at: float, end: float) -> float:
 
 class Recording:
     def __init__(
-        self, solver: Solver, result: ResultWriter, run_id: str, started: float, wall_time: float | None
+        self,
+        solver: Solver,
+        observer: Observer,
+        result: ResultWriter,
+        run_id: str,
+        started: float,
+        wall_time: float | None,
     ) -> None:
         self._solver, self._result, self._run_id, self._started = solver, result, run_id, started
         self._case = solver.case
@@ -43,6 +50,7 @@ class Recording:
         self._last_checkpoint = self._last_vote = time.monotonic()
         self._stepping_seconds = 0.0
         self.samples: list[list[float]] = []
+        self.observer = observer
 
     def run(self, progress: Progress | None) -> dict[str, Any]:
         """Go to the end, or raise with the file closed and every frame so far kept."""
@@ -72,8 +80,11 @@ class Recording:
             if solver.t < frame_time:
                 before, next_sample = time.monotonic(), next_sample_time(self.samples[-1][0], end)
                 with STEPPING:
-                    votes = solver.step(frame_time, self._vote, next_sample, most if solver.integrator.steps else 1)
+                    votes = solver.step(
+                        self._next_stop(frame_time), self._vote, next_sample, most if solver.integrator.steps else 1
+                    )
                 self._stepping_seconds += time.monotonic() - before
+            self.observer.look()
             sampled = sample_number(self.samples[-1][0], end) if self.samples else -1
             if sample_number(solver.t, end) > sampled or solver.t == end:
                 self.samples.append(solver.sample())
@@ -89,6 +100,9 @@ class Recording:
             if votes & _CHECKPOINT and solver.t < end:
                 self._checkpoint()
         return votes
+
+    def _next_stop(self, frame_time: float) -> float:
+        return frame_time if self.observer.next_time > frame_time * (1 - 1e-9) else self.observer.next_time
 
     def _vote(self) -> int:
         now = time.monotonic()
@@ -107,6 +121,7 @@ class Recording:
             "run_id": self._run_id,
             "frames": self._result.frames,
             "samples": self.samples,
+            "observed": self.observer.seen,
             "peaks": solver.signs.peaks,
             "integrator": solver.integrator.numbers(),
         }
@@ -130,6 +145,8 @@ class Recording:
             "species": solver.species_summary(),
             "seconds": {"total": time.monotonic() - self._started, "stepping": self._stepping_seconds},
         }
+        if case.observations:
+            summary |= self.observer.summary()
         if case.time.scheme == "cn":
             summary["ksp_iterations_max"] = integrator.iterations
         if isinstance(integrator, AdaptiveSteps):

@@ -35,11 +35,18 @@ _NODE_STEPS_A_VOTE = 1_000_000
 
 class Solver:
     def __init__(
-        self, case: Case, comm: MPI.Comm, lines: str = LINE_SOLVERS[0], parts: int = 1, site: Site | None = None
+        self,
+        case: Case,
+        comm: MPI.Comm,
+        lines: str = LINE_SOLVERS[0],
+        parts: int = 1,
+        site: Site | None = None,
+        counting: bool = False,
     ) -> None:
         """Fixed steps are those of a time.step `parts` times as long, each cut into so many.
 
-        The `site` of a case that differs only in its parameters spares reading its files again.
+        The `site` of a case that differs only in its parameters spares reading its files again. With `counting`,
+        the integrator's state ends with a block for each count among the observations.
         """
         if lines not in LINE_SOLVERS:
             raise InputError(f'no line solver "{lines}"; {choices(lines, LINE_SOLVERS)}')
@@ -52,10 +59,10 @@ class Solver:
             with self.guard, SET_UP:
                 self.site = site or self._resources.enter_context(open_site(case, comm))
                 self.data, self.grid = self.site.data, self.site.grid
-                self.system = system = self._system(self.site, lines)
+                self.system = system = self._system(self.site, lines, counting)
                 self.problem, fine = system.problem, None
                 if case.space_order == 6:
-                    fine = self._system(self._resources.enter_context(self.site.refined()), lines)
+                    fine = self._system(self._resources.enter_context(self.site.refined()), lines, counting)
                 self.integrator = (
                     AdaptiveSteps(system, fine) if case.time.tolerance else FixedSteps(system, fine, parts)
                 )
@@ -67,9 +74,9 @@ class Solver:
                         warn(comm, caution)
             self._resources = self._resources.pop_all()
 
-    def _system(self, site: Site, lines: str) -> System:
+    def _system(self, site: Site, lines: str, counting: bool) -> System:
         self._resources.enter_context(site.grid.borrowed())
-        return System(site.problem(self.case), LineSolvers(site.grid, lines))
+        return System(site.problem(self.case.with_counters() if counting else self.case), LineSolvers(site.grid, lines))
 
     def __enter__(self) -> "Solver":
         return self
@@ -128,7 +135,7 @@ class Solver:
                     progress(self.t, t)
 
     def _not_finite(self, breakdown: Breakdown) -> RunError:
-        name = self.case.species_names[breakdown.species]
+        name = self.problem.case.species_names[breakdown.species]
         cure = "" if self.case.time.tolerance else " If the model itself is bounded, use a smaller time.step, or none."
         return RunError(
             f"{name} or its reaction stopped being finite at t = {breakdown.t:.9g}, first at {breakdown.place}.{cure}"
@@ -137,7 +144,10 @@ class Solver:
         )
 
     def _statistics(self) -> list[Statistics]:
-        return self._integrals([block[self.grid.owned] for block in self.integrator.state()])
+        return self._integrals([block[self.grid.owned] for block in self.integrator.state()[: len(self.case.species)]])
+
+    def total(self, block: np.ndarray) -> float:
+        return self._integrals([block[self.grid.owned]])[0].total
 
     def statistics(self) -> list[Statistics]:
         """Of each species, now. Raises if one is not finite, and warns if one has turned negative."""
@@ -167,7 +177,7 @@ class Solver:
 
     def evaluate(self, expression: Expression) -> np.ndarray:
         """An expression of the species and their rates, now, as a block that is right on this rank's own nodes."""
-        names, state = self.case.species_names, self.integrator.state()
+        names, state = self.problem.case.species_names, self.integrator.state()
         fields = dict(zip(names, state, strict=True))
         if not expression.symbols.isdisjoint(map(rate_symbol, names)):
             fields |= zip(map(rate_symbol, names), self.rates(state), strict=True)
@@ -204,7 +214,7 @@ class Solver:
                 if not math.isfinite(entry["error_max"]):
                     warn(self.comm, f"species.{name}.exact is not finite everywhere at t = {self.t:g}")
         for key, values in self.integrator.estimates().items():
-            for entry, value in zip(summary.values(), values, strict=True):
+            for entry, value in zip(summary.values(), values, strict=False):
                 entry[key] = value
         for name, entry in summary.items() if self.shares else ():
             entry["regions"] = dict(

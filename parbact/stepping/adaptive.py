@@ -14,7 +14,7 @@ from ..model import limits
 from ..parallel.grid import LANES, Grid
 from ..parallel.runtime import MPI
 from . import tableau
-from .integrator import Breakdown, Integrator
+from .integrator import MOST_STEPS, Breakdown, Integrator
 from .system import System
 from .wmethod import Controls, WMethod
 
@@ -39,13 +39,20 @@ class AdaptiveSteps(Integrator):
         self._gentle = _GENTLE_START / (self._methods[-1].system.fastest_movement or 1e-300)
         at[At.PROPOSAL] = min(self._gentle, time.longest if time.longest < math.inf else self.case.frame_times[1] / 16)
         self._crawl_mark = 0, 0.0
+        self._log, self._replayed = np.zeros(MOST_STEPS), np.empty(0)
+        self._kept: list[np.ndarray] | None = None
         self._plan()
 
     def _plan(self) -> None:
         at, controls, stops = self._at, self._controls, self.timeline.stops
-        stretches = np.column_stack([stops.times, [*stops.times[1:], np.inf], stops.earliest, stops.latest])
+        self._times = times = np.union1d(stops.times, self._replayed)
+        within = stops.times.searchsorted(times, "right") - 1
+        stretches = np.column_stack([times, np.append(times[1:], np.inf), stops.earliest[within], stops.latest[within]])
         factorise: list[Call] = [call for method in self._methods for call in method.factorise]
-        accept: list[Call] = [*(call for method in self._methods for call in method.accept), controller.finish.bind(at)]
+        accept: list[Call] = [
+            *(call for method in self._methods for call in method.accept),
+            controller.finish.bind(at, self._log),
+        ]
         negligible = np.array([species.negligible for species in self.case.species])
         is_adi = self.case.time.scheme == "adi"
         factors = np.array([max(1.0, len(species.moves_along) * is_adi) for species in self.case.species], dtype=float)
@@ -62,6 +69,19 @@ class AdaptiveSteps(Integrator):
         ]
         self._program = Program(calls, repeat=True)
         self.system.load(self._program)
+
+    def keep_steps(self) -> None:
+        """From now on, for `kept_steps`."""
+        self._kept = []
+
+    def kept_steps(self) -> np.ndarray:
+        return np.concatenate([np.empty(0), *(self._kept or ())])
+
+    def replay(self, ends: np.ndarray) -> None:
+        """Take another run's steps, whatever their errors, so that the two differ only as their cases do."""
+        self._replayed, self._gentle = ends, np.inf
+        self._at[[At.TOLERANCE, At.GROWTH, At.LONGEST]], self._at[At.PROPOSAL] = np.inf, 1e300
+        self._plan()
 
     def _share_measures(self) -> None:
         self.grid.comm.Allreduce(MPI.IN_PLACE, self._controls.measured.view(np.int64), MPI.MAX)
@@ -84,9 +104,11 @@ class AdaptiveSteps(Integrator):
                 method.system.follow_walls(method.state, self._earliest())
                 at[At.PROPOSAL] = min(at[At.PROPOSAL], self._gentle)
             method.load_walls()
-        at[At.STRETCH], at[At.STOP] = self.timeline.stretch_at(self.t), stop
+        at[At.STRETCH], at[At.STOP] = self._times.searchsorted(self.t, "right") - 1, stop
         at[At.PAUSE], at[At.LAST_STEP] = min(stop, pause, next_jump), self.steps + most
         self._program()
+        if self._kept is not None:
+            self._kept.append(self._log[MOST_STEPS - most :][: int(at[At.STEPS]) - self.steps].copy())
         self.t, self.steps = at.item(At.T), int(at[At.STEPS])
         self.node_steps += (self.steps + self.rejected - tried) * self._work
         if (self.t < at[At.PAUSE] and self.steps < at[At.LAST_STEP]) or self._is_crawling():

@@ -70,7 +70,7 @@ def test_a_sweep_goes_on_only_with_the_same_side_files():
 
     def table():
         claim = Ledger(case, combinations).claim(None, False)
-        claim.release()
+        claim.close()
         return claim.path.name
 
     assert table() == table() == "case-sweep.csv"

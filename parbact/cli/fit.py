@@ -1,0 +1,63 @@
+"""Fit a case's parameters to its observations."""
+
+import sys
+import time
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from ..running import interruptions
+from . import options
+from .session import Session
+from .tables import counted, printable, table
+
+_QUIET_SECONDS = 3
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_case(parser)
+    options.add_output(parser, "the fitted case (default: CASE-fitted.toml); its picture and its table go beside it")
+    parser.add_argument("--until", metavar="T", help="hold out and score the rows after this time or date")
+    parser.add_argument("--starts", metavar="N", type=int, default=1, help="search from so many points (default: 1)")
+    options.add_ranks_per_run(parser)
+
+
+def execute(arguments: Namespace, session: Session) -> None:
+    due = time.monotonic() + _QUIET_SECONDS
+
+    def progress(runs: int, log_likelihood: float) -> None:
+        nonlocal due
+        if time.monotonic() > due and not session.quiet:
+            due = time.monotonic() + _QUIET_SECONDS
+            print(
+                f"after {counted(runs, 'run')} the log-likelihood is {log_likelihood:,.2f}", file=sys.stderr, flush=True
+            )
+
+    with interruptions.listening():
+        case = options.load_case(arguments, session)
+        world = session.world
+        from ..fitting.fit import fit
+
+        settings = {name: getattr(arguments, name) for name in ("until", "starts", "ranks_per_run", "overwrite")}
+        answer = fit(case, arguments.output, world, **settings, progress=progress)
+    session.report(answer, _text(answer))
+
+
+def _text(answer: dict[str, Any]) -> str:
+    rows = [["parameter", "value", "95% from", "to", ""]]
+    for name, one in answer["parameters"].items():
+        remark = "not identifiable" if not one["identifiable"] else "at a bound" * one["at_bound"]
+        rows.append([printable(name), *(f"{one[key]:.4g}" for key in ("value", "low", "high")), remark])
+    lines = [
+        f"{'Converged' if answer['converged'] else 'Did not converge'} in {counted(answer['runs'], 'run')} and"
+        f" {answer['seconds']:.1f} s: log-likelihood {answer['log_likelihood']:,.2f}, AIC {answer['aic']:,.2f}.",
+        table(rows),
+    ]
+    for name, one in answer["observations"].items():
+        line = f"{name}: {counted(one['rows'], 'observation')}"
+        line += f", dispersion {one['dispersion']:.3g}" if isinstance(one["dispersion"], float) else ""
+        if (held_out := one["held_out"]) and held_out["rows"]:
+            line += f"; {held_out['rows']:,} held out, with log-likelihood {held_out['log_likelihood']:,.2f}"
+            line += f" and {held_out['coverage']:.0%} inside the 95% band"
+        lines.append(line)
+    beside = " and ".join(filter(None, (answer["table"], answer["picture"])))
+    return "\n".join([*lines, f"The fitted case is in {answer['output']}, beside {beside}."])

@@ -1,0 +1,1 @@
+"""Fitting a case to its observations, and forecasting from the fit."""

@@ -1,0 +1,97 @@
+"""The files of a fit and of a forecast."""
+
+import csv
+import io
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, RunError
+from ..inputs.dates import read_origin
+from ..model.case import Case, Observation
+from ..results.paths import Claim, InUse, draft_path
+
+
+def claim(case: Case, path: Path, beside: Sequence[Path], overwrite: bool) -> Claim:
+    """Of a file and those that go with it. None may be one of the case's own."""
+    for one in (path, *beside):
+        if one.is_dir():
+            raise InputError(f"cannot write {one}: it is a folder; name a file")
+        for key, source in case.files.items():
+            if one.resolve() == source.resolve():
+                raise case.error(key, f"the output would replace this input, {one}; choose another name")
+        if one.exists() and not overwrite:
+            raise InUse(f"{one} exists; pass --overwrite to replace it, or choose another name")
+    return Claim(path)
+
+
+def write(path: Path, text: str) -> None:
+    try:
+        with draft_path(path).open("w", encoding="utf-8", newline="") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft_path(path), path)
+    except OSError as error:
+        draft_path(path).unlink(missing_ok=True)
+        raise RunError(f"cannot write {path}: {error.strerror}") from None
+
+
+def write_table(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    rows, text = list(rows), io.StringIO()
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write(path, text.getvalue())
+
+
+def table_rows(
+    name: str,
+    source: Observation,
+    times: np.ndarray,
+    regions: Sequence[str],
+    columns: Mapping[str, Any],
+    chosen: np.ndarray,
+) -> Iterator[dict[str, Any]]:
+    """One for each `chosen` [row, region]. The `columns` broadcast over those, and NaN is left blank."""
+    values = {key: np.broadcast_to(column, chosen.shape)[chosen].tolist() for key, column in columns.items()}
+    dates = dates_of(source, times)
+    for n, (row, region) in enumerate(np.argwhere(chosen)):
+        entry = {"observation": name, "time": times[row].item()} | ({} if dates is None else {"date": str(dates[row])})
+        yield (
+            entry
+            | {"region": regions[region]}
+            | {key: "" if one[n] != one[n] else one[n] for key, one in values.items()}
+        )
+
+
+def dates_of(source: Observation, times: np.ndarray) -> np.ndarray | None:
+    if source.origin is None:
+        return None
+    moments = read_origin(source.origin) + np.rint(times * 86400).astype("timedelta64[s]")
+    days = moments.astype("datetime64[D]")
+    return days if (days == moments).all() else moments.astype("datetime64[s]")
+
+
+class Notebook:
+    """How far a search has come, in a hidden file beside its output. `identity` says which search it is."""
+
+    def __init__(self, output: Path, identity: str) -> None:
+        self._path, self._identity = output.with_name(f".{output.name}.search"), identity
+
+    def read(self) -> dict[str, Any] | None:
+        try:
+            notes = json.loads(self._path.read_text("utf-8"))
+            return notes if notes["identity"] == self._identity else None
+        except (OSError, ValueError, KeyError, TypeError):
+            return None
+
+    def write(self, notes: Mapping[str, Any]) -> None:
+        write(self._path, json.dumps({**notes, "identity": self._identity}))
+
+    def discard(self) -> None:
+        self._path.unlink(missing_ok=True)

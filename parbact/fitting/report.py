@@ -1,0 +1,125 @@
+"""What a finished fit says: its intervals, its score on the rows held out, and its files."""
+
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..likelihood.score import Score
+from ..model.case import Case
+from ..notices import notify, warn
+from ..parallel.runtime import MPI
+from ..pictures.bands import Bands, draw_bands
+from . import files
+from .objective import Objective
+from .runs import Runs
+from .search import Point
+from .uncertainty import Uncertainty, uncertainty
+from .unknowns import Unknowns
+
+_DRAWS = 1000
+
+
+def conclude(
+    case: Case, comm: MPI.Comm, runs: Runs, unknowns: Unknowns, objective: Objective, top: Point, path: Path
+) -> dict[str, Any]:
+    """On rank 0."""
+    count = len(unknowns.names)
+    vector, doubt = top.vector[:count], uncertainty(objective, top.vector, count)
+    scores = {name: score.on(runs.tables[name].until(case.time.end)) for name, score in objective.scores.items()}
+    whole = Objective(runs, unknowns, scores, {})
+    expected = whole.outcome(vector, may_warn=True).expected
+    has_held_out = any(len(scores[name].is_seen) > len(score.is_seen) for name, score in objective.scores.items())
+    nudged = (whole if has_held_out else objective).nudged(top.vector)
+
+    entries, bands, rows, log_likelihood = {}, [], [], 0.0
+    for name, score in scores.items():
+        raw, table = expected[name], score.observed
+        low, high = _band(score, raw, np.array([(other[name] - raw) / nudge for nudge, other in nudged]), doubt)
+        is_held_out = np.arange(len(table.times))[:, None] >= len(objective.scores[name].is_seen)
+        held_out, densities = np.broadcast_to(is_held_out, raw.shape)[score.is_seen], score.log_densities(raw)
+        log_likelihood += float(densities[~held_out].sum())
+        is_covered = ((low <= table.values) & (table.values <= high))[score.is_seen][held_out]
+        scored = {"rows": int(held_out.sum()), "log_likelihood": float(densities[held_out].sum())}
+        scored["coverage"] = float(is_covered.mean()) if held_out.any() else None  # type: ignore[assignment]
+        entries[name] = {
+            "dispersion": score.reported_dispersion(),
+            "rows": int((~held_out).sum()),
+            "held_out": scored if has_held_out else None,
+        }
+        if score.source.track:
+            entries[name]["track"] = {"memory": float(score.track[0]), "prior": float(np.exp(score.track[1]))}
+        columns = {"counted": table.values, "expected": score.expected(raw), "low": low, "high": high}
+        columns |= {"dispersion": score.dispersion, "held_out": 1 * is_held_out}
+        rows += files.table_rows(name, score.source, table.times, table.columns, columns, score.is_seen)
+        dates = files.dates_of(score.source, table.times)
+        bands.append(
+            Bands(
+                name,
+                table.times if dates is None else dates,
+                table.columns,
+                table.values,
+                columns["expected"],
+                [(low, high)],
+                len(objective.scores[name].is_seen),
+            )
+        )
+
+    remarks = doubt.remarks(unknowns.names)
+    if not top.is_top:
+        remarks.insert(
+            0,
+            "the fit did not converge, so its values and intervals are in doubt. Fit the fitted case again, or try more starts",
+        )
+    for remark in remarks:
+        warn(comm, remark)
+    fitted = {
+        "converged": bool(top.is_top),
+        "log_likelihood": log_likelihood,
+        "until": max(float(score.observed.times.max(initial=0)) for score in objective.scores.values()),
+        "names": unknowns.names,
+        "spread": [" ".join(f"{value:.7g}" for value in row[: n + 1]) for n, row in enumerate(doubt.spread)],
+        "loss": doubt.loss,
+        "noise": {name: score.state() for name, score in scores.items()},
+    }
+    files.write_table(path.with_suffix(".csv"), rows)
+    comments = "".join(f"# {' '.join(remark.split())}.\n" for remark in remarks)
+    files.write(path, comments + case.replace({**unknowns.overrides(vector), "fitted": fitted}).to_toml())
+    estimated = count + sum(score.estimated for score in objective.scores.values())
+    return {
+        "output": str(path),
+        "table": str(path.with_suffix(".csv")),
+        "picture": picture(comm, bands, path.with_suffix(".png"), f"{case.title}: counted and expected"),
+        "converged": bool(top.is_top),
+        "log_likelihood": log_likelihood,
+        "aic": 2 * estimated - 2 * log_likelihood,
+        "parameters": _parameters(unknowns, vector, doubt),
+        "observations": entries,
+    }
+
+
+def _band(score: Score, raw: np.ndarray, slopes: np.ndarray, doubt: Uncertainty) -> np.ndarray:
+    """Where 95% of observations should fall, by the noise and, to first order, the parameters' uncertainty."""
+    random = np.random.default_rng(0)
+    changes = np.tensordot(random.normal(size=(_DRAWS, len(slopes))) @ doubt.spread.T, slopes, 1)
+    if score.noise.least > 0:
+        raw = np.maximum(raw, score.noise.least)
+        changes = raw * np.expm1((changes / raw).clip(-20, 20))
+    return np.quantile(
+        score.noise.draw(random, score.expected(raw + changes), score.dispersion), (0.025, 0.975), axis=0
+    )
+
+
+def _parameters(unknowns: Unknowns, vector: np.ndarray, doubt: Uncertainty) -> dict[str, dict[str, Any]]:
+    columns = {"value": unknowns.values(vector), "low": unknowns.values(doubt.low), "high": unknowns.values(doubt.high)}
+    columns |= {"at_bound": doubt.is_at_bound, "identifiable": doubt.is_identifiable}
+    return {name: {key: column[n].item() for key, column in columns.items()} for n, name in enumerate(unknowns.names)}
+
+
+def picture(comm: MPI.Comm, bands: list[Bands], path: Path, title: str) -> str | None:
+    if not importlib.util.find_spec("matplotlib"):
+        notify(comm, "no picture was drawn: install parbact with its [plot] extra")
+        return None
+    draw_bands(bands, path, title)
+    return str(path)

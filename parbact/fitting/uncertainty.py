@@ -1,0 +1,86 @@
+"""How well the observations pin the parameters down.
+
+The curvature of the likelihood alone gives intervals that are too narrow, because an epidemic's residuals are alike
+from one week to the next. So they are widened wherever a sandwich estimate over blocks of time is wider.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .objective import Objective
+
+_Z = 1.959964  # for 95%
+
+
+class Uncertainty(NamedTuple):
+    """In the units of the fit's vector, and of its unknowns alone."""
+
+    low: np.ndarray
+    high: np.ndarray
+    is_at_bound: np.ndarray
+    is_identifiable: np.ndarray
+    correlations: np.ndarray
+    spread: np.ndarray  # times standard normal numbers, it gives a draw's distance from the fit
+    loss: float  # of log-likelihood, that a draw has on average
+
+    def remarks(self, names: Sequence[str]) -> list[str]:
+        found, told = [], set()
+        for n in np.flatnonzero(~self.is_identifiable):
+            group = np.flatnonzero(~self.is_identifiable & (abs(self.correlations[n]) > 0.9))
+            if n not in told and len(group) > 1:
+                *others, last = (names[one] for one in group)
+                found.append(
+                    f"{', '.join(others)} and {last} cannot be told apart: only a combination of them matters. Fix one of them"
+                )
+            elif n not in told:
+                found.append(f"the observations say next to nothing about {names[n]} within its range")
+            told.update(group)
+        at_bounds = (names[n] for n in np.flatnonzero(self.is_at_bound & self.is_identifiable))
+        return found + [
+            f"{name} sits at a bound of its range, so its interval is cut off; widen the range if that makes sense"
+            for name in at_bounds
+        ]
+
+
+def uncertainty(objective: Objective, vector: np.ndarray, count: int) -> Uncertainty:
+    """`count` is how many of the vector's numbers are unknowns."""
+    widths = objective.high - objective.low
+    slopes, residuals = objective.jacobian(vector) * widths, objective.residuals(vector)
+    curvature, scatter = slopes.T @ slopes, _scatter(slopes * residuals[:, None], objective.times)
+
+    # A direction along which nothing changes gets a variance of a million ranges squared.
+    sizes, directions = np.linalg.eigh(curvature)
+    narrow = directions / np.maximum(sizes, 1e-6) @ directions.T
+    seen = directions * (sizes > 1e-3) / np.maximum(sizes, 1e-6) @ directions.T
+    deviations = np.sqrt(np.maximum(narrow.diagonal(), (seen @ scatter @ seen).diagonal()))
+    is_identifiable = 2 * _Z * np.sqrt(narrow.diagonal()) < 1
+    reach = np.where(is_identifiable, _Z * deviations, np.inf) * widths
+    gap = np.minimum(vector - objective.low, objective.high - vector) / widths
+
+    # For draws the range holds what the observations do not, as a normal of the same variance would.
+    root = directions / np.sqrt(sizes.clip(0) + 12)
+    ratios, turned = np.linalg.eigh(root.T @ scatter @ root)
+    spread = root @ turned * np.sqrt(np.maximum(ratios, 1))
+    own = slice(count)
+    covariance = (widths[:, None] * spread)[own] @ (widths[:, None] * spread)[own].T
+    return Uncertainty(
+        np.maximum(vector - reach, objective.low)[own],
+        np.minimum(vector + reach, objective.high)[own],
+        (gap < np.clip(0.05 * deviations, 1e-5, 2e-3))[own],
+        is_identifiable[own],
+        (narrow / np.sqrt(np.outer(narrow.diagonal(), narrow.diagonal())))[own, own],
+        np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal())),
+        float(np.trace(spread.T @ curvature @ spread) / 2),
+    )
+
+
+def _scatter(gradients: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """The covariance of the likelihood's gradient, from about √n blocks of √n successive times."""
+    distinct, places = np.unique(times, return_inverse=True)
+    blocks = max(2, round(len(distinct) ** 0.5))
+    sums = np.zeros((blocks, gradients.shape[1]))
+    np.add.at(sums, places * blocks // len(distinct), gradients)
+    sums -= sums.mean(axis=0)
+    return sums.T @ sums * blocks / (blocks - 1)

@@ -1,0 +1,65 @@
+"""The parameters to fit, as one vector. A positive one is there as its logarithm, and any other in units of its range."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..inputs.land.domain import regions_of
+from ..inputs.site import regional_values
+from ..model.case import Case
+
+MOST = 150
+
+
+class Unknowns:
+    def __init__(self, case: Case) -> None:
+        if not case.unknowns:
+            raise case.error("fit", "name the parameters to fit and their ranges, as in [fit] beta = [0.01, 1]")
+        self._case = case
+        self._places: list[tuple[str, str | None]] = []  # each one's parameter and region
+        values, ranges = [], []
+        for name, unknown in case.unknowns.items():
+            regions: list[Any] = regions_of(case, unknown.regions).names.names if unknown.regions else [None]
+            self._places += [(name, region) for region in regions]
+            values += np.broadcast_to(self._starting(name, unknown.regions), len(regions)).tolist()
+            ranges += [(unknown.low, unknown.high)] * len(regions)
+        if len(values) > MOST:
+            raise case.error("fit", f"there are {len(values)} values to fit, and the limit is {MOST}")
+        self.names = [f"{name}.{region}" if region else name for name, region in self._places]
+        self._low, self._high = np.transpose(ranges)
+        self.low, self.high, self.start = map(self._to_vector, (self._low, self._high, np.array(values)))
+
+    def _starting(self, name: str, regions: str | None) -> Any:
+        case, unknown = self._case, self._case.unknowns[name]
+        value: Any = case.parameters.get(name)
+        if value is None:
+            own_regions, value = regional_values(case, name, case.regional_parameters[name])
+            if own_regions != regions:
+                raise case.error(
+                    f"fit.{name}",
+                    f'it has a value for each region, so give {{ range = [...], regions = "{own_regions}" }}',
+                )
+        if np.min(value) < unknown.low or np.max(value) > unknown.high:
+            raise case.error(
+                f"fit.{name}", f"the range leaves out the value that the fit starts from, {np.max(value):g}"
+            )
+        return value
+
+    def _to_vector(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self._low > 0, np.log(np.maximum(values, 1e-300)), values / (self._high - self._low))
+
+    def values(self, vector: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.where(self._low > 0, np.exp(vector), vector * (self._high - self._low)).clip(
+                self._low, self._high
+            )
+
+    def overrides(self, vector: np.ndarray) -> Mapping[str, Any]:
+        found: dict[str, Any] = {}
+        for (name, region), value in zip(self._places, self.values(vector).tolist(), strict=True):
+            found[name] = value if region is None else found.get(name, {}) | {region: value}
+        # A table merges with the one before it, whose names may be spelt otherwise. So a number replaces that first.
+        return {name: 0 for name in found if isinstance(found[name], dict)} | {
+            f"parameters.{name}": found[name] for name in found
+        }

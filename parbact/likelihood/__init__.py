@@ -1,0 +1,1 @@
+"""How well expected values explain observed ones. Needs no MPI."""

@@ -1,0 +1,121 @@
+"""One table of observations, with what is estimated of its noise.
+
+With `track`, an expected value mₜ is multiplied by (c + Σ δᵏ yₜ₋₁₋ₖ)/(c + Σ δᵏ mₜ₋₁₋ₖ) over the earlier rows k ≥ 0 of its
+column that were observed. The likelihood is then that of forecasts one period ahead.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from ..inputs.observed import Observed
+from ..model.case import BY_REGION, Observation
+from .noise import NOISES
+
+# Of δ and log c.
+TRACK_BOUNDS = np.array([(0.0, -12.0), (0.999, 20.0)])
+
+
+class Score:
+    """`raw` values are the model's own, as [..., row, column], for at least as many rows as the table has."""
+
+    def __init__(self, source: Observation, observed: Observed) -> None:
+        self.source, self.observed, self.noise = source, observed, NOISES[source.noise]
+        self.is_seen = ~np.isnan(observed.values)
+        self.counted = observed.values[self.is_seen]
+        self.dispersion = np.full(
+            len(observed.columns), source.dispersion if isinstance(source.dispersion, float) else 1.0
+        )
+        typical = 0.01 * abs(self.counted).mean() if self.counted.any() else 1.0
+        self.track = np.array([0.5, np.log(typical).clip(-11, 19)][: 2 * source.track])
+
+    @property
+    def estimated(self) -> int:
+        """How many numbers of the noise are estimated."""
+        if self.source.dispersion == BY_REGION:
+            return len(self.track) + int(self.is_seen.any(axis=0).sum()) * (self.source.noise != "poisson")
+        return len(self.track) + (self.source.dispersion is None and self.source.noise != "poisson")
+
+    def on(self, observed: Observed) -> "Score":
+        """The same noise, on other rows."""
+        other = Score(self.source, observed)
+        other.dispersion, other.track = self.dispersion, self.track
+        return other
+
+    def expected(self, raw: np.ndarray, track: np.ndarray | None = None) -> np.ndarray:
+        raw = np.maximum(raw[..., : len(self.is_seen), :], self.noise.least)
+        if not self.source.track or not len(self.is_seen):
+            return raw
+        memory, log_prior = self.track if track is None else track
+        counted, modelled = (np.exp(log_prior) + self._remembered(one, memory) for one in (self.observed.values, raw))
+        return np.maximum(raw * (counted / modelled), self.noise.least)
+
+    def _remembered(self, values: np.ndarray, memory: float) -> np.ndarray:
+        from scipy.signal import lfilter
+
+        slots = np.r_[0, np.rint(np.diff(self.observed.times) / self.observed.period).clip(1).cumsum()].astype(int)
+        periods = np.zeros((*values.shape[:-2], slots[-1] + 1, values.shape[-1]))
+        periods[..., slots, :] = np.where(self.is_seen, values, 0)
+        return lfilter([0, 1], [1, -memory], periods, axis=-2)[..., slots, :]
+
+    def _of_seen(self, function: Any, raw: np.ndarray, track: np.ndarray | None = None) -> np.ndarray:
+        dispersions = np.broadcast_to(self.dispersion, self.is_seen.shape)[self.is_seen]
+        with np.errstate(all="ignore"):
+            return function(self.counted, self.expected(raw, track)[self.is_seen], dispersions)
+
+    def residuals(self, raw: np.ndarray, track: np.ndarray | None = None) -> np.ndarray:
+        return self._of_seen(self.noise.residuals, raw, track)
+
+    def log_densities(self, raw: np.ndarray) -> np.ndarray:
+        return self._of_seen(self.noise.log_density, raw)
+
+    def settle(self, raw: np.ndarray) -> float:
+        """Estimate what the case leaves open of the noise. Gives the log-likelihood."""
+        found = -np.inf
+        for _ in range(30 if self.counted.size else 0):
+            self._estimate_dispersion(self.expected(raw))
+            before, found = found, float(self.log_densities(raw).sum())
+            if not (self.source.track and found > before + 1e-4):
+                break
+            self.track = optimize.least_squares(
+                lambda track: self.residuals(raw, track), self.track, bounds=TRACK_BOUNDS
+            ).x
+        return float(self.log_densities(raw).sum())
+
+    def _estimate_dispersion(self, expected: np.ndarray) -> None:
+        if isinstance(self.source.dispersion, float):
+            return
+        self.dispersion = np.full(len(self.dispersion), self.noise.estimate(self.counted, expected[self.is_seen]))
+        for n, rows in enumerate(self.is_seen.T if self.source.dispersion == BY_REGION else ()):
+            if rows.sum() > 1:
+                self.dispersion[n] = self.noise.estimate(self.observed.values[rows, n], expected[rows, n])
+
+    def simulate(self, random: np.random.Generator, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What might be observed for some runs' `raw` values, and what was expected of it.
+
+        With `track`, the rows after the last one that was observed follow what has been drawn for those before.
+        """
+        expected = self.expected(raw)
+        drawn = self.noise.draw(random, expected, self.dispersion)
+        last = np.flatnonzero(self.is_seen.any(axis=1)).max(initial=-1)
+        if self.source.track and last + 1 < len(self.is_seen):
+            raw, memory, prior = np.maximum(raw, self.noise.least), self.track[0], np.exp(self.track[1])
+            counted, modelled = (self._remembered(one, memory)[..., last + 1, :] for one in (self.observed.values, raw))
+            for row in range(last + 1, len(self.is_seen)):
+                expected[:, row] = np.maximum(raw[:, row] * (prior + counted) / (prior + modelled), self.noise.least)
+                drawn[:, row] = self.noise.draw(random, expected[:, row], self.dispersion)
+                counted, modelled = memory * counted + drawn[:, row], memory * modelled + raw[:, row]
+        return drawn, expected
+
+    def reported_dispersion(self) -> float | dict[str, float] | None:
+        if self.source.noise == "poisson":
+            return None
+        by_column = dict(zip(self.observed.columns, self.dispersion.tolist(), strict=True))
+        return by_column if self.source.dispersion == BY_REGION else self.dispersion.item(0)
+
+    def state(self) -> dict[str, list[float]]:
+        return {"dispersion": np.nan_to_num(self.dispersion).tolist(), "track": self.track.tolist()}
+
+    def restore(self, state: dict[str, list[float]]) -> None:
+        self.dispersion[:], self.track[:] = state["dispersion"], state["track"]

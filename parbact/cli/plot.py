@@ -1,4 +1,4 @@
-"""Draw a result: a picture, or a movie if the file ends in .gif or .mp4."""
+"""Draw a result: a picture, a movie (.gif or .mp4), or a table of the totals by region (.csv)."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
@@ -8,7 +8,7 @@ from .session import Session
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("result", metavar="RESULT", help="a result file, finished or not")
-    options.add_output(parser, "a .png, .pdf, .svg, .jpg, .gif or .mp4 file (default: RESULT.png)")
+    options.add_output(parser, "a .png, .pdf, .svg, .jpg, .gif, .mp4 or .csv file (default: RESULT.png)")
     parser.add_argument(
         "--species", metavar="u,v", type=_names, help="the species or extra fields (default: all species)"
     )
@@ -28,7 +28,8 @@ def execute(arguments: Namespace, session: Session) -> None:
 
     choices = {name: getattr(arguments, name) for name in ("species", "times", "surface", "overwrite")}
     path = plot(arguments.result, arguments.output, plane=arguments.slice, **choices)
-    session.report({"output": str(path)}, f"The picture is in {path}.")
+    kind = "table" if path.suffix.lower() == ".csv" else "picture"
+    session.report({"output": str(path)}, f"The {kind} is in {path}.")
 
 
 def _names(text: str) -> list[str]:

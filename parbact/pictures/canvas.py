@@ -62,12 +62,19 @@ def logarithmic(axes: Any) -> None:
 
 def save(made: Any, path: Path, frames: Iterable[object] | None = None) -> None:
     """Save a still, or a movie of the figure as it is after each item of `frames`."""
-    draft = path.with_name(f".{path.stem}.draft{path.suffix}")
-    try:
+    with drafted(path) as draft:
         if frames is None:
             made.savefig(draft)
         else:
             _record(made, draft, frames)
+
+
+@contextmanager
+def drafted(path: Path) -> Iterator[Path]:
+    """Where to write a file, which takes its name only once it is whole."""
+    draft = path.with_name(f".{path.stem}.draft{path.suffix}")
+    try:
+        yield draft
         os.replace(draft, path)
     except OSError as error:
         raise RunError(f"cannot write {path}: {error.strerror or error}") from None

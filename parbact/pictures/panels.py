@@ -25,11 +25,15 @@ def aspect(view: View) -> float:
     return float(np.clip(up / across, 1 / _MOST_ASPECT, _MOST_ASPECT))
 
 
+def pixel_extent(view: View) -> list[float]:
+    """Each pixel is centred on its node."""
+    x, y = view.coordinates.values()
+    return [end for nodes in (x, y) for end in (1.5 * nodes[0] - 0.5 * nodes[1], 1.5 * nodes[-1] - 0.5 * nodes[-2])]
+
+
 def draw_map(axes: Any, view: View, values: np.ndarray, limits: Limits) -> Any:
     (across, x), (up, y) = view.coordinates.items()
-    # Each pixel is centred on its node.
-    extent = [end for nodes in (x, y) for end in (1.5 * nodes[0] - 0.5 * nodes[1], 1.5 * nodes[-1] - 0.5 * nodes[-2])]
-    image = axes.imshow(values, origin="lower", extent=extent, aspect="auto", cmap=COLOURS, clim=limits)
+    image = axes.imshow(values, origin="lower", extent=pixel_extent(view), aspect="auto", cmap=COLOURS, clim=limits)
     axes.set(xlabel=across, ylabel=up, xlim=(x[0], x[-1]), ylim=(y[0], y[-1]), box_aspect=aspect(view))
     axes.locator_params(nbins=4)
     return image

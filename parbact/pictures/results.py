@@ -8,7 +8,9 @@ from typing import Any
 
 from ..errors import InputError, choices
 from ..results.stored import StoredResult
-from . import canvas, panels
+from . import atlas, canvas, panels
+from .chart import is_map
+from .totals import write_totals
 from .views import View, axis_names, evenly, frames_at, telling_frames, views
 
 _STILL_FRAMES, _MOVIE_FRAMES = 5, 300
@@ -27,14 +29,18 @@ def plot(
 ) -> Path:
     """Draw a result file, finished or not, and give the picture's path: by default RESULT.png.
 
-    The ending of `output` chooses between a still and a movie. `plane`, such as ("z", 0.5), slices a box.
+    The ending of `output` chooses between a still, a movie and a CSV table of the totals by region. `plane`, such as
+    ("z", 0.5), slices a box.
     """
     with StoredResult(result) as stored:
         if output is None:
             numbered = (stored.path.with_name(f"{stored.path.stem}{f'-{n}' * (n > 1)}.png") for n in itertools.count(1))
             output = next(path for path in numbered if overwrite or not path.exists())
         path = Path(output)
-        canvas.require_picture_path(path, overwrite, canvas.STILLS + canvas.MOVIES)
+        if is_table := path.suffix.lower() == ".csv":
+            canvas.require_writable(path, overwrite)
+        else:
+            canvas.require_picture_path(path, overwrite, (*canvas.STILLS, *canvas.MOVIES, ".csv"))
         if not len(stored.times):
             raise InputError(f"{stored.path} has no finished frame yet")
         is_line = len(axis_names(stored)) == 1
@@ -42,14 +48,25 @@ def plot(
             raise InputError("a line has no surface to draw")
 
         case = stored.case()
-        names = [species] if isinstance(species, str) else list(species or case.species_names)
+        usual = case.stored_names if is_table else case.species_names
+        names = [species] if isinstance(species, str) else list(species or usual)
         for name in names:
             if name not in (known := [*case.species_names, *case.fields]):
                 raise InputError(f'{stored.path} has no species or field "{name}"; {choices(name, known)}')
         rows = [view for name in names for view in views(stored, name, plane)]
         chosen = None if times is None else frames_at(stored, list(times))
-        if path.suffix.lower() in canvas.MOVIES:
-            _movie(stored, rows, chosen or evenly(len(stored.times), _MOVIE_FRAMES), surface, path)
+        as_maps = is_map(stored) and not surface
+        if is_table:
+            write_totals(stored, names, chosen, path)
+        elif path.suffix.lower() in canvas.MOVIES:
+            frames = chosen or evenly(len(stored.times), _MOVIE_FRAMES)
+            if as_maps:
+                atlas.movie(stored, rows, frames, _title(stored), path)
+            else:
+                _movie(stored, rows, frames, surface, path)
+        elif as_maps:
+            frames = chosen or telling_frames(stored, names, _STILL_FRAMES + (len(rows) == 1))
+            atlas.still(stored, rows, frames, _title(stored), path)
         else:
             frames = chosen or telling_frames(stored, names, _STILL_FRAMES)
             curves = [name for name in names if name in case.species_names and len(stored.times) > 1 and not chosen]

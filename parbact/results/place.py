@@ -1,5 +1,7 @@
 """What a result holds of where it is: each node's area, the projection, and the borders to draw."""
 
+from typing import Any
+
 import numpy as np
 
 from ..inputs.land import domain
@@ -10,6 +12,7 @@ from ..parallel.hdf5 import h5py
 from .blocks import reserve
 
 _DETAIL = 2000  # borders are kept to the grid's width over this
+_MOST_NAMES = 200
 
 
 def lay_out_place(file: h5py.File, case: Case) -> None:
@@ -22,12 +25,25 @@ def lay_out_place(file: h5py.File, case: Case) -> None:
         x, y = (np.linspace(axis.low, axis.high, min(axis.nodes, _DETAIL // 4)) for axis in case.axes)
         is_named = isinstance(case.domain, str)
         file["borders/shore"] = (
-            _simplified(case, domain.regions_of(case, str(case.domain)).whole)
+            polygons.outline(_simplified(case, domain.regions_of(case, str(case.domain)).whole))
             if is_named
-            else _without_frame(domain.outline(case, x, y), x, y)
+            else domain.outline(case, x, y)
         )
     if name := case.output_regions or next(iter(case.regions), None):
-        file["borders/regions"] = _simplified(case, domain.regions_of(case, name).shapes)
+        _describe_regions(file, case, domain.regions_of(case, name))
+
+
+def _describe_regions(file: h5py.File, case: Case, regions: polygons.Regions) -> None:
+    """Their borders, and where to write the names of the largest: as far from a border as can be."""
+    shapely, (x, y) = library("shapely"), case.axes
+    shapes = _simplified(case, regions.shapes)
+    file["borders/regions"] = polygons.outline(shapes)
+    seen = shapely.clip_by_rect(shapes, x.low, y.low, x.high, y.high)
+    areas = shapely.area(seen)
+    largest = np.argsort(-areas, kind="stable")[: min(_MOST_NAMES, np.count_nonzero(areas))]
+    circles = shapely.maximum_inscribed_circle(seen[largest], np.sqrt(areas[largest]) / 50)
+    file["borders/centres"] = shapely.get_coordinates(shapely.get_point(circles, 0))
+    file["borders/names"] = np.array([regions.names.names[region] for region in largest], dtype=h5py.string_dtype())
 
 
 def _describe_projection(file: h5py.File, case: Case, crs: str) -> None:
@@ -42,15 +58,9 @@ def _describe_projection(file: h5py.File, case: Case, crs: str) -> None:
         file[name].attrs["units"] = np.bytes_({1: "m", 1000: "km"}.get(unit.unit_conversion_factor, unit.unit_name))
     for name in (*case.stored_names, "area"):
         file[name].attrs["grid_mapping"] = np.bytes_("crs")
+    for name in case.stored_names:
+        file[name].attrs["_FillValue"] = [np.nan]  # or GDAL reads the sea as 0
 
 
-def _simplified(case: Case, shapes: object) -> np.ndarray:
-    """As [edge, start or end, x or y]."""
-    return polygons.outline(
-        library("shapely").simplify(shapes, max(axis.high - axis.low for axis in case.axes) / _DETAIL)
-    )
-
-
-def _without_frame(outline: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    on_wall = np.isin(outline[..., 0], x[[0, -1]]).all(axis=1) | np.isin(outline[..., 1], y[[0, -1]]).all(axis=1)
-    return outline[~on_wall]
+def _simplified(case: Case, shapes: Any) -> Any:
+    return library("shapely").simplify(shapes, max(axis.high - axis.low for axis in case.axes) / _DETAIL)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .model.case import Case
     from .model.reader import load
     from .pictures.results import plot
+    from .results.dataset import open as open
     from .running.runner import resume, run
     from .running.simulation import Simulation
 
@@ -35,8 +36,10 @@ _HOMES = {
     "fit": "fitting.fit",
     "forecast": "fitting.forecast",
     "plot": "pictures.results",
+    "open": "results.dataset",
 }
 
+# Without `open`, so that `from parbact import *` leaves Python's own alone.
 __all__ = [
     "Case",
     "InputError",
@@ -66,4 +69,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return list(__all__)
+    return [*__all__, "open"]

@@ -5,11 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .gregory import gregory_weights
 from .grid import Grid, Span
 from .runtime import MPI
-
-# What Gregory's fourth-order rule adds to the weight 1 of the three nodes at a wall.
-_GREGORY = (3 / 8 - 1, 7 / 6 - 1, 23 / 24 - 1)
 
 
 class Statistics(NamedTuple):
@@ -45,10 +43,7 @@ class Integrals:
 
 def quadrature(span: Span) -> np.ndarray:
     """Gregory's weights on a span's nodes, ghosts included."""
-    weights = np.ones(span.size)
-    for inward, ghosts in zip((weights, weights[::-1]), span.ghosts, strict=True):
-        if span.axis and not ghosts:
-            inward[:3] += _GREGORY
+    weights = gregory_weights(span.size, [bool(span.axis) and not ghosts for ghosts in span.ghosts])
     return weights * span.axis.spacing if span.axis else weights
 
 

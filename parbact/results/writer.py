@@ -27,6 +27,7 @@ from ..parallel.together import Guard, on_root
 from ..version import __version__
 from .blocks import PIECE_BYTES, BlockWriter, obstacle_to_mpi_io, reserve
 from .disk import cause_of, claim_space, make_durable
+from .gdal import write_gdal_file
 from .paths import checkpoint_path, draft_path
 from .place import lay_out_place
 from .stored import FORMAT_VERSION, StoredResult
@@ -67,6 +68,7 @@ def lay_out(
             _copy_frames(earlier, draft, case)
         make_durable(draft)
         os.replace(draft, path)
+        write_gdal_file(path, case)
     except (OSError, RuntimeError) as error:
         raise InputError(f"cannot write {path}: {cause_of(error)}") from None
     if not earlier:

@@ -1,0 +1,97 @@
+"""A result as an xarray.Dataset. Needs no MPI."""
+
+import functools
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+from xarray.backends import BackendArray, BackendEntrypoint
+from xarray.core import indexing
+
+from ..errors import InputError
+from ..parallel.gregory import gregory_weights
+from .stored import StoredResult
+
+_OF_HDF5 = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}
+
+Key = tuple[int | slice, ...]
+
+
+def open(result: str | os.PathLike[str]) -> xarray.Dataset:
+    """The finished frames of a result, with each node's `area` and the curves. Values are read when they are used.
+
+    The curves lie along `sample`, whose values are their times. No file is held open, so the run may go on.
+    """
+    return xarray.open_dataset(os.fspath(result), engine=_Backend)
+
+
+class _Backend(BackendEntrypoint):
+    def open_dataset(self, filename_or_obj: str, *, drop_variables: object = None) -> xarray.Dataset:
+        with StoredResult(Path(filename_or_obj).expanduser()) as stored:
+            return _dataset(stored)
+
+
+class _Lazy(BackendArray):
+    def __init__(self, shape: tuple[int, ...], read: Callable[[Key], np.ndarray]) -> None:
+        self.shape, self.dtype, self._read = shape, np.dtype(float), read
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
+
+
+def _dataset(stored: StoredResult) -> xarray.Dataset:
+    file = stored.file
+    axes = tuple(axis for axis in "zyx" if axis in file)
+    fields = [name for name in file if getattr(file[name], "ndim", 0) == len(axes) + 1]
+
+    def free(name: str) -> str:
+        """The case's own names win."""
+        return free(f"{name}_") if name in fields else name
+
+    def lazy(name: str, dimensions: tuple[str, ...], length: int) -> xarray.Variable:
+        shape = (length, *file[name].shape[1:])
+        read = functools.partial(_read, stored.path.absolute(), stored.attributes.get("run_id"), name, shape)
+        return xarray.Variable(dimensions, indexing.LazilyIndexedArray(_Lazy(shape, read)), _plain(file[name].attrs))
+
+    sample, region, times = free("sample"), free("region"), stored.series("t")[0]
+    coordinates: dict[str, Any] = {"t": stored.times, sample: times}
+    coordinates |= {axis: (axis, file[axis][:], _plain(file[axis].attrs)) for axis in axes}
+    if stored.regions:
+        coordinates[region] = stored.regions
+    if "crs" in file and "crs" not in fields:
+        coordinates["crs"] = ((), 0, _plain(file["crs"].attrs))
+
+    variables = {name: lazy(name, ("t", *axes), len(stored.times)) for name in fields}
+    if "area" in file and "area" not in fields:
+        variables["area"] = lazy("area", axes, len(file["area"]))
+    else:
+        weights = [one.spacing * gregory_weights(one.nodes, [not one.periodic] * 2) for one in stored.case().axes[::-1]]
+        area = _Lazy(tuple(map(len, weights)), functools.partial(_outer, weights))
+        variables[free("area")] = xarray.Variable(axes, indexing.LazilyIndexedArray(area))
+    for name, curve in file["series"].items():
+        if name not in ("t", "region"):
+            variables[free(name)] = lazy(curve.name, (sample, region)[: curve.ndim], len(times))
+    return xarray.Dataset(variables, coordinates, _plain(stored.attributes))
+
+
+def _read(path: Path, run: str | None, name: str, shape: tuple[int, ...], key: Key) -> np.ndarray:
+    with StoredResult(path) as stored:
+        if stored.attributes.get("run_id") != run:
+            raise InputError(f"{path} has been replaced by another run's result; open it again")
+        # The file has room for frames and samples beyond those that were finished.
+        within = (
+            slice(*one.indices(n)) if isinstance(one, slice) else one % n for one, n in zip(key, shape, strict=True)
+        )
+        return np.asarray(stored.file[name][tuple(within)])
+
+
+def _outer(weights: list[np.ndarray], key: Key) -> np.ndarray:
+    return np.asarray(functools.reduce(np.multiply.outer, (one[part] for one, part in zip(weights, key, strict=True))))
+
+
+def _plain(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    kept = {key: attributes[key] for key in attributes if key not in _OF_HDF5}
+    return {key: value.decode().rstrip() if isinstance(value, bytes) else value for key, value in kept.items()}

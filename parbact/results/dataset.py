@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..parallel.gregory import gregory_weights
 from .stored import StoredResult
 
-_OF_HDF5 = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST"}
+_OF_STORAGE = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_FillValue"}
 
 Key = tuple[int | slice, ...]
 
@@ -93,5 +93,5 @@ def _outer(weights: list[np.ndarray], key: Key) -> np.ndarray:
 
 
 def _plain(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    kept = {key: attributes[key] for key in attributes if key not in _OF_HDF5}
+    kept = {key: attributes[key] for key in attributes if key not in _OF_STORAGE}
     return {key: value.decode().rstrip() if isinstance(value, bytes) else value for key, value in kept.items()}

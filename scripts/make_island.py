@@ -1,10 +1,14 @@
-"""Make up the data of the built-in case `island`: its districts, their people and two years of rain."""
+"""Make up the data of the built-in case `island`: its districts, their people, two years of rain and one of cases."""
 
 import json
 from pathlib import Path
 
 import numpy as np
 import shapely
+
+import parbact
+from parbact.fitting.runs import Request, open_runs
+from parbact.parallel.runtime import MPI
 
 FOLDER = Path(__file__).resolve().parents[1] / "parbact" / "cases" / "data"
 MIDDLE = np.array([80.0, -15.0])  # longitude and latitude: the open Indian Ocean
@@ -18,6 +22,8 @@ DISTRICTS = {
     "Lakeland": ((15, 8), 150_000, 1.3, 0),
     "Windward": ((35, -4), 70_000, 1.5, -8),
 }
+# What the counts are drawn from.
+TRUTH, DISPERSION = {"beta": 0.025, "washout": 0.25, "spread": 2.5, "reporting": 0.08}, 15
 
 
 def blob(random: np.random.Generator, middle: tuple, radii: tuple, waves: int, roughness: float) -> shapely.Polygon:
@@ -49,6 +55,19 @@ def rain(random: np.random.Generator, days: int) -> np.ndarray:
     return season * wetness * random.gamma(1.2, 1 / 1.2, (days, 1)) * random.gamma(4, 1 / 4, day.shape)
 
 
+def write_cases(counts: np.ndarray) -> None:
+    weeks = np.datetime64("2024-01-01") + 7 * np.arange(1, len(counts) + 1)
+    table = "".join(f"{week},{','.join(map(str, row))}\n" for week, row in zip(weeks, counts, strict=True))
+    (FOLDER / "island-cases.csv").write_text(f"# Made-up weekly cases.\nweek_ending,{','.join(DISTRICTS)}\n{table}")
+
+
+def cases(random: np.random.Generator) -> np.ndarray:
+    write_cases(np.zeros((52, len(DISTRICTS)), int))  # for their dates
+    with open_runs(parbact.load("island"), MPI.COMM_SELF, 1) as runs:
+        expected = runs.one(Request(TRUTH, runs.tables)).expected["cases"].clip(1e-9)
+    return random.negative_binomial(DISPERSION, DISPERSION / (DISPERSION + expected))
+
+
 def main() -> None:
     random = np.random.default_rng(7)
     features = [
@@ -66,6 +85,7 @@ def main() -> None:
     table = "".join(f"{date},{','.join(f'{one:.1f}' for one in row)}\n" for date, row in rows)
     heading = f"# Made-up rainfall in millimetres a day.\ndate,{','.join(DISTRICTS)}\n"
     (FOLDER / "island-rain.csv").write_text(heading + table)
+    write_cases(cases(random))
 
 
 if __name__ == "__main__":

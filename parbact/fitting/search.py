@@ -26,7 +26,7 @@ def climb(objective: Objective, start: np.ndarray, report: Callable[[Point], Non
         before, best = best, Point(*objective.settle(_round(objective, best, report)))
         report(best)
         if best.log_likelihood - before.log_likelihood < _SETTLED:
-            return best._replace(is_top=_gain_left(objective, best.vector) < 1)
+            return best._replace(is_top=_gain_left(objective, best.vector) < 0.25)
     return best
 
 

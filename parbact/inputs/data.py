@@ -48,10 +48,9 @@ def checksums(case: Case) -> dict[str, dict[str, Any]]:
                 if paths := side_files(source.path):
                     found[name]["side_files"] = {path.name: _sha256(path) for path in paths}
     for name, observation in case.observations.items():
-        with reading(case, name, "observations"):
-            if observation.path.exists() and not observation.path.is_file():
-                raise DataError("it is not a file")
-            found[f"observations.{name}"] = {"file": str(observation.path), "sha256": _sha256(observation.path)}
+        if observation.path.is_file():  # if not, only what reads it need fail
+            with reading(case, name, "observations"):
+                found[f"observations.{name}"] = {"file": str(observation.path), "sha256": _sha256(observation.path)}
     for name, regions in case.regions.items():
         with opening(case, name):
             polygons.read(regions)

@@ -42,6 +42,8 @@ class Observed(NamedTuple):
 
 
 def read_observed(case: Case, source: Observation) -> tuple[Observed, Matching | None, list[str]]:
+    if source.path.exists() and not source.path.is_file():
+        raise DataError("it is not a file")
     table = HeadedTable(open_sheet(source), source.time, *filter(None, [source.column]))
     times, matching = table.times(source.time, source.origin, source.date_format), None
     if source.regions:

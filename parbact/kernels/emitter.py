@@ -86,12 +86,50 @@ class _Value(NamedTuple):
     test: str = ""  # the same as bits, if it is a test's result
 
 
-class Emitter:
+class Layout(NamedTuple):
+    """All that the code needs to know of an array."""
+
+    level: int
+    strides: tuple[int, ...]  # from one layer and one row to the next, in doubles
+
+    @classmethod
+    def of(cls, array: np.ndarray) -> "Layout":
+        level = ONCE if array.size == 1 else EACH_VECTOR if array.shape[-1] > 1 else EACH_ROW
+        return cls(
+            level, tuple(step // 8 * (size > 1) for step, size in zip(array.strides[:FAST], array.shape, strict=False))
+        )
+
+
+# A formula, and the symbol of the array that it goes into.
+Assignments = tuple[tuple[str, Expression], ...]
+Layouts = tuple[tuple[str, Layout], ...]
+# A function's source, and its arguments: each a number, or the symbol of an array whose address it is.
+Function = tuple[str, list[int | str]]
+
+
+@functools.lru_cache(1024)
+def as_pass(stores: Assignments, largest: Assignments, layouts: Layouts) -> Function:
+    """Its last two arguments are left to the caller: the address and the number of the runs."""
+    code = _Emitter(dict(layouts))
+    for assignment in stores:
+        code.store(*assignment)
+    for assignment in largest:
+        code.keep_largest(*assignment)
+    return code.finish(_PASS, first=code.word(0), second=code.word(0)), code.words[:-2]
+
+
+@functools.lru_cache(256)
+def as_row(formula: Expression, layouts: Layouts) -> Function:
+    code = _Emitter(dict(layouts))
+    return code.finish(_ROW, value=code.vector(formula), reals=_REALS, tests=_TESTS), code.words
+
+
+class _Emitter:
     """Collects the instructions of one function, and the words that are its arguments."""
 
-    def __init__(self, arrays: Mapping[str, np.ndarray]) -> None:
-        self._arrays = arrays
-        self.words: list[int] = []
+    def __init__(self, layouts: Mapping[str, Layout]) -> None:
+        self._layouts = layouts
+        self.words: list[int | str] = []
         self._code: tuple[list[str], ...] = ([], [], [])
         self._names: dict[tuple[int, str], str] = {}
         self._values: dict[Expression, _Value] = {}
@@ -99,29 +137,23 @@ class Emitter:
         self._declarations: dict[str, None] = {}
         self._stores: list[tuple[int, str]] = []
 
-    def store(self, target: np.ndarray, expression: Expression) -> None:
+    def store(self, target: str, expression: Expression) -> None:
         """All stores come after all loads, so an expression sees the values from before the pass."""
-        level = _level(target)
+        level = self._layouts[target].level
         self._store(level, _kind(level), self._at(self._value(expression), level), self._place(target))
 
-    def keep_largest(self, lanes: np.ndarray, expression: Expression) -> None:
+    def keep_largest(self, lanes: str, expression: Expression) -> None:
         """Raise a vector to the expression's magnitude. As integers magnitudes sort the same, with NaN last."""
-        size = self._emit(
-            EACH_VECTOR, f"bitcast {_REALS} {self._at(self._value(abs(expression)), EACH_VECTOR)} to {_BITS}"
-        )
-        place = self._emit(ONCE, f"inttoptr i64 {self._word(lanes.ctypes.data)} to {_BITS}*")
+        size = self._emit(EACH_VECTOR, f"bitcast {_REALS} {self.vector(abs(expression))} to {_BITS}")
+        place = self._emit(ONCE, f"inttoptr i64 {self.word(lanes)} to {_BITS}*")
         known = self._emit(EACH_VECTOR, f"load {_BITS}, {_BITS}* {place}, align 8")
         is_more = self._emit(EACH_VECTOR, f"icmp sgt {_BITS} {size}, {known}")
         self._store(EACH_VECTOR, _BITS, self._select(EACH_VECTOR, is_more, size, known, _BITS), place)
 
-    def as_pass(self, runs: np.ndarray) -> str:
-        first, second = self._word(runs.ctypes.data), self._word(len(runs))
-        return self._finish(_PASS, first=first, second=second)
+    def vector(self, expression: Expression) -> str:
+        return self._at(self._value(expression), EACH_VECTOR)
 
-    def as_row(self, expression: Expression) -> str:
-        return self._finish(_ROW, value=self._at(self._value(expression), EACH_VECTOR), reals=_REALS, tests=_TESTS)
-
-    def _finish(self, template: str, **parts: str) -> str:
+    def finish(self, template: str, **parts: str) -> str:
         for level, store in self._stores:
             self._code[level].append(store)
         once, each_row, each_vector = ("\n  ".join(lines) for lines in self._code)
@@ -141,21 +173,18 @@ class Emitter:
         kind, tests = kind or _kind(level), _TESTS if level == EACH_VECTOR else "i1"
         return self._emit(level, f"select {tests} {test}, {kind} {if_true}, {kind} {if_false}")
 
-    def _word(self, word: int) -> str:
+    def word(self, word: int | str) -> str:
         self.words.append(word)
         place = self._emit(ONCE, f"getelementptr i64, i64* %words, i64 {len(self.words) - 1}")
         return self._emit(ONCE, f"load i64, i64* {place}")
 
-    def _place(self, array: np.ndarray) -> str:
+    def _place(self, array: str) -> str:
         """A pointer to the array's present values. Arrays with the same strides share the arithmetic."""
-        level, place = _level(array), self._emit(ONCE, f"inttoptr i64 {self._word(array.ctypes.data)} to double*")
+        (level, strides), place = self._layouts[array], self._emit(ONCE, f"inttoptr i64 {self.word(array)} to double*")
         if level == ONCE:
             return place
-        strides = tuple(
-            stride // 8 * (size > 1) for stride, size in zip(array.strides[:FAST], array.shape, strict=False)
-        )
         if strides not in self._offsets:
-            k, j = (self._emit(EACH_ROW, f"mul i64 %{n}, {self._word(s)}") for n, s in zip("kj", strides, strict=True))
+            k, j = (self._emit(EACH_ROW, f"mul i64 %{n}, {self.word(s)}") for n, s in zip("kj", strides, strict=True))
             self._offsets[strides] = self._emit(EACH_ROW, f"add i64 {k}, {j}")
         offset = (
             self._offsets[strides] if level == EACH_ROW else self._emit(level, f"add i64 {self._offsets[strides]}, %i")
@@ -182,9 +211,9 @@ class Emitter:
         if node.number is not None:
             return _Value(f"0x{np.float64(node.number).view(np.uint64):016X}", ONCE)
         if not node.operands:
-            level = _level(array := self._arrays[node.label])
+            level = self._layouts[node.label].level
             return _Value(
-                self._emit(level, f"load {_kind(level)}, {_kind(level)}* {self._place(array)}, align 8"), level
+                self._emit(level, f"load {_kind(level)}, {_kind(level)}* {self._place(node.label)}, align 8"), level
             )
         if simpler := _simpler(node):
             return self._value(simpler)
@@ -246,10 +275,6 @@ def _simpler(node: Expression) -> Expression | None:
             rest = apply("fmod", a, b)
             return where(where(b < ZERO, rest > ZERO, rest < ZERO), rest + b, rest)
     return None
-
-
-def _level(array: np.ndarray) -> int:
-    return ONCE if array.size == 1 else EACH_VECTOR if array.shape[FAST] > 1 else EACH_ROW
 
 
 def _kind(level: int) -> str:

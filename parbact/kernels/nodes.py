@@ -4,7 +4,7 @@ Arrays stand in a formula as symbols. So do a case's numbers and parameters, so 
 and so does every part that need not be worked out at each node in each step: sin(πx) is a table along x.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -66,16 +66,14 @@ class Nodes(Passes):
         return [call for feed in self._feeds.values() for call in feed.calls(t)]
 
     def row_function(self, formula: Expression) -> RowFunction:
-        code = emitter.Emitter(self._arrays)
-        address = emitter.locate(code.as_row(self._masked(formula)))
+        formula = self._masked(formula)
+        source, words = emitter.as_row(formula, self._layouts_of(formula.symbols))
         reads = [self._arrays[node.label] for node in formula.parts if node.operation == "symbol"]
-        return RowFunction(self._before([formula]), address, np.array(code.words, dtype=np.intp), reads)
+        return RowFunction(
+            self._before(formula.symbols), emitter.locate(source), np.array(self._addresses(words), np.intp), reads
+        )
 
-    def _pass(self, code: emitter.Emitter, pairs: list[tuple[np.ndarray, Expression]], runs: np.ndarray) -> list[Call]:
-        return self._before(formula for _, formula in pairs) + super()._pass(code, pairs, runs)
-
-    def _before(self, formulas: Iterable[Expression]) -> list[Call]:
-        names = frozenset().union(*(formula.symbols for formula in formulas))
+    def _before(self, names: frozenset[str]) -> list[Call]:
         return list(dict.fromkeys(call for name, calls in self._refreshes.items() if name in names for call in calls))
 
     def _in_time(self, name: str, t: np.ndarray) -> Expression:
@@ -116,10 +114,10 @@ class Nodes(Passes):
     def _refreshed_table(self, node: Expression, formula: Expression) -> Expression:
         """A table that a pass of its own fills before each pass that reads it, such as cos(x − t) along x."""
         if formula not in self._tables:
-            shape, code = self._shape(node), emitter.Emitter(self._arrays)
-            code.store(table := table_of_zeros(shape), formula)
-            self._tables[formula] = name = self.array(table)
-            self._refreshes[name.label] = self._pass(code, [(table, formula)], runs_of(np.ones(shape, bool), shape))
+            table = table_of_zeros(shape := self._shape(node))
+            refresh = self._pass([(table, formula)], [], runs_of(np.ones(shape, bool), shape))
+            self._tables[formula] = self.array(table)
+            self._refreshes[self.array(table).label] = refresh
         return self._tables[formula]
 
 

@@ -32,6 +32,7 @@ class Passes:
         """A pass goes over the vectors that hold a `chosen` node. If `is_masked`, it stores zero at the others."""
         self.shape, self.runs = shape, runs_of(chosen, shape)
         self._arrays: dict[str, np.ndarray] = {}
+        self._layouts: dict[str, emitter.Layout] = {}
         self._symbols: dict[tuple[object, ...], Expression] = {}
         self._inside = self.table(chosen) if is_masked else ONE
 
@@ -40,7 +41,7 @@ class Passes:
         key = array.ctypes.data, array.shape, array.strides
         if key not in self._symbols:
             name = f"@{len(self._arrays)}"
-            self._arrays[name], self._symbols[key] = array, symbol(name)
+            self._arrays[name], self._layouts[name], self._symbols[key] = array, emitter.Layout.of(array), symbol(name)
         return self._symbols[key]
 
     def beside(self, block: np.ndarray, dimension: int, step: int) -> Expression:
@@ -61,15 +62,27 @@ class Passes:
 
     def assign(self, stores: Pairs, largest: Pairs = (), runs: np.ndarray | None = None) -> list[Call]:
         """One pass that fills blocks, and raises each vector of `largest` to its formula's largest magnitude."""
-        stores, largest, code = list(stores), list(largest), emitter.Emitter(self._arrays)
-        for block, formula in stores:
-            code.store(block, self._masked(formula))
-        for lanes, formula in largest:
-            code.keep_largest(lanes, self._masked(formula))
-        return self._pass(code, stores + largest, self.runs if runs is None else runs) if stores or largest else []
+        masked = ([(array, self._masked(formula)) for array, formula in pairs] for pairs in (stores, largest))
+        return self._pass(next(masked), next(masked), self.runs if runs is None else runs)
 
     def _masked(self, formula: Expression) -> Expression:
         return formula if self._inside is ONE else where(self._inside, formula, ZERO)
 
-    def _pass(self, code: emitter.Emitter, pairs: list[tuple[np.ndarray, Expression]], runs: np.ndarray) -> list[Call]:
-        return [BoundCall(partial(emitter.locate, code.as_pass(runs)), code.words, (pairs, runs, self._arrays))]
+    def _pass(self, stores: Pairs, largest: Pairs, runs: np.ndarray) -> list[Call]:
+        named = [tuple((self.array(array).label, formula) for array, formula in pairs) for pairs in (stores, largest)]
+        if not any(named):
+            return []
+        names = frozenset().union(*(formula.symbols | {target} for some in named for target, formula in some))
+        source, words = emitter.as_pass(*named, self._layouts_of(names))
+        arguments = [*self._addresses(words), runs.ctypes.data, len(runs)]
+        return [*self._before(names), BoundCall(partial(emitter.locate, source), arguments, (runs, self._arrays))]
+
+    def _before(self, names: frozenset[str]) -> list[Call]:
+        """What must be called before a pass that reads these arrays."""
+        return []
+
+    def _layouts_of(self, names: frozenset[str]) -> emitter.Layouts:
+        return tuple((name, self._layouts[name]) for name in sorted(names))
+
+    def _addresses(self, words: list[int | str]) -> list[int]:
+        return [self._arrays[word].ctypes.data if isinstance(word, str) else word for word in words]

@@ -6,15 +6,25 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..errors import choices
+from ..errors import InputError, choices
 from . import limits
-from .case import AXIS_NAMES, Axis, RegionsFile
+from .case import AXIS_NAMES, DEGREE_NAMES, Axis, RegionsFile
+from .expressions.operations import evaluate
 from .expressions.tree import Expression
 from .places import polygons, projection
 from .places.libraries import PlaceError
 from .table import Table
 
 KEYS = ("cells", "spacing", *AXIS_NAMES, "periodic", "order", "domain", "crs")
+
+
+def is_inside(
+    domain: Expression, constants: Mapping[str, float], crs: str | None, x: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    values = {**constants, "x": x, "y": y}
+    if crs and not domain.symbols <= values.keys():
+        values = dict(zip(DEGREE_NAMES, projection.transform(crs, projection.DEGREES, x, y), strict=True)) | values
+    return evaluate(domain, values) > 0
 
 
 class GridReader:
@@ -24,6 +34,7 @@ class GridReader:
         self._table, self._regions = table, regions
         domain = table.value("domain", False)
         self._coast = domain if isinstance(domain, str) and domain in regions else None
+        self._moved_walls: dict[str, float] = {}
         self.crs = self._read_crs()
         self.axes = self._read_axes()
 
@@ -37,14 +48,41 @@ class GridReader:
             raise table.error("domain", f'there are no regions "{text}"; {choices(text, self._regions)}')
         if any(axis.periodic for axis in self.axes):
             raise table.error("domain", "cannot be combined with a periodic axis")
-        return self._coast or table.expression("domain", places)
+        domain = self._coast or table.expression("domain", places)
+        if not isinstance(domain, str) and any(node.operation == "noise" for node in domain.parts):
+            raise table.error("domain", "cannot have noise, which has no values between the nodes")
+        for name, wall in self._moved_walls.items():
+            self._require_sea_beyond(AXIS_NAMES.index(name), wall, domain)
+        return domain
+
+    def _require_sea_beyond(self, number: int, wall: float, domain: str | Expression) -> None:
+        """A wall that moved out to fit the spacing must not have added land."""
+        axis, other = self.axes[number], self.axes[1 - number]
+        if isinstance(domain, str):
+            adds_land = self._bounds()[number, 1] > wall
+        else:
+            beyond = np.linspace(wall, axis.high, 5)[1:, None]
+            places = {axis.name: beyond, other.name: np.linspace(other.low, other.high, 2 * other.cells + 1)}
+            adds_land = np.any(is_inside(domain, self._table.scope.constants, self.crs, places["x"], places["y"]))
+        if adds_land:
+            raise self._uneven(axis.name, wall - axis.low, axis.cells)
+
+    def _uneven(self, name: str, length: float, count: int) -> InputError:
+        cause = f"does not divide the length of {name}, {length:g}; try {length / count:.12g}"
+        return self._table.error("spacing", cause)
 
     @contextmanager
-    def _opening(self, name: str) -> Iterator[RegionsFile]:
+    def _opening(self) -> Iterator[RegionsFile]:
+        """The regions that place the grid: the domain's, or else the first."""
+        name = self._coast or next(iter(self._regions))
         try:
             yield self._regions[name]
         except PlaceError as error:
             raise self._table.scope.document.error(("regions", name), str(error)) from None
+
+    def _bounds(self) -> np.ndarray:
+        with self._opening() as source:
+            return polygons.regions(source, self.crs).bounds
 
     def _read_crs(self) -> str | None:
         table = self._table
@@ -61,16 +99,8 @@ class GridReader:
             return text
         if "crs" in table.entries or not self._regions:
             return None
-        with self._opening(self._coast or next(iter(self._regions))) as source:
-            stored = polygons.read(source)
-            if stored.crs is None:
-                polygons.refuse_bare_degrees(source, stored)
-            elif projection.system(stored.crs).is_geographic:
-                polygons.require_degrees(source, stored)
-                return projection.equal_area_around(
-                    *projection.transform(stored.crs, projection.DEGREES, *stored.corners)
-                )
-            return stored.crs
+        with self._opening() as source:
+            return polygons.natural_crs(source)
 
     def _read_axes(self) -> tuple[Axis, ...]:
         grid = self._table
@@ -78,15 +108,7 @@ class GridReader:
             raise grid.error("spacing", "give either this or grid.cells")
         spacing = grid.positive("spacing") if "spacing" in grid else None
         cells = [] if spacing else self._read_cells()
-        is_map = "domain" in grid or self._regions or self.crs
-        names = AXIS_NAMES[
-            : len(cells) or (2 if is_map else 3 if "z" in grid else 2 if "y" in grid or "x" not in grid else 1)
-        ]
-        for name in AXIS_NAMES[len(names) :]:
-            if name in grid:
-                raise grid.error(name, f"the grid has no {name} axis")
-        if is_map and len(names) != 2:
-            raise grid.error("cells", "a domain, regions and a projection need a grid of two axes")
+        names = self._axis_names(len(cells))
         periodic = grid.value("periodic", [])
         if not isinstance(periodic, list):
             raise grid.error("periodic", 'must be a list of axes, such as ["x"]')
@@ -96,11 +118,8 @@ class GridReader:
 
         axes = []
         for number, name in enumerate(names):
-            ends = (
-                self._around_regions(number, spacing)
-                if self._regions and name not in grid
-                else grid.constants(name, [0, 1])
-            )
+            is_left_to_regions = self._regions and name not in grid
+            ends = self._around_regions(number, spacing) if is_left_to_regions else grid.constants(name, [0, 1])
             if len(ends) != 2 or not ends[0] < ends[1]:
                 raise grid.error(name, "must be [low, high], with low less than high")
             count, high = self._fit_cells(name, ends, spacing) if spacing else (int(cells[number]), ends[1])
@@ -108,11 +127,23 @@ class GridReader:
             if axis.nodes < 3:
                 raise grid.error("cells", "a periodic axis needs at least 3 cells")
             if not max(1e-100, 1e-13 * max(map(abs, ends))) < axis.spacing < 1e100:
-                raise grid.error(
-                    name, f"cells of width {axis.spacing:g} are beyond floating point here; use other units"
-                )
+                cause = f"cells of width {axis.spacing:g} are beyond floating point here; use other units"
+                raise grid.error(name, cause)
             axes.append(axis)
         return tuple(axes)
+
+    def _axis_names(self, count: int) -> tuple[str, ...]:
+        """With no count of cells to go by, the keys tell."""
+        grid = self._table
+        is_map = "domain" in grid or self._regions or self.crs
+        if not count:
+            count = 2 if is_map else 3 if "z" in grid else 1 if "x" in grid and "y" not in grid else 2
+        for name in AXIS_NAMES[count:]:
+            if name in grid:
+                raise grid.error(name, f"the grid has no {name} axis")
+        if is_map and count != 2:
+            raise grid.error("cells", "a domain, regions and a projection need a grid of two axes")
+        return AXIS_NAMES[:count]
 
     def _read_cells(self) -> list[float]:
         cells = self._table.constants("cells")
@@ -126,15 +157,14 @@ class GridReader:
         """The cells and the high end. Around a domain that may move out a little; a rectangle's wall may not."""
         length = ends[1] - ends[0]
         if not 1.001 < length / spacing <= limits.CELLS_PER_AXIS:
-            cause = f"gives {length / spacing:.3g} cells along {name}, and there must be from 2 to {limits.CELLS_PER_AXIS:,}"
-            raise self._table.error("spacing", cause + self._units())
+            cause = f"gives {length / spacing:.3g} cells along {name}, and there must be from 2 to"
+            raise self._table.error("spacing", f"{cause} {limits.CELLS_PER_AXIS:,}{self._units()}")
         count = math.ceil(length / spacing - 1e-6)
         if math.isclose(count * spacing, length, rel_tol=1e-9):
             return count, ends[1]
         if "domain" not in self._table:
-            raise self._table.error(
-                "spacing", f"does not divide the length of {name}, {length:g}; try {length / count:.12g}"
-            )
+            raise self._uneven(name, length, count)
+        self._moved_walls[name] = ends[1]
         return count, ends[0] + count * spacing
 
     def _units(self) -> str:
@@ -144,8 +174,7 @@ class GridReader:
 
     def _around_regions(self, number: int, spacing: float | None) -> list[float]:
         """With a little sea all round a domain, so that only its shore bounds it."""
-        with self._opening(self._coast or next(iter(self._regions))) as source:
-            bounds = polygons.regions(source, self.crs).bounds
+        bounds = self._bounds()
         low, high = bounds[number].tolist()
         if not spacing:
             margin = 0.005 * (high - low) * ("domain" in self._table)

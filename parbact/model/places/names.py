@@ -1,27 +1,44 @@
 """Matching the names of regions, whatever their case, accents, spaces and punctuation."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+# Letters whose strokes Unicode does not take for accents.
+_STROKED = str.maketrans(dict(zip("øłđðħıŧ", "olddhit", strict=True)) | {"æ": "ae", "œ": "oe", "þ": "th"})
+
 
 def plain(name: str) -> str:
-    letters = "".join(one for one in unicodedata.normalize("NFKD", name).casefold() if one.isalnum())
-    return letters.lstrip("0") or letters if letters.isdigit() else letters
+    if code := re.fullmatch(r"\s*0*(\d+)[.,]0\s*", name):  # a code that a program took for a real number
+        return code[1]
+    letters = "".join(filter(_tells_apart, unicodedata.normalize("NFKD", name).casefold().translate(_STROKED)))
+    return (letters.lstrip("0") or "0") if letters.isdigit() else letters or name
+
+
+def _tells_apart(letter: str) -> bool:
+    """The vowel signs of Indian scripts do. Accents do not, nor apostrophes that Unicode counts as letters."""
+    if unicodedata.category(letter).startswith("M"):
+        return not unicodedata.combining(letter)
+    return letter.isalnum() and letter not in "ʹʻʼʽʾʿ"
+
+
+def _digits(name: str) -> str:
+    return re.sub(r"\D", "", name).lstrip("0")
 
 
 class Names:
-    def __init__(self, names: Sequence[str], aliases: Iterable[tuple[str, str]] = ()) -> None:
+    def __init__(self, names: Sequence[str], aliases: Iterable[tuple[str, str]] = (), attribute: str = "") -> None:
         """`aliases` pair other files' spellings with the regions' own. Raises KeyError for an alias of no region."""
-        self.names = list(names)
+        self.names, self.attribute = list(names), attribute
         self._exact = {name: number for number, name in enumerate(names)}
         self._plain: dict[str, int | None] = {}
         for number, name in enumerate(names):
             self._plain[plain(name)] = None if plain(name) in self._plain else number  # None: it could be either
-        for spelling, name in aliases:
-            if (known := self.find(name)) is None:
+        for spelling, name, known in [(spelling, name, self.find(name)) for spelling, name in aliases]:
+            if known is None:
                 raise KeyError(name)
-            self._plain[plain(spelling)] = known
+            self._exact[spelling] = self._plain[plain(spelling)] = known
 
     def find(self, spelling: str) -> int | None:
         return self._exact.get(spelling, self._plain.get(plain(spelling)))
@@ -34,19 +51,23 @@ class Names:
             if (region := self.find(spelling)) is None:
                 strays.append(spelling)
             elif region in found:
-                raise ValueError(
-                    f'"{spellings[found[region]]}" and "{spelling}" are both the region "{self.names[region]}"'
-                )
+                first, name = spellings[found[region]], self.names[region]
+                both = f'"{first}" and "{spelling}" are both the region "{name}"'
+                raise ValueError(f'the region "{name}" is there twice' if first == spelling else both)
             else:
                 found[region] = place
         return found, strays
 
     def resembles(self, region: int, strays: Sequence[str]) -> bool:
-        return bool(difflib.get_close_matches(plain(self.names[region]), map(plain, strays[:1000]), 1, 0.8))
+        """Whether one of the strays may be a misspelling. Codes that differ in a digit are no such thing."""
+        name = self.names[region]
+        alike = [plain(stray) for stray in strays[:1000] if _digits(stray) == _digits(name)]
+        return bool(difflib.get_close_matches(plain(name), alike, 1, 0.8))
 
     def missing(self, region: int, strays: Sequence[str], key: str) -> str:
         """Says that a region has no data, and suggests the alias."""
         name, by_plain = self.names[region], {plain(stray): stray for stray in strays}
         closest = difflib.get_close_matches(plain(name), by_plain, 1, 0.3)
         spelling = by_plain[closest[0]] if closest else "its name in the file"
-        return f'the region "{name}" has no data; if it is spelt otherwise, give {key}.aliases = {{ "{spelling}" = "{name}" }}'
+        alias = f'{key}.aliases = {{ "{spelling}" = "{name}" }}'
+        return f'the region "{name}" has no data; if it is spelt otherwise, give {alias}'

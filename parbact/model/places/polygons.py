@@ -1,40 +1,25 @@
-"""Regions from GeoJSON, a shapefile or a GeoPackage: read, mended, projected and joined."""
+"""A file's regions in the grid's coordinates: named, mended and projected."""
 
 import functools
-import warnings
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ...errors import choices
-from .. import limits
 from ..case import RegionsFile
-from . import projection
+from . import features, mending, projection
+from .features import Features
+from .features import side_files as side_files
 from .libraries import PlaceError, library
 from .names import Names
 
-_ENDINGS = (".geojson", ".json", ".shp", ".zip", ".gpkg")
-_WIDEST_GAP = 1e-3  # between two regions that are meant to meet, of the size of them all
-_LONGEST_EDGE = 0.25  # degrees. A longer one would not stay straight when projected
-
-
-class Stored(NamedTuple):
-    names: list[str]
-    shapes: np.ndarray
-    crs: str | None
-
-    @property
-    def corners(self) -> np.ndarray:
-        """The x and the y of the regions' boxes' corners."""
-        return library("shapely").bounds(library("shapely").get_parts(self.shapes)).reshape(-1, 2).T
+_LONGEST_EDGE = 0.05  # degrees. A longer one would not stay straight when projected
+_EDGES_IN_A_STRETCH = 32
 
 
 @dataclass(eq=False)
 class Regions:
-    """In the grid's coordinates."""
-
     names: Names
     shapes: np.ndarray
 
@@ -45,17 +30,28 @@ class Regions:
 
     @functools.cached_property
     def whole(self) -> Any:
-        """Their union. A thin gap between two of them would otherwise be a shore."""
-        shapely, gap = library("shapely"), _WIDEST_GAP * np.ptp(self.bounds, axis=1).max()
-        if shapely.coverage_is_valid(self.shapes, gap_width=gap):
-            return shapely.coverage_union_all(self.shapes)
-        whole = shapely.union_all(self.shapes)
-        closed = whole.buffer(gap / 2, join_style="mitre").buffer(-gap / 2, join_style="mitre")
-        fillings = shapely.buffer(
-            shapely.get_parts(_polygons(closed.difference(whole))), 1e-6 * gap, join_style="mitre"
-        )
-        filling, _ = shapely.STRtree(self.shapes).query(fillings, "intersects")
-        return _polygons(shapely.union_all([whole, *fillings[np.bincount(filling, minlength=len(fillings)) > 1]]))
+        return mending.joined(self.shapes)
+
+    def nearest(self, x: np.ndarray, y: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+        """Which of some points lie within reach of a border, and whose border is the nearest to each."""
+        if not len(x):
+            return np.zeros(0, np.intp), np.zeros(0, np.intp)
+        tree, owners = self._stretches
+        found, stretch = tree.query_nearest(library("shapely").points(x, y), min(reach, 1e300), all_matches=False)
+        return found, owners[stretch]
+
+    @functools.cached_property
+    def _stretches(self) -> tuple[Any, np.ndarray]:
+        """The borders in short lines, and the region of each. The distance to a whole polygon visits every vertex."""
+        shapely = library("shapely")
+        parts, region = shapely.get_parts(self.shapes, return_index=True)
+        rings, part = shapely.get_rings(parts, return_index=True)
+        points, ring = shapely.get_coordinates(rings, return_index=True)
+        first, last = ring.searchsorted(ring), ring.searchsorted(ring, "right") - 1
+        starts = np.flatnonzero((np.arange(len(ring)) - first) % _EDGES_IN_A_STRETCH == 0)
+        vertices = np.minimum(starts[:, None] + np.arange(_EDGES_IN_A_STRETCH + 1), last[starts, None])
+        is_line = starts < last[starts]
+        return shapely.STRtree(shapely.linestrings(points[vertices[is_line]])), region[part[ring[starts[is_line]]]]
 
 
 def outline(shape: Any) -> np.ndarray:
@@ -66,127 +62,75 @@ def outline(shape: Any) -> np.ndarray:
     return np.stack([points[:-1], points[1:]], axis=1)[ring[:-1] == ring[1:]]
 
 
-def side_files(path: Path) -> list[Path]:
-    endings = (".dbf", ".shx", ".prj", ".cpg") if path.suffix.lower() == ".shp" else ()
-    return [
-        one for ending in endings for case in (str.lower, str.upper) if (one := path.with_suffix(case(ending))).exists()
-    ]
-
-
-def read(source: RegionsFile) -> Stored:
-    return _read(source, _stamp(source.path))
+def read(source: RegionsFile) -> Features:
+    """A file is read once, unless it changes."""
+    return _read(source, features.stamp(source.path))
 
 
 def regions(source: RegionsFile, crs: str | None) -> Regions:
-    """With no `crs` the coordinates are taken as they stand."""
-    return _regions(source, _stamp(source.path), crs)
+    """With no `crs` the coordinates are taken as they stand. Polygons that have one name are one region."""
+    return _regions(source, features.stamp(source.path), crs)
 
 
-def _stamp(path: Path) -> tuple[tuple[int, int], ...]:
-    """So that a file is read once, unless it changes."""
-    if not path.is_file():
-        raise PlaceError(f"{path}: there is no such file")
-    if path.suffix.lower() not in _ENDINGS:
-        raise PlaceError(f"{path}: the name must end in {', '.join(_ENDINGS)}")
-    return tuple((one.stat().st_size, one.stat().st_mtime_ns) for one in (path, *side_files(path)))
+def natural_crs(source: RegionsFile) -> str | None:
+    """The file's own projection or, if it is in degrees, an equal-area one around it."""
+    stored = read(source)
+    if not _is_in_degrees(source, stored):
+        return stored.crs
+    assert stored.crs
+    west, south, east, north = library("shapely").total_bounds(mending.across_date_line(stored.shapes))
+    middle = projection.transform(stored.crs, projection.DEGREES, (west + east) / 2, (south + north) / 2)
+    return projection.equal_area_around(*map(float, middle))
+
+
+@functools.lru_cache(8)
+def _read(source: RegionsFile, stamp: object) -> Features:
+    return features.read(source)
 
 
 @functools.lru_cache(8)
 def _regions(source: RegionsFile, stamp: object, crs: str | None) -> Regions:
-    shapely, stored = library("shapely"), read(source)
-    shapes = stored.shapes
-    if crs and stored.crs and crs != stored.crs:
-        if projection.system(stored.crs).is_geographic:
-            require_degrees(source, stored)
-            shapes = shapely.segmentize(shapes, _LONGEST_EDGE)
-        shapes = shapely.transform(shapes, functools.partial(projection.transform, stored.crs, crs), interleaved=False)
-        if not np.isfinite(shapely.bounds(shapes)).all():
-            raise PlaceError(f"{source.path}: grid.crs cannot show all of it")
-        shapes = np.array([_polygons(shape) for shape in shapely.make_valid(shapes)])
-    elif crs and not stored.crs:
-        refuse_bare_degrees(source, stored)
+    stored = read(source)
+    parts: dict[str, list[Any]] = {}
+    for label, shape in zip(stored.labels, mending.valid(_projected(source, stored, crs)), strict=True):
+        if shape.area:
+            parts.setdefault(label, []).append(shape)
+    if not parts:
+        raise PlaceError(f"{source.path} has no polygon with an area")
     try:
-        return Regions(Names(stored.names, source.aliases), shapes)
+        names = Names(list(parts), source.aliases, source.name or "name")
     except KeyError as error:
         raise PlaceError(
-            f'an alias is of "{error.args[0]}", which is no region; {choices(error.args[0], stored.names)}'
+            f'an alias is of "{error.args[0]}", which is no region; {choices(error.args[0], parts)}'
         ) from None
+    return Regions(names, np.array([mending.joined(np.array(some)) for some in parts.values()]))
 
 
-def require_degrees(source: RegionsFile, stored: Stored) -> None:
-    if not projection.may_be_degrees(*stored.corners):
-        raise PlaceError(
-            f"{source.path} is said to be in degrees, as GeoJSON is by default, but its coordinates are too large for"
-            " that; say grid.crs = false to take them as they stand"
-        )
+def _projected(source: RegionsFile, stored: Features, crs: str | None) -> np.ndarray:
+    shapely, shapes = library("shapely"), stored.shapes
+    if crs and _is_in_degrees(source, stored):
+        # Mended first, so that the halves of a region cut at the date line join while they still meet exactly.
+        shapes = shapely.segmentize(mending.valid(mending.across_date_line(shapes)), _LONGEST_EDGE)
+    if not crs or not stored.crs or crs == stored.crs:
+        return shapes
+    shapes = shapely.transform(shapes, functools.partial(projection.transform, stored.crs, crs), interleaved=False)
+    if not np.isfinite(shapely.get_coordinates(shapes)).all():
+        raise PlaceError(f"{source.path}: the grid's projection cannot show all of it; give another grid.crs")
+    return shapes
 
 
-def refuse_bare_degrees(source: RegionsFile, stored: Stored) -> None:
-    if projection.may_be_degrees(*stored.corners):
+def _is_in_degrees(source: RegionsFile, stored: Features) -> bool:
+    """It refuses a file whose coordinates cast doubt on that."""
+    look_so = projection.may_be_degrees(*library("shapely").total_bounds(stored.shapes).reshape(2, 2).T)
+    said_so = bool(stored.crs and projection.system(stored.crs).is_geographic)
+    if look_so and not stored.crs:
         raise PlaceError(
             f"{source.path} names no projection, and its coordinates may be degrees, which must not be taken for"
             " kilometres; add its .prj file, or say grid.crs = false to take them as they stand"
         )
-
-
-@functools.lru_cache(8)
-def _read(source: RegionsFile, stamp: object) -> Stored:
-    shapely = library("shapely")
-    about, geometry, columns = _features(source)
-    with np.errstate(invalid="ignore"):
-        shapes = shapely.force_2d(shapely.from_wkb(geometry, on_invalid="fix"))
-    if (count := shapely.get_num_coordinates(shapes).sum()) > limits.VERTICES:
-        raise PlaceError(f"{source.path} has {count:,} vertices, and the limit is {limits.VERTICES:,}; simplify it")
-    if not np.isfinite(shapely.get_coordinates(shapes)).all():
-        raise PlaceError(f"{source.path} has a coordinate that is not a number")
-    parts: dict[str, list[Any]] = {}
-    labels = _labels(source, dict(zip(about["fields"], columns, strict=True)), len(shapes))
-    for number, (label, shape) in enumerate(zip(labels, shapely.make_valid(shapes, method="structure"), strict=True)):
-        if shape is not None and shape.area:
-            if not label:
-                raise PlaceError(f'{source.path}: polygon {number + 1} has no "{source.name}"')
-            parts.setdefault(label, []).append(_polygons(shape))
-    if not 0 < len(parts) <= limits.REGIONS:
-        raise PlaceError(f"{source.path} has {len(parts):,} regions with an area; give from 1 to {limits.REGIONS:,}")
-    joined = [some[0] if len(some) == 1 else Regions(Names([]), np.array(some)).whole for some in parts.values()]
-    return Stored(list(parts), np.array(joined), about["crs"])
-
-
-def _features(source: RegionsFile) -> tuple[dict[str, Any], np.ndarray, list[np.ndarray]]:
-    pyogrio = library("pyogrio")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            layers = [
-                name
-                for name, kind in pyogrio.list_layers(source.path)
-                if kind and ("Polygon" in kind or kind == "Unknown")
-            ]
-            if not layers:
-                raise PlaceError(f"{source.path} has no polygons")
-            if source.layer not in layers and (source.layer or len(layers) > 1):
-                raise PlaceError(f"{source.path}: say which layer to read; {choices(source.layer or '', layers)}")
-            about, _, geometry, columns = library("pyogrio.raw").read(source.path, layer=source.layer or layers[0])
-    except (RuntimeError, ValueError, OSError) as error:
-        cause = str(error).partition(";")[0]
-        raise PlaceError(f"{source.path} cannot be read as GeoJSON, a shapefile or a GeoPackage: {cause}") from None
-    return about, geometry, list(columns)
-
-
-def _labels(source: RegionsFile, attributes: dict[str, np.ndarray], count: int) -> list[str]:
-    """With no attribute named, they are the attribute "name" if there is one, and otherwise numbers."""
-    wanted = source.name or "name"
-    name = wanted if wanted in attributes else next((one for one in attributes if one.lower() == wanted.lower()), None)
-    if name is None and source.name:
-        raise PlaceError(f'{source.path} has no attribute "{source.name}"; {choices(source.name, attributes)}')
-    values = range(1, count + 1) if name is None else attributes[name].tolist()
-    return [
-        "" if one is None or one != one else f"{one:.15g}" if isinstance(one, float) else str(one).strip()
-        for one in values
-    ]
-
-
-def _polygons(shape: Any) -> Any:
-    """Without the lines and points that mending or cutting leaves."""
-    shapely = library("shapely")
-    parts = shapely.get_parts(shapely.get_parts(shape))
-    return shapely.MultiPolygon(list(parts[shapely.area(parts) > 0]))
+    if said_so and not look_so:
+        raise PlaceError(
+            f"{source.path} is said to be in degrees, as GeoJSON is by default, but its coordinates are too large for"
+            " that; say grid.crs = false to take them as they stand"
+        )
+    return said_so

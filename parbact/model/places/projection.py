@@ -19,6 +19,13 @@ def system(text: str) -> Any:
         raise PlaceError(f'"{text[:80]}" is no projection; give one such as "EPSG:32618", or false') from None
 
 
+def on_earth(text: str | None) -> str | None:
+    """None for the stand-ins that GeoPackages and drawing programs store when they know no projection."""
+    if not text or "undefined" in system(text).name.lower():
+        return None
+    return text if system(text).is_projected or system(text).is_geographic else None
+
+
 @functools.cache
 def _transformer(source: str, target: str) -> Any:
     pyproj = library("pyproj")
@@ -34,11 +41,9 @@ def transform(source: str, target: str, x: Any, y: Any) -> tuple[np.ndarray, np.
     return (x, y) if source == target else _transformer(source, target).transform(x, y)
 
 
-def equal_area_around(lon: np.ndarray, lat: np.ndarray) -> str:
-    """Lambert's azimuthal projection in kilometres, centred on some points, which may lie across the date line."""
-    turned = (lon - lon[0] + 180) % 360 - 180 + lon[0]
-    middle = ((turned.min() + turned.max()) / 2 + 180) % 360 - 180
-    return f"+proj=laea +lat_0={(lat.min() + lat.max()) / 2:.2f} +lon_0={middle:.2f} +datum=WGS84 +units=km +type=crs"
+def equal_area_around(lon: float, lat: float) -> str:
+    """Lambert's azimuthal projection, in kilometres."""
+    return f"+proj=laea +lat_0={lat:.2f} +lon_0={(lon + 180) % 360 - 180:.2f} +datum=WGS84 +units=km +type=crs"
 
 
 def may_be_degrees(x: Any, y: Any) -> bool:

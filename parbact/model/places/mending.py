@@ -1,0 +1,67 @@
+"""Mending polygons: invalid rings, seams at the date line, and gaps between neighbours."""
+
+from typing import Any
+
+import numpy as np
+
+from .libraries import library
+
+# The widest gap between regions that are meant to meet is the less of these two.
+_GAP_OF_WHOLE = 1e-3  # of the extent of them all
+_GAP_OF_TYPICAL = 2e-2  # of the size of a typical one
+
+
+def only_polygons(shape: Any) -> Any:
+    """Without the lines and points of a collection, which mending and cutting leave too."""
+    shapely = library("shapely")
+    if shapely.get_type_id(shape) in (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON):
+        return shape
+    parts = shapely.get_parts(shape)
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts = shapely.get_parts(parts)
+    return shapely.MultiPolygon(list(parts[shapely.get_type_id(parts) == shapely.GeometryType.POLYGON]))
+
+
+def valid(shapes: np.ndarray) -> np.ndarray:
+    """Both halves of a bow tie are kept, and parts that overlap are joined."""
+    shapely, shapes = library("shapely"), shapes.copy()
+    is_invalid = ~shapely.is_valid(shapes)
+    shapes[is_invalid] = shapely.make_valid(shapes[is_invalid], method="structure", keep_collapsed=False)
+    return shapes
+
+
+def across_date_line(shapes: np.ndarray) -> np.ndarray:
+    """With longitudes from 0 to 360 if that brings them together, whether or not the file cuts them at 180."""
+    shapely = library("shapely")
+    west, _, east, _ = shapely.total_bounds(shapes)
+    if east - west <= 180:
+        return shapes
+    points, ring = shapely.get_coordinates(shapely.get_rings(shapely.get_parts(shapes)), return_index=True)
+    lon, is_edge = points[:, 0], ring[1:] == ring[:-1]
+    goes_round = (np.abs(np.diff(lon)) > 359.99) | (np.abs(np.diff(lon % 360)) > 180)
+    if goes_round[is_edge].any() or np.ptp(lon % 360) >= east - west:
+        return shapes
+    # Many files stop a hair short of the line.
+    return shapely.transform(
+        shapes, lambda x, y: (np.where(np.abs(np.abs(x) - 180) < 2e-4, 180, x % 360), y), interleaved=False
+    )
+
+
+def joined(shapes: np.ndarray) -> Any:
+    """Their union, with the thin gaps between them filled, which would otherwise be shores."""
+    shapely = library("shapely")
+    if len(shapes) == 1:
+        return shapes[0]
+    extent = np.ptp(shapely.total_bounds(shapes).reshape(2, 2), axis=0).max()
+    gap = min(_GAP_OF_WHOLE * extent, _GAP_OF_TYPICAL * np.sqrt(np.median(shapely.area(shapes))))
+    whole = shapely.union_all(shapes)
+    # Buffering a detailed coast takes minutes. Shrinking by the slack more keeps the rough one within the true one.
+    slack, touch = gap / 20, 1e-6 * gap
+    rough = shapely.simplify(whole, slack, preserve_topology=False)
+    closed = rough.buffer(gap / 2 + slack, join_style="mitre").buffer(-gap / 2 - 2 * slack, join_style="mitre")
+    hollows = shapely.get_parts(only_polygons(closed.difference(whole)))
+    _, hollow = shapely.STRtree(hollows).query(shapes, "dwithin", touch)
+    gaps = hollows[np.bincount(hollow, minlength=len(hollows)) > 1]  # the rest are one region's own creeks and ponds
+    if not len(gaps):
+        return whole
+    return only_polygons(whole.union(shapely.union_all(shapely.buffer(gaps, touch, join_style="mitre"))))

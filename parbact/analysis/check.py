@@ -31,6 +31,8 @@ def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
             warn(team, f"{error}. So its maps and initial values were not checked")
             return _steps(case, np.array(case.frame_times)) | _matchings(data)
         with open_site(case, team) as site:
+            if case.output_regions:
+                site.shares(case.output_regions)
             system = System(site.problem(case), LineSolvers(site.grid, "reduced"))
             system.start(site.grid.zeros(len(case.species)))
             for caution in (one for movement in system.movers.values() for one in movement.cautions()):

@@ -66,7 +66,7 @@ def _text(case: Case, document: dict[str, Any]) -> str:
         "projection": case.crs and printable(case.crs)[:100],
         "land": "area" in document
         and case.is_placed
-        and f"an area of {document['area']:,.6g} on {document['land_nodes']:,} nodes",
+        and f"an area of {document['area']:,.9g} on {document['land_nodes']:,} nodes",
         "maps": _NEXT_LINE.join(f"{name}: {_about_map(found)}" for name, found in document.get("maps", {}).items()),
         "regions": _NEXT_LINE.join(
             f"{name}: {_about_match(**found)}" for name, found in document.get("regions", {}).items()

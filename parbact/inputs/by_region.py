@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.case import RegionTable, SeriesFile
-from ..model.places.names import Names
+from ..model.places.names import Names, plain
 from .data_error import DataError
 from .headed_table import HeadedTable
+from .numerals import is_number
 from .series import TimeSeries, series_from
 from .sheet_files import open_sheet
 
@@ -28,21 +29,16 @@ def match(names: Names, spellings: Sequence[str], key: str, may_lack: bool) -> t
     # A name left over beside a region left out is a misspelling more often than not, so no fill hides it.
     if lacking and (not may_lack or not found or any(names.resembles(region, strays) for region in lacking[:100])):
         first = next((region for region in lacking[:100] if names.resembles(region, strays)), lacking[0])
-        raise DataError(names.missing(first, strays, f"regions.{key}"))
+        more = f". {len(lacking) - 1:,} more have none" * (len(lacking) > 2)
+        raise DataError(names.missing(first, strays, f"regions.{key}") + more)
     spelt = {name: spellings[found[region]] if region in found else None for region, name in enumerate(names.names)}
     return found, Matching(spelt, strays)
 
 
 def read_rows(source: RegionTable, names: Names) -> tuple[np.ndarray, Matching, list[str]]:
-    """Each region's value, and notes on the rows that were skipped. The names are in the column that has most."""
+    """Each region's value followed by the fill, and notes on the rows that were skipped."""
     sheet = open_sheet(source)
-    table = HeadedTable(sheet, source.column)
-    others = [
-        one for one in table.headings if table.headings.count(one) == 1 and one.casefold() != source.column.casefold()
-    ]
-    if not others:
-        raise DataError("it needs a column with the regions' names")
-    key = max(others, key=lambda heading: len(set(map(names.find, table.texts(heading))) - {None}))
+    key = _names_column(HeadedTable(sheet, source.column), source.column, names)
     table = HeadedTable(sheet, key, source.column)
     rows, matching = match(names, table.texts(key).tolist(), source.regions, source.fill is not None)
     numbers, values = table.numbers(source.column), np.full(len(names.names), np.nan)
@@ -54,7 +50,27 @@ def read_rows(source: RegionTable, names: Names) -> tuple[np.ndarray, Matching, 
         )
     if matching.strays:
         table.notes.append(f'{len(matching.strays)} of its rows are of no region, such as "{matching.strays[0]}"')
-    return np.where(np.isnan(values), source.fill or 0.0, values), matching, table.notes
+    return np.nan_to_num(np.append(values, np.nan), nan=source.fill or 0.0), matching, table.notes
+
+
+def _names_column(table: HeadedTable, values: str, names: Names) -> str:
+    """The one that is headed like the regions' attribute, or else the one that names most of them."""
+    others = [one for one in table.headings if table.headings.count(one) == 1 and plain(one) != plain(values)]
+    if not others:
+        raise DataError("it needs a column with the regions' names")
+    found = {heading: tuple(map(names.find, table.texts(heading).tolist())) for heading in others}
+    counts = {heading: len(set(regions) - {None}) for heading, regions in found.items()}
+    for heading in others:
+        if plain(heading) == plain(names.attribute) and 2 * counts[heading] > max(counts.values()):
+            return heading
+    best = max(others, key=lambda heading: (counts[heading], not any(map(is_number, table.texts(heading)[:1]))))
+    # Regions that are numbered are also matched by a column of ranks or of row numbers.
+    for rival in others:
+        if counts[rival] == counts[best] and found[rival] != found[best]:
+            raise DataError(
+                f'both "{best}" and "{rival}" could name the regions; head the right one "{names.attribute}"'
+            )
+    return best
 
 
 def region_columns(
@@ -67,7 +83,7 @@ def region_columns(
 
 @dataclass(frozen=True, eq=False)
 class RegionalSeries(TimeSeries):
-    """`values` is [row, region]."""
+    """`values` is [row, region]. A number to fill with makes one more column, for the land of no region."""
 
     columns: Sequence[TimeSeries] = ()
 
@@ -91,4 +107,6 @@ def read_columns(source: SeriesFile, names: Names) -> tuple[RegionalSeries, Matc
             raise DataError(f'for "{name}", {error}') from None
     times = np.unique(np.concatenate([column.times for column in columns]))
     values = np.column_stack([np.interp(times, column.times, column.values) for column in columns])
+    if isinstance(source.fill, float):
+        values = np.column_stack([values, np.full(len(times), source.fill)])
     return RegionalSeries(times, values, columns[0].period, columns=columns), matching, table.notes

@@ -35,8 +35,7 @@ class Site:
         if self.land.mask is not None and not grid.comm.allreduce(int(self.land.mask.any())):
             cause = "it has no node of the grid in it"
             if isinstance(case.domain, str):
-                (west, east), (south, north) = domain.regions_of(case, case.domain).bounds
-                cause += f": it runs from x = {west:g} to {east:g} and from y = {south:g} to {north:g}"
+                cause += f": {self._extent(case.domain)}"
             raise case.error("grid.domain", f"{cause}; change grid.x and grid.y, or use smaller cells")
         self._maps: dict[str, np.ndarray] = {}
         self._varying: dict[str, VaryingMap] = {}
@@ -44,9 +43,7 @@ class Site:
             if isinstance(source, MapFile):
                 self._read_map(name, source)
             elif source.regions:
-                self._spread(
-                    name, source.regions, source.counts, source.fill if isinstance(source.fill, float) else None
-                )
+                self._spread(name, source.regions, source.counts, isinstance(source.fill, float))
         self._place_degrees()
 
     @contextmanager
@@ -78,7 +75,11 @@ class Site:
         if regions not in self._shares:
             with together(self.grid.comm):
                 domain.regions_of(self._case, regions)
-            self._shares[regions] = Shares(self._case, regions, self.grid, self.land)
+            shares = Shares(self._case, regions, self.grid, self.land)
+            if not shares.areas.any():
+                cause = f"none of them has any land on the grid: {self._extent(regions)}"
+                raise self._case.error(f"regions.{regions}", cause)
+            self._shares[regions] = shares
         return self._shares[regions]
 
     def problem(self, case: Case) -> Problem:
@@ -94,30 +95,37 @@ class Site:
             self._maps[name] = self.grid.zeros()
             self._maps[name][self.grid.ghosted] = read_map(source, self.grid)
 
-    def _spread(self, name: str, regions: str, counts: bool, fill: float | None) -> None:
+    def _spread(self, name: str, regions: str, counts: bool, has_fill: bool) -> None:
         shares, is_series = self.shares(regions), isinstance(self._case.data[name], SeriesFile)
         values = self.data.curves[name].values if is_series else self.data.by_region[name]
         with together(self.grid.comm), reading(self._case, name):
-            spread = shares.spreading(counts, fill)
+            spread = shares.spreading(counts, has_fill)
             if counts:
-                self._account_for(name, shares, np.atleast_2d(values).any(axis=0))
+                self._account_for(name, shares, np.atleast_2d(values).any(axis=0)[: len(shares.areas)])
         if is_series:
             self._varying[name] = VaryingMap(_rows_of(spread, values), spread)
         else:
             self._maps[name] = spread(values)
 
+    def _extent(self, regions: str) -> str:
+        (west, east), (south, north) = domain.regions_of(self._case, regions).bounds
+        return f"the regions run from x = {west:g} to {east:g} and from y = {south:g} to {north:g}"
+
     def _account_for(self, name: str, shares: Shares, has_counts: np.ndarray) -> None:
-        lost = has_counts & (shares.areas == 0) & (shares.within_grid > 0.999)
-        cut = has_counts & (shares.within_grid < 1 - 1e-9)
-        if lost.any() and not shares.areas[has_counts].any():
+        """Say where counts are lost, or are moved far."""
+        has_land, is_cut = shares.areas > 0, shares.within_grid < 1 - 1e-9
+        if has_counts.any() and not has_land[has_counts].any():
             raise DataError("none of the regions that it counts has any land in the domain")
-        for regions, fate in ((lost, "has no land in the domain"), (cut, "reaches beyond the grid")):
-            if regions.any():
-                first, more = (
-                    shares.names.names[regions.argmax()],
-                    f", like {regions.sum() - 1} more," * (regions.sum() > 1),
-                )
-                notify(self.grid.comm, f'data.{name}: "{first}"{more} {fate}, and what lies outside is not counted')
+        fates = {
+            "has no land in the domain, and is not counted": ~has_land,
+            "reaches beyond the grid, and what lies outside is not counted": has_land & is_cut,
+            "is mostly outside the domain, and its whole count is put on the part inside": has_land
+            & (shares.on_land < shares.within_grid / 2),
+        }
+        for fate, is_so in fates.items():
+            if len(regions := np.flatnonzero(is_so & has_counts)):
+                more = f", like {len(regions) - 1} more," * (len(regions) > 1)
+                notify(self.grid.comm, f'data.{name}: "{shares.names.names[regions[0]]}"{more} {fate}')
 
     def _parameter(self, case: Case, name: str, by_name: Mapping[str, float]) -> np.ndarray:
         regions, values = regional_values(case, name, by_name)
@@ -125,25 +133,22 @@ class Site:
             shares = self.shares(regions)
             with together(self.grid.comm):
                 try:
-                    self._spreadings[regions] = shares.spreading(counts=False, fill=None)
+                    self._spreadings[regions] = shares.spreading(counts=False, has_fill=False)
                 except DataError as error:
                     raise case.error(f"parameters.{name}", str(error).partition(";")[0]) from None
         return self._spreadings[regions](values)
 
     def _place_degrees(self) -> None:
         case, grid = self._case, self.grid
-        wanted = [name for name in DEGREE_NAMES if name in case.free_names]
-        if case.crs and wanted:
-            x, y = (
-                along(n, axis.positions(grid.spans[n].indices))
-                for axis, n in zip(grid.axes, grid.dimensions, strict=True)
-            )
-            for name, values in zip(
-                DEGREE_NAMES, projection.transform(case.crs, projection.DEGREES, x, y), strict=True
-            ):
-                if name in wanted:
-                    self._maps[name] = grid.zeros()
-                    self._maps[name][grid.ghosted] = values
+        wanted = case.free_names.intersection(DEGREE_NAMES)
+        if not (case.crs and wanted):
+            return
+        axes = zip(grid.axes, grid.dimensions, strict=True)
+        x, y = (along(n, axis.positions(grid.spans[n].indices)) for axis, n in axes)
+        for name, values in zip(DEGREE_NAMES, projection.transform(case.crs, projection.DEGREES, x, y), strict=True):
+            if name in wanted:
+                self._maps[name] = grid.zeros()
+                self._maps[name][grid.ghosted] = values
 
 
 def grid_for(case: Case, comm: MPI.Comm) -> Grid:

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ...model.case import DEGREE_NAMES, Axis, Case
-from ...model.expressions.operations import evaluate
-from ...model.places import polygons, projection
+from ...model.case import Axis, Case
+from ...model.grid import is_inside
+from ...model.places import polygons
 from ...model.places.libraries import PlaceError
 from . import cover
 from .contour import contour
@@ -35,14 +35,6 @@ def edges(axis: Axis, nodes: np.ndarray) -> np.ndarray:
     return halves if axis.periodic else halves.clip(axis.low, axis.high)
 
 
-def _is_inside(case: Case, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    assert case.domain and not isinstance(case.domain, str)
-    values = {**case.parameters, "h": case.spacing, "x": x, "y": y}
-    if case.crs and not case.domain.symbols <= values.keys():
-        values |= zip(DEGREE_NAMES, projection.transform(case.crs, projection.DEGREES, x, y), strict=True)
-    return evaluate(case.domain, values) > 0
-
-
 @functools.lru_cache(2)
 def _coast(regions: polygons.Regions) -> np.ndarray:
     return polygons.outline(regions.whole)
@@ -53,7 +45,9 @@ def outline(case: Case, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     if isinstance(case.domain, str):
         return _coast(regions_of(case, case.domain))
     lattice = (np.interp(np.arange(2 * len(one) - 1) / 2, np.arange(len(one)), one) for one in (x, y))
-    return contour(functools.partial(_is_inside, case), *lattice)
+    assert case.domain
+    constants = {**case.parameters, "h": case.spacing}
+    return contour(functools.partial(is_inside, case.domain, constants, case.crs), *lattice)
 
 
 def profiles(case: Case) -> list[tuple[np.ndarray, np.ndarray]] | None:

@@ -10,7 +10,7 @@ import numpy as np
 from ...model.case import Case
 from ...model.places import polygons
 from ...model.places.libraries import library
-from ...model.places.mending import only_polygons
+from ...model.places.mending import cut_to
 from ...parallel.grid import FAST, SLOW, Grid, padded
 from ...parallel.runtime import MPI
 from ..data_error import DataError
@@ -86,7 +86,7 @@ class Shares:
     def within_grid(self) -> np.ndarray:
         """The share of each region that lies within the grid's walls."""
         area = library("shapely").area
-        return area(_cut_to(self._box(), self._regions.shapes)) / area(self._regions.shapes)
+        return area(cut_to(self._box(), self._regions.shapes)) / area(self._regions.shapes)
 
     @property
     def on_land(self) -> np.ndarray:
@@ -101,8 +101,8 @@ class Shares:
         """Uncut, a region beyond the domain's edge would share the nodes along it."""
         shapes = self._regions.shapes
         if isinstance(case.domain, str) and case.domain != name:
-            return _cut_to(regions_of(case, case.domain).whole, shapes)
-        return _cut_to(self._box(), shapes) if any(axis.periodic for axis in case.axes) else shapes
+            return cut_to(regions_of(case, case.domain).whole, shapes)
+        return cut_to(self._box(), shapes) if any(axis.periodic for axis in case.axes) else shapes
 
     def _overlaps(self, shapes: np.ndarray) -> Iterator[Triples]:
         """The area of each region in each cell. A cell at the end of a periodic axis reaches round to the other."""
@@ -155,11 +155,3 @@ def _concatenated(some: Iterable[Triples]) -> Triples:
     none = np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0)
     nodes, regions, numbers = map(np.concatenate, zip(none, *some, strict=True))
     return nodes, regions, numbers
-
-
-def _cut_to(frame: object, shapes: np.ndarray) -> np.ndarray:
-    shapely, shapes = library("shapely"), shapes.copy()
-    shapely.prepare(frame)
-    for region in np.flatnonzero(~shapely.contains_properly(frame, shapes)):
-        shapes[region] = only_polygons(shapely.intersection(shapes[region], frame))
-    return shapes

@@ -1,4 +1,4 @@
-"""Mending polygons: invalid rings, seams at the date line, and gaps between neighbours."""
+"""Mending and cutting polygons: invalid rings, seams at the date line, and gaps between neighbours."""
 
 from typing import Any
 
@@ -27,6 +27,18 @@ def valid(shapes: np.ndarray) -> np.ndarray:
     shapely, shapes = library("shapely"), shapes.copy()
     is_invalid = ~shapely.is_valid(shapes)
     shapes[is_invalid] = shapely.make_valid(shapes[is_invalid], method="structure", keep_collapsed=False)
+    return shapes
+
+
+def cut_to(frame: Any, shapes: np.ndarray) -> np.ndarray:
+    shapely, shapes = library("shapely"), shapes.copy()
+    shapely.prepare(frame)
+    shapes[~shapely.intersects(frame, shapes)] = shapely.Polygon()
+    for number in np.flatnonzero(~shapely.contains_properly(frame, shapes) & ~shapely.is_empty(shapes)):
+        # Cutting by the whole of a detailed coast, for each of hundreds of regions, would take minutes.
+        box = np.reshape(shapes[number].bounds, (2, 2))
+        near = shapely.clip_by_rect(frame, *(box + np.ptp(box, axis=0) * [[-0.01], [0.01]]).ravel())
+        shapes[number] = only_polygons(shapely.intersection(shapes[number], valid(np.array([near]))[0]))
     return shapes
 
 

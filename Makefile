@@ -69,11 +69,13 @@ paper: setup
 	$(python) benchmarks/paper.py $(if $(FULL),--full)
 
 # PARTS="kernels traffic tables" leaves out the peers, which take most of the time.
-PARTS ?= honesty intervals kernels accuracy traffic tables
-bench: setup $(if $(filter accuracy,$(PARTS)),.venv-peers/ready)
+PARTS ?= honesty intervals kernels accuracy lake traffic tables
+bench: setup $(if $(filter accuracy lake,$(PARTS)),.venv-peers/ready)
 	for part in $(PARTS); do $(python) benchmarks/$$part.py || exit; done
 
+# Gmsh is the system's: its wheel needs the system's graphics libraries anyway.
 .venv-peers/ready: benchmarks/peers/requirements.txt | setup
+	command -v gmsh || scripts/install-packages.sh gmsh
 	$(python) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet --requirement $<
 	touch $@

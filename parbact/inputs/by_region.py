@@ -26,6 +26,8 @@ def match(names: Names, spellings: Sequence[str], key: str, may_lack: bool) -> t
     """Which of the spellings each region has. `key` is the regions' in the case."""
     found, strays = names.match(spellings)
     lacking = [region for region in range(len(names.names)) if region not in found]
+    if not spellings:
+        raise DataError("it has no data for any region")
     # A name left over beside a region left out is a misspelling more often than not, so no fill hides it.
     if lacking and (not may_lack or not found or any(names.resembles(region, strays) for region in lacking[:100])):
         first = next((region for region in lacking[:100] if names.resembles(region, strays)), lacking[0])
@@ -70,6 +72,8 @@ def _names_column(table: HeadedTable, values: str, names: Names) -> str:
             raise DataError(
                 f'both "{best}" and "{rival}" could name the regions; head the right one "{names.attribute}"'
             )
+    if not counts[best] and len(table.lines):
+        return max(others, key=lambda heading: sum(not is_number(text) for text in set(table.texts(heading))))
     return best
 
 

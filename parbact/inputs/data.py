@@ -128,5 +128,9 @@ def _read_tables(
                 notes = []
         for note in notes if case not in _NOTED else ():
             notify(comm, f"data.{name}: {source.path}: {note}")
+    for name in case.regions if case not in _NOTED else ():
+        if left_out := regions_of(case, name).left_out:
+            more = f", like {len(left_out) - 1:,} more," * (len(left_out) > 1)
+            notify(comm, f'regions.{name}: "{left_out[0]}"{more} has no area, and is left out')
     _NOTED.add(case)
     return curves, by_region, matchings

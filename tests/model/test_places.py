@@ -14,6 +14,7 @@ from support import refusal
 from parbact.model.places.names import Names
 
 IN_DEGREES = {"Côte-Ouest": box(-73, 18, -72.4, 18.7), "East End": box(-72.4, 18, -72, 18.7)}
+RING = [[0, 0], [1, 0], [1, 1], [0, 0]]
 GLOBE = pyproj.Geod(ellps="WGS84")
 
 
@@ -93,7 +94,7 @@ def test_a_file_of_several_layers_needs_one_named():
     assert list(measure(case_on("land.gpkg", {"spacing": 9}, {"regions.land.layer": "country"}))["regions"]) == ["all"]
 
 
-def test_polygons_of_one_name_are_one_region_and_other_features_are_left_out():
+def test_polygons_of_one_name_are_one_region_and_other_features_are_left_out(caplog):
     features = [
         (7, box(0, 0, 1, 1)),
         (None, None),
@@ -102,6 +103,7 @@ def test_polygons_of_one_name_are_one_region_and_other_features_are_left_out():
         (7, box(2, 0, 3, 1)),
     ]
     assert measure(case_on(features))["regions"] == pytest.approx({"7": 2, "8": 1}, rel=2e-2)
+    assert '"9" has no area, and is left out' in caplog.text
 
 
 def test_lon_lat_and_distance_say_where_a_node_is():
@@ -142,6 +144,12 @@ def test_a_wall_moves_out_to_fit_the_spacing_only_through_the_sea():
     assert "does not divide" in refusal(case_with, grid)
 
 
+def cut_short():
+    path = Path(write_layer(IN_DEGREES, "land.shp", "EPSG:4326"))
+    path.write_bytes(path.read_bytes()[:-40])
+    return str(path)
+
+
 def garbled(path):
     Path(path).write_text("{ not this")
     return path
@@ -163,6 +171,13 @@ def garbled(path):
         (lambda: {"river": shapely.LineString([(0, 0), (1, 1)])}, FLAT, "has no polygons"),
         (lambda: {"flat": shapely.Polygon([(0, 0), (1, 1), (2, 2)])}, FLAT, "no polygon with an area"),
         (lambda: [("a", box(0, 0, 1, 1)), (None, box(1, 0, 2, 1))], FLAT, 'polygon 2 has no "name"'),
+        (
+            lambda: HALVES | {"typed": {"type": "Poligon", "coordinates": [RING]}},
+            FLAT,
+            "feature 3 has a geometry",
+        ),
+        (cut_short, {"spacing": 6}, "cut short"),
+        (lambda: {"a": {"type": "Polygon", "coordinates": [RING, [[None, 0]]]}}, FLAT, "is not a number"),
         (lambda: "absent.shp", FLAT, "no such file"),
         *((lambda name=name: garbled(name), FLAT, "cannot be read") for name in ("a.geojson", "a.zip", "a.gpkg")),
     ],

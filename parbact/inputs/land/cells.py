@@ -131,9 +131,9 @@ def _lend(area: np.ndarray, faces: Sequence[np.ndarray], spacings: Sequence[floa
         inner = lengths.copy()
         np.moveaxis(inner, 1 - axis, 0)[[0, -1]] = 0
         for step in (-1, 1):
-            place = [slice(1, -1), slice(1, -1)]
-            place[1 - axis] = slice(None, -2) if step < 0 else slice(2, None)
-            sides.append((np.delete(inner, -1 if step < 0 else 0, 1 - axis), tuple(place)))
+            shifted = slice(None, -2) if step < 0 else slice(2, None)
+            place = (shifted, slice(1, -1)) if axis else (slice(1, -1), shifted)
+            sides.append((np.delete(inner, -1 if step < 0 else 0, 1 - axis), place))
     padded = np.pad(area, 1)
     wanted = sum(spacings[n // 2] * lengths for n, (lengths, _) in enumerate(sides)) / 4 - area
     wanted = np.where(wanted > 1e-9 * math.prod(spacings), wanted, 0)

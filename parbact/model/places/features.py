@@ -1,5 +1,6 @@
 """The labelled polygons of GeoJSON, a shapefile or a GeoPackage, as the file has them."""
 
+import re
 import warnings
 import zipfile
 from pathlib import Path, PurePosixPath
@@ -22,6 +23,7 @@ class Features(NamedTuple):
     labels: list[str]
     shapes: np.ndarray
     crs: str | None
+    others: list[str]  # the labels of features that have no polygon
 
 
 def side_files(path: Path) -> list[Path]:
@@ -44,6 +46,7 @@ def read(source: RegionsFile) -> Features:
     about, geometry, columns = _layer(source)
     with np.errstate(invalid="ignore"):
         shapes = shapely.force_2d(shapely.from_wkb(geometry, on_invalid="fix"))
+    _require_all_read(source.path, geometry, shapes)
     if (count := shapely.get_num_coordinates(shapes).sum()) > limits.VERTICES:
         raise PlaceError(f"{source.path} has {count:,} vertices, and the limit is {limits.VERTICES:,}; simplify it")
     if not (np.abs(shapely.get_coordinates(shapes)) < 1e100).all():
@@ -52,10 +55,34 @@ def read(source: RegionsFile) -> Features:
     kept = np.flatnonzero(~shapely.is_empty(shapes))
     if not len(kept):
         raise PlaceError(f"{source.path} has no polygons")
-    labels = _labels(source, dict(zip(about["fields"], columns, strict=True)), kept)
-    if (count := len(set(labels))) > limits.REGIONS:
+    attribute, labels = _labels(source, dict(zip(about["fields"], columns, strict=True)), len(shapes))
+    if unnamed := [row for row in kept if not labels[row]]:
+        raise PlaceError(f'{source.path}: polygon {unnamed[0] + 1} has no "{attribute}"')
+    names = [labels[row] for row in kept]
+    if (count := len(set(names))) > limits.REGIONS:
         raise PlaceError(f"{source.path} has {count:,} regions, and the limit is {limits.REGIONS:,}")
-    return Features(labels, shapes[kept], projection.on_earth(about["crs"]))
+    others = sorted({*labels} - {*names, ""}) if attribute else []
+    return Features(names, shapes[kept], projection.on_earth(about["crs"]), others)
+
+
+def _require_all_read(path: Path, stored: np.ndarray, shapes: np.ndarray) -> None:
+    """GDAL silently leaves out a geometry, or a ring, that it cannot read. A feature may also rightly have none."""
+    missing = np.flatnonzero(library("shapely").is_missing(shapes))
+    rightly = sum(one is None for one in stored)
+    if path.suffix.lower() in _GEOJSON:
+        text = path.read_bytes()
+        rightly = len(re.findall(rb'"geometry"\s*:\s*null', text))
+        for numbers in re.finditer(rb'"coordinates"\s*:[][\d\s,.eE+-]*', text):
+            if numbers[0].count(b"[") != numbers[0].count(b"]"):
+                line = text.count(b"\n", 0, numbers.end()) + 1
+                raise PlaceError(f"{path}: line {line} has a coordinate that is not a number")
+    elif path.suffix.lower() == ".shp":
+        with path.open("rb") as file:
+            if 2 * int.from_bytes(file.read(28)[24:], "big") > path.stat().st_size:  # the length in its header
+                raise PlaceError(f"{path} has been cut short")
+    if len(missing) > rightly:
+        which = "one of its features" if rightly else f"feature {missing[0] + 1}"
+        raise PlaceError(f"{path}: {which} has a geometry that cannot be read; check its type and its coordinates")
 
 
 def _layer(source: RegionsFile) -> tuple[dict[str, Any], np.ndarray, list[np.ndarray]]:
@@ -99,17 +126,14 @@ def _layers(path: Path) -> dict[str, tuple[str, str | None]]:
     return layers
 
 
-def _labels(source: RegionsFile, attributes: dict[str, np.ndarray], rows: np.ndarray) -> list[str]:
-    """With no attribute named, they are the attribute "name" if there is one, and otherwise numbers."""
+def _labels(source: RegionsFile, attributes: dict[str, np.ndarray], count: int) -> tuple[str | None, list[str]]:
+    """The attribute and its values. With none named it is "name" if there is one, and otherwise they are numbers."""
     wanted = source.name or "name"
     name = wanted if wanted in attributes else next((one for one in attributes if one.lower() == wanted.lower()), None)
     if name is None and source.name:
         known = choices(source.name, attributes) if attributes else "it has none at all"
         raise PlaceError(f'{source.path} has no attribute "{source.name}"; {known}')
-    labels = [_label(value) for value in (rows + 1 if name is None else attributes[name][rows]).tolist()]
-    if "" in labels:
-        raise PlaceError(f'{source.path}: polygon {rows[labels.index("")] + 1} has no "{name}"')
-    return labels
+    return name, list(map(_label, range(1, count + 1) if name is None else attributes[name].tolist()))
 
 
 def _label(value: Any) -> str:

@@ -22,6 +22,7 @@ _EDGES_IN_A_STRETCH = 32
 class Regions:
     names: Names
     shapes: np.ndarray
+    left_out: list[str]  # for want of an area
 
     @functools.cached_property
     def bounds(self) -> np.ndarray:
@@ -103,7 +104,8 @@ def _regions(source: RegionsFile, stamp: object, crs: str | None) -> Regions:
         raise PlaceError(
             f'an alias is of "{error.args[0]}", which is no region; {choices(error.args[0], parts)}'
         ) from None
-    return Regions(names, np.array([mending.joined(np.array(some)) for some in parts.values()]))
+    shapes = np.array([mending.joined(np.array(some)) for some in parts.values()])
+    return Regions(names, shapes, sorted({*stored.others, *stored.labels} - parts.keys()))
 
 
 def _projected(source: RegionsFile, stored: Features, crs: str | None) -> np.ndarray:

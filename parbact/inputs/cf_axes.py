@@ -40,6 +40,7 @@ class Stored:
     dtype: np.dtype
     attributes: Mapping[str, Any]
     read: Callable[[Index], np.ndarray]
+    mapping: Mapping[str, Any] | None = None  # the attributes of its grid mapping
 
     def text(self, key: str) -> str:
         value = self.attributes.get(key, "")
@@ -52,6 +53,11 @@ class Stored:
         # Longitudes often keep a valid range from before they were turned by 180°.
         attributes = {key: value for key, value in self.attributes.items() if key not in LIMITS}
         return stored.astype(float) if stored.dtype.kind in "SO" else decode(stored, attributes)
+
+
+def mapping_name(attributes: Mapping[str, Any]) -> str:
+    """Of the variable that describes the projection. CF's longer form is "crs: x y"."""
+    return "".join(np.ravel(attributes.get("grid_mapping", "")).astype(str)).partition(":")[0].strip()
 
 
 def identify(variable: Stored, neighbours: Mapping[str, Stored]) -> list[Dimension]:
@@ -85,7 +91,10 @@ def described_by(coordinate: Stored, size: int, index: Index = (slice(None),)) -
     standard_name = coordinate.text("standard_name").lower()
     called_so = standard_name == "longitude" or (not standard_name and coordinate.name.lower() in ("lon", "longitude"))
     is_longitude = bool(re.fullmatch(_EAST, units)) or (called_so and (not units or "deg" in units or "°" in units))
-    return Dimension(coordinate.name, size, axis, coordinate.as_coordinates(index), is_longitude)
+    values = coordinate.as_coordinates(index)
+    return Dimension(
+        coordinate.name, size, axis, values, is_longitude, coordinate.text("units"), coordinate.text("calendar")
+    )
 
 
 def _is_geographic(one: Stored) -> bool:

@@ -2,21 +2,20 @@
 
 import functools
 import hashlib
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from weakref import WeakSet
 
 import numpy as np
 
-from ..model.case import Case, MapFile, RegionTable, SeriesFile
+from ..model.case import Case, MapFile, RegionTable, SeriesFile, VaryingMapFile
 from ..model.places import polygons
 from ..notices import notify
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
 from .by_region import Matching, read_columns, read_rows
-from .data_error import DataError
+from .data_error import DataError, reading
 from .land.domain import opening, regions_of
 from .observed import Observed, read_observed
 from .series import TimeSeries, read_series
@@ -25,19 +24,13 @@ from .series import TimeSeries, read_series
 _NOTED: WeakSet[Case] = WeakSet()
 
 
-@contextmanager
-def reading(case: Case, name: str, table: str = "data") -> Iterator[None]:
-    try:
-        yield
-    except (DataError, OSError, ValueError, TypeError, KeyError, EOFError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise case.error(f"{table}.{name}", f"{case.files[f'{table}.{name}']}: {cause}") from None
-
-
 def checksums(case: Case) -> dict[str, dict[str, Any]]:
     """On one rank: each data file's name and SHA-256, and those of its side files if it has any."""
     found: dict[str, dict[str, Any]] = {}
     for name, source in case.data.items():
+        if source.array:
+            found[name] = {"file": str(source.path), "sha256": hashlib.sha256(source.array).hexdigest()}
+            continue
         with reading(case, name):
             if source.path.exists() and not source.path.is_file():
                 raise DataError("it is not a file")
@@ -86,6 +79,7 @@ class Data:
 
     def __init__(self, case: Case, comm: MPI.Comm) -> None:
         self._case, self.comm, self.end = case, comm, case.time.end
+        self.warned_of: set[str] = set()  # so that a second grid does not repeat a warning
         self.checksums = on_root(comm, lambda: checksums(case))
         self.curves, self.by_region, self.matchings = on_root(comm, lambda: _read_tables(case, comm))
         self.require_until(case.time.end)
@@ -122,6 +116,14 @@ def _read_tables(
                 by_region[name], matchings[name], notes = read_rows(source, regions_of(case, source.regions).names)
             elif isinstance(source, SeriesFile) and source.regions:
                 curves[name], matchings[name], notes = read_columns(source, regions_of(case, source.regions).names)
+            elif isinstance(source, VaryingMapFile):
+                from .rasters.slices import read_schedule
+
+                curves[name], notes = read_schedule(source, case.time.end), []
+            elif isinstance(source, SeriesFile) and source.array:
+                from .rasters.slices import read_array_series
+
+                curves[name], notes = read_array_series(source), []
             elif isinstance(source, SeriesFile):
                 curves[name], notes = read_series(source)
             else:

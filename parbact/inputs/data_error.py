@@ -1,5 +1,20 @@
 """What the readers of data files raise."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from ..model.case import Case
+from ..model.places.libraries import PlaceError
+
 
 class DataError(Exception):
     """A fault in a data file. The caller adds which file and which key."""
+
+
+@contextmanager
+def reading(case: Case, name: str, table: str = "data") -> Iterator[None]:
+    try:
+        yield
+    except (DataError, PlaceError, OSError, ValueError, TypeError, KeyError, EOFError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise case.error(f"{table}.{name}", f"{case.files[f'{table}.{name}']}: {cause}") from None

@@ -38,7 +38,14 @@ def open_band(path: Path, name: str | None, files: ExitStack) -> Raster:
         return Raster(image.shape, read, [None, None], "north")
     centres = [edge + step * (np.arange(size) + 0.5) for (step, edge), size in zip(lines, image.shape, strict=True)]
     in_degrees = bool(crs) and crs.is_geographic and math.isclose(crs.units_factor[1], math.radians(1), rel_tol=1e-6)
-    return Raster(image.shape, read, centres, "north", x_is_longitude=in_degrees)
+    return Raster(
+        image.shape,
+        read,
+        centres,
+        "north",
+        x_is_longitude=in_degrees,
+        crs=crs.to_wkt() if crs and (crs.is_geographic or crs.is_projected) else None,
+    )
 
 
 def side_files(path: Path) -> list[Path]:

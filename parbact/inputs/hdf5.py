@@ -1,16 +1,20 @@
 """Opening a dataset of a plain HDF5 file or of a result."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from ..parallel.hdf5 import h5py
-from .cf_axes import Stored, described_by
+from .cf_axes import Stored, described_by, mapping_name
 from .cf_values import MARKERS, PACKING, decode
 from .data_error import DataError
 from .raster import AXES, choose
 from .variable import Dimension, Variable
 
 
-def choose_variable(file: h5py.File, name: str | None) -> Variable:
+def choose_variable(file: h5py.File, name: str | None, with_time: bool = False) -> Variable:
+    """Of a result, it is the last finished frame or, `with_time`, all of them."""
     arrays = [key for key, one in datasets(file).items() if not h5py.h5ds.is_scale(one.id)]
     dataset = file[choose(name, [key for key in arrays if key.rpartition("/")[2].lower() not in AXES])]
     dimensions = [_dimension(dataset, number) for number in range(dataset.ndim)]
@@ -19,11 +23,22 @@ def choose_variable(file: h5py.File, name: str | None) -> Variable:
         # With no dimensions it follows no convention, and only these are understood alike by all.
         attributes = {key: attributes[key] for key in (*MARKERS, *PACKING) if key in attributes}
     if not (is_result(file) and dimensions[0].name == "t"):
-        return Variable(dimensions, lambda index: decode(dataset[index], attributes))
+        return Variable(dimensions, lambda index: decode(dataset[index], attributes), grid_mapping(dataset))
     frames = int(np.isfinite(file["t"][:]).sum())
     if frames == 0:
         raise DataError("it is a result with no finished frame")
-    return Variable(dimensions[1:], lambda index: decode(dataset[frames - 1, *index], attributes))
+    if with_time:
+        dimensions[0] = replace(dimensions[0], size=frames, coordinates=file["t"][:frames])
+        return Variable(dimensions, lambda index: decode(dataset[index], attributes), grid_mapping(dataset))
+    return Variable(
+        dimensions[1:], lambda index: decode(dataset[frames - 1, *index], attributes), grid_mapping(dataset)
+    )
+
+
+def grid_mapping(dataset: h5py.Dataset) -> dict[str, Any] | None:
+    name = mapping_name(dataset.attrs)
+    found = [group[name] for group in (dataset.parent, dataset.file) if name and name in group]
+    return dict(found[0].attrs) if found else None
 
 
 def is_result(file: h5py.File) -> bool:

@@ -1,7 +1,7 @@
 """A map's values on this rank's nodes, by linear interpolation: it keeps a density from turning negative."""
 
 import itertools
-from contextlib import ExitStack
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,6 @@ from ..parallel.grid import Grid, Span, along
 from . import longitudes
 from .data_error import DataError
 from .raster import Raster, is_monotonic
-from .raster_files import open_raster
 
 
 class _Stations(NamedTuple):
@@ -22,19 +21,35 @@ class _Stations(NamedTuple):
     covered: np.ndarray
 
 
-def read_map(source: MapFile, grid: Grid) -> np.ndarray:
-    """The map on the block, ghosts included. Only the window that the block needs is read."""
-    with ExitStack() as files:
-        raster = open_raster(source, files)
-        if not 0 < len(raster.shape) <= len(grid.axes) or len(raster.shape) == 1 < len(grid.axes) or 0 in raster.shape:
-            raise DataError(f"its shape is {raster.shape}, but the grid has {len(grid.axes)} axes")
-        if raster.is_section and len(grid.axes) == 3:
-            raise DataError("it is a vertical section, but a map in a box runs along x and y, or along all three axes")
-        # A flat map in a box holds at every depth.
-        dimensions = grid.by_axes(range(3))[-len(raster.shape) :]
-        stations = [_stations(grid.spans[dimension], raster, n, source) for n, dimension in enumerate(dimensions)]
-        values, picks = _read_window(raster, stations)
+def require_fitting_shape(raster: Raster, grid: Grid) -> None:
+    if not 0 < len(raster.shape) <= len(grid.axes) or len(raster.shape) == 1 < len(grid.axes) or 0 in raster.shape:
+        raise DataError(f"its shape is {raster.shape}, but the grid has {len(grid.axes)} axes")
+    if raster.is_section and len(grid.axes) == 3:
+        raise DataError("it is a vertical section, but a map in a box runs along x and y, or along all three axes")
 
+
+def require_data(values: np.ndarray, grid: Grid) -> None:
+    if not np.isfinite(values).all():
+        place = grid.describe(np.unravel_index(np.argmin(np.isfinite(values)), values.shape))
+        raise DataError(f"it has no data at {place}; give fill = a value for such cells")
+
+
+def covered(raster: Raster, source: MapFile, grid: Grid) -> np.ndarray:
+    """Which of the block's nodes the map covers. Without a fill, it must cover the grid."""
+    found = np.ones(grid.shape, bool)
+    for n, dimension in enumerate(grid.by_axes(range(3))[-len(raster.shape) :]):
+        found &= along(dimension, _stations(grid.spans[dimension], raster, n, source).covered)
+    return found
+
+
+def interpolated(raster: Raster, source: MapFile, grid: Grid) -> np.ndarray:
+    """The map on the block, ghosts included, with NaN for no data. Only the window that the block needs is read."""
+    # A flat map in a box holds at every depth.
+    dimensions = grid.by_axes(range(3))[-len(raster.shape) :]
+    stations = [_stations(grid.spans[dimension], raster, n, source) for n, dimension in enumerate(dimensions)]
+    needed = [np.unique(station.samples) for station in stations]
+    values = read_samples(raster, needed)
+    picks = [np.searchsorted(some, station.samples) for some, station in zip(needed, stations, strict=True)]
     if source.fill is not None:
         values[~np.isfinite(values)] = source.fill
     values = np.expand_dims(values, [dimension for dimension in range(3) if dimension not in dimensions])
@@ -45,23 +60,19 @@ def read_map(source: MapFile, grid: Grid) -> np.ndarray:
     block = np.empty(grid.shape)
     block[...] = values
     for dimension, station in zip(dimensions, stations, strict=True):
-        np.moveaxis(block, dimension, 0)[~station.covered] = source.fill
-    if not np.isfinite(block).all():
-        place = grid.describe(np.unravel_index(np.argmin(np.isfinite(block)), block.shape))
-        raise DataError(f"it has no data at {place}; give fill = a value for such cells")
+        np.moveaxis(block, dimension, 0)[~station.covered] = np.nan
     return block
 
 
 def _stations(span: Span, raster: Raster, dimension: int, source: MapFile) -> _Stations:
     axis = span.axis
     assert axis
-    size, coordinates = raster.shape[dimension], raster.coordinates[dimension]
     wraps = axis.name == "x" and raster.x_is_longitude and longitudes.may_be_longitude(axis)
-    if coordinates is None:
-        north_first = (source.first_row or raster.first_row) == "north"
-        coordinates = np.linspace(axis.low, axis.high, size, endpoint=not axis.periodic)
-        coordinates = coordinates[::-1] if north_first and axis.name == "y" else coordinates
-    samples, coordinates = _ascending(axis, size, np.array(coordinates, float), wraps)
+    samples, coordinates = in_order(axis, raster, dimension, source, wraps)
+    if wraps:
+        samples, coordinates = continued(longitudes.TURN, samples, coordinates)
+    if axis.periodic:
+        samples, coordinates = continued(axis.high - axis.low, samples, coordinates)
 
     # Each sample stands for the cell around it.
     gaps = np.diff(coordinates)
@@ -86,18 +97,21 @@ def _stations(span: Span, raster: Raster, dimension: int, source: MapFile) -> _S
     return _Stations(samples[sides], place - sides[0], (low <= nodes) & (nodes <= high))
 
 
-def _ascending(axis: Axis, size: int, coordinates: np.ndarray, wraps: bool) -> tuple[np.ndarray, np.ndarray]:
+def in_order(axis: Axis, raster: Raster, dimension: int, source: MapFile, wraps: bool) -> tuple[np.ndarray, np.ndarray]:
     """The map's samples from low to high, and where each lies."""
+    size, coordinates = raster.shape[dimension], raster.coordinates[dimension]
+    if coordinates is None:
+        north_first = (source.first_row or raster.first_row) == "north"
+        coordinates = np.linspace(axis.low, axis.high, size, endpoint=not axis.periodic)
+        coordinates = coordinates[::-1] if north_first and axis.name == "y" else coordinates
+    coordinates = np.array(coordinates, float)
     is_complete = coordinates.shape == (size,) and size > 1 and np.isfinite(coordinates).all()
     if is_complete and wraps:
         coordinates = longitudes.without_jump(coordinates)
     if not (is_complete and is_monotonic(coordinates)):
         raise DataError(f"its {axis.name} coordinates must be two or more, one for each value, and in order")
     samples = np.argsort(coordinates)
-    coordinates = coordinates[samples]
-    if wraps:
-        samples, coordinates = _continued(longitudes.TURN, *longitudes.joined(samples, coordinates))
-    return _continued(axis.high - axis.low, samples, coordinates) if axis.periodic else (samples, coordinates)
+    return longitudes.joined(samples, coordinates[samples]) if wraps else (samples, coordinates[samples])
 
 
 def _meets(axis: Axis, coordinates: np.ndarray, wraps: bool) -> bool:
@@ -108,7 +122,7 @@ def _meets(axis: Axis, coordinates: np.ndarray, wraps: bool) -> bool:
     return bool(low + turns <= axis.high and high + turns >= axis.low)
 
 
-def _continued(period: float, samples: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def continued(period: float, samples: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A map that goes once round a period is continued by a sample at each end."""
     seam = coordinates[0] + period - coordinates[-1]
     if not 1e-9 * period < seam < 1.001 * np.diff(coordinates).max():
@@ -123,13 +137,13 @@ def _runs(samples: np.ndarray, size: int) -> list[np.ndarray]:
     return np.split(samples, 1 + np.flatnonzero(gaps > widest))
 
 
-def _read_window(raster: Raster, stations: list[_Stations]) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The samples that are needed, and where each station's are among them."""
-    needed = [np.unique(station.samples) for station in stations]
+def read_samples(raster: Raster, samples: Sequence[np.ndarray]) -> np.ndarray:
+    """The values at some samples along each dimension, in the order given."""
+    needed = [np.unique(some) for some in samples]
     runs = [_runs(some, size) for some, size in zip(needed, raster.shape, strict=True)]
     values = np.empty([len(some) for some in needed])
     for piece in itertools.product(*runs):
         window = raster.read(tuple(slice(int(run[0]), int(run[-1]) + 1) for run in piece))
         among = np.ix_(*(np.searchsorted(some, run) for some, run in zip(needed, piece, strict=True)))
         values[among] = window[np.ix_(*(run - run[0] for run in piece))]
-    return values, [np.searchsorted(some, station.samples) for some, station in zip(needed, stations, strict=True)]
+    return values[np.ix_(*map(np.searchsorted, needed, samples))]

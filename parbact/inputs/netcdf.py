@@ -21,7 +21,9 @@ def choose_variable(arrays: Mapping[str, Stored], name: str | None) -> Variable:
         one.name: one for group in groups for key, one in arrays.items() if PurePosixPath(key).parent == group
     }
     stored = arrays[chosen]
-    return Variable(identify(stored, neighbours), lambda index: decode(stored.read(index), stored.attributes))
+    return Variable(
+        identify(stored, neighbours), lambda index: decode(stored.read(index), stored.attributes), stored.mapping
+    )
 
 
 def _with_default_fill(stored: Stored) -> Stored:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .cf_axes import Stored
+from .cf_axes import Stored, mapping_name
 from .data_error import DataError
 
 
@@ -21,8 +21,17 @@ def open_arrays(path: Path, files: ExitStack) -> dict[str, Stored]:
     if path.stat().st_size < _least_size(root):
         raise DataError("it is cut short")
     root.set_auto_maskandscale(False)
+    attributes = {name: one.__dict__ for name, one in root.variables.items()}
     return {
-        name: Stored(name, one.dimensions, one.shape, one.dtype, one.__dict__, one.__getitem__)
+        name: Stored(
+            name,
+            one.dimensions,
+            one.shape,
+            one.dtype,
+            one.__dict__,
+            one.__getitem__,
+            attributes.get(mapping_name(one.__dict__)),
+        )
         for name, one in root.variables.items()
         if one.ndim and one.dtype.kind != "S"
     }
@@ -36,8 +45,17 @@ def _by_scipy(path: Path, files: ExitStack) -> dict[str, Stored]:
         root = files.enter_context(netcdf_file(files.enter_context(path.open("rb")), mmap=False))
     except (IndexError, KeyError, MemoryError, OverflowError, TypeError, ValueError):
         raise DataError("it is cut short or damaged") from None
+    attributes = {name: one._attributes for name, one in root.variables.items()}
     return {
-        name: Stored(name, one.dimensions, one.shape, one.data.dtype, one._attributes, one.data.__getitem__)
+        name: Stored(
+            name,
+            one.dimensions,
+            one.shape,
+            one.data.dtype,
+            one._attributes,
+            one.data.__getitem__,
+            attributes.get(mapping_name(one._attributes)),
+        )
         for name, one in root.variables.items()
         if one.shape and one.data.dtype.kind != "S"
     }

@@ -5,7 +5,7 @@ import numpy as np
 from ..parallel.hdf5 import h5py
 from .cf_axes import Stored
 from .data_error import DataError
-from .hdf5 import datasets, is_placeholder, is_result
+from .hdf5 import datasets, grid_mapping, is_placeholder, is_result
 from .variable import Index
 
 # Marks a variable that has a dimension's name and is not its coordinate.
@@ -44,7 +44,15 @@ def _stored(dataset: h5py.Dataset, all_scales: list[h5py.Dataset]) -> Stored:
                 )
         return dataset[index]
 
-    return Stored(_name(dataset), tuple(map(_name, scales)), dataset.shape, dataset.dtype, dataset.attrs, read)
+    return Stored(
+        _name(dataset),
+        tuple(map(_name, scales)),
+        dataset.shape,
+        dataset.dtype,
+        dataset.attrs,
+        read,
+        grid_mapping(dataset),
+    )
 
 
 def _name(dataset: h5py.Dataset) -> str:

@@ -1,7 +1,8 @@
 """What a map file of any format is opened as: an array from which a window can be read."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,8 @@ class Raster:
     first_row: str = "south"  # where there are no coordinates
     x_is_longitude: bool = False  # in degrees, so that x and x + 360 are one place
     is_section: bool = False  # it has two dimensions, and one of them is z
+    crs: str | Mapping[str, Any] | None = None  # text that PROJ reads, or the attributes of a CF grid mapping
+    unit: str = ""  # of x, if the file says
 
 
 def from_array(array: np.ndarray, coordinates: Sequence[np.ndarray | None] = (), first_row: str = "south") -> Raster:

@@ -5,31 +5,42 @@ from pathlib import Path
 
 import numpy as np
 
-from ..model.case import MapFile
+from ..model.case import MapFile, TableFile
 from ..parallel.hdf5 import h5py, open_file
 from . import gis, hdf5, netcdf, netcdf_classic, netcdf_hdf5
 from .data_error import DataError
+from .given_arrays import open_array
 from .raster import Raster, from_array
 from .raster_csv import from_csv
-from .variable import as_raster
+from .variable import Variable, as_raster
 
 
 def open_raster(source: MapFile, files: ExitStack) -> Raster:
-    match _format(source.path):
+    match "array" if source.array else _format(source.path):
         case "npy":
             return from_array(np.load(source.path, mmap_mode="r", allow_pickle=False))
-        case "hdf5":
-            file = files.enter_context(open_file(source.path))
-            if netcdf_hdf5.is_netcdf(file):
-                return as_raster(netcdf.choose_variable(netcdf_hdf5.arrays(file), source.variable))
-            return as_raster(hdf5.choose_variable(file, source.variable))
-        case "classic netcdf":
-            return as_raster(netcdf.choose_variable(netcdf_classic.open_arrays(source.path, files), source.variable))
+        case "array" | "hdf5" | "classic netcdf":
+            return as_raster(open_variable(source, files))
         case "gis":
             return gis.open_band(source.path, source.variable, files)
         case "csv":
             return from_csv(source)
     raise DataError("it is not a .npy, CSV, .xlsx, HDF5, netCDF, GeoTIFF or ESRI ASCII file")
+
+
+def open_variable(source: TableFile, files: ExitStack, with_time: bool = False) -> Variable:
+    if source.array:
+        return open_array(source.array)
+    name = source.variable if isinstance(source, MapFile) else None
+    match _format(source.path):
+        case "hdf5":
+            file = files.enter_context(open_file(source.path))
+            if netcdf_hdf5.is_netcdf(file):
+                return netcdf.choose_variable(netcdf_hdf5.arrays(file), name)
+            return hdf5.choose_variable(file, name, with_time)
+        case "classic netcdf":
+            return netcdf.choose_variable(netcdf_classic.open_arrays(source.path, files), name)
+    raise DataError("a map that varies in time must be a netCDF file or a result; a time series needs a column")
 
 
 def _format(path: Path) -> str | None:

@@ -6,16 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..model.case import DEGREE_NAMES, Case, MapFile, SeriesFile
+from ..model.case import DEGREE_NAMES, Case, MapFile, SeriesFile, VaryingMapFile
 from ..model.places import projection
-from ..notices import notify
+from ..notices import notify, warn
 from ..parallel.grid import Grid, along
 from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
 from .by_region import match
-from .data import Data, reading
-from .data_error import DataError
+from .data import Data
+from .data_error import DataError, reading
 from .land import domain
 from .land.cells import Land
 from .land.shares import Shares, Spreading
@@ -39,6 +39,7 @@ class Site:
             raise case.error("grid.domain", f"{cause}; change grid.x and grid.y, or use smaller cells")
         self._maps: dict[str, np.ndarray] = {}
         self._varying: dict[str, VaryingMap] = {}
+        self._curves = dict(data.curves)
         for name, source in case.data.items():
             if isinstance(source, MapFile):
                 self._read_map(name, source)
@@ -86,14 +87,19 @@ class Site:
         maps = self._maps | {
             name: self._parameter(case, name, values) for name, values in case.regional_parameters.items()
         }
-        return Problem(case, self.grid, self.land, maps, self.data.curves, self._varying)
+        return Problem(case, self.grid, self.land, maps, self._curves, self._varying)
 
     def _read_map(self, name: str, source: MapFile) -> None:
-        from .maps import read_map
+        from .rasters.reader import RasterReader
 
-        with together(self.grid.comm), reading(self._case, name):
-            self._maps[name] = self.grid.zeros()
-            self._maps[name][self.grid.ghosted] = read_map(source, self.grid)
+        reader = RasterReader(self._case, name, self.grid, self.land)
+        if isinstance(source, VaryingMapFile):
+            self._varying[name], self._curves[name] = reader.varying(source, self.data.curves[name])
+            return
+        self._maps[name], warning = reader.fixed(source)
+        if warning and name not in self.data.warned_of:
+            self.data.warned_of.add(name)
+            warn(self.grid.comm, f"data.{name}: {source.path}: {warning}")
 
     def _spread(self, name: str, regions: str, counts: bool, has_fill: bool) -> None:
         shares, is_series = self.shares(regions), isinstance(self._case.data[name], SeriesFile)

@@ -1,7 +1,8 @@
 """A decoded variable of a netCDF or HDF5 file, which may vary in time, and the map that it makes if it does not."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ class Dimension:
     axis: str | None = None  # "x", "y", "z" or "t", if the file says
     coordinates: np.ndarray | None = None
     is_longitude: bool = False
+    units: str = ""
+    calendar: str = ""
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Variable:
 
     dimensions: Sequence[Dimension]
     read: Callable[[Index], np.ndarray]
+    crs: Mapping[str, Any] | None = None  # the attributes of its grid mapping
 
 
 def as_raster(variable: Variable) -> Raster:
@@ -33,7 +37,7 @@ def as_raster(variable: Variable) -> Raster:
     if any(variable.dimensions[n].size == 0 for n in kept):
         raise DataError("the variable holds no values")
     if any(variable.dimensions[n].axis == "t" for n in kept):
-        raise DataError("the variable varies in time, and a map cannot")
+        raise DataError("the variable varies in time; give origin = the date of t = 0, or time = its dimension's name")
     order = _order([variable.dimensions[n] for n in kept])
     ordered = [kept[n] for n in order]
 
@@ -48,6 +52,8 @@ def as_raster(variable: Variable) -> Raster:
         [dimension.coordinates for dimension in dimensions],
         x_is_longitude=bool(dimensions) and dimensions[-1].is_longitude,
         is_section=len(dimensions) == 2 and any(dimension.axis == "z" for dimension in dimensions),
+        crs=variable.crs,
+        unit=dimensions[-1].units if dimensions else "",
     )
 
 

@@ -130,6 +130,7 @@ class TableFile:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    array: bytes | None = field(default=None, repr=False)  # packed, if one stands in for the file
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,8 +139,18 @@ class MapFile(TableFile):
     fill: float | None = None
     first_row: str | None = None
     counts: bool = False
+    crs: str | Literal[False] | None = None  # False for the grid's own, whatever the file says
 
     varies_in_time = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class VaryingMapFile(MapFile):
+    time: str | None  # the dimension
+    origin: str | None
+    repeat: float | bool
+
+    varies_in_time = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -263,6 +274,11 @@ class Case:
             "observations": self.observations,
         }
         return {f"{table}.{name}": source.path for table, sources in tables.items() for name, source in sources.items()}
+
+    @property
+    def arrays(self) -> dict[str, bytes]:
+        """Those that stand in for files, packed, by the names that it has for them."""
+        return {str(source.path): source.array for source in self.data.values() if source.array}
 
     @property
     def stored_names(self) -> list[str]:

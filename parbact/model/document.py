@@ -14,11 +14,12 @@ from typing import Any
 import tomli_w
 
 from ..errors import InputError, choices
-from . import limits
+from . import arrays, limits
 from .files import BUILT_IN_FOLDER, locate, read_toml
 
 Key = tuple[str, ...]
 OVERRIDE = "override"
+DICTIONARY = "the dictionary"
 NAMED_TABLES = ("parameters", "definitions", "data")
 _SOURCES = ("data", "regions")
 _RIVALS = {("grid", "cells"): "spacing", ("grid", "spacing"): "cells"}
@@ -31,6 +32,7 @@ class Document:
     tables: dict[str, Any] = field(default_factory=dict)
     origins: dict[Key, str] = field(default_factory=dict)
     added: set[Key] = field(default_factory=set)  # keys that no earlier layer had
+    arrays: dict[str, bytes] = field(default_factory=dict)  # packed, by the names that stand for them in the tables
 
     @classmethod
     def read(cls, source: str | os.PathLike[str]) -> Document:
@@ -40,17 +42,53 @@ class Document:
             document.merge(tables, _label(layer), layer.parent)
         return document
 
+    @classmethod
+    def from_tables(cls, given: Mapping[str, Any]) -> Document:
+        """From a dictionary that is laid out as a case file is."""
+        base = _plain(given.get("base"))
+        if not isinstance(base, str | None):
+            raise InputError(f"{DICTIONARY}, base: must be the name of a built-in case or a file")
+        document = cls.read(base) if base else cls("case", DICTIONARY)
+        document.name, document.label = "case", DICTIONARY
+        tables = {name: document._taken((name,), value) for name, value in given.items() if name != "base"}
+        document.merge(tables, DICTIONARY, Path())
+        return document
+
+    def _taken(self, key: Key, value: Any) -> Any:
+        """A value from Python as TOML would have given it. Data that is an array is kept here, under a name."""
+        if isinstance(value, Mapping):
+            return {str(name): self._taken((*key, str(name)), inner) for name, inner in value.items()}
+        if not (key[0] == "data" and len(key) > 1 and key[2:] in ((), ("file",)) and arrays.is_array(value)):
+            value = _plain(value)
+            try:
+                tomli_w.dumps({"value": value})
+            except TypeError:
+                raise InputError(f"{self.label}, {'.'.join(key)}: a case cannot hold {value!r:.40}") from None
+            return value
+        try:
+            packed = arrays.pack(value)
+        except ValueError as error:
+            raise InputError(f"{self.label}, {'.'.join(key)}: {error}") from None
+        self.arrays[name := arrays.name_of(packed)] = packed
+        return name if key[2:] else {"file": name}
+
     def overridden(self, overrides: Mapping[str, Any], origin: str = OVERRIDE) -> Document:
         """A copy with values set under dotted keys. A bare name is a parameter."""
         document = copy.deepcopy(self)
         for dotted, value in overrides.items():
-            value = _plain(value)
-            key = document._resolve(dotted, isinstance(value, dict))
+            key = document._resolve(dotted, isinstance(value, Mapping))
+            value = document._taken(key, value)
             if key == ("grid", "cells") and isinstance(value, int):
                 present = document.get(key)
                 value = [value] * (len(present) if isinstance(present, list) else 2)
             document._set(key, value, origin, Path())
+        document._drop_unused_arrays()
         return document
+
+    def _drop_unused_arrays(self) -> None:
+        data = self.tables.get("data")
+        used = [self.get(("data", name, "file")) for name in data] if isinstance(data, dict) else []
+        self.arrays = {name: packed for name, packed in self.arrays.items() if name in used}
 
     def merge(self, tables: Mapping[str, Any], origin: str, folder: Path) -> None:
         for name, value in tables.items():
@@ -110,7 +148,8 @@ class Document:
         ):
             parent.pop(_RIVALS[key], None)
         if not isinstance(value, dict):
-            if key[0] in (*_SOURCES, "observations") and key[2:] == ("file",) and isinstance(value, str):
+            is_file = key[0] in (*_SOURCES, "observations") and key[2:] == ("file",)
+            if is_file and isinstance(value, str) and not value.startswith(arrays.PREFIX):
                 value = os.path.abspath(folder / os.path.expanduser(value.replace("\\", "/")))
             (self.added.discard if key[-1] in parent else self.added.add)(key)
             parent[key[-1]], self.origins[key] = value, origin

@@ -37,13 +37,16 @@ _TOP_KEYS = (
 )
 
 
-def load(source: str | os.PathLike[str] = "endemic", overrides: Mapping[str, Any] | None = None) -> Case:
-    """Read and check a case file or a built-in case. Needs no MPI.
+def load(
+    source: str | os.PathLike[str] | Mapping[str, Any] = "endemic", overrides: Mapping[str, Any] | None = None
+) -> Case:
+    """Read and check a case file, a built-in case, or a dictionary that is laid out as a file is. Needs no MPI.
 
     `overrides` maps dotted keys to values, as in `{"a12": 2.0, "grid.cells": [320, 320]}`; a bare name is a
     parameter. A mistake raises `InputError`.
     """
-    return build(Document.read(source).overridden(overrides or {}))
+    document = Document.from_tables(source) if isinstance(source, Mapping) else Document.read(source)
+    return build(document.overridden(overrides or {}))
 
 
 def build(document: Document) -> Case:
@@ -85,6 +88,7 @@ def build(document: Document) -> Case:
     output = top.table("output", ("every", "times", "fields", "checkpoint_every", "regions"))
     fields = output.table("fields")
     in_results = {"series", *(("area", "crs", "borders") if space_order == 2 or regions or placed.crs else ())}
+    in_results |= {"inputs"} if document.arrays else set()
     for name in fields.entries:
         scope.check_name((*fields.key, name), name, {*AXIS_NAMES, "t", *in_results, *names})
     for name in names:

@@ -6,11 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, choices
-from .case import INTERPOLATE, MapFile, RegionsFile, RegionTable, SeriesFile, Source
+from . import arrays
+from .case import INTERPOLATE, MapFile, RegionsFile, RegionTable, SeriesFile, Source, VaryingMapFile
 from .table import Table
 
 TABLE_KEYS = ("file", "decimal", "encoding", "sheet")
-_MAP_KEYS = (*TABLE_KEYS, "variable", "fill", "first_row", "counts")
+_MAP_KEYS = (*TABLE_KEYS, "variable", "fill", "first_row", "counts", "crs")
+_TIME_KEYS = ("time", "origin", "repeat")
+_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5")
 _SERIES_KEYS = (*TABLE_KEYS, "time", "column", "origin", "repeat", "date_format", "fill")
 _REGION_KEYS = (*TABLE_KEYS, "regions", "column", "counts", "fill")
 _REGIONAL_SERIES_KEYS = (*(key for key in _SERIES_KEYS if key != "column"), "regions", "counts")
@@ -25,6 +28,12 @@ def read_regions(tables: Table, name: str) -> RegionsFile:
 
 def read_data(tables: Table, name: str, regions: Collection[str]) -> Source:
     keys = tables.table(name, dict.fromkeys(_MAP_KEYS + _SERIES_KEYS + _REGION_KEYS)).entries.keys()
+    file = str(tables.table(name).entries.get("file"))
+    if file.startswith(arrays.PREFIX):
+        return _read_array(tables.table(name, ("file", "fill", "first_row", "counts", "crs", *_TIME_KEYS)))
+    is_netcdf = "variable" in keys or file.lower().endswith(_NETCDF_SUFFIXES)
+    if is_netcdf and keys & set(_TIME_KEYS) and not keys & {"column", "regions"}:
+        return _read_varying_map(tables.table(name, _MAP_KEYS + _TIME_KEYS))
     if "regions" in keys and "time" not in keys:
         table = tables.table(name, _REGION_KEYS)
         return RegionTable(
@@ -37,14 +46,13 @@ def read_data(tables: Table, name: str, regions: Collection[str]) -> Source:
     if keys <= set(_MAP_KEYS):
         return _read_map(tables.table(name, _MAP_KEYS))
     table = tables.table(name, _REGIONAL_SERIES_KEYS if "regions" in keys else _SERIES_KEYS)
-    repeat = table.value("repeat", False)
     return SeriesFile(
         **table_file(table),
         **times_in(table),
         column=None if "regions" in keys else table.text("column"),
         regions=regions_named(table, "regions", regions) if "regions" in keys else None,
         counts=bool(table.switch("counts")),
-        repeat=repeat if isinstance(repeat, bool) else table.positive("repeat"),
+        repeat=_repeat(table),
         fill=_series_fill(table),
     )
 
@@ -56,6 +64,55 @@ def _read_map(table: Table) -> MapFile:
         fill=table.constant("fill") if "fill" in table else None,
         first_row=table.choice("first_row", ("north", "south")) if "first_row" in table else None,
         counts=bool(table.switch("counts")),
+        crs=_crs(table),
+    )
+
+
+def _crs(table: Table) -> Any:
+    given = table.value("crs", None)
+    if given is None or given is False:
+        return given
+    return f"EPSG:{given}" if type(given) is int else table.text("crs")
+
+
+def _repeat(table: Table) -> float | bool:
+    repeat = table.value("repeat", False)
+    return repeat if isinstance(repeat, bool) else table.positive("repeat")
+
+
+def _read_varying_map(table: Table, time: str | None = None) -> VaryingMapFile:
+    if table.switch("counts"):
+        raise table.error("counts", "a map that varies in time cannot hold counts; give it as a density")
+    origin = str(table.value("origin")) if "origin" in table else None
+    return VaryingMapFile(**vars(_read_map(table)), time=table.text("time", time), origin=origin, repeat=_repeat(table))
+
+
+def _read_array(table: Table) -> Source:
+    """Its dimensions say what it is."""
+    packed = table_file(table)["array"]
+    if not packed:
+        raise table.error("file", "this was an array in Python, and only that case and its results hold it")
+    parts, header = arrays.unpack(packed)
+    time, has_dates = arrays.time_dimension(header)
+    time, dimensions = table.text("time", time), header.get("dimensions", [])
+    if time not in dimensions or len(parts.get(f"coordinate {time}", ())) == 1:
+        for key in table.entries.keys() & _TIME_KEYS:
+            raise table.error(key, "needs an xarray.DataArray with a time dimension of two or more slices")
+        return _read_map(table)
+    if has_dates and "origin" not in table:
+        raise table.error("origin", 'is missing: for dates, give {"file": array, "origin": the date of t = 0}')
+    if len(dimensions) > 1:
+        return _read_varying_map(table, time)
+    table = Table(table.scope, table.key, ("file", "fill", *_TIME_KEYS))
+    origin = str(table.value("origin")) if "origin" in table else None
+    return SeriesFile(
+        **table_file(table),
+        time=time,
+        origin=origin,
+        date_format=None,
+        column=None,
+        repeat=_repeat(table),
+        fill=_series_fill(table),
     )
 
 
@@ -71,6 +128,7 @@ def table_file(table: Table) -> dict[str, Any]:
         "decimal": table.choice("decimal", (".", ",")) if "decimal" in table else None,
         "encoding": encoding,
         "sheet": table.text("sheet") if "sheet" in table else None,
+        "array": table.scope.document.arrays.get(table.text("file")),
     }
 
 

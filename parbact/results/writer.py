@@ -61,6 +61,8 @@ def lay_out(
             file.attrs.update(_description(case) | dict(attributes))
             _lay_out_frames(file, case, len(times))
             _lay_out_series(file.create_group("series"), case, samples)
+            for name, packed in case.arrays.items():
+                file[f"inputs/{name}"] = np.frombuffer(packed, np.uint8)
             if case.is_placed:
                 lay_out_place(file, case)
         claim_space(draft)

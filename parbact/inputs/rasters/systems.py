@@ -1,0 +1,72 @@
+"""Which coordinate system a raster is in."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...model.case import Case, MapFile
+from ...model.places import projection
+from ...model.places.libraries import library
+from ..data_error import DataError
+from ..raster import Raster
+
+_METRES = dict.fromkeys(("m", "metre", "meter"), 1.0) | dict.fromkeys(("km", "kilometre", "kilometer"), 1000.0)
+
+
+def located(raster: Raster, source: MapFile, case: Case) -> Raster:
+    """With `crs` as text and the coordinates in its unit, or with None if they are the grid's own."""
+    if source.crs and not case.crs:
+        raise DataError("it is given a crs, but the grid has none to bring it to; give grid.crs")
+    if not case.crs or source.crs is False:
+        return replace(raster, crs=None, x_is_longitude=raster.x_is_longitude and not case.crs)
+    if any(one is None for one in raster.coordinates):
+        if source.crs:
+            raise DataError("it is given a crs, but has no coordinates")
+        return replace(raster, crs=None)
+    metres = _METRES.get(raster.unit.lower().removesuffix("s"))
+    crs = source.crs or (_from_cf(raster.crs, metres) if isinstance(raster.crs, Mapping) else raster.crs)
+    if raster.x_is_longitude and not source.crs and not (crs and projection.system(crs).is_geographic):
+        crs = projection.DEGREES
+    if crs is None:
+        _refuse_bare_degrees(raster, case)
+    system = projection.system(crs or case.crs)
+    unit = system.axis_info[0]
+    if metres and system.is_projected:
+        scale = metres / unit.unit_conversion_factor
+        raster = replace(raster, coordinates=[np.asarray(one, float) * scale for one in raster.coordinates])
+    is_own = system == projection.system(case.crs)
+    return replace(raster, crs=None if is_own else crs, x_is_longitude=unit.unit_name.lower().startswith("degree"))
+
+
+def _from_cf(mapping: Mapping[str, Any], metres: float | None) -> str:
+    pyproj = library("pyproj")
+    plain = {key: np.asarray(value).squeeze().tolist() for key, value in mapping.items()}
+    plain = {key: value.decode() if isinstance(value, bytes) else value for key, value in plain.items()}
+    # CF gives these in the coordinates' unit, and PROJ takes metres.
+    plain |= {key: plain[key] * (metres or 1) for key in ("false_easting", "false_northing") if key in plain}
+    try:
+        return pyproj.CRS.from_cf(plain).to_wkt()
+    except (pyproj.exceptions.CRSError, KeyError):
+        raise DataError('its grid_mapping cannot be read; give its projection, as in crs = "EPSG:32618"') from None
+
+
+def _refuse_bare_degrees(raster: Raster, case: Case) -> None:
+    """Coordinates that hold the grid's degrees are taken for degrees, unless they fit the grid itself well."""
+    assert case.crs
+    box = np.array([(np.nanmin(one), np.nanmax(one)) for one in map(np.asarray, raster.coordinates[::-1])])
+    if not projection.may_be_degrees(*box):
+        return
+    walls = np.array([(axis.low, axis.high) for axis in case.axes])
+    lon, lat = projection.transform(case.crs, projection.DEGREES, *np.meshgrid(*np.linspace(*walls.T, 65).T))
+    width, height = np.ptp(box, axis=1)
+    holds_degrees = (((lon - box[0, 0]) % 360 <= width) & (box[1, 0] <= lat) & (lat <= box[1, 1])).any()
+    shared = (np.minimum(box, walls)[:, 1] - np.maximum(box, walls)[:, 0]).clip(0).prod()
+    fits_grid = shared > 0.5 * max(width * height, np.ptp(walls, axis=1).prod())
+    if holds_degrees and (not fits_grid or 355 <= width <= 360):
+        unit = projection.system(case.crs).axis_info[0].unit_name
+        raise DataError(
+            f"it names no coordinate system, and seems to be in degrees, which would be taken for {unit}s;"
+            ' give crs = "EPSG:4326" if it is, or crs = false if it is in the grid\'s units'
+        )

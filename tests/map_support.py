@@ -3,8 +3,7 @@
 import numpy as np
 from support import from_text
 
-from parbact.inputs.data import Data
-from parbact.parallel.grid import Grid
+from parbact.inputs.site import open_site
 from parbact.parallel.runtime import MPI
 
 STILL = 'species.u = { diffusion = 0, initial = "given" }\ntime = { end = 1, step = 0.5 }\n'
@@ -19,11 +18,8 @@ def plane(x, y):
 def read(source, **grid_settings):
     """A map on a grid's nodes, with no solver to set up."""
     case = from_text(STILL, {"grid": grid_settings, "data.given": source})
-    grid = Grid(case.axes, MPI.COMM_SELF)
-    try:
-        return grid.squeeze(Data(case, grid.comm).maps(grid)["given"][grid.owned])
-    finally:
-        grid.close()
+    with open_site(case, MPI.COMM_SELF) as site:
+        return site.grid.squeeze(site.problem(case).maps["given"][site.grid.owned])
 
 
 def on_nodes(source):

@@ -57,7 +57,7 @@ def count(
     near = overlap.window([(low - by, high + by) for (low, high), by in zip(pixels.walls, margins, strict=True)])
     with reading():
         sums = np.zeros(3)
-        for tile, values, remote in _whole_file(raster, pixels, overlap, near):
+        for _, values, remote in _whole_file(raster, pixels, overlap, near):
             sums += values.sum(), abs(values).sum(), abs(remote).sum()
     total, size, remote_size = comm.allreduce(sums)
 

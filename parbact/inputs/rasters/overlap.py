@@ -29,8 +29,10 @@ class Overlap:
         self.edges: list[np.ndarray] = []
         self.parents: list[np.ndarray] = []
         self.shares: list[np.ndarray] = []
-        for edges, scale in zip(pixels.edges, pixels.scales, strict=True):
-            parts = np.ceil(np.diff(edges) * scale * (1 - 1e-9)).clip(1).astype(int)
+        around = pixels.window(pixels.edges, [(2 * low - high, 2 * high - low) for low, high in pixels.walls])
+        for edges, scale, some in zip(pixels.edges, pixels.scales, around, strict=True):
+            parts = np.ones(len(edges) - 1, int)
+            parts[some] = np.ceil(np.diff(edges)[some] * scale * (1 - 1e-9)).clip(1)
             self.edges.append(np.interp(np.arange(parts.sum() + 1), np.r_[0, parts.cumsum()], edges))
             self.parents.append(np.arange(len(parts)).repeat(parts))
             self.shares.append(1 / parts.repeat(parts))
@@ -117,11 +119,10 @@ class Overlap:
                 steps.append((cell, (cell >= 0) * length / tile.size[:, n]))
             by_axis.append(steps)
         entries = []
-        for steps in itertools.product(*by_axis):
-            shares = math.prod((share for _, share in steps), start=np.ones(1))
-
+        for corner in itertools.product(*by_axis):
+            shares = math.prod((share for _, share in corner), start=np.ones(1))
             kept = np.flatnonzero(shares)
-            cells = np.ravel_multi_index([cell[kept] for cell, _ in steps], [len(some) for some in self._nodes])
+            cells = np.ravel_multi_index([cell[kept] for cell, _ in corner], [len(some) for some in self._nodes])
             entries.append((shares[kept] * weights[kept], cells, tile.pixel[kept]))
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
         return sparse.csc_array((values, (rows, columns)), (self.cells, math.prod(map(len, tile.samples))))

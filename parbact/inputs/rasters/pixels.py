@@ -51,17 +51,16 @@ class Pixels:
         return self._systems is not None
 
     def require_overlap(self) -> None:
-        if not self.meets_grid:
-            raise self.wholly_outside()
+        if self.meets_grid:
+            return
 
-    def wholly_outside(self) -> DataError:
         def extent(bounds: Bounds) -> str:
             parts = [f"{axis.name} = {low:g} to {high:g}" for axis, (low, high) in zip(self.axes, bounds, strict=True)]
             return ", ".join(parts[::-1])
 
         covered = extent([(one[0], one[-1]) for one in self.centres])
         wanted = extent([(one.min(), one.max()) for one in self.to_raster(_lattice(self.walls))])
-        return DataError(f"it covers {covered}, wholly outside the grid or its land: the grid has {wanted}")
+        raise DataError(f"it covers {covered}, wholly outside the grid, which has {wanted}")
 
     def to_raster(self, places: Arrays) -> Arrays:
         if self._systems:

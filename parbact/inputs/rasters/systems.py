@@ -59,7 +59,9 @@ def _refuse_bare_degrees(raster: Raster, case: Case) -> None:
     if not projection.may_be_degrees(*box):
         return
     walls = np.array([(axis.low, axis.high) for axis in case.axes])
-    lon, lat = projection.transform(case.crs, projection.DEGREES, *np.meshgrid(*np.linspace(*walls.T, 65).T))
+    lon, lat = projection.transform(
+        case.crs, projection.DEGREES, *np.meshgrid(*(np.linspace(low, high, 65) for low, high in walls))
+    )
     width, height = np.ptp(box, axis=1)
     holds_degrees = (((lon - box[0, 0]) % 360 <= width) & (box[1, 0] <= lat) & (lat <= box[1, 1])).any()
     shared = (np.minimum(box, walls)[:, 1] - np.maximum(box, walls)[:, 0]).clip(0).prod()

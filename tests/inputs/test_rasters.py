@@ -118,6 +118,7 @@ def test_a_result_with_a_sea_is_a_map_in_another_projection():
     places = np.meshgrid(np.linspace(*utm["x"], 7), np.linspace(*utm["y"], 5))
     degrees = pyproj.Transformer.from_crs(32618, "OGC:CRS84").transform(*places)
     assert read(source, utm)[0] == pytest.approx(slope(*degrees), abs=1e-4)
+    assert read(parbact.open("first.h5")["u"].isel(t=-1), utm)[0] == pytest.approx(read(source, utm)[0])
 
 
 @pytest.mark.parametrize("shape", [(6, 9), (35, 61), (300, 700)])

@@ -25,7 +25,8 @@ def outcome(path, accuracy):
         share = abs(u - stored.file["exact"][:]).max() / abs(u).max() / accuracy
         last_run = stored.case().nodes * (summary["steps"] + summary["rejected_steps"])
     verdict = f"{share:.2g}" if share < 1 else f"**missed: {share:.2g}**"
-    return f"{verdict}; {'×'.join(map(str, summary['cells']))}; {summary['node_steps'] / last_run:.2f}; {time.monotonic() - started:.1f} s"
+    cells, cost = "×".join(map(str, summary["cells"])), summary["node_steps"] / last_run
+    return f"{verdict}; {cells}; {cost:.2f}; {time.monotonic() - started:.1f} s"
 
 
 if __name__ == "__main__":

@@ -47,7 +47,8 @@ def follow(start: Callable[..., dict[str, Any]], arguments: Namespace, session: 
     lines = [headline, species_table(summary["species"])]
     for name, one in summary.get("observations", {}).items():
         lines.append(
-            f"{name}: {counted(one['rows'], 'observation')} add up to {one['counted']:,.7g}, and {one['expected']:,.7g} were expected."
+            f"{name}: {counted(one['rows'], 'observation')} add up to {one['counted']:,.7g},"
+            f" and {one['expected']:,.7g} were expected."
         )
     if "log_likelihood" in summary:
         lines.append(f"The log-likelihood is {summary['log_likelihood']:,.2f}.")

@@ -98,7 +98,7 @@ class _Forecast:
         centre = runs.one(Request({}, self._tables, may_warn=True))
         if change:
             runs.one(Request(change, self._tables))
-        self._most_steps, self._done = max(50 * centre.count, 20_000), 0
+        self._most_steps, self._done = max(50 * centre.taken, 20_000), 0
         vectors, self._outcomes = self._plausible_draws(count, self._log_likelihood(centre))
         self._changed: list[Outcome] = []
         for outcome in self._run(vectors, change) if change else ():
@@ -142,7 +142,7 @@ class _Forecast:
         return outcomes
 
     def _plausible_draws(self, count: int, best: float) -> tuple[np.ndarray, list[Outcome]]:
-        """A ridge of the likelihood may curve. A draw that has left it is moved halfway to the fit, until it is back."""
+        """A ridge of the likelihood may curve. A draw that has left it moves halfway to the fit, until it is back."""
         unknowns = self._unknowns
         offsets = self._random.normal(size=(50 * count, len(self._spread))) @ self._spread.T
         is_outside = ((offsets < unknowns.low - unknowns.start) | (offsets > unknowns.high - unknowns.start)).sum(
@@ -155,7 +155,7 @@ class _Forecast:
             if attempt == 1 and len(left) > count / 4:
                 notify(
                     self._comm,
-                    f"{len(left)} of {count} draws explain the counts far worse than the fit does, and are moved towards it",
+                    f"{len(left)} of {count} draws explain the counts badly, and are moved towards the fit",
                 )
             offsets[left] /= 2 if attempt else 1
             self._total += len(left) * bool(attempt)
@@ -167,7 +167,8 @@ class _Forecast:
         return unknowns.start + offsets, [kept[n] for n in range(count)]
 
     def write(self, path: Path) -> dict[str, Any]:
-        entries, rows, bands = {}, [], []
+        entries, bands = {}, []
+        rows: list[dict[str, Any]] = []
         for name, score in self._scores.items():
             table, repeats = score.observed, -(-_NOISES // len(self._outcomes))
             raw = np.array([outcome.expected[name] for outcome in self._outcomes] * repeats)

@@ -50,7 +50,7 @@ class Objective:
             (self._outcomes[key],) = self._runs([self._request(vector)._replace(may_warn=may_warn)])
         if isinstance(outcome := self._outcomes[key], ParbactError):
             raise outcome
-        self._most_steps = min(self._most_steps, max(_PATIENCE * outcome.count, _FEW_STEPS))
+        self._most_steps = min(self._most_steps, max(_PATIENCE * outcome.taken, _FEW_STEPS))
         return outcome
 
     def settle(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
@@ -74,7 +74,8 @@ class Objective:
     def nudged(self, vector: np.ndarray) -> list[tuple[float, Expected]]:
         """For each unknown, a small change and what is then expected. All these runs take the same steps."""
         if self._nudged[0] != (key := vector[: self._count].tobytes()):
-            base, found = self.outcome(vector), {}
+            base = self.outcome(vector)
+            found: dict[int, tuple[float, Expected]] = {}
             room = np.where(vector + _NUDGE > self.high, -_NUDGE, _NUDGE)
             for nudges in (room, -room):
                 left = [n for n in range(self._count) if n not in found]

@@ -33,7 +33,8 @@ def conclude(
     has_held_out = any(len(scores[name].is_seen) > len(score.is_seen) for name, score in objective.scores.items())
     nudged = (whole if has_held_out else objective).nudged(top.vector)
 
-    entries, bands, rows, log_likelihood = {}, [], [], 0.0
+    entries, bands, log_likelihood = {}, [], 0.0
+    rows: list[dict[str, Any]] = []
     for name, score in scores.items():
         raw, table = expected[name], score.observed
         low, high = _band(score, raw, np.array([(other[name] - raw) / nudge for nudge, other in nudged]), doubt)
@@ -70,7 +71,8 @@ def conclude(
     if not top.is_top:
         remarks.insert(
             0,
-            "the fit did not converge, so its values and intervals are in doubt. Fit the fitted case again, or try more starts",
+            "the fit did not converge, so its values and intervals are in doubt."
+            " Fit the fitted case again, or try more starts",
         )
     for remark in remarks:
         warn(comm, remark)

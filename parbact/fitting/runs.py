@@ -35,7 +35,7 @@ class Request(NamedTuple):
 class Outcome(NamedTuple):
     expected: dict[str, np.ndarray]
     steps: np.ndarray | None
-    count: int
+    taken: int  # steps
 
 
 class Interrupted(Exception):
@@ -96,7 +96,6 @@ class Runs:
         site = self._site if self._site.serves(case) else None
         with Solver(case, self._group, site=site, counting=True) as solver, flush_subnormals():
             observer, integrator, most = Observer(solver, request.tables), solver.integrator, solver.steps_at_once()
-            is_adaptive = isinstance(integrator, AdaptiveSteps)
             if isinstance(integrator, AdaptiveSteps):
                 integrator.keep_steps() if request.steps is None else integrator.replay(request.steps)
             observer.look()
@@ -110,7 +109,9 @@ class Runs:
             expected = observer.expected()
         if not all(np.isfinite(values).all() for values in expected.values()):
             raise RunError("an expected value is not finite")
-        return Outcome(expected, integrator.kept_steps() if is_adaptive else None, integrator.steps)  # type: ignore[attr-defined]
+        return Outcome(
+            expected, integrator.kept_steps() if isinstance(integrator, AdaptiveSteps) else None, integrator.steps
+        )
 
 
 @contextmanager

@@ -26,13 +26,15 @@ class Uncertainty(NamedTuple):
     loss: float  # of log-likelihood, that a draw has on average
 
     def remarks(self, names: Sequence[str]) -> list[str]:
-        found, told = [], set()
+        found = []
+        told: set[int] = set()
         for n in np.flatnonzero(~self.is_identifiable):
             group = np.flatnonzero(~self.is_identifiable & (abs(self.correlations[n]) > 0.9))
             if n not in told and len(group) > 1:
                 *others, last = (names[one] for one in group)
                 found.append(
-                    f"{', '.join(others)} and {last} cannot be told apart: only a combination of them matters. Fix one of them"
+                    f"{', '.join(others)} and {last} cannot be told apart:"
+                    " only a combination of them matters. Fix one of them"
                 )
             elif n not in told:
                 found.append(f"the observations say next to nothing about {names[n]} within its range")

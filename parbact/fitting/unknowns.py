@@ -1,4 +1,4 @@
-"""The parameters to fit, as one vector. A positive one is there as its logarithm, and any other in units of its range."""
+"""The parameters to fit, as one vector. A positive one is its logarithm, and any other in units of its range."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-# An expected count of zero would make one case impossible, and leave a fit no slope to follow.
-_LEAST_COUNT, _LEAST_VALUE = 1e-9, 1e-100
+# An expected value of zero would make one case impossible. Above this, a fit has a slope to follow.
+_LEAST = 1e-100
 
 
 class Noise(ABC):
@@ -31,7 +31,7 @@ class Noise(ABC):
 class NegativeBinomial(Noise):
     """The variance is m + m²/k."""
 
-    least = _LEAST_COUNT
+    least = _LEAST
 
     def log_density(self, y: Any, m: Any, k: Any) -> Any:
         ways = -np.log(y + k) - special.betaln(k, y + 1)
@@ -52,7 +52,7 @@ class NegativeBinomial(Noise):
 
 
 class Poisson(Noise):
-    least = _LEAST_COUNT
+    least = _LEAST
 
     def log_density(self, y: Any, m: Any, _: Any) -> Any:
         return special.xlogy(y, m) - m - special.gammaln(y + 1)
@@ -88,7 +88,7 @@ class Normal(Noise):
 class Lognormal(Normal):
     """m is the median, and σ is that of the logarithm."""
 
-    least = _LEAST_VALUE
+    least = _LEAST
 
     def log_density(self, y: Any, m: Any, sigma: Any) -> Any:
         return super().log_density(y, m, sigma) - np.log(y)

@@ -1,7 +1,7 @@
 """One table of observations, with what is estimated of its noise.
 
-With `track`, an expected value mₜ is multiplied by (c + Σ δᵏ yₜ₋₁₋ₖ)/(c + Σ δᵏ mₜ₋₁₋ₖ) over the earlier rows k ≥ 0 of its
-column that were observed. The likelihood is then that of forecasts one period ahead.
+With `track`, an expected value mₜ is multiplied by (c + Σ δᵏ yₜ₋₁₋ₖ)/(c + Σ δᵏ mₜ₋₁₋ₖ) over the earlier rows k ≥ 0
+of its column that were observed. The likelihood is then that of forecasts one period ahead.
 """
 
 from typing import Any

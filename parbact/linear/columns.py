@@ -71,7 +71,7 @@ class FluxFactors:
         beyond: str,
         varies: bool,
     ) -> None:
-        """`beyond` the ends lie "walls", "ghosts" or "each other". If the bands vary, they are copied when factorised."""
+        """`beyond` the ends lie "walls", "ghosts" or "each other". Bands that vary are copied when factorised."""
         self._dimension, self._passes, self._ends = dimension, Passes(solved.shape, solved), (ends.start, ends.stop - 1)
         self._bands, self._shift, self._copy = bands, shift, []
         own = bands

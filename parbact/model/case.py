@@ -298,7 +298,10 @@ class Case:
         return self._build(self._document.overridden(overrides))
 
     def with_counters(self) -> Case:
-        """For the steps alone: each count is one more species, which adds up what is counted at its node."""
+        """For the steps alone: each count is one more species, which adds up what is counted at its node.
+
+        Its error is left to the species that it is made of.
+        """
         nothing = (ZERO,) * len(self.axes)
         counters = [
             Species(
@@ -310,6 +313,7 @@ class Case:
                 (None,) * len(self.axes),
                 None,
                 nothing,
+                negligible=math.inf,
                 nonnegative=False,
             )
             for name, one in self.observations.items()

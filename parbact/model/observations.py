@@ -9,8 +9,21 @@ from .case import BY_REGION, NOISES, Observation, Unknown
 from .sources import TABLE_KEYS, regions_named, table_file, times_in
 from .table import Table
 
-_KEYS = (*TABLE_KEYS, "time", "origin", "date_format", "regions", "column")
-_KEYS += ("count", "period", "value", "at", "noise", "dispersion", "track")
+_KEYS = (
+    *TABLE_KEYS,
+    "time",
+    "origin",
+    "date_format",
+    "regions",
+    "column",
+    "count",
+    "period",
+    "value",
+    "at",
+    "noise",
+    "dispersion",
+    "track",
+)
 FITTED_KEYS = ("converged", "log_likelihood", "until", "names", "spread", "loss", "noise")
 
 

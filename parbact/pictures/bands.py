@@ -39,7 +39,7 @@ def draw_bands(tables: Sequence[Bands], path: Path, title: str) -> None:
     )
     down = -(-len(panels) // across)
     with canvas.figure(max(3.1 * across, 7), 2.1 * down + 1.1, title) as figure:
-        labelled = {}
+        labelled: dict[str, Any] = {}
         for number, (table, region) in enumerate(panels, start=1):
             axes = figure.add_subplot(down, across, number)
             _panel(axes, table, region)

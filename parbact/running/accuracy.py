@@ -84,14 +84,15 @@ class Search:
         fits = self._fits(case, 2 ** known.doublings_left(case, sizes, hopeful=True))
         if fits and not is_slow:
             return None
-        reached = f"the error of {case.species_names[number]} is about {share:.2g} of its size, and falls at order {order:.1f}"
+        name = case.species_names[number]
+        reached = f"the error of {name} is about {share:.2g} of its size, and falls at order {order:.1f}"
         memory, disk = (needs.size_text(growth * need(case)) for need in (needs.memory_bytes, needs.result_bytes))
         return (
-            f"an accuracy of {known.accuracy:g} cannot be had {'soon' if fits else 'here'}. On {_cells(case.cells)} cells"
-            f" {reached if share < np.inf else 'the error is not yet known'}. It would take about"
+            f"an accuracy of {known.accuracy:g} cannot be had {'soon' if fits else 'here'}. On {_cells(case.cells)}"
+            f" cells {reached if share < np.inf else 'the error is not yet known'}. It would take about"
             f" {_cells([factor * count for count in case.cells])} cells, {memory} of memory, {disk} of disk and over"
-            f" {growth * seconds / 3600:.2g} hours. {self._path} holds what was reached, and parbact resume goes on from"
-            f" it{'' if fits else ' on larger hosts'}"
+            f" {growth * seconds / 3600:.2g} hours. {self._path} holds what was reached, and parbact resume goes on"
+            f" from it{'' if fits else ' on larger hosts'}"
         )
 
     def _fits(self, case: Case, factor: int) -> bool:

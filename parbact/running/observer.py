@@ -23,7 +23,7 @@ class Observer:
         }
         marks = np.unique(np.concatenate([np.empty(0), *(times for name in tables for times in self._marks_of(name))]))
         self._marks = marks[np.diff(marks, prepend=-np.inf) > 1e-9 * marks].tolist()
-        # At each mark so far: a reading, or the counts since t = 0.
+        # At each mark so far: a reading, or the counts since the mark before. A running total would lose small ones.
         self.seen: dict[str, list[Any]] = {name: [] for name in tables}
         self._count = 0
 
@@ -52,6 +52,8 @@ class Observer:
                 else:
                     found = [solver.total(fields[counter_name(name)])]
                 self.seen[name].append(found)
+            for number in range(len(solver.case.species), len(fields)):
+                solver.integrator.clear(number)
             self._count += 1
 
     def expected(self) -> dict[str, np.ndarray]:
@@ -60,7 +62,12 @@ class Observer:
         for name, table in self._tables.items():
             places = [marks.searchsorted(times * (1 + 1e-9), "right") - 1 for times in self._marks_of(name)]
             seen, is_passed = np.reshape(self.seen[name], (-1, len(table.columns))), places[-1] < self._count
-            found[name] = seen[places[-1][is_passed]] - (seen[places[0][is_passed]] if len(places) == 2 else 0)
+            last = places[-1][is_passed]
+            if name in self._points or not len(last):
+                found[name] = seen[last]
+            else:
+                bounds = np.column_stack([places[0][is_passed], last]).ravel() + 1
+                found[name] = np.add.reduceat(np.pad(seen, ((0, 1), (0, 0))), bounds)[::2]
         return found
 
     def summary(self) -> dict[str, Any]:

@@ -165,7 +165,7 @@ class Solver:
         return [self.t, *(value for one in self.statistics() for value in one), *np.ravel(by_region).tolist()]
 
     def field(self, name: str) -> np.ndarray:
-        """A species or an extra field on this rank's own nodes, with NaN at sea. It may be a view, good for this step."""
+        """A species or an extra field on this rank's own nodes, NaN at sea. It may be a view, good for this step."""
         if name not in self.case.stored_names:
             raise InputError(f'no species or field "{name}"; {choices(name, self.case.stored_names)}')
         values, mask = self._block(name)[self.grid.owned], self.site.land.mask
@@ -216,8 +216,9 @@ class Solver:
         for key, values in self.integrator.estimates().items():
             for entry, value in zip(summary.values(), values, strict=False):
                 entry[key] = value
-        for name, entry in summary.items() if self.shares else ():
-            entry["regions"] = dict(
-                zip(self.shares.names.names, self.shares.totals(self._block(name)).tolist(), strict=True)
-            )
+        for name, entry in summary.items():
+            if self.shares:
+                entry["regions"] = dict(
+                    zip(self.shares.names.names, self.shares.totals(self._block(name)).tolist(), strict=True)
+                )
         return summary

@@ -94,8 +94,8 @@ class FluxMovement:
         found = []
         if peclet > _MOST_PECLET:
             found.append(
-                f"{name}'s flow crosses a cell faster than it diffuses (v h/d is up to {peclet:.3g}), so it is smeared as by"
-                " a diffusion of v h/2, and only of first order. Smaller cells lessen that"
+                f"{name}'s flow crosses a cell faster than it diffuses (v h/d is up to {peclet:.3g}), so it is"
+                " smeared as by a diffusion of v h/2, and only of first order. Smaller cells lessen that"
             )
         if not case.time.tolerance and crossings * case.time.step > _MOST_COURANT:
             found.append(

@@ -69,6 +69,12 @@ class Integrator(ABC):
             self._combined_at = self.t
         return self._combined
 
+    def clear(self, number: int) -> None:
+        """Set a species that no other depends on to zero."""
+        for run in self._runs():
+            run[number] = 0
+        self._combined_at = None
+
     def estimates(self) -> dict[str, list[float]]:
         """Each species' estimated errors now, by their names in the summary."""
         if not self._fine:

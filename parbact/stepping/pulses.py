@@ -21,6 +21,9 @@ def missed_pulse(problem: Problem, timeline: Timeline, clock: Clock) -> str | No
 
 def _look(problem: Problem, timeline: Timeline, clock: Clock, landmarks: np.ndarray) -> str | None:
     case, stops = problem.case, timeline.stops
+    # A pulse whose top is at a step's end shows in the middles of the steps on either side.
+    sides = np.outer([1 - 1e-9, 1 + 1e-9], landmarks).ravel()
+    landmarks = np.r_[landmarks, np.mean(clock.step_around(sides[sides < case.time.end]), axis=0)]
     before, after = clock.step_around(landmarks)
     share, stretch = (landmarks - before) / (after - before), stops.times.searchsorted(landmarks, "right") - 1
     around = np.clip([before, landmarks, after], stops.earliest[stretch], stops.latest[stretch])

@@ -95,7 +95,8 @@ class Watch:
     def verdict(self, is_smooth: bool) -> str | None:
         """Collective. If the last steps were smooth, their own bend shows the error of diffusion and of sources too."""
         self._review()
-        errors = np.maximum(self._worst, self._bend * is_smooth)
+        is_minded = self._peaks > [species.negligible for species in self._system.case.species]
+        errors = np.where(is_minded, np.maximum(self._worst, self._bend * is_smooth), 0)
         if errors.max() <= self._alarm:
             return None
         return f"{self._system.case.species_names[errors.argmax()]} may be several percent off, or more"

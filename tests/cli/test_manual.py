@@ -16,12 +16,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text("utf-8"), re.M | re.S)
 
 
-def follow(page, capsys):
+def follow(page, capsys, *smaller):
     """Run each `$ parbact` line. The lines below one must be part of its output."""
     sessions = [session for block in blocks(page, "console") for session in block.split("$ parbact ")[1:]]
     assert sessions
     for words, *shown in map(str.splitlines, sessions):
-        assert main(shlex.split(words)) == 0
+        assert main([*shlex.split(words), *smaller]) == 0
         printed = capsys.readouterr().out
         for line in shown:
             assert line in printed
@@ -37,6 +37,11 @@ def test_from_a_model_to_a_picture(capsys):
 def test_how_much_sanitation(capsys):
     follow("sanitation.md", capsys)
     assert Path("plans.png").exists()
+
+
+def test_from_counts_to_a_forecast(capsys):
+    follow("fitting.md", capsys, "--set", "grid.spacing=5", "--tolerance", "0.01")
+    assert Path("island-forecast.png").exists()
 
 
 def test_python_examples():

@@ -16,6 +16,13 @@ OUTPUT = Path(__file__).parents[1] / "build"
 OUTPUT.mkdir(exist_ok=True)
 
 NO_FRAMES = {"output.times": [], "output.every": False}
+HAITI = os.path.abspath(os.environ.get("HAITI", ""))
+
+
+def require_haiti():
+    if not os.path.isfile(HAITI):
+        print("Haiti is left out: set HAITI to the haiti.toml that docs/haiti.md describes.")
+        sys.exit()
 
 
 def python(*words, ranks=1, launcher=(), interpreter=sys.executable):

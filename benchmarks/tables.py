@@ -18,8 +18,8 @@ from parbact.inputs.raster_csv import from_csv
 from parbact.inputs.series import read_series
 from parbact.model.case import MapFile, SeriesFile
 """
-MAP = "from_csv(MapFile(path, None, None, None, None, None))"
-SERIES = "read_series(SeriesFile(path, 'date', 'mm', '2000-01-01', False, None, None, None))"
+MAP = "from_csv(MapFile(path=path))"
+SERIES = "read_series(SeriesFile(path=path, time='date', column='mm', origin='2000-01-01', date_format=None))"
 PEAK_MEMORY = """
 def status(name):
     return int(open("/proc/self/status").read().split(name)[1].split()[0]) * 1024

@@ -50,6 +50,8 @@ def fit(
     path = Path(f"{case.name}-fitted.toml" if output is None else output).expanduser()
     if path.suffix != ".toml":
         raise InputError(f"cannot write {path}: the fitted case's name must end in .toml")
+    if case.arrays:
+        raise InputError("a case with arrays cannot be fitted, since the fitted case is a file; save them as files")
     if not 1 <= starts <= 10_000:
         raise InputError(f"the starts must be from 1 to 10,000, not {starts}")
     last = case.time.end if until is None else min(time_of(case, until, "until"), case.time.end)

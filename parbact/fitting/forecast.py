@@ -98,6 +98,12 @@ class _Forecast:
         centre = runs.one(Request({}, self._tables, may_warn=True))
         if change:
             runs.one(Request(change, self._tables))
+        for name in {key.removeprefix("parameters.") for key in change or ()} & case.fit.keys():
+            warn(
+                comm,
+                f"{name} was fitted, so the change gives all its draws one value, and what is averted is the less"
+                " certain. To scale it, multiply it in the case by a parameter that is 1, and change that",
+            )
         self._most_steps, self._done = max(50 * centre.taken, 20_000), 0
         vectors, self._outcomes = self._plausible_draws(count, self._log_likelihood(centre))
         self._changed: list[Outcome] = []

@@ -7,7 +7,7 @@ import pytest
 from support import SCHEMES, load, refusal, solve, summarise
 
 import parbact
-from parbact.model.methods import METHODS, Orders
+from parbact.model.methods import METHODS
 
 SMOOTH = {"grid.cells": [20, 14], "definitions.noise": 0, "d1": 0.01, "d2": 0.005, "time.end": 8, "output.times": []}
 CHOICES = [(key, value) for key, values in METHODS.items() for value in values if key != "time.scheme"]
@@ -20,7 +20,7 @@ def last_orders(study, norm="max"):
 @pytest.mark.parametrize("scheme", METHODS["time.scheme"])
 @pytest.mark.parametrize(("key", "value"), CHOICES)
 def test_every_method_has_the_orders_that_it_declares(scheme, key, value):
-    declared = Orders(*map(max, METHODS["time.scheme"][scheme], METHODS[key][value]))
+    declared = METHODS[key][value]
     choice = {"time.scheme": scheme, key: value}
     in_time = parbact.converge(load("endemic", SMOOTH | choice), steps=[0.05, 0.025, 0.0125])
     assert last_orders(in_time) == pytest.approx([declared.time] * 2, abs=0.15)

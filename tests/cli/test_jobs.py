@@ -4,19 +4,24 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import xarray
+from outbreaks import DAYS, TRUTH, drawn, outbreak, true_counts, write_counts
 from support import ENVIRONMENT, ROOT
 
+import parbact
 
-def submit(script, *words, ranks=1, restarts=0):
+
+def submit(script, *words, case="endemic", ranks=1, restarts=0, launch=None):
     """Gives the job's status."""
-    srun = f'while [ -z "${{1##--*}}" ]; do shift; done; exec {f"mpiexec -n {ranks}" * (ranks > 1)} "$@"'
+    launch = launch or f'exec {f"mpiexec -n {ranks}" * (ranks > 1)} "$@"'
+    srun = f'while [ -z "${{1##--*}}" ]; do shift; done; {launch}'
     for name, body in (("srun", srun), ("scontrol", 'echo "$@" >asked')):
         Path(name).write_text(f"#!/bin/sh\n{body}\n")
         Path(name).chmod(0o755)
     settings = {"PATH": f"{Path.cwd()}:{ENVIRONMENT['PATH']}", "PYTHON": sys.executable, "SLURM_JOB_ID": "7"}
     settings |= {"SLURM_ARRAY_JOB_ID": "5", "SLURM_ARRAY_TASK_ID": "1", "SLURM_RESTART_COUNT": str(restarts)}
-    words = ["bash", ROOT / "jobs" / script, "endemic", *map(str, words)]
+    words = ["bash", ROOT / "jobs" / script, case, *map(str, words)]
     return subprocess.run(words, env=ENVIRONMENT | settings, timeout=120).returncode
 
 
@@ -39,3 +44,15 @@ def test_an_arrays_task_resumes_its_own_result_and_no_older_one():
     # Another job, which was preempted before it could find the name taken.
     assert submit("array.sbatch", "--cells", 12, restarts=1) == 2
     assert not list(Path().glob(".*"))
+
+
+def test_the_fits_job_requeues_itself_on_a_signal_and_goes_on():
+    write_counts(0 * DAYS)
+    write_counts(drawn(true_counts(), 0))
+    Path("case.toml").write_text(outbreak().to_toml())
+    # The warning comes as soon as there is a best point.
+    warning = '"$@" & until [ -e fit-7.toml ]; do sleep 0.02; done; kill -USR1 $!; wait $!'
+    assert submit("fit.sbatch", "--starts", 4, case="case.toml", launch=warning) == 75
+    assert Path("asked").read_text() == "requeue 7\n"
+    assert submit("fit.sbatch", "--starts", 4, case="case.toml", restarts=1) == 0
+    assert parbact.load("fit-7.toml").parameters["beta"] == pytest.approx(TRUTH["beta"], rel=0.1)

@@ -192,6 +192,7 @@ def test_a_forecast_covers_the_future_and_counts_what_a_change_averts(counts, ex
         ({"fit.betta": [1, 2]}, {}, 'did you mean "beta"'),
         ({"fit.beta": [2, 1]}, {}, "low less than high"),
         ({"observations.cases": False}, {}, "there are none"),
+        ({"data.unused": np.ones(9)}, {}, "with arrays cannot be fitted"),
         ({}, {"until": 2}, "too few"),
         ({}, {"until": "2024-01-01"}, "must be a number"),
         ({}, {"output": "counts.toml", "overwrite": True}, "would replace this input"),

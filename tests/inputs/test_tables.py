@@ -11,14 +11,14 @@ from support import from_text, solve
 from parbact.inputs.data_error import DataError
 from parbact.inputs.headed_table import HeadedTable
 from parbact.inputs.sheet_files import open_sheet
-from parbact.model.case import SeriesFile
+from parbact.model.case import TableFile
 
 ORIGIN = "2024-01-01"
 LONG = 40_000  # rows: more than a sample, and than a block of dates
 
 
 def opened(name, sheet=None):
-    return HeadedTable(open_sheet(SeriesFile(Path(name), "t", "v", None, False, None, None, None, sheet)), "t", "v")
+    return HeadedTable(open_sheet(TableFile(path=Path(name), sheet=sheet)), "t", "v")
 
 
 def csv_table(*lines):
@@ -119,7 +119,7 @@ def test_a_doubtful_number_beyond_the_sample_is_refused():
 def test_every_digit_is_kept(mark, columns):
     values = np.random.default_rng(0).uniform(1e-4, 1e-3, (50, 2))
     Path("table.csv").write_text("\n".join(f"{a!r};{b!r}".replace(".", mark) for a, b in values.tolist()))
-    sheet = open_sheet(SeriesFile(Path("table.csv"), "", "", None, False, None, None, None))
+    sheet = open_sheet(TableFile(path=Path("table.csv")))
     np.testing.assert_array_equal(sheet.numbers(range(50), columns), values[:, columns])
 
 

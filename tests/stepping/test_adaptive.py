@@ -16,7 +16,7 @@ time = { end = 2, tolerance = 0.1 }
 definitions.bump = "sin(pi*x/2) * sin(pi*y)"
 [species]
 a = { diffusion = 0.01, decay = 0.7, reaction = "b*c - a^2 + bump*t/4", initial = "bump", boundary = { value = 0 } }
-b = { diffusion = [0.02, 0.01], reaction = "a / (1 + c^2) - b*y", initial = "1 + x/3", boundary = { derivative = 0.1 } }
+b = { diffusion = [0.02, 0.004], reaction = "a/(1 + c^2) - b*y", initial = "1 + x/3", boundary = { derivative = 0.1 } }
 c = { diffusion = 0, reaction = "exp(-a) + b - c^2", initial = "x/2 + y^2" }
 """
 

@@ -1,0 +1,141 @@
+"""Haiti: its set-up, and its run against SciPy's solve_ivp."""
+
+from harness import HAITI, NO_FRAMES, markdown, publish, require_haiti  # isort: skip
+
+import logging
+import time
+
+import numpy as np
+from accuracy import Point, time_to
+from mpi4py import MPI
+from scipy import integrate, sparse
+
+import parbact
+from parbact.model.expressions.tree import symbol
+from parbact.running.solver import Solver
+
+END, LOOKS = 728, np.arange(91, 729, 91)
+ERRORS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+
+OURS = [
+    *({"step": step, "order": 2} for step in (1, 1 / 2, 1 / 4)),
+    *({"step": step, "order": 4} for step in (1, 1 / 2)),
+    *({"tolerance": tolerance} for tolerance in (1e-2, 1e-4, 1e-6, 1e-8)),
+]
+# The rain bends at every midnight, so the peer does best at tight tolerances if it starts afresh there.
+THEIRS = [
+    *({"method": method, "rtol": rtol, "daily": False} for method in ("RK23", "RK45") for rtol in (1e-2, 1e-3, 1e-4)),
+    *({"method": method, "rtol": rtol, "daily": True} for method in ("RK23", "RK45") for rtol in (1e-3, 1e-5, 1e-7)),
+    {"method": "DOP853", "rtol": 1e-7, "daily": True},
+    {"method": "BDF", "rtol": 1e-3, "daily": False},
+]
+
+
+def load(overrides):
+    return parbact.load(HAITI, NO_FRAMES | {"time.end": END} | overrides)
+
+
+class SparseModel:
+    """The same equations on the nodes of the land, with parbact's operator as a CSR matrix."""
+
+    def __init__(self):
+        with Solver(load({}), MPI.COMM_SELF) as solver:
+            problem, grid, bands = solver.problem, solver.grid, solver.system.movers[2].bands
+            self.land = land = np.broadcast_to(problem.land.mask, grid.shape)
+            self.start = np.concatenate([block[grid.ghosted][land] for block in solver.integrator.state()])
+            self.people = problem.maps["people"][grid.ghosted][land]
+            self.rain = np.array([problem.evaluate(symbol("rain"), day)[land] for day in range(END + 2)])
+            self.parameters = solver.case.parameters
+            terms = [
+                (step * stride, band[grid.ghosted].ravel())
+                for dimension, stride in ((0, grid.shape[2]), (2, 1))
+                for step, band in zip((-1, 1), bands[dimension], strict=False)
+            ]
+        whole = sum(sparse.diags(band) @ sparse.eye(land.size, k=offset) for offset, band in terms)
+        whole -= sparse.diags(sum(band for _, band in terms) + self.parameters["mortality"])
+        self.operator = whole.tocsr()[land.ravel()][:, land.ravel()]
+        p = self.parameters
+        self.shed = p["mortality"] * p["shedding"] * (1 + p["washout"] * self.rain) / self.people
+        self.shed_slope = np.diff(self.shed, axis=0)
+
+    def rates(self, t, state):
+        p, day, (susceptible, ill, bacteria) = self.parameters, int(t), state.reshape(3, -1)
+        infection = p["beta"] * np.exp(-p["progress"] * t) * susceptible * bacteria / (1 + bacteria)
+        return np.concatenate(
+            [
+                p["waning"] * (self.people - susceptible - ill) - infection,
+                infection - p["recovery"] * ill,
+                self.operator @ bacteria + (self.shed[day] + (t - day) * self.shed_slope[day]) * ill,
+            ]
+        )
+
+    def solve(self, method, rtol, daily):
+        count = len(self.people)
+        options = {"method": method, "rtol": rtol, "atol": rtol * np.repeat(self.start.reshape(3, -1).mean(1), count)}
+        if method == "BDF":
+            options["jac_sparsity"] = sparse.kron(np.ones((3, 3)), sparse.eye(count)) + sparse.kron(
+                np.diag([0, 0, 1]), abs(self.operator)
+            )
+        started, states = time.perf_counter(), [self.start]
+        if daily:
+            for day in range(END):
+                states.append(
+                    integrate.solve_ivp(self.rates, (day, day + 1), states[-1], first_step=1, **options).y[:, -1]
+                )
+            states = np.array(states)[LOOKS]
+        else:
+            states = integrate.solve_ivp(self.rates, (0, END), self.start, t_eval=LOOKS, **options).y.T
+        return time.perf_counter() - started, states.reshape(len(LOOKS), 3, -1)[:, 1]
+
+
+def solve_with_parbact(settings, land):
+    with parbact.Simulation(load({"time": settings})) as simulation:
+        started, ill = time.perf_counter(), []
+        for t in LOOKS:
+            simulation.advance_to(t)
+            ill.append(simulation.gather("I")[land[:, 0]])
+        return time.perf_counter() - started, np.array(ill)
+
+
+def against_solve_ivp():
+    model = SparseModel()
+    _, reference = model.solve("DOP853", 1e-12, daily=True)
+
+    def point(solve, settings, repeats):
+        seconds, ill = min((solve() for _ in range(repeats)), key=lambda found: found[0])
+        return Point(seconds, abs(ill - reference).max() / reference.max(), 0, settings)
+
+    points = {
+        "parbact": [point(lambda one=one: solve_with_parbact(one, model.land), one, 5) for one in OURS],
+        "solve_ivp": [point(lambda one=one: model.solve(**one), one, 2) for one in THEIRS],
+    }
+    rows = [
+        [
+            solver,
+            ", ".join(f"{key} {value}" for key, value in one.settings.items()),
+            f"{one.error:.1e}",
+            f"{one.seconds:.3g}",
+        ]
+        for solver, ladder in points.items()
+        for one in ladder
+    ]
+    times = {error: [time_to(error, ladder) for ladder in points.values()] for error in ERRORS}
+    ratios = [[f"{error:.0e}", f"{a:.3g}", f"{b:.3g}", f"{b / a:.1f}"] for error, (a, b) in times.items() if a and b]
+    return "\n".join(
+        [
+            markdown(["solver", "settings", "error", "seconds"], rows),
+            markdown(["to an error of", "parbact's seconds", "solve_ivp's", "ratio"], ratios),
+        ]
+    )
+
+
+def set_up():
+    started = time.perf_counter()
+    with parbact.Simulation(load({"grid.spacing": 0.25})) as simulation:
+        return f"At 0.25 km, {simulation.case.nodes:,} nodes are set up in {time.perf_counter() - started:.1f} s.\n"
+
+
+if __name__ == "__main__":
+    require_haiti()
+    logging.getLogger("parbact").setLevel(logging.ERROR)
+    publish("haiti.md", "\n".join([set_up(), against_solve_ivp()]))

@@ -98,7 +98,7 @@ class _Forecast:
         centre = runs.one(Request({}, self._tables, may_warn=True))
         if change:
             runs.one(Request(change, self._tables))
-        for name in {key.removeprefix("parameters.") for key in change or ()} & case.fit.keys():
+        for name in {key.removeprefix("parameters.") for key in change or ()} & case.unknowns.keys():
             warn(
                 comm,
                 f"{name} was fitted, so the change gives all its draws one value, and what is averted is the less"

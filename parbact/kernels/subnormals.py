@@ -5,6 +5,8 @@ import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 # Which 32-bit word of the C library's fenv_t holds the control register, and its bits for flushing.
 _CONTROL = {"x86_64": (7, 0x8040), "aarch64": (0, 1 << 24)}
 
@@ -17,6 +19,8 @@ def _math_library() -> ctypes.CDLL | None:
 
 
 _LIBM = _math_library()
+# NumPy works these out once, and warns if it is first asked while they are flushed.
+np.finfo(np.float32), np.finfo(np.float64)
 
 
 @contextmanager

@@ -223,8 +223,16 @@ def sweep(
     fault[0] = bad
 
 
-@kernel(BLOCK, BLOCK, types.float64, FACTORS, VECTOR)
-def update(out: np.ndarray, w: np.ndarray, keep: float, slow_factors: Factors, scratch: np.ndarray) -> None:
-    """Finish the solve along the slow axis, and turn its result D into keep × w + D."""
+@kernel(BLOCK, BLOCK, types.float64, FACTORS, FACTORS, BLOCK, VECTOR)
+def update(
+    out: np.ndarray, w: np.ndarray, keep: float, slow: Factors, fast: Factors, beside: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Finish the solve along the slow axis, and turn its result D into keep × w + D.
+
+    `beside` is empty, or has the ghosts of lines along x that were solved with zero there.
+    """
     for j in range(out.shape[MIDDLE]):
-        substitute(out[:, j], w[:, j], keep, slow_factors, scratch)
+        if len(beside):
+            substitute(out[:, j], w[:, j], keep, slow, scratch, (beside[:, :, j], fast.table))
+        else:
+            substitute(out[:, j], w[:, j], keep, slow, scratch, None)

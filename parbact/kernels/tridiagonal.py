@@ -10,7 +10,7 @@ so a solve has three parts:
 Every kind of wall, a period, and the coupling to other ranks' blocks show only in the system for the ends.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
@@ -19,7 +19,7 @@ from ..parallel.grid import LANES
 from .compiler import MATRIX, STRIDED_BLOCK, VECTOR, inlined, kernel
 from .lanes import address, fma, load, load_columns, prefetch, store, store_columns
 
-SCALE, LOWER, FIRST, LAST, UPPER, SPIKE = range(6)
+SCALE, LOWER, FIRST, LAST, UPPER, SPIKE, BEFORE, AFTER = range(8)  # the last two answer a 1 on a ghost
 WALL, GHOST, OTHER_END = range(3)  # what lies beyond a block's end
 _AHEAD = 512  # doubles
 
@@ -32,7 +32,7 @@ class Factors(NamedTuple):
 
 
 def identity(size: int, owned: slice) -> Factors:
-    table = np.zeros((6, size))
+    table = np.zeros((8, size))
     table[SCALE, owned] = 1
     return Factors(table, np.eye(2), owned.start, owned.stop)
 
@@ -49,7 +49,7 @@ def factoring(shift: np.ndarray, axes: int, as_published: int) -> tuple[float, f
     return share, shift[1] * share / shift[0]
 
 
-@kernel(types.float64[:, :, ::1], VECTOR, types.intp, types.intp, types.UniTuple(types.intp, 2), FACTORS, MATRIX)
+@kernel(types.float64[:, :, ::1], VECTOR, types.intp, types.intp, types.UniTuple(types.intp, 2), FACTORS)
 def factorise(
     parts: np.ndarray,
     shift: np.ndarray,
@@ -57,11 +57,10 @@ def factorise(
     as_published: int,
     beyond: tuple[int, int],
     factors: Factors,
-    influence: np.ndarray,
 ) -> None:
     """Factorise the (lower, diagonal, upper) rows parts[0] + mass × parts[1] − weight × parts[2].
 
-    `beyond` says what lies past each end. `influence` gets how the two ends answer a 1 on a ghost there.
+    `beyond` says what lies past each end.
     """
     mass, weight = factoring(shift, axes, as_published)
     table, last = factors.table[:, factors.low : factors.high], parts.shape[1] - 1
@@ -103,8 +102,12 @@ def factorise(
         -c / determinant,
         a / determinant,
     )
-    for end in range(2):
-        influence[end, 0], influence[end, 1] = -ends[end, 0] * before, -ends[end, 1] * after
+    for end, entry_of_ghost in enumerate((before, after)):
+        if beyond[end] == GHOST:
+            x = table[BEFORE + end]
+            x[0], x[last] = -ends[0, end] * entry_of_ghost, -ends[1, end] * entry_of_ghost
+            for i in range(last - 1, 0, -1):
+                x[i] = table[UPPER, i] * x[i + 1] + table[SPIKE, i] * x[0]
 
 
 # Lines across the rows of a plane. Each column is a line, so whole rows are eliminated at once.
@@ -136,17 +139,25 @@ def solve_ends(plane: np.ndarray, factors: Factors) -> None:
 
 
 @inlined
-def substitute(plane: np.ndarray, base: np.ndarray, keep: float, factors: Factors, above: np.ndarray) -> None:
-    """Finish the solve, and leave keep × base + x in the plane. `above` is a row of scratch."""
+def substitute(plane: np.ndarray, base: np.ndarray, keep: float, factors: Factors, above: np.ndarray, cut: Any) -> None:
+    """Finish the solve, and leave keep × base + x in the plane. `above` is a row of scratch.
+
+    `cut` is None, or the ghosts at the two ends of each row and the table of the solve along the rows.
+    """
     low_end = plane[factors.low]
     for i in range(factors.high - 1, factors.low - 1, -1):
         upper, spike = factors.table[UPPER, i], factors.table[SPIKE, i]
         row, old = plane[i], base[i]
+        if cut is not None:
+            ghosts, table = cut
+            before, after = ghosts[0, i] + spike * ghosts[0, factors.low], ghosts[1, i] + spike * ghosts[1, factors.low]
         # Right to left, so that the whole pass is one descending stream through memory.
         for at in range(len(row) - LANES, -1, -LANES):
             prefetch(address(row), at - _AHEAD)
             prefetch(address(old), at - _AHEAD)
             x = load(row, at)
+            if cut is not None:
+                x = x + before * load(table[BEFORE], at) + after * load(table[AFTER], at)
             if spike != 0.0:
                 x = x + spike * load(low_end, at)
             if upper != 0.0:
@@ -163,7 +174,7 @@ def solve_columns(block: np.ndarray, factors: Factors, scratch: np.ndarray) -> N
         for i in range(factors.low, factors.high):
             eliminate_row(plane, i, plane[i], LANES, factors, address(plane[i]) + plane.strides[0])
         solve_ends(plane, factors)
-        substitute(plane, plane, 0.0, factors, scratch)
+        substitute(plane, plane, 0.0, factors, scratch, None)
 
 
 # Lines along the rows. Eight rows are interleaved in a tile, vector by vector; transposing each 8 × 8 square

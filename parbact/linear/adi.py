@@ -10,12 +10,16 @@ from functools import partial
 import numpy as np
 
 from ..kernels import tridiagonal
+from ..kernels.passes import Passes
 from ..kernels.program import Call
-from ..kernels.tridiagonal import FIRST, GHOST, LAST, LOWER, OTHER_END, SCALE, SPIKE, UPPER, WALL, Factors, identity
+from ..kernels.tridiagonal import BEFORE, GHOST, OTHER_END, WALL, Factors, identity
 from ..model.case import Species
-from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, Grid, aligned_zeros, padded
+from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, Grid, aligned_zeros, along, padded
 from ..space.operators import Factoring, LineOperators
-from .lines import LineSolvers, Pencil, TransposedLines
+from .coupling import ends_of
+from .lines import LineSolvers, Pencil, ReducedLines, TransposedLines, add_spikes
+
+NOTHING_BESIDE = np.zeros((0, 0, 0))
 
 
 class SharedFactors:
@@ -27,49 +31,37 @@ class SharedFactors:
         span, self._dimension = grid.spans[dimension], dimension
         nodes = np.arange(pencil.shape[dimension]) if pencil else span.indices[span.owned]
         size, owned = (len(nodes), slice(0, len(nodes))) if pencil else (span.size, span.owned)
-        self._is_cut = span.comm.size > 1 and not pencil
+        is_cut = span.comm.size > 1 and not pencil
         outside = OTHER_END if span.axis and span.axis.periodic else WALL
-        beyond = tuple(GHOST if ghosts and self._is_cut else outside for ghosts in span.ghosts)
+        beyond = tuple(GHOST if ghosts and is_cut else outside for ghosts in span.ghosts)
 
-        self.whole = self.opening = identity(padded(size), owned)
-        if self._is_cut:
-            self.opening = identity(padded(size), owned)._replace(ends=self.whole.ends)
-            self._closing = identity(padded(size), owned)
-        self.influence = np.zeros((2, 2, 1, 1))
+        self.whole = identity(padded(size), owned)
+        self._owned, self._shape, self._spikes = owned, grid.shape, self.whole.table[BEFORE:]
+        self.influence = ends_of(self._spikes, 1, owned)[..., None, None] if is_cut else np.empty(0)
         parts = LineOperators.on(span, species, nodes).parts()
-        self._factorise = tridiagonal.factorise.bind(parts, *settings, beyond, self.whole, self.influence[..., 0, 0])
+        self._factorise = tridiagonal.factorise.bind(parts, *settings, beyond, self.whole)
         width = padded((pencil.shape if pencil else grid.shape)[FAST])
         self._scratch = aligned_zeros([width * (LANES if dimension == FAST else 1)])
 
     def factorise(self) -> list[Call]:
-        return [self._factorise, self._halve] if self._is_cut else [self._factorise]
-
-    def _halve(self) -> None:
-        for half, kinds in ((self.opening, [SCALE, LOWER, FIRST, LAST]), (self._closing, [UPPER, SPIKE])):
-            half.table[kinds] = self.whole.table[kinds]
+        return [self._factorise]
 
     def solve(self, block: np.ndarray) -> list[Call]:
-        return self._apply(self.whole, block)
-
-    def open(self, block: np.ndarray) -> list[Call]:
-        return self._apply(self.opening, block)
+        solve = tridiagonal.solve_rows if self._dimension == FAST else tridiagonal.solve_columns
+        return [solve.bind(block.swapaxes(0, 1) if self._dimension == MIDDLE else block, self.whole, self._scratch)]
 
     def take_in(self, block: np.ndarray, ghosts: np.ndarray) -> list[Call]:
-        ends = np.moveaxis(block, self._dimension, 0)[
-            self.whole.low : self.whole.high : self.whole.high - self.whole.low - 1
-        ]
+        passes = Passes(self._shape, np.ones((1, 1, self._shape[FAST]), bool))
+        return add_spikes(passes, block, (along(self._dimension, one) for one in self._spikes), ghosts, self._dimension)
 
-        def mend_ends() -> None:
+    def mend_ends(self, block: np.ndarray, ghosts: np.ndarray) -> Call:
+        """All that `take_in` has to do for a block whose substitution is still to come."""
+        ends = ends_of(block, self._dimension, self._owned)
+
+        def mend() -> None:
             ends[...] += self.influence[:, 0] * ghosts[0] + self.influence[:, 1] * ghosts[1]
 
-        return [mend_ends]
-
-    def close(self, block: np.ndarray) -> list[Call]:
-        return self._apply(self._closing, block)
-
-    def _apply(self, factors: Factors, block: np.ndarray) -> list[Call]:
-        solve = tridiagonal.solve_rows if self._dimension == FAST else tridiagonal.solve_columns
-        return [solve.bind(block.swapaxes(0, 1) if self._dimension == MIDDLE else block, factors, self._scratch)]
+        return mend
 
 
 def no_factors(grid: Grid, dimension: int) -> Factors:
@@ -78,7 +70,10 @@ def no_factors(grid: Grid, dimension: int) -> Factors:
 
 
 class AdiSolver:
-    """`shift` holds m and σ. `fast` and `slow` are the factors that the kernels apply themselves."""
+    """`shift` holds m and σ. `fast` and `slow` are the factors that the kernels apply themselves.
+
+    `beside` has the ghosts of the lines along x, if they are cut.
+    """
 
     iterations = 0
 
@@ -91,8 +86,10 @@ class AdiSolver:
             for dimension in grid.dimensions
         }
         fused = {n: lines.factors for n, lines in self._lines.items() if not isinstance(lines, TransposedLines)}
-        self.fast = fused[FAST].opening if FAST in fused else no_factors(grid, FAST)
+        self.fast = fused[FAST].whole if FAST in fused else no_factors(grid, FAST)
         self.slow = fused[SLOW].whole if SLOW in fused else no_factors(grid, SLOW)
+        along_x = self._lines[FAST]
+        self.beside = along_x.ghosts if isinstance(along_x, ReducedLines) else NOTHING_BESIDE
 
     @property
     def factoring(self) -> Factoring:
@@ -103,10 +100,14 @@ class AdiSolver:
 
     def between_passes(self, block: np.ndarray, old: np.ndarray) -> list[Call]:
         """The parts of the solve that the kernels do not fuse. The factors commute, so their order is free."""
-        lines = self._lines
-        calls = lines[FAST].couple(block) + lines[FAST].close(block)
-        calls += lines[MIDDLE].solve(block) if MIDDLE in lines else []
-        return calls + (lines[SLOW].couple(block) if SLOW in lines else [])
+        calls = []
+        for dimension, lines in reversed(self._lines.items()):  # x last: its ghosts are taken in by the last pass
+            if dimension == MIDDLE or isinstance(lines, TransposedLines):
+                calls += lines.solve(block)
+            elif isinstance(lines, ReducedLines):
+                calls.append(lines.find_ghosts(block))
+                calls += [lines.factors.mend_ends(block, lines.ghosts)] * (dimension == SLOW)
+        return calls
 
     def solve(self, block: np.ndarray) -> list[Call]:
         """The whole solve, in place."""

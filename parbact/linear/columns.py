@@ -5,6 +5,7 @@ transposed first. Only vectors that hold land are touched.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from ..kernels.transposition import transpose
 from ..model.expressions.tree import ONE, ZERO, Expression, where
 from ..parallel.grid import FAST, LANES, SLOW, aligned_zeros, along
 from ..space.flux import Bands
-from .coupling import Coupling
+from .coupling import Coupling, ends_of
+from .lines import add_spikes
 
 
 class Columns:
@@ -116,29 +118,22 @@ class FluxFactors:
             calls += passes.assign(
                 [(spike, where(passes.table(along(self._dimension, index == end)), weight * passes.array(band), ZERO))]
             )
-            calls += self.open(spike)
+            calls += self._solve_between_zeros(spike)
         return calls + [lambda: self._round.factorise(self.influence)] * (self._beyond == "each other")
 
-    def open(self, block: np.ndarray) -> list[Call]:
+    def _solve_between_zeros(self, block: np.ndarray) -> list[Call]:
         if self._dimension != FAST:
             return self._columns.solve(block)
         back = transpose.bind(self._turned[:, 0], block.reshape(-1, block.shape[FAST]), self._corners, self._tile)
         return [*self._turn(block, self._turned), *self._columns.solve(self._turned), back]
 
     def take_in(self, block: np.ndarray, ghosts: np.ndarray) -> list[Call]:
-        array = self._passes.array
-        before, after = (array(np.expand_dims(face, self._dimension)) for face in ghosts)
-        return self._passes.assign(
-            [(block, array(block) + array(self._spikes[0]) * before + array(self._spikes[1]) * after)]
-        )
-
-    def close(self, block: np.ndarray) -> list[Call]:
-        return []
+        return add_spikes(self._passes, block, self._spikes, ghosts, self._dimension)
 
     def solve(self, block: np.ndarray) -> list[Call]:
-        if self._beyond == "walls":
-            return self.open(block)
-        return [
-            *self.open(block),
-            *self._round.calls(self, block, self._dimension, slice(self._ends[0], self._ends[1] + 1)),
-        ]
+        calls = self._solve_between_zeros(block)
+        if self._beyond != "each other":
+            return calls
+        ends = ends_of(block, self._dimension, slice(self._ends[0], self._ends[1] + 1))
+        ghosts = np.zeros(ends.shape)
+        return [*calls, partial(self._round.solve, ends, ghosts), *self.take_in(block, ghosts)]

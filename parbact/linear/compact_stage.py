@@ -42,7 +42,7 @@ class CompactStage:
             *(self._stencils, self._stiffness, np.zeros(1) if step is None else step, self.walls.terms),
             *(solver.fast, solver.slow, self._scratch, np.zeros(1, np.intp) if fault is None else fault),
         )
-        update = compact.update.bind(out, w, keep, solver.slow, self._scratch.tile)
+        update = compact.update.bind(out, w, keep, solver.slow, solver.fast, solver.beside, self._scratch.tile)
         return [
             *row.before,
             logged(STENCIL, sweep),

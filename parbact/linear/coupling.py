@@ -9,13 +9,10 @@ the same form. Each join is made by the first rank of its upper half, so no rank
 four messages, however many ranks there are.
 """
 
-from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.program import Call
-from ..parallel.events import EXCHANGE, logged
 from ..parallel.runtime import MPI
 
 _UP, _TO_JOIN, _TO_BLOCK = range(3)  # the messages' tags
@@ -24,11 +21,6 @@ _UP, _TO_JOIN, _TO_BLOCK = range(3)  # the messages' tags
 class _Link(NamedTuple):
     rank: int
     tag: int  # of the message down to it
-
-
-class Cut(Protocol):
-    def take_in(self, block: np.ndarray, ghosts: np.ndarray) -> list[Call]:
-        """Mend a block that was solved with zero on its ghosts, given their true values."""
 
 
 class Coupling:
@@ -57,24 +49,21 @@ class Coupling:
             return
         sent = [comm.isend(influence, self._above_block, _UP)]
         if self._halves:
-            lower, upper = self._lower, self._upper = [comm.recv(source=half.rank, tag=_UP) for half in self._halves]
-            self._gain = 1 / (1 - lower[1, 1] * upper[0, 0])
-            # How the lower half's last and the upper half's first answer before and after.
-            self._inner = inner = self._gain * np.array(
-                [[lower[1, 0], lower[1, 1] * upper[0, 1]], [upper[0, 0] * lower[1, 0], upper[0, 1]]]
-            )
-            self._whole = np.array([lower[0, 1] * inner[1], upper[1, 0] * inner[0]])
-            self._whole[0, 0] += lower[0, 0]
-            self._whole[1, 1] += upper[1, 1]
+            self._plan_join(*(comm.recv(source=half.rank, tag=_UP) for half in self._halves))
             if self._above_join is not None:
                 sent.append(comm.isend(self._whole, self._above_join, _UP))
         MPI.Request.waitall(sent)
 
-    def calls(self, factors: "Cut", block: np.ndarray, dimension: int, owned: slice) -> list[Call]:
-        """Find the ghosts from a block's ends, and let the factors take them in."""
-        ends = np.moveaxis(block, dimension, 0)[owned][:: owned.stop - owned.start - 1]
-        ghosts = np.zeros(ends.shape)
-        return [logged(EXCHANGE, partial(self.solve, ends, ghosts)), *factors.take_in(block, ghosts)]
+    def _plan_join(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        """A join is linear in the halves' four ends and the two ghosts outside them. Find the coefficients."""
+        lower_first, lower_last, upper_first, upper_last, before, after = np.eye(6)[..., None, None]
+        from_below, from_above = lower_last + lower[1, 0] * before, upper_first + upper[0, 1] * after
+        last = (from_below + lower[1, 1] * from_above) / (1 - lower[1, 1] * upper[0, 0])
+        first = from_above + upper[0, 0] * last
+        lower_first = lower_first + lower[0, 0] * before + lower[0, 1] * first
+        upper_last = upper_last + upper[1, 0] * last + upper[1, 1] * after
+        self._inner = np.array([first, last])
+        self._found, self._whole = np.split(np.array([lower_first, upper_last]), [4], axis=1)
 
     def solve(self, ends: np.ndarray, ghosts: np.ndarray) -> None:
         comm, found = self._comm, np.ascontiguousarray(ends)
@@ -83,27 +72,23 @@ class Coupling:
             return
         sent = [comm.Isend(found, self._above_block, _UP)]
         if self._halves:
-            halves = np.empty((2, *found.shape))
-            for half, link in zip(halves, self._halves, strict=True):
-                comm.Recv(half, link.rank, _UP)
-            below, above = self._join(*halves)
-            sent += [comm.Isend(pair, *link) for pair, link in zip((below, above), self._halves, strict=True)]
+            sent += self._join(found.shape[1:])
         comm.Recv(ghosts, self._above_block, _TO_BLOCK)
         MPI.Request.Waitall(sent)
 
-    def _join(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The ghosts of the two halves, from the ends that they found."""
-        last = self._gain * (lower[1] + self._lower[1, 1] * upper[0])
-        first = upper[0] + self._upper[0, 0] * last
-        found = np.array([lower[0] + self._lower[0, 1] * first, upper[1] + self._upper[1, 0] * last])
-        outer = np.zeros(found.shape)
-        if self._above_join is not None:
-            self._comm.Send(found, self._above_join, _UP)
-            self._comm.Recv(outer, self._above_join, _TO_JOIN)
-        elif self._periodic:
-            outer = self._round_the_period(found)
-        more = _times(self._inner, outer)
-        return np.array([outer[0], first + more[1]]), np.array([last + more[0], outer[1]])
+    def _join(self, lines: tuple[int, ...]) -> list[MPI.Request]:
+        """Take the ends that the two halves found, and send them their ghosts."""
+        comm, (lower, upper), rows = self._comm, self._halves, np.empty((6, *lines))
+        comm.Recv(rows[:2], lower.rank, _UP)
+        comm.Recv(rows[2:4], upper.rank, _UP)
+        found = _times(self._found, rows[:4])
+        if self._above_join is None:
+            rows[4:] = self._round_the_period(found) if self._periodic else 0
+        else:
+            comm.Send(found, self._above_join, _UP)
+            comm.Recv(rows[4:], self._above_join, _TO_JOIN)
+        rows[1:3], rows[0], rows[3] = _times(self._inner, rows), rows[4], rows[5]
+        return [comm.Isend(rows[:2], *lower), comm.Isend(rows[2:4], *upper)]
 
     def _round_the_period(self, found: np.ndarray) -> np.ndarray:
         """Before is the whole line's last, and after its first."""
@@ -116,5 +101,12 @@ def _maker(low: int, high: int) -> _Link:
     return _Link((low + high) // 2, _TO_JOIN) if high - low > 1 else _Link(low, _TO_BLOCK)
 
 
-def _times(matrix: np.ndarray, pair: np.ndarray) -> np.ndarray:
-    return matrix[:, 0] * pair[0] + matrix[:, 1] * pair[1]
+def _times(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    if matrix[0, 0].size > 1:
+        return np.einsum("ij...,j...->i...", matrix, rows)
+    return (matrix[..., 0, 0] @ rows.reshape(len(rows), -1)).reshape(-1, *rows.shape[1:])
+
+
+def ends_of(block: np.ndarray, dimension: int, owned: slice) -> np.ndarray:
+    """A view of the first and the last own node of each line."""
+    return np.moveaxis(block, dimension, 0)[owned][:: owned.stop - owned.start - 1]

@@ -14,7 +14,7 @@ from ..parallel.runtime import PETSc
 from ..parallel.together import apply_options
 from ..space.movement import Movement
 from ..space.operators import Factoring
-from .adi import no_factors
+from .adi import NOTHING_BESIDE, no_factors
 from .guess import Guess
 from .preconditioners import Preconditioner
 
@@ -31,7 +31,7 @@ class KrylovSolver:
     ) -> None:
         self._grid, self._species, self._shift = grid, movement.species, shift
         # The compact operator's kernels only build the right side and add the result.
-        self.fast, self.slow = no_factors(grid, FAST), no_factors(grid, SLOW)
+        self.fast, self.slow, self.beside = no_factors(grid, FAST), no_factors(grid, SLOW), NOTHING_BESIDE
         self.iterations = 0
         walls = movement.species.all_walls
 

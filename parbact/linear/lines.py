@@ -1,26 +1,25 @@
-"""Solvers for all the lines along one axis, whether they lie on one rank or cross several.
-
-A solve is a list of calls in three parts, so that a kernel can fuse the local ones: `open`, `couple` and `close`.
-"""
+"""Solvers for all the lines along one axis, whether they lie on one rank or cross several."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from ..kernels.passes import Passes
 from ..kernels.program import Call
+from ..model.expressions.tree import total
 from ..parallel.events import EXCHANGE, LINES, logged
 from ..parallel.exchange import Redistribution
-from ..parallel.grid import FAST, Grid, aligned_zeros
+from ..parallel.grid import FAST, Grid, aligned_zeros, padded
 from ..parallel.partition import block_bounds
-from .coupling import Coupling, Cut
+from .coupling import Coupling, ends_of
 
 
-class Factorisation(Cut, Protocol):
-    """Of the lines in one array. Where they go on beyond it, a solve is `open`, `take_in` and `close`."""
+class Factorisation(Protocol):
+    """Of the lines in one array. Where they go on beyond it, they are solved with zero on the ghosts."""
 
     influence: np.ndarray  # see `Coupling`
 
@@ -28,9 +27,8 @@ class Factorisation(Cut, Protocol):
 
     def solve(self, block: np.ndarray) -> list[Call]: ...
 
-    def open(self, block: np.ndarray) -> list[Call]: ...
-
-    def close(self, block: np.ndarray) -> list[Call]: ...
+    def take_in(self, block: np.ndarray, ghosts: np.ndarray) -> list[Call]:
+        """Mend a solved block, given the true values on its ghosts."""
 
 
 F = TypeVar("F", bound=Factorisation)
@@ -65,17 +63,8 @@ class LocalLines(Generic[F]):
     def factorise(self) -> list[Call]:
         return self.factors.factorise()
 
-    def open(self, block: np.ndarray) -> list[Call]:
-        return _as_lines(self.factors.solve(block))
-
-    def couple(self, block: np.ndarray) -> list[Call]:
-        return []
-
-    def close(self, block: np.ndarray) -> list[Call]:
-        return []
-
     def solve(self, block: np.ndarray) -> list[Call]:
-        return [*self.open(block), *self.couple(block), *self.close(block)]
+        return _as_lines(self.factors.solve(block))
 
 
 class TransposedLines(LocalLines[F]):
@@ -84,33 +73,40 @@ class TransposedLines(LocalLines[F]):
     def __init__(self, factors: F, pencil: Pencil) -> None:
         self.factors, self._pencil = factors, pencil
 
-    def open(self, block: np.ndarray) -> list[Call]:
-        return []
-
-    def couple(self, block: np.ndarray) -> list[Call]:
+    def solve(self, block: np.ndarray) -> list[Call]:
         values = self._pencil.values
         plan = self._pencil.plan(block, values)
-        return [logged(EXCHANGE, plan.forward), *super().open(values), logged(EXCHANGE, plan.backward)]
+        return [logged(EXCHANGE, plan.forward), *super().solve(values), logged(EXCHANGE, plan.backward)]
 
 
 class ReducedLines(LocalLines[F]):
-    """Each rank eliminates its block's interior, and only the two end rows travel. Nothing is truncated."""
+    """Each rank solves its own block, and only the two end rows travel. Nothing is truncated."""
 
     def __init__(self, factors: F, grid: Grid, dimension: int) -> None:
         self.factors, self._dimension, self._span = factors, dimension, grid.spans[dimension]
         self._coupling = Coupling(self._span.comm, bool(self._span.axis and self._span.axis.periodic))
+        sizes = *grid.shape[:FAST], padded(grid.shape[FAST])
+        self.ghosts = np.zeros((2, *np.delete(sizes, dimension)))
 
     def factorise(self) -> list[Call]:
         return [*self.factors.factorise(), partial(self._coupling.factorise, self.factors.influence)]
 
-    def open(self, block: np.ndarray) -> list[Call]:
-        return _as_lines(self.factors.open(block))
+    def find_ghosts(self, block: np.ndarray) -> Call:
+        """From the ends of a block that was solved with zero on them."""
+        ends = ends_of(block, self._dimension, self._span.owned)
+        return logged(EXCHANGE, partial(self._coupling.solve, ends, self.ghosts))
 
-    def couple(self, block: np.ndarray) -> list[Call]:
-        return self._coupling.calls(self.factors, block, self._dimension, self._span.owned)
+    def solve(self, block: np.ndarray) -> list[Call]:
+        return [*super().solve(block), self.find_ghosts(block), *_as_lines(self.factors.take_in(block, self.ghosts))]
 
-    def close(self, block: np.ndarray) -> list[Call]:
-        return _as_lines(self.factors.close(block))
+
+def add_spikes(
+    passes: Passes, block: np.ndarray, spikes: Iterable[np.ndarray], ghosts: np.ndarray, dimension: int
+) -> list[Call]:
+    """A spike is the lines' answer to a 1 on one of their two ghosts."""
+    faces = (passes.array(np.expand_dims(face, dimension)) for face in ghosts)
+    answers = (passes.array(spike) * face for spike, face in zip(spikes, faces, strict=True))
+    return passes.assign([(block, passes.array(block) + total(answers))])
 
 
 def _as_lines(calls: list[Call]) -> list[Call]:

@@ -1,4 +1,4 @@
-"""Expression trees as LLVM's assembly language, eight nodes at a time.
+"""Expression trees as LLVM's assembly language, a vector of nodes at a time.
 
 The symbols are arrays that broadcast over a block. Each part of a tree is worked out once, and as seldom as its
 arrays allow: for the whole block, for a row, or for a vector. No text of the user's reaches the code.
@@ -11,12 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.expressions.tree import ZERO, Expression, apply, where
-from ..parallel.grid import FAST, LANES
+from ..model.expressions.tree import ZERO, Expression, apply, symbol, where
+from ..parallel.grid import FAST
 from . import machine_code
+from .machine_code import WIDTH
 
 ONCE, EACH_ROW, EACH_VECTOR = range(3)
-_REALS, _BITS, _TESTS = (f"<{LANES} x {kind}>" for kind in ("double", "i64", "i1"))
+_REALS, _TESTS, _HALVES = f"<{WIDTH} x double>", f"<{WIDTH} x i1>", f"<{2 * WIDTH} x i32>"
+_UPPER_HALF_WITHOUT_SIGN = f"<{', '.join(['i32 0, i32 2147483647'] * WIDTH)}>"
 _ARITHMETIC = {"+": "fadd", "-": "fsub", "*": "fmul", "/": "fdiv", "negative": "fneg"}
 _COMPARISONS = {"<": "olt", "<=": "ole", ">": "ogt", ">=": "oge", "==": "oeq", "!=": "une"}
 _INSTRUCTIONS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
@@ -110,7 +112,7 @@ Function = tuple[str, list[int | str]]
 @functools.lru_cache(1024)
 def as_pass(stores: Assignments, largest: Assignments, layouts: Layouts) -> Function:
     """Its last two arguments are left to the caller: the address and the number of the runs."""
-    code = _Emitter(dict(layouts))
+    code = _Emitter(dict(layouts), frozenset().union(*(formula.symbols for _, formula in stores + largest)))
     for assignment in stores:
         code.store(*assignment)
     for assignment in largest:
@@ -120,44 +122,48 @@ def as_pass(stores: Assignments, largest: Assignments, layouts: Layouts) -> Func
 
 @functools.lru_cache(256)
 def as_row(formula: Expression, layouts: Layouts) -> Function:
-    code = _Emitter(dict(layouts))
+    code = _Emitter(dict(layouts), formula.symbols)
     return code.finish(_ROW, value=code.vector(formula), reals=_REALS, tests=_TESTS), code.words
 
 
 class _Emitter:
     """Collects the instructions of one function, and the words that are its arguments."""
 
-    def __init__(self, layouts: Mapping[str, Layout]) -> None:
-        self._layouts = layouts
+    def __init__(self, layouts: Mapping[str, Layout], read: frozenset[str]) -> None:
+        self._layouts, self._read = layouts, read
         self.words: list[int | str] = []
         self._code: tuple[list[str], ...] = ([], [], [])
         self._names: dict[tuple[int, str], str] = {}
         self._values: dict[Expression, _Value] = {}
         self._offsets: dict[tuple[int, ...], str] = {}
         self._declarations: dict[str, None] = {}
-        self._stores: list[tuple[int, str]] = []
 
     def store(self, target: str, expression: Expression) -> None:
-        """All stores come after all loads, so an expression sees the values from before the pass."""
+        """The target is loaded first, so that later expressions see its values from before the pass."""
         level = self._layouts[target].level
-        self._store(level, _kind(level), self._at(self._value(expression), level), self._place(target))
+        value = self._at(self._value(expression), level)
+        if target in self._read:
+            self._value(symbol(target))
+        self._store(level, _kind(level), value, self._place(target))
 
     def keep_largest(self, lanes: str, expression: Expression) -> None:
-        """Raise a vector to the expression's magnitude. As integers magnitudes sort the same, with NaN last."""
-        size = self._emit(EACH_VECTOR, f"bitcast {_REALS} {self.vector(abs(expression))} to {_BITS}")
-        place = self._emit(ONCE, f"inttoptr i64 {self.word(lanes)} to {_BITS}*")
-        known = self._emit(EACH_VECTOR, f"load {_BITS}, {_BITS}* {place}, align 8")
-        is_more = self._emit(EACH_VECTOR, f"icmp sgt {_BITS} {size}, {known}")
-        self._store(EACH_VECTOR, _BITS, self._select(EACH_VECTOR, is_more, size, known, _BITS), place)
+        """Raise a vector to the expression's magnitude, cut to six digits.
+
+        As integers magnitudes sort the same, with NaN last, and every CPU can take the larger of two 32-bit halves.
+        """
+        bits = self._emit(EACH_VECTOR, f"bitcast {_REALS} {self.vector(expression)} to {_HALVES}")
+        size = self._emit(EACH_VECTOR, f"and {_HALVES} {bits}, {_UPPER_HALF_WITHOUT_SIGN}")
+        place = self._emit(ONCE, f"inttoptr i64 {self.word(lanes)} to {_HALVES}*")
+        known = self._emit(EACH_VECTOR, f"load {_HALVES}, {_HALVES}* {place}, align 8")
+        larger = self._call(EACH_VECTOR, _HALVES, f"llvm.smax.v{2 * WIDTH}i32", [size, known])
+        self._store(EACH_VECTOR, _HALVES, larger, place)
 
     def vector(self, expression: Expression) -> str:
         return self._at(self._value(expression), EACH_VECTOR)
 
     def finish(self, template: str, **parts: str) -> str:
-        for level, store in self._stores:
-            self._code[level].append(store)
         once, each_row, each_vector = ("\n  ".join(lines) for lines in self._code)
-        function = template.format(each_row=each_row, each_vector=each_vector, lanes=LANES, **parts)
+        function = template.format(each_row=each_row, each_vector=each_vector, lanes=WIDTH, **parts)
         return "\n".join([*self._declarations, function.replace("once:", f"once:\n  {once}")])
 
     def _emit(self, level: int, instruction: str) -> str:
@@ -167,10 +173,10 @@ class _Emitter:
         return self._names[level, instruction]
 
     def _store(self, level: int, kind: str, value: str, place: str) -> None:
-        self._stores.append((level, f"store {kind} {value}, {kind}* {place}, align 8"))
+        self._code[level].append(f"store {kind} {value}, {kind}* {place}, align 8")
 
-    def _select(self, level: int, test: str, if_true: str, if_false: str, kind: str = "") -> str:
-        kind, tests = kind or _kind(level), _TESTS if level == EACH_VECTOR else "i1"
+    def _select(self, level: int, test: str, if_true: str, if_false: str) -> str:
+        kind, tests = _kind(level), _TESTS if level == EACH_VECTOR else "i1"
         return self._emit(level, f"select {tests} {test}, {kind} {if_true}, {kind} {if_false}")
 
     def word(self, word: int | str) -> str:
@@ -198,7 +204,7 @@ class _Emitter:
             return value.name
         first = self._emit(value.level, f"insertelement {_REALS} undef, double {value.name}, i32 0")
         return self._emit(
-            value.level, f"shufflevector {_REALS} {first}, {_REALS} undef, <{LANES} x i32> zeroinitializer"
+            value.level, f"shufflevector {_REALS} {first}, {_REALS} undef, <{WIDTH} x i32> zeroinitializer"
         )
 
     def _value(self, expression: Expression) -> _Value:
@@ -234,7 +240,7 @@ class _Emitter:
             test = test or self._emit(level, f"fcmp une {kind} {names[0]}, zeroinitializer")
             return _Value(self._select(level, test, *names[1:]), level)
         if operation in _INSTRUCTIONS:
-            function = f"llvm.{_INSTRUCTIONS[operation]}.{f'v{LANES}' * (level == EACH_VECTOR)}f64"
+            function = f"llvm.{_INSTRUCTIONS[operation]}.{f'v{WIDTH}' * (level == EACH_VECTOR)}f64"
             return _Value(self._call(level, kind, function, names), level)
         return _Value(self._in_libm(level, "pow" if operation == "^" else operation, names), level)
 
@@ -246,7 +252,7 @@ class _Emitter:
         if level < EACH_VECTOR:
             return self._call(level, "double", function, arguments)
         result = "undef"
-        for lane in range(LANES):
+        for lane in range(WIDTH):
             scalars = [self._emit(level, f"extractelement {_REALS} {name}, i32 {lane}") for name in arguments]
             value = self._call(level, "double", function, scalars)
             result = self._emit(level, f"insertelement {_REALS} {result}, double {value}, i32 {lane}")

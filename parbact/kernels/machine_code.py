@@ -18,6 +18,8 @@ def _cpu() -> tuple[str, str]:
 
 
 CPU = _cpu()
+# Doubles at a time in generated code. With more than its registers hold, a long formula is mostly spills.
+WIDTH = 8 if "+avx512f" in CPU[1] else 4
 
 
 def _machine() -> Any:

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from ..model.expressions.tree import ONE, ZERO, Expression, symbol, where
-from ..parallel.grid import FAST, LANES, aligned_zeros, shifted
+from ..parallel.grid import FAST, aligned_zeros, shifted
 from . import emitter
 from .compiler import BoundCall
+from .machine_code import WIDTH
 from .program import Call
 
 # An array, and the formula that goes into it.
@@ -17,10 +18,10 @@ Pairs = Iterable[tuple[np.ndarray, Expression]]
 
 def runs_of(chosen: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """(k, j, start, stop) for each run of vectors that hold a chosen node."""
-    vectors = np.logical_or.reduceat(chosen, np.arange(0, chosen.shape[FAST], LANES), axis=FAST)
-    vectors = np.broadcast_to(vectors, (*shape[:FAST], -(-shape[FAST] // LANES)))
+    vectors = np.logical_or.reduceat(chosen, np.arange(0, chosen.shape[FAST], WIDTH), axis=FAST)
+    vectors = np.broadcast_to(vectors, (*shape[:FAST], -(-shape[FAST] // WIDTH)))
     k, j, edges = np.nonzero(np.diff(vectors, prepend=False, append=False))
-    return np.column_stack([k[::2], j[::2], LANES * edges[::2], LANES * edges[1::2]])
+    return np.column_stack([k[::2], j[::2], WIDTH * edges[::2], WIDTH * edges[1::2]])
 
 
 def table_of_zeros(shape: Sequence[int]) -> np.ndarray:

@@ -44,6 +44,16 @@ class Redistribution:
                     kind.Free()
 
 
+def redistribute(comm: MPI.Comm, source: np.ndarray, source_box: Box, target: np.ndarray, target_box: Box) -> None:
+    """Once."""
+    if comm.size == 1:
+        target[...] = source
+        return
+    plan = Redistribution(comm, source, source_box, target, target_box)
+    plan.forward()
+    plan.free()
+
+
 def _message(array: np.ndarray, box: Box, others: Sequence[Box]) -> list:
     """Alltoallw's description of the parts of `array`, which holds `box`, that lie in each of the other boxes."""
     parts = [

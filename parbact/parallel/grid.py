@@ -17,7 +17,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.case import Axis
-from .exchange import Box, Halo, Redistribution
+from .exchange import Box, Halo, redistribute
 from .partition import MIN_NODES, Profile, balanced_bounds, block_bounds, process_grid, usable_ranks
 from .runtime import MPI, PETSc
 
@@ -192,9 +192,7 @@ class Grid:
         """The whole field on rank 0, from each rank's own nodes."""
         shape = self.global_shape if self.comm.rank == 0 else (0, 0, 0)
         whole = np.empty(shape)
-        plan = Redistribution(self.comm, values, self.box, whole, tuple(slice(0, size) for size in shape))
-        plan.forward()
-        plan.free()
+        redistribute(self.comm, values, self.box, whole, tuple(slice(0, size) for size in shape))
         return self.squeeze(whole) if self.comm.rank == 0 else None
 
     def keep(self, plan: Plan) -> Plan:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .exchange import Box, Redistribution
+from .exchange import Box, redistribute
 from .grid import Grid
 from .runtime import MPI
 
@@ -31,6 +31,4 @@ def inject(
             tuple(slice(-(-span.start // stride), -(-span.stop // stride)) for span, stride in pairs),
         )
     target = (coarse[1], coarse[0].box) if coarse else _NOTHING
-    plan = Redistribution(comm, *source, *target)
-    plan.forward()
-    plan.free()
+    redistribute(comm, *source, *target)

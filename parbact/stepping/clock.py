@@ -12,17 +12,31 @@ class Clock:
     def __init__(self, timeline: Timeline, longest: float, parts: int = 1) -> None:
         """Each stretch is cut into equal steps no longer than `longest`, and each of those into `parts`."""
         self._timeline, self._longest, self._parts = timeline, longest, parts
+        self._plan()
+
+    def _plan(self) -> None:
+        """Leave out the stops that equal steps pass anyway, such as the rows of a daily series."""
+        self._stops = stops = self._timeline.stops
+        lengths = np.diff(stops.times)
+        counts = steps_in(lengths, self._longest)
+        is_kept = np.isin(stops.times, np.concatenate([stops.frames, stops.jumps, stops.times[-1:]]))
+        is_kept[1:-1] |= abs(np.diff(lengths / counts)) > 1e-15 * stops.times[2:]
+        self._times = stops.times[is_kept]
+        self._counts = np.add.reduceat(counts, np.flatnonzero(is_kept)[:-1]) * self._parts
 
     def next_steps(self, t: float, stop: float, pause: float, most: int) -> tuple[np.ndarray, float]:
         """The times that bound some equal steps from t, and their length.
 
         The last is cut short if `stop` comes first. None starts after `pause`.
         """
-        times, stretch = self._timeline.stops.times, self._timeline.stretch_at(t)
+        if self._stops is not self._timeline.stops:
+            self._plan()
+        times = self._times
+        stretch = int(times.searchsorted(t * (1 + 1e-15), "right")) - 1
         start, finish, step = times.item(stretch), math.inf, self._longest / self._parts
         if stretch + 1 < len(times):
             finish = times.item(stretch + 1)
-            step = (finish - start) / (int(steps_in(finish - start, self._longest)) * self._parts)
+            step = (finish - start) / self._counts.item(stretch)
         slack = 1e-9 * step + 2e-15 * min(finish, stop)
         limit = stop if stop < finish + slack else finish
 

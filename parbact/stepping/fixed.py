@@ -55,7 +55,7 @@ class FixedSteps(Integrator):
         last_jump, _ = timeline.jumps_around(self.t)
         halvings = self._halvings(step, last_jump)
         times = times[:2] if halvings else times
-        end, stretch = times.item(-1), timeline.stretch_at(self.t)
+        end, stretch = times.item(-1), timeline.stretch_at((times.item(-2) + times.item(-1)) / 2)
         times[0], times[-1] = self._earliest(), min(end, timeline.stops.latest[stretch])
 
         with self._watch.ignoring(bool(halvings)):
@@ -69,9 +69,9 @@ class FixedSteps(Integrator):
         self.node_steps += (len(times) - 1) * self._work
 
     def _take(self, stepper: Stepper, times: np.ndarray, step: float, halvings: int) -> None:
-        if stepper.substeps > 1:
-            step /= stepper.substeps
-            times = np.append(times[:-1, None] + step * np.arange(stepper.substeps), times[-1])
+        if (parts := stepper.substeps) > 1:
+            step /= parts
+            times = (times[:, None] + step * np.arange(parts)).ravel()[: 1 - parts]
         if halvings:
             stepper.take_damped(times[0], times[1], step, halvings)
             times = times[1:]
@@ -115,8 +115,9 @@ class FixedSteps(Integrator):
 
     def _weighted(self, number: int, weights: Sequence[float], their_sum: float) -> np.ndarray:
         """Formed from differences, so that what the runs agree on, such as a wall, is kept exactly."""
-        first, *others = (run[number][self.grid.owned] for run in self._runs()[: len(weights)])
-        return their_sum * first + sum(weight * (run - first) for weight, run in zip(weights[1:], others, strict=True))
+        first, *others = (run[number] for run in self._runs()[: len(weights)])
+        changes = (weight * (run - first) for weight, run in zip(weights[1:], others, strict=True))
+        return (their_sum * first + sum(changes))[self.grid.owned]
 
     def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
         return {

@@ -26,6 +26,7 @@ class Stops(NamedTuple):
     times: np.ndarray
     earliest: np.ndarray  # at which the stretch reads what is given in time
     latest: np.ndarray
+    frames: np.ndarray
     jumps: np.ndarray  # those of the times that are jumps
     landmarks: np.ndarray  # whether or not they are among the times
 
@@ -74,7 +75,7 @@ class Timeline:
         at, margins = _nearest(times, jumps), _MARGIN * np.maximum(jumps, scale)
         np.maximum.at(earliest, at, jumps + margins)
         np.minimum.at(latest, at[at > 0] - 1, (jumps - margins)[at > 0])
-        return Stops(times, earliest, latest, times[np.unique(at)], landmarks)
+        return Stops(times, earliest, latest, frames, times[np.unique(at)], landmarks)
 
     def _events(self) -> Iterator[tuple[Event, np.ndarray]]:
         problem = self._problem

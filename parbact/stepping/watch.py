@@ -86,17 +86,17 @@ class Watch:
         self._logged[0] = 0
         with np.errstate(all="ignore"):
             peaks = np.maximum(self._peaks, np.maximum.accumulate(sizes))
-            sums = self._sums + np.nan_to_num(errors / np.maximum(sizes, gaps)).cumsum(axis=0)
+            sums = self._sums + np.fmax(errors / np.maximum(sizes, gaps), 0).cumsum(axis=0)
             self._worst = np.fmax(self._worst, np.fmax.reduce(np.minimum(sums * sizes, carried) / peaks))
             # Not the present size alone, which may be passing through zero.
-            self._bend = np.nan_to_num(gaps[-1] / 12 / np.maximum(sizes[-2:].max(axis=0), _FADED * peaks[-1]))
+            self._bend = np.fmax(gaps[-1] / 12 / np.maximum(sizes[-2:].max(axis=0), _FADED * peaks[-1]), 0)
         self._sums, self._peaks = sums[-1], peaks[-1]
 
     def verdict(self, is_smooth: bool) -> str | None:
         """Collective. If the last steps were smooth, their own bend shows the error of diffusion and of sources too."""
         self._review()
         is_minded = self._peaks > [species.negligible for species in self._system.case.species]
-        errors = np.where(is_minded, np.maximum(self._worst, self._bend * is_smooth), 0)
+        errors = np.where(is_minded, np.maximum(self._worst, self._bend if is_smooth else 0), 0)
         if errors.max() <= self._alarm:
             return None
         return f"{self._system.case.species_names[errors.argmax()]} may be several percent off, or more"

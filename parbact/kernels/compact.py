@@ -16,7 +16,7 @@ import numpy as np
 from numba import types
 
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, aligned_zeros, padded
-from .compiler import BLOCK, INDICES, MATRIX, VECTOR, inlined, kernel
+from .compiler import BLOCK, INDICES, MATRIX, VECTOR, Kernel, inlined, kernel
 from .faults import ALL_FINITE
 from .lanes import address, call_row_function, fma, from_left, from_right, load, prefetch, store
 from .tridiagonal import FACTORS, Factors, eliminate_row, solve_ends, solve_tile, substitute
@@ -85,14 +85,26 @@ def _across_inside(a: _Triple, b: _Triple, at: int, side: float, c: float) -> An
 
 
 @inlined
+def _neighbours(stencil: Stencil, i: int) -> tuple[Any, Any, Any]:
+    """Unsigned, which spares numba's test for an index from the end."""
+    row = stencil.neighbours[np.uintp(i)]
+    return np.uintp(row[0]), np.uintp(row[1]), np.uintp(row[2])
+
+
+@inlined
+def _in_ring(layer: int) -> Any:
+    return np.uintp(layer) % np.uintp(3)
+
+
+@inlined
 def _weights(stencil: Stencil, i: int) -> tuple[float, ...]:
-    row = stencil.weights[i]
+    row = stencil.weights[np.uintp(i)]
     return row[0], row[1], row[2], row[3], row[4], row[5]
 
 
 @inlined
-def _in_tile(line: int, i: int) -> int:
-    return (i // LANES * LANES + line) * LANES + i % LANES
+def _in_tile(line: int, i: int) -> Any:
+    return np.uintp((i // LANES * LANES + line) * LANES + i % LANES)
 
 
 @inlined
@@ -144,83 +156,89 @@ def _add_walls(tile: np.ndarray, line: int, k: int, j: int, walls: _Triple, sten
         tile[_in_tile(line, stencils[FAST].high - 1)] += walls[FAST][1, k, j]
 
 
-@kernel(
-    *(BLOCK, BLOCK, types.intp, INDICES, types.intp, INDICES),
-    *(_STENCILS, VECTOR, VECTOR, types.UniTuple(BLOCK, 3), FACTORS, FACTORS, _SCRATCH, INDICES),
-)
-def sweep(
-    out: np.ndarray,
-    w: np.ndarray,
-    function: int,
-    inputs: np.ndarray,
-    count: int,
-    streams: np.ndarray,
-    stencils: tuple[Stencil, ...],
-    stiffness: np.ndarray,
-    step: np.ndarray,
-    walls: _Triple,
-    fast_factors: Factors,
-    slow_factors: Factors,
-    scratch: Scratch,
-    fault: np.ndarray,
-) -> None:
-    """Leave R in `out`, with the two factors applied as far as they go. `fault` gets the first node not finite.
+def _sweep(is_box: bool) -> Kernel:
+    """A rectangle has a kernel of its own, since on short rows the loops over a box's middle axis take a tenth."""
 
-    The forcing may read `out`: each layer of it is computed before that layer is written. `streams` are the
-    addresses of four arrays that the sweep reads. Each of its four loops that work in cache fetches one of them
-    ahead, so that memory is never idle.
-    """
-    slow, middle, fast = stencils
-    q, pairs, tile = scratch
-    _, rows, width = w.shape
-    own_rows, row_bytes = middle.high - middle.low, w.strides[MIDDLE]
-    c = step[0] * stiffness[SLOW], step[0] * stiffness[MIDDLE], step[0] * stiffness[FAST]
-    forced, line, written, bad = 0, 0, 0, fault[0]
-    for k in range(slow.low, slow.high):
-        k0, k1, k2 = slow.neighbours[k, 0], slow.neighbours[k, 1], slow.neighbours[k, 2]
-        while forced <= max(k0, k1, k2):
-            for j in range(rows):
-                bad = _force(function, inputs, count, q[forced % 3, j], forced, j, rows, bad)
-            forced += 1
-        for j in range(rows if rows > 1 else 0):
-            a, b = (q[k0 % 3, j], q[k1 % 3, j], q[k2 % 3, j]), (w[k0, j], w[k1, j], w[k2, j])
-            _store_across(pairs, j, a, b, _weights(slow, k), c[SLOW])
+    def sweep(
+        out: np.ndarray,
+        w: np.ndarray,
+        function: int,
+        inputs: np.ndarray,
+        count: int,
+        streams: np.ndarray,
+        stencils: tuple[Stencil, ...],
+        stiffness: np.ndarray,
+        step: np.ndarray,
+        walls: _Triple,
+        fast_factors: Factors,
+        slow_factors: Factors,
+        scratch: Scratch,
+        fault: np.ndarray,
+    ) -> None:
+        """Leave R in `out`, with the two factors applied as far as they go. `fault` gets the first node not finite.
 
-        for j in range(middle.low, middle.high):
-            ahead = ((k + 2) * rows + j) * row_bytes
-            if rows > 1:
-                j0, j1, j2 = middle.neighbours[j, 0], middle.neighbours[j, 1], middle.neighbours[j, 2]
-                a, b = (pairs[0, j0], pairs[0, j1], pairs[0, j2]), (pairs[1, j0], pairs[1, j1], pairs[1, j2])
-                weights, c_across = _weights(middle, j), c[MIDDLE]
-            else:
-                a, b = (q[k0 % 3, 0], q[k1 % 3, 0], q[k2 % 3, 0]), (w[k0, 0], w[k1, 0], w[k2, 0])
-                weights, c_across = _weights(slow, k), c[SLOW]
-            side = weights[0]
-            if side != weights[2] or weights[1] == 0.0:  # a wall's row
-                _store_across(pairs, rows, a, b, weights, c_across)
-                done_a, done_b = pairs[0, rows], pairs[1, rows]
-                a, b, side, c_across = (done_a, done_a, done_a), (done_b, done_b, done_b), 0.0, 0.0
-            _right_side(tile, line, a, b, side, c_across, fast, c[FAST], streams[0] + ahead)
-            _add_walls(tile, line, k, j, walls, stencils)
-            line += 1
-            if line == LANES or (k == slow.high - 1 and j == middle.high - 1):
-                solve_tile(tile, width, fast_factors, (streams[1] + ahead, streams[2] + ahead))
-                for done in range(line):
-                    layer, row = divmod(written + done, own_rows)
-                    source = tile[done * LANES :]
-                    eliminate_row(
-                        out[:, middle.low + row],
-                        slow.low + layer,
-                        source,
-                        LANES * LANES,
-                        slow_factors,
-                        streams[3] + ahead + done * row_bytes,
-                    )
-                line, written = 0, written + line
+        The forcing may read `out`: each layer of it is computed before that layer is written. `streams` are the
+        addresses of four arrays that the sweep reads. Each of its four loops that work in cache fetches one of them
+        ahead, so that memory is never idle.
+        """
+        slow, middle, fast = stencils
+        q, pairs, tile = scratch
+        rows, first_row, own_rows = (w.shape[MIDDLE], middle.low, middle.high - middle.low) if is_box else (1, 0, 1)
+        width, row_bytes = w.shape[FAST], w.strides[MIDDLE]
+        c = step[0] * stiffness[SLOW], step[0] * stiffness[MIDDLE], step[0] * stiffness[FAST]
+        forced, line, written, bad = 0, 0, 0, fault[0]
+        has_walls = len(walls[SLOW]) + len(walls[MIDDLE]) + len(walls[FAST]) > 0
+        for k in range(slow.low, slow.high):
+            k0, k1, k2 = _neighbours(slow, k)
+            while forced <= np.intp(max(k0, k1, k2)):
+                for j in range(rows):
+                    bad = _force(function, inputs, count, q[_in_ring(forced), j], forced, j, rows, bad)
+                forced += 1
+            q0, q1, q2 = q[_in_ring(k0)], q[_in_ring(k1)], q[_in_ring(k2)]
+            for j in range(rows * is_box):
+                a, b = (q0[j], q1[j], q2[j]), (w[k0, j], w[k1, j], w[k2, j])
+                _store_across(pairs, j, a, b, _weights(slow, k), c[SLOW])
 
-    for j in range(middle.low, middle.high):
-        solve_ends(out[:, j], slow_factors)
-    fault[0] = bad
+            for j in range(first_row, first_row + own_rows):
+                ahead = ((k + 2) * rows + j) * row_bytes
+                if is_box:
+                    j0, j1, j2 = _neighbours(middle, j)
+                    a, b = (pairs[0, j0], pairs[0, j1], pairs[0, j2]), (pairs[1, j0], pairs[1, j1], pairs[1, j2])
+                    weights, c_across = _weights(middle, j), c[MIDDLE]
+                else:
+                    a, b = (q0[0], q1[0], q2[0]), (w[k0, 0], w[k1, 0], w[k2, 0])
+                    weights, c_across = _weights(slow, k), c[SLOW]
+                side = weights[0]
+                if side != weights[2] or weights[1] == 0.0:  # a wall's row
+                    _store_across(pairs, rows, a, b, weights, c_across)
+                    done_a, done_b = pairs[0, rows], pairs[1, rows]
+                    a, b, side, c_across = (done_a, done_a, done_a), (done_b, done_b, done_b), 0.0, 0.0
+                _right_side(tile, line, a, b, side, c_across, fast, c[FAST], streams[0] + ahead)
+                if has_walls:
+                    _add_walls(tile, line, k, j, walls, stencils)
+                line += 1
+                if line == LANES or written + line == (slow.high - slow.low) * own_rows:
+                    solve_tile(tile, width, fast_factors, (streams[1] + ahead, streams[2] + ahead))
+                    for done in range(line):
+                        layer, row = divmod(written + done, own_rows)
+                        plane, upcoming = out[:, first_row + row], streams[3] + ahead + done * row_bytes
+                        eliminate_row(
+                            plane, slow.low + layer, tile, done * LANES, LANES * LANES, slow_factors, upcoming
+                        )
+                    line, written = 0, written + line
+
+        for j in range(first_row, first_row + own_rows):
+            solve_ends(out[:, j], slow_factors)
+        fault[0] = bad
+
+    sweep.__name__ += "_box" * is_box
+    arrays = BLOCK, BLOCK, types.intp, INDICES, types.intp, INDICES
+    return kernel(*arrays, _STENCILS, VECTOR, VECTOR, types.UniTuple(BLOCK, 3), FACTORS, FACTORS, _SCRATCH, INDICES)(
+        sweep
+    )
+
+
+sweep_plane, sweep_box = _sweep(False), _sweep(True)
 
 
 @kernel(BLOCK, BLOCK, types.float64, FACTORS, FACTORS, BLOCK, VECTOR)

@@ -114,14 +114,17 @@ def factorise(
 
 
 @inlined
-def eliminate_row(plane: np.ndarray, i: int, source: np.ndarray, stride: int, factors: Factors, upcoming: int) -> None:
-    """Row i of the elimination, from a right side whose vectors lie `stride` doubles apart."""
-    scale, lower, first = factors.table[SCALE, i], factors.table[LOWER, i], factors.table[FIRST, i]
-    row, below, low_end = plane[i], plane[max(i - 1, factors.low)], plane[factors.low]
+def eliminate_row(
+    plane: np.ndarray, i: int, source: np.ndarray, start: int, stride: int, factors: Factors, upcoming: int
+) -> None:
+    """Row i of the elimination, from a right side whose vectors lie `stride` doubles apart from `start` on."""
+    column = factors.table[:, np.uintp(i)]
+    scale, lower, first = column[SCALE], column[LOWER], column[FIRST]
+    row, below, low_end = plane[np.uintp(i)], plane[np.uintp(max(i - 1, factors.low))], plane[factors.low]
     for vector in range(len(row) // LANES):
         at = vector * LANES
         prefetch(upcoming, at)
-        z = scale * load(source, vector * stride) + lower * load(below, at)
+        z = scale * load(source, start + vector * stride) + lower * load(below, at)
         store(row, at, z)
         if first != 0.0:
             store(low_end, at, load(low_end, at) + first * z)
@@ -172,7 +175,7 @@ def solve_columns(block: np.ndarray, factors: Factors, scratch: np.ndarray) -> N
     for j in range(block.shape[1]):
         plane = block[:, j]
         for i in range(factors.low, factors.high):
-            eliminate_row(plane, i, plane[i], LANES, factors, address(plane[i]) + plane.strides[0])
+            eliminate_row(plane, i, plane[i], 0, LANES, factors, address(plane[i]) + plane.strides[0])
         solve_ends(plane, factors)
         substitute(plane, plane, 0.0, factors, scratch, None)
 

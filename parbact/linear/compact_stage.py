@@ -6,7 +6,7 @@ from ..kernels import compact
 from ..kernels.nodes import Nodes
 from ..kernels.program import Call
 from ..parallel.events import LINES, STENCIL, logged
-from ..parallel.grid import FAST
+from ..parallel.grid import FAST, MIDDLE
 from ..space.compact_walls import CompactWalls
 from ..space.movement import CompactMovement
 from .adi import AdiSolver
@@ -37,7 +37,7 @@ class CompactStage:
         out, w, forcing, step, keep, fault = solve
         solver, row = self._solver, self._nodes.row_function(forcing)
         streams = dict.fromkeys(block.ctypes.data for block in (w, out, *row.reads) if block.shape == w.shape)
-        sweep = compact.sweep.bind(
+        sweep = (compact.sweep_box if w.shape[MIDDLE] > 1 else compact.sweep_plane).bind(
             *(out, w, row.address, row.words, self._grid.shape[FAST], np.resize(list(streams), 4)),
             *(self._stencils, self._stiffness, np.zeros(1) if step is None else step, self.walls.terms),
             *(solver.fast, solver.slow, self._scratch, np.zeros(1, np.intp) if fault is None else fault),

@@ -2,6 +2,7 @@
 
 from harness import NO_FRAMES, OUTPUT, markdown, parbact_json, publish, python  # isort: skip
 
+import json
 import statistics
 import time
 from contextlib import ExitStack
@@ -27,8 +28,8 @@ def in_turns(*tasks):
     return [statistics.median(times[1:]) for times in timings]
 
 
-def simulation(stack, name, cells, step=STEP):
-    overrides = NO_FRAMES | {"grid.cells": cells, "time.step": step, "time.end": 1e5 * step}
+def simulation(stack, name, cells, step=STEP, order=4):
+    overrides = NO_FRAMES | {"grid.cells": cells, "grid.order": order, "time.step": step, "time.end": 1e5 * step}
     return stack.enter_context(parbact.Simulation(parbact.load(name, overrides)))
 
 
@@ -78,28 +79,29 @@ def dying_outbreak():
     return f"{max(ratios):.2f} times as long at worst, {statistics.median(ratios):.2f} typically"
 
 
-def two_ranks(lines):
-    words = "endemic", "--cells", 2048, "--end", 10, "--set", "output.every=false", "--set", "output.times=[]"
-
-    def seconds(ranks):
-        return parbact_json(*words, "--lines", lines, ranks=ranks)["seconds"]["stepping"]
-
-    return f"{statistics.median(seconds(1) / seconds(2) for _ in range(3)):.2f} times as fast"
+def flux_form(cells, count):
+    with ExitStack() as stack:
+        flux, compact = in_turns(*(stepping(simulation(stack, "endemic", cells, order=n), count) for n in (2, 4)))
+    return f"{flux / compact:.2f} times as long"
 
 
 _PEAK_MEMORY = """
-import sys, parbact
+import json, sys, parbact
 from mpi4py import MPI
-cells, end = map(int, sys.argv[1:])
+cells, end, more = map(json.loads, sys.argv[1:])
 overrides = {"grid.cells": cells, "time.end": end, "time.start": "damped", "output": {"every": False, "times": []}}
-parbact.run(parbact.load("endemic", overrides), "scratch.h5", overwrite=True)
+parbact.run(parbact.load("endemic", overrides | more), "scratch.h5", overwrite=True)
 peak = MPI.COMM_WORLD.reduce(int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]) * 1024)
 print(peak or "")
 """
 
 
-def peak_memory(cells, end):
-    return int(python("-c", _PEAK_MEMORY, cells, end, ranks=2))
+def peak_memory(cells, end, overrides=None):
+    return int(python("-c", _PEAK_MEMORY, cells, end, json.dumps(overrides or {}), ranks=2))
+
+
+def bytes_a_node(cells, overrides):
+    return f"{(peak_memory(cells, 1, overrides) - peak_memory(16, 1, overrides)) / (cells + 1) ** 2:.0f} bytes a node"
 
 
 def start_up():
@@ -129,12 +131,12 @@ if __name__ == "__main__":
         ("ADI step at 4096², against `a += b`", against_memory()),
         ("a step of `manufactured`, against one of `endemic`", source_terms()),
         ("late steps of `extinction` to t = 2000, against early ones", dying_outbreak()),
-        ("two ranks against one at 2048², `--lines reduced`", two_ranks("reduced")),
-        ("two ranks against one at 2048², `--lines transpose`", two_ranks("transpose")),
-        (
-            "peak memory at 4096², two ranks",
-            f"{(peak_memory(4096, 1) - peak_memory(16, 1)) / 4097**2:.0f} bytes a node",
-        ),
+        ("a step in flux form at 160², against a compact one", flux_form(160, 200)),
+        ("a step in flux form at 2048², against a compact one", flux_form(2048, 10)),
+        ("peak memory on two ranks, the paper's step", bytes_a_node(4096, {})),
+        ("the same with `time.order = 4`", bytes_a_node(2048, {"time.order": 4})),
+        ("the same with adaptive steps", bytes_a_node(2048, {"time.tolerance": 1e-2})),
+        ("the same in flux form, fixed steps", bytes_a_node(2048, {"grid.order": 2})),
         (
             "peak memory after 100,000 steps, against 1,000",
             f"{peak_memory(32, 10_000) / peak_memory(32, 100):.3f} times as much",

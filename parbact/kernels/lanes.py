@@ -112,6 +112,16 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
 
 
 @intrinsic
+def transposed(typing: Any, rows: Any) -> Any:
+    """The columns of a tuple of eight vectors."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.pack_array(builder, _transposed(builder, cgutils.unpack_tuple(builder, arguments[0])))
+
+    return rows(rows), generate
+
+
+@intrinsic
 def load_columns(typing: Any, array: Any, index: Any) -> Any:
     """The columns of the 8 × 8 doubles that start at `index`, as a tuple."""
 

@@ -16,12 +16,12 @@ from .program import Call
 Pairs = Iterable[tuple[np.ndarray, Expression]]
 
 
-def runs_of(chosen: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+def runs_of(chosen: np.ndarray, shape: Sequence[int], width: int = WIDTH) -> np.ndarray:
     """(k, j, start, stop) for each run of vectors that hold a chosen node."""
-    vectors = np.logical_or.reduceat(chosen, np.arange(0, chosen.shape[FAST], WIDTH), axis=FAST)
-    vectors = np.broadcast_to(vectors, (*shape[:FAST], -(-shape[FAST] // WIDTH)))
+    vectors = np.logical_or.reduceat(chosen, np.arange(0, chosen.shape[FAST], width), axis=FAST)
+    vectors = np.broadcast_to(vectors, (*shape[:FAST], -(-shape[FAST] // width)))
     k, j, edges = np.nonzero(np.diff(vectors, prepend=False, append=False))
-    return np.column_stack([k[::2], j[::2], WIDTH * edges[::2], WIDTH * edges[1::2]])
+    return np.column_stack([k[::2], j[::2], width * edges[::2], width * edges[1::2]])
 
 
 def table_of_zeros(shape: Sequence[int]) -> np.ndarray:

@@ -41,15 +41,13 @@ class FluxAdi:
         beyond = "each other" if span.axis and span.axis.periodic else "walls"
         if pencil is None:
             beyond = beyond if span.comm.size == 1 else "ghosts"
-            return FluxFactors(
-                bands, dimension, self._movement.is_own, span.owned, shift, beyond, self._movement.varies
-            )
+            return FluxFactors(bands, dimension, self._movement.is_own, span.owned, shift, beyond)
         whole = Bands(*(None if band is None else aligned_zeros(pencil.shape) for band in bands))  # type: ignore[arg-type]
         self._to_pencils += [
             pencil.plan(a, b).forward for a, b in zip(bands, whole, strict=True) if a is not None and b is not None
         ]
         return FluxFactors(
-            whole, dimension, np.ones(pencil.shape, bool), slice(0, pencil.shape[dimension]), shift, beyond, False
+            whole, dimension, np.ones(pencil.shape, bool), slice(0, pencil.shape[dimension]), shift, beyond
         )
 
     @property

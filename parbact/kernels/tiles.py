@@ -1,0 +1,64 @@
+"""Lines along the rows that each have their own coefficients.
+
+A tile is eight rows turned on their side, so that a vector holds the same node of each: tiles[n, i] is
+rows[8n : 8n + 8, i]. A strip (n, start, stop) is a stretch of a tile, in whole squares.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from ..parallel.grid import LANES
+from .compiler import BLOCK, MATRIX, VECTOR, inlined, kernel
+from .lanes import fma, load, store, transposed
+
+_STRIPS = types.intp[:, ::1]
+
+
+@inlined
+def _columns(rows: np.ndarray, top: int, at: int) -> Any:
+    """Of one square. The last row stands in for any that are missing."""
+
+    def row(line: int) -> Any:
+        return load(rows[np.uintp(min(top + line, len(rows) - 1))], at)
+
+    return transposed((row(0), row(1), row(2), row(3), row(4), row(5), row(6), row(7)))
+
+
+@kernel(MATRIX, BLOCK, _STRIPS)
+def turn(rows: np.ndarray, tiles: np.ndarray, strips: np.ndarray) -> None:
+    for n in range(len(strips)):
+        tile, start, stop = strips[n, 0], strips[n, 1], strips[n, 2]
+        for at in range(start, stop, LANES):
+            columns = _columns(rows, tile * LANES, at)
+            for i in range(LANES):
+                store(tiles[tile], (at + i) * LANES, columns[i])
+
+
+@kernel(MATRIX, BLOCK, BLOCK, BLOCK, _STRIPS, VECTOR)
+def solve(
+    rows: np.ndarray, scales: np.ndarray, lowers: np.ndarray, uppers: np.ndarray, strips: np.ndarray, z: np.ndarray
+) -> None:
+    """z[i] = scale[i] r[i] + lower[i] z[i−1], and then x[i] = z[i] + upper[i] x[i+1], while a strip is in cache."""
+    for n in range(len(strips)):
+        tile, start, stop = strips[n, 0], strips[n, 1], strips[n, 2]
+        scale, lower, upper, top = scales[tile], lowers[tile], uppers[tile], tile * LANES
+        x = fma(0.0, 0.0, 0.0)
+        for at in range(start, stop, LANES):
+            columns = _columns(rows, top, at)
+            for i in range(LANES):
+                place = (at + i) * LANES
+                x = fma(load(lower, place), x, load(scale, place) * columns[i])
+                store(z, place, x)
+
+        x = fma(0.0, 0.0, 0.0)
+        for at in range(stop - LANES, start - 1, -LANES):
+            columns = (x, x, x, x, x, x, x, x)
+            for i in range(LANES - 1, -1, -1):
+                x = fma(load(upper, (at + i) * LANES), x, load(z, (at + i) * LANES))
+                columns = (x,) + columns[:-1]  # noqa: RUF005 (numba cannot unpack here)
+            solved = transposed(columns)
+            for line in range(LANES):
+                if top + line < len(rows):
+                    store(rows[np.uintp(top + line)], at, solved[line])

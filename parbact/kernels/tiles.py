@@ -36,11 +36,12 @@ def turn(rows: np.ndarray, tiles: np.ndarray, strips: np.ndarray) -> None:
                 store(tiles[tile], (at + i) * LANES, columns[i])
 
 
-@kernel(MATRIX, BLOCK, BLOCK, BLOCK, _STRIPS, VECTOR)
+@kernel(MATRIX, MATRIX, types.float64, types.UniTuple(BLOCK, 3), _STRIPS, VECTOR)
 def solve(
-    rows: np.ndarray, scales: np.ndarray, lowers: np.ndarray, uppers: np.ndarray, strips: np.ndarray, z: np.ndarray
+    rows: np.ndarray, base: np.ndarray, keep: float, factors: tuple[np.ndarray, ...], strips: np.ndarray, z: np.ndarray
 ) -> None:
-    """z[i] = scale[i] r[i] + lower[i] z[i−1], and then x[i] = z[i] + upper[i] x[i+1], while a strip is in cache."""
+    """Leave keep × base + x in the rows: z[i] = scale[i] r[i] + lower[i] z[i−1], x[i] = z[i] + upper[i] x[i+1]."""
+    scales, lowers, uppers = factors
     for n in range(len(strips)):
         tile, start, stop = strips[n, 0], strips[n, 1], strips[n, 2]
         scale, lower, upper, top = scales[tile], lowers[tile], uppers[tile], tile * LANES
@@ -61,4 +62,5 @@ def solve(
             solved = transposed(columns)
             for line in range(LANES):
                 if top + line < len(rows):
-                    store(rows[np.uintp(top + line)], at, solved[line])
+                    row = np.uintp(top + line)
+                    store(rows[row], at, keep * load(base[row], at) + solved[line] if keep else solved[line])

@@ -76,7 +76,12 @@ class Rows:
         return [*self._turn, *self._columns.factorise()]
 
     def solve(self, block: np.ndarray) -> list[Call]:
-        return [tiles.solve.bind(_as_rows(block), *self._columns.factors, self._strips, self._scratch)]
+        return self.solve_onto(block, block, 0.0)
+
+    def solve_onto(self, block: np.ndarray, base: np.ndarray, keep: float) -> list[Call]:
+        """And add keep × base."""
+        factors = tuple(self._columns.factors)
+        return [tiles.solve.bind(_as_rows(block), _as_rows(base), keep, factors, self._strips, self._scratch)]
 
 
 def _as_rows(block: np.ndarray) -> np.ndarray:
@@ -101,6 +106,7 @@ class FluxFactors:
         self._lines = (
             Rows(bands, solved, ends, shift) if dimension == FAST else Columns(bands, dimension, solved, ends, shift)
         )
+        self.whole_rows = self._lines if isinstance(self._lines, Rows) and beyond == "walls" else None
         self._beyond = beyond
         if beyond != "walls":
             # The answer to a 1 on each ghost.

@@ -10,14 +10,14 @@ from ..kernels import faults
 from ..kernels.nodes import Nodes
 from ..kernels.program import Call
 from ..model.expressions.tree import ONE, ZERO, where
-from ..parallel.events import STENCIL, logged
+from ..parallel.events import LINES, STENCIL, logged
 from ..parallel.grid import FAST, LANES, Grid, aligned_zeros
 from ..space.flux import Bands, FluxMovement
 from ..space.operators import Factoring
 from ..space.walls import Face, Walls
 from .columns import FluxFactors
 from .krylov import KrylovSolver
-from .lines import LineSolvers, Pencil
+from .lines import LineSolvers, LocalLines, Pencil
 from .solve import Solve, exchange
 
 
@@ -57,9 +57,18 @@ class FluxAdi:
     def factorise(self) -> list[Call]:
         return [*self._to_pencils, *(call for lines in self._lines.values() for call in lines.factorise())]
 
-    def solve(self, block: np.ndarray, before: Mapping[int, list[Call]] = {}) -> list[Call]:
-        """`before` has calls to make before some dimensions' factors."""
-        return [call for n, lines in self._lines.items() for call in (*before.get(n, ()), *lines.solve(block))]
+    def solve(self, block: np.ndarray) -> list[Call]:
+        return [call for lines in self._lines.values() for call in lines.solve(block)]
+
+    def solve_onto(self, solve: Solve, before: Mapping[int, list[Call]], add: list[Call]) -> list[Call]:
+        """`before` has calls to make before some dimensions' factors. Whole rows `add` keep × w themselves."""
+        calls: list[Call] = []
+        for n, lines in self._lines.items():
+            calls += before.get(n, [])
+            if type(lines) is LocalLines and (rows := lines.factors.whole_rows):
+                return calls + [logged(LINES, call) for call in rows.solve_onto(solve.out, solve.w, solve.keep)]
+            calls += lines.solve(solve.out)
+        return calls + add
 
 
 class FluxWalls(Walls):
@@ -131,12 +140,12 @@ class FluxStage:
                 logged(STENCIL, call) for call in nodes.assign([(out, right)], [(largest, right)] * (fault is not None))
             ]
             calls += [] if fault is None else [faults.locate.bind(largest, out, self._grid.shape[FAST], fault)]
+        add = nodes.assign([(out, keep * nodes.array(w) + nodes.array(out))]) if keep else []
         if isinstance(self._solver, FluxAdi):
             later = {
                 n: nodes.assign([(out, nodes.array(out) + nodes.array(one))]) for n, one in self.walls.later.items()
             }
-            calls += self._solver.solve(out, later)
-        elif self._solver:
-            calls += self._solver.between_passes(out, w)
-        calls += nodes.assign([(out, keep * nodes.array(w) + nodes.array(out))]) if keep else []
+            calls += self._solver.solve_onto(solve, later, add)
+        else:
+            calls += (self._solver.between_passes(out, w) if self._solver else []) + add
         return calls + exchange(self._grid, out)

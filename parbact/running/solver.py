@@ -97,7 +97,7 @@ class Solver:
 
     def steps_at_once(self, progress: Progress | None = None) -> int:
         """How many steps to take between two votes."""
-        if self.comm.allreduce(bool(progress) and not isinstance(progress, Glance), MPI.LOR):
+        if self._vote(bool(progress) and not isinstance(progress, Glance)):
             return 1
         case = self.case
         cost = needs.runs(case) * (8 if case.time.tolerance else 1) * (20 if case.time.scheme == "cn" else 1)
@@ -110,16 +110,19 @@ class Solver:
         """
         integrator = self.integrator
         integrator.advance(stop, pause, most)
-        votes = vote() | _BROKE_DOWN * bool(integrator.breakdown)
-        if self.comm.size > 1:
-            self._votes[0] = votes
-            self.comm.Allreduce(MPI.IN_PLACE, self._votes, MPI.BOR)
-            votes = int(self._votes[0])
+        votes = self._vote(vote() | _BROKE_DOWN * bool(integrator.breakdown))
         if votes & _BROKE_DOWN:
             raise self._not_finite(min(filter(None, self.comm.allgather(integrator.breakdown))))
         if (self.t == stop or self.t in self._frames) and (doubt := integrator.doubt()):
             warn(self.comm, doubt)
         return votes
+
+    def _vote(self, bits: int) -> int:
+        if self.comm.size == 1:
+            return bits
+        self._votes[0] = bits
+        self.comm.Allreduce(MPI.IN_PLACE, self._votes, MPI.BOR)
+        return self._votes.item()
 
     def advance_to(self, t: float, progress: Progress | None = None) -> None:
         self.data.require_until(t)

@@ -35,7 +35,7 @@ class Stepper:
         system.start(self._levels[0])
         self._times, self._numbers = np.zeros(MOST_STEPS * substeps + 1), np.zeros(5)
         self._counts, self._faults = np.array([0, 0, -1, 0]), np.full(count, faults.ALL_FINITE)
-        self._shifts, self._decays = np.zeros((count, 2)), np.array([species.decay for species in case.species])
+        self._shifts, self._decays = np.zeros((count, 2)), [species.decay for species in case.species]
         self._stages = {
             n: system.stages.implicit(movement, case.time.scheme, self._shifts[n], case.time.start == "plain")
             for n, movement in system.movers.items()
@@ -85,14 +85,15 @@ class Stepper:
         self._run(times[:2], lengths[0], 0.0)
         self._now = 1 - self._now
         self._run(times[:2], lengths[0], -1.0)
-        for n in range(1, len(lengths)):
-            self.take(times[n : n + 2], lengths[n])
+        self.take(times[1:5], lengths[1])
+        for n in range(4, len(lengths), 2):
+            self.take(times[n : n + 3], lengths[n])
 
     def _run(self, times: np.ndarray, step: float, lead: float) -> None:
         numbers, counts = self._numbers, self._counts
         if step != numbers[STEP]:
             numbers[STEP] = step
-            self._shifts[:, 0], self._shifts[:, 1] = 1 + self._decays * step / 2, step / 2
+            self._shifts[:] = [(1 + decay * step / 2, step / 2) for decay in self._decays]
             self._factorise()
             for stage in self._stages.values():
                 if not (stage.walls.vary or stage.walls.are_silent):

@@ -56,7 +56,7 @@ done:
   ret i64 0
 }}"""
 
-# Fills one row, and says whether any of it is not finite: only then is 0 × value not zero.
+# Fills one row, and says whether any of it is not finite: only then has value − value any bit set.
 _ROW = """
 define i64 @generated(double* %out, i64* %words, i64 %k, i64 %j, i64 %count) {{
 once:
@@ -64,18 +64,20 @@ once:
   br label %vector
 vector:
   %i = phi i64 [0, %once], [%next_i, %vector]
-  %check = phi {reals} [zeroinitializer, %once], [%next_check, %vector]
+  %check = phi {halves} [zeroinitializer, %once], [%next_check, %vector]
   {each_vector}
   %first = getelementptr double, double* %out, i64 %i
   %place = bitcast double* %first to {reals}*
   store {reals} {value}, {reals}* %place, align 8
-  %zero = fmul contract {reals} {value}, zeroinitializer
-  %next_check = fadd contract {reals} %check, %zero
+  %zero = fsub {reals} {value}, {value}
+  %bits = bitcast {reals} %zero to {halves}
+  %next_check = or {halves} %check, %bits
   %next_i = add i64 %i, {lanes}
   %goes_on = icmp slt i64 %next_i, %count
   br i1 %goes_on, label %vector, label %done
 done:
-  %is_bad = fcmp uno {reals} %next_check, %next_check
+  %all = bitcast {halves} %next_check to {reals}
+  %is_bad = fcmp uno {reals} %all, %all
   %any = bitcast {tests} %is_bad to i{lanes}
   %result = zext i{lanes} %any to i64
   ret i64 %result
@@ -123,7 +125,7 @@ def as_pass(stores: Assignments, largest: Assignments, layouts: Layouts) -> Func
 @functools.lru_cache(256)
 def as_row(formula: Expression, layouts: Layouts) -> Function:
     code = _Emitter(dict(layouts), formula.symbols)
-    return code.finish(_ROW, value=code.vector(formula), reals=_REALS, tests=_TESTS), code.words
+    return code.finish(_ROW, value=code.vector(formula), reals=_REALS, halves=_HALVES, tests=_TESTS), code.words
 
 
 class _Emitter:

@@ -16,11 +16,15 @@ from parbact.pictures import canvas
 
 PEERS = Path(__file__).parent / "peers"
 MODELS = {"endemic": {"d1": 1e-3, "a12": 2.5}, "stiff": {"d1": 0.1, "a12": 10}}
-TARGETS = {"endemic": 1.3e-6, "stiff": 1e-5}
+ERRORS = {"endemic": (3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 3e-7, 1e-7), "stiff": (1e-5,)}
 
 
-def ours(cells, steps, order=2, grid_order=4):
-    return {"cells": cells, "steps": steps, "order": order, "grid_order": grid_order}
+def ours(cells, steps, order=4, grid_order=4, start="damped"):
+    return {"cells": cells, "grid_order": grid_order, "step": 20 / steps, "order": order, "start": start}
+
+
+def adaptive(cells, tolerance):
+    return {"cells": cells, "grid_order": 4, "step": False, "tolerance": tolerance}
 
 
 def devito(cells, d1, least_steps=0):
@@ -32,20 +36,20 @@ def devito(cells, d1, least_steps=0):
 LADDERS = {
     "endemic": {
         "parbact": [
-            *(ours(39, steps) for steps in (40, 80, 125)),
-            *(ours(cells, steps, 4) for cells, steps in ((31, 14), (39, 20), (55, 25), (63, 32))),
-            *(
-                ours(*size, 4, 6)
-                for size in ((39, 50), (47, 80), (55, 100), (55, 150), (63, 110), (63, 125), (71, 200), (95, 320))
-            ),
+            *(adaptive(*size) for size in ((31, 3e-2), (27, 1e-2), (31, 1e-2))),
+            *(ours(*size, start="plain") for size in ((39, 14), (39, 16), (39, 22), (43, 22), (43, 25), (47, 25))),
+            *(ours(*size, 4, 6, "plain") for size in ((39, 28), (39, 32), (39, 36))),
+            *(ours(*size, 4, 6) for size in ((31, 22), (39, 32), (39, 36), (39, 50), (39, 56), (47, 64), (47, 72))),
+            *(ours(*size, 4, 6) for size in ((55, 72), (55, 90), (55, 112), (63, 90), (71, 112), (71, 160))),
+            *(ours(*size, 4, 6) for size in ((79, 180), (87, 210))),
         ],
-        "Devito": [devito(cells, 1e-3) for cells in (24, 32, 40, 48, 56, 64, 68, 72, 80, 96, 128)],
+        "Devito": [devito(cells, 1e-3) for cells in (22, 24, 28, 32, 36, 40, 44, 48, 56, 64, 72, 80, 96, 112, 128)],
         "py-pde": [{"cells": cells, "tolerance": 1e-4} for cells in (256,)],
         "FiPy": [{"cells": 128, "steps": 400}],
     },
     "stiff": {
         "parbact": [
-            *(ours(*size) for size in ((31, 30), (47, 40), (55, 50), (71, 64), (71, 80), (79, 100))),
+            *(ours(*size, 2) for size in ((31, 30), (47, 40), (55, 50), (71, 64), (71, 80), (79, 100))),
             *(ours(*size, 4, 6) for size in ((47, 40), (55, 80), (71, 125))),
         ],
         "Devito": [devito(cells, 0.1) for cells in (24, 32, 48, 64, 72, 80)],
@@ -60,16 +64,11 @@ class Point(NamedTuple):
     settings: dict
 
 
-def solve_with_parbact(model, cells, steps, order, grid_order):
+def solve_with_parbact(model, cells, grid_order, **steps):
     overrides = NO_FRAMES | MODELS[model] | {"grid": {"cells": [cells, cells], "order": grid_order}}
-    overrides["time"] = {
-        "end": 20,
-        "step": 20 / steps,
-        "order": order,
-        "start": "damped" if model == "stiff" else "plain",
-    }
+    overrides["time"] = {"end": 20} | steps
     timings = []
-    while sum(sum(pair) for pair in timings) < 1:
+    while sum(sum(pair) for pair in timings) < 3:
         started = time.perf_counter()
         with parbact.Simulation(parbact.load("endemic", overrides)) as simulation:
             prepared = time.perf_counter()
@@ -91,7 +90,7 @@ def solve(solver, model, settings):
 
 def measure(model):
     def spline(cells, steps):
-        fine = solve_with_parbact(model, cells, steps, 4, 6)
+        fine = solve_with_parbact(model, **ours(cells, steps, 4, 6))
         return RectBivariateSpline(fine["nodes"], fine["nodes"], fine["u"], kx=5, ky=5)
 
     reference, nodes = spline(480, 1000), np.linspace(0, 1, 101)
@@ -117,8 +116,9 @@ def time_to(error, points):
     return float(np.exp(np.interp(np.log(error), errors, seconds))) if error >= best[-1].error else None
 
 
-def report(model, points, doubt):
-    rows = []
+def report(points, errors):
+    """Every point, and then the times of parbact and the first peer to some errors."""
+    rows, ratios, peer = [], [], list(points)[1]
     for solver, ladder in points.items():
         for point in ladder:
             rival = None if solver == "parbact" else time_to(point.error, points["parbact"])
@@ -127,10 +127,15 @@ def report(model, points, doubt):
             rows.append(
                 [solver, settings, f"{point.error:.1e}", f"{point.seconds:.3g}", f"{point.preparing:.2g}", verdict]
             )
-    table = markdown(["solver", "settings", "error", "seconds", "preparing", "over parbact's time"], rows)
-    mine, theirs = (time_to(TARGETS[model], points[solver]) for solver in ("parbact", "Devito"))
-    headline = f"To {TARGETS[model]:g}: parbact {mine:.3g} s, Devito {theirs:.3g} s, a ratio of {mine / theirs:.2g}."
-    return f"## {model}\n\n{table}\n{headline} The reference is good to {doubt:.0e}.\n\n"
+    for error in errors:
+        times = [time_to(error, points[solver]) for solver in ("parbact", peer)]
+        texts = [f"{seconds:.3g}" if seconds else "not reached" for seconds in times]
+        ratios.append([f"{error:.0e}", *texts, f"{times[1] / times[0]:.3g}" if all(times) else ""])
+    tables = (
+        markdown(["solver", "settings", "error", "seconds", "preparing", "over parbact's time"], rows),
+        markdown(["to an error of", "parbact's seconds", f"{peer}'s seconds", "ratio"], ratios),
+    )
+    return "\n".join(tables)
 
 
 def draw(results):
@@ -147,5 +152,9 @@ def draw(results):
 if __name__ == "__main__":
     logging.getLogger("parbact").setLevel(logging.ERROR)  # the coarsest grids undershoot, as is to be expected
     results = {model: measure(model) for model in MODELS}
-    publish("accuracy.md", "".join(report(model, *result) for model, result in results.items()))
+    sections = (
+        f"## {model}\n\nThe reference is good to {doubt:.0e}.\n\n{report(points, ERRORS[model])}"
+        for model, (points, doubt) in results.items()
+    )
+    publish("accuracy.md", "\n".join(sections))
     draw(results)

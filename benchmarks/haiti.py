@@ -1,12 +1,12 @@
 """Haiti: its set-up, and its run against SciPy's solve_ivp."""
 
-from harness import HAITI, NO_FRAMES, markdown, publish, require_haiti  # isort: skip
+from harness import HAITI, NO_FRAMES, OUTPUT, publish, require_haiti  # isort: skip
 
 import logging
 import time
 
 import numpy as np
-from accuracy import Point, time_to
+from accuracy import Point, report
 from mpi4py import MPI
 from scipy import integrate, sparse
 
@@ -15,12 +15,12 @@ from parbact.model.expressions.tree import symbol
 from parbact.running.solver import Solver
 
 END, LOOKS = 728, np.arange(91, 729, 91)
-ERRORS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+ERRORS = (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6)
 
 OURS = [
-    *({"step": step, "order": 2} for step in (1, 1 / 2, 1 / 4)),
-    *({"step": step, "order": 4} for step in (1, 1 / 2)),
-    *({"tolerance": tolerance} for tolerance in (1e-2, 1e-4, 1e-6, 1e-8)),
+    *({"step": step, "order": 2} for step in (1, 1 / 2, 1 / 3, 1 / 4, 1 / 6)),
+    *({"step": step, "order": 4} for step in (1, 1 / 2, 1 / 3, 1 / 4)),
+    *({"tolerance": tolerance} for tolerance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)),
 ]
 # The rain bends at every midnight, so the peer does best at tight tolerances if it starts afresh there.
 THEIRS = [
@@ -45,7 +45,7 @@ class SparseModel:
             self.start = np.concatenate([block[grid.ghosted][land] for block in solver.integrator.state()])
             self.people = problem.maps["people"][grid.ghosted][land]
             self.rain = np.array([problem.evaluate(symbol("rain"), day)[land] for day in range(END + 2)])
-            self.parameters = solver.case.parameters
+            self.parameters, self.recovery = solver.case.parameters, solver.case.species[1].decay
             terms = [
                 (step * stride, band[grid.ghosted].ravel())
                 for dimension, stride in ((0, grid.shape[2]), (2, 1))
@@ -64,7 +64,7 @@ class SparseModel:
         return np.concatenate(
             [
                 p["waning"] * (self.people - susceptible - ill) - infection,
-                infection - p["recovery"] * ill,
+                infection - self.recovery * ill,
                 self.operator @ bacteria + (self.shed[day] + (t - day) * self.shed_slope[day]) * ill,
             ]
         )
@@ -109,24 +109,17 @@ def against_solve_ivp():
         "parbact": [point(lambda one=one: solve_with_parbact(one, model.land), one, 5) for one in OURS],
         "solve_ivp": [point(lambda one=one: model.solve(**one), one, 2) for one in THEIRS],
     }
-    rows = [
-        [
-            solver,
-            ", ".join(f"{key} {value}" for key, value in one.settings.items()),
-            f"{one.error:.1e}",
-            f"{one.seconds:.3g}",
-        ]
-        for solver, ladder in points.items()
-        for one in ladder
-    ]
-    times = {error: [time_to(error, ladder) for ladder in points.values()] for error in ERRORS}
-    ratios = [[f"{error:.0e}", f"{a:.3g}", f"{b:.3g}", f"{b / a:.1f}"] for error, (a, b) in times.items() if a and b]
-    return "\n".join(
-        [
-            markdown(["solver", "settings", "error", "seconds"], rows),
-            markdown(["to an error of", "parbact's seconds", "solve_ivp's", "ratio"], ratios),
-        ]
+    return report(points, ERRORS)
+
+
+def error_of_the_grid():
+    """To judge which errors in time are worth having."""
+    coarse, fine = (
+        parbact.run(load({"grid.spacing": spacing}), OUTPUT / "scratch.h5", overwrite=True)["species"]["I"]["regions"]
+        for spacing in (6, 1.5)
     )
+    error = max(abs(coarse[name] - fine[name]) for name in fine) / max(fine.values())
+    return f"Going from 6 km to 1.5 changes the infected in a department by up to {error:.1e} of the largest.\n"
 
 
 def set_up():
@@ -138,4 +131,4 @@ def set_up():
 if __name__ == "__main__":
     require_haiti()
     logging.getLogger("parbact").setLevel(logging.ERROR)
-    publish("haiti.md", "\n".join([set_up(), against_solve_ivp()]))
+    publish("haiti.md", "\n".join([set_up(), error_of_the_grid(), against_solve_ivp()]))

@@ -1,6 +1,6 @@
 """Error against time on a round lake, for parbact and for FiPy on a Gmsh mesh. Set-up and meshing are left out."""
 
-from harness import NO_FRAMES, OUTPUT, markdown, publish, python  # isort: skip
+from harness import NO_FRAMES, OUTPUT, publish, python  # isort: skip
 
 import json
 import logging
@@ -8,21 +8,21 @@ import time
 
 import h5py
 import numpy as np
-from accuracy import PEERS, Point, time_to
+from accuracy import PEERS, Point, report
 
 import parbact
 
 LAKE = OUTPUT.parent / "tests/cases/known/lake.toml"
 ERRORS = (1e-3, 3e-4, 1e-4, 3e-5)
-GOAL = 100
 
 # Each ladder follows the solver's own best trade between grid and step, found by a search.
 OURS = [
-    {"cells": cells, "steps": steps, "order": order}
-    for cells, steps, order in (
-        *((16, 16, 2), (21, 16, 2), (30, 24, 2), (42, 32, 2), (42, 48, 2), (60, 80, 2)),
-        *((30, 3, 4), (42, 5, 4), (60, 6, 4), (84, 10, 4), (105, 14, 4), (126, 18, 4)),
-    )
+    *({"cells": cells, "tolerance": 1e-2} for cells in (19, 31, 39)),
+    *({"cells": cells, "step": 1 / steps, "start": "plain"} for cells, steps in ((21, 16), (39, 48))),
+    *(
+        {"cells": cells, "step": 1 / steps, "start": "plain", "order": 4}
+        for cells, steps in ((47, 4), (55, 5), (60, 6), (84, 10), (95, 10), (103, 10), (111, 12))
+    ),
 ]
 THEIRS = [
     {"size": size, "steps": steps, "order": 4, "solver": solver}
@@ -33,10 +33,10 @@ THEIRS = [
 ]
 
 
-def solve_with_parbact(cells, steps, order):
-    overrides = {"grid.cells": [cells, round(cells * 80 / 84)], "time": {"step": 1 / steps, "order": order}}
-    case, timings = parbact.load(LAKE, NO_FRAMES | overrides | {"time.start": "plain"}), []
-    while len(timings) < 2 or sum(map(sum, timings)) < 0.5:
+def solve_with_parbact(cells, **steps):
+    overrides = {"grid.cells": [cells, round(cells * 80 / 84)], "time": steps}
+    case, timings = parbact.load(LAKE, NO_FRAMES | overrides), []
+    while len(timings) < 2 or sum(map(sum, timings)) < 3:
         started = time.perf_counter()
         with parbact.Simulation(case) as simulation:
             prepared = time.perf_counter()
@@ -60,25 +60,6 @@ def measure():
     }
 
 
-def report(points):
-    rows = []
-    for solver, ladder in points.items():
-        for point in ladder:
-            settings = ", ".join(f"{key} {value}" for key, value in point.settings.items())
-            rows.append([solver, settings, f"{point.error:.1e}", f"{point.seconds:.3g}", f"{point.preparing:.2g}"])
-    ratios = []
-    for error in ERRORS:
-        mine, theirs = (time_to(error, ladder) for ladder in points.values())
-        times = [f"{seconds:.3g}" if seconds else "not reached" for seconds in (mine, theirs)]
-        ratio = f"{theirs / mine:.0f}{f', short of {GOAL}' * (theirs < GOAL * mine)}" if mine and theirs else ""
-        ratios.append([f"{error:.0e}", *times, ratio])
-    tables = (
-        markdown(["solver", "settings", "error", "seconds", "preparing"], rows),
-        markdown(["to an error of", "parbact's seconds", "FiPy's seconds", "ratio"], ratios),
-    )
-    return "## lake\n\nThe error is the root of the mean square, by area, at t = 1.\n\n" + "\n".join(tables)
-
-
 if __name__ == "__main__":
     logging.getLogger("parbact").setLevel(logging.ERROR)  # the longest steps are warned of, as is to be expected
-    publish("lake.md", report(measure()))
+    publish("lake.md", f"The error is the root of the mean square, by area, at t = 1.\n\n{report(measure(), ERRORS)}")

@@ -6,8 +6,10 @@ No time is measured on more ranks than there are cores. The projection uses a fo
 from harness import OUTPUT, markdown, parbact_json, publish, python  # isort: skip
 
 import math
+import timeit
 
 import numpy as np
+import ranks as two_ranks
 
 from parbact.parallel.partition import process_grid
 
@@ -39,15 +41,42 @@ def counted(nodes, ranks, lines):
     return ((np.array(totals[1]) - totals[0]) / STEPS).max(axis=0)
 
 
-def predicted(nodes, ranks, lines):
+def cut_axes(nodes, ranks):
+    """The ranks along each axis that is split, and a block's nodes along it and across it."""
     split = process_grid(nodes, ranks)
     block = [count / parts for count, parts in zip(nodes, split, strict=True)]
-    sent, messages = 0.0, math.ceil(math.log2(ranks))  # the ranks' vote after each step
-    for parts, length, face in zip(split, block, block[::-1], strict=True):
-        neighbours, rows = min(parts - 1, 2), 2 if lines == "reduced" else length
-        sent += SPECIES * 8 * face * (neighbours + 2 * rows * (parts - 1) / parts)
-        messages += SPECIES * (neighbours + 2 * (parts - 1))
+    return [axis for axis in zip(split, block, block[::-1], strict=True) if axis[0] > 1]
+
+
+def predicted(nodes, ranks, lines):
+    """The same by formula. It leaves out the votes, which come every few dozen steps."""
+    sent, messages = 0.0, 0
+    for parts, length, face in cut_axes(nodes, ranks):
+        neighbours = min(parts - 1, 2)
+        count, rows = (min(parts + 1, 4), 2) if lines == "reduced" else (2 * (parts - 1), length / parts)
+        sent += SPECIES * 8 * face * (neighbours + count * rows)
+        messages += SPECIES * (neighbours + count)
     return sent, messages
+
+
+def own_traffic(nodes, ranks, lines):
+    sent, messages = predicted(nodes, ranks, lines)
+    return messages * LATENCY + sent / BANDWIDTH
+
+
+def waiting_for_the_tree(nodes, ranks):
+    """Each level in turn takes two messages in, sends two out, and works on them. At the lowest, half are local."""
+    seconds = 0.0
+    for parts, _, face in cut_axes(nodes, ranks):
+        levels, row = math.ceil(math.log2(parts)), 8 * face / BANDWIDTH
+        seconds += (4 * levels - 2) * (LATENCY + 2 * row) + levels * seconds_a_join(int(face)) + 2 * (LATENCY + row)
+    return SPECIES * seconds
+
+
+def seconds_a_join(lines):
+    """Its two products, which are most of its work."""
+    weights, rows = np.ones((2, 6)), np.ones((6, lines))
+    return 2 * min(timeit.repeat(lambda: weights @ rows, number=100)) / 100
 
 
 def seconds_a_node(cells):
@@ -62,22 +91,21 @@ if __name__ == "__main__":
         rows.append([f"{nodes[0]}²", ranks, " × ".join(map(str, process_grid(nodes, ranks)))])
         for lines in ("reduced", "transpose"):
             (sent, messages), formula = counted(nodes, ranks, lines), predicted(nodes, ranks, lines)
-            rows[-1] += [f"{sent / 1000:,.1f} ({formula[0] / 1000:,.1f})", f"{messages:.0f} ({formula[1]})"]
+            rows[-1] += [f"{sent / 1000:,.1f} ({formula[0] / 1000:,.1f})", f"{messages:.1f} ({formula[1]})"]
     header = ["nodes", "ranks", "split", "reduced: kB", "messages", "transpose: kB", "messages"]
     text = "Counted for the busiest rank in one step, with the formula's value in brackets:\n\n" + markdown(
         header, rows
     )
 
-    per_node, rows = seconds_a_node(1024), []
+    per_node, with_x_split, rows = seconds_a_node(1024), two_ranks.endemic(1024, split=(2, 1)), []
     for side, ranks in ((16384, 1024), (32768, 1024), (32768, 16384), (131072, 16384)):
-        computing = per_node * side**2 / ranks
-        rows.append([f"{side:,}²", f"{ranks:,}"])
-        for lines in ("reduced", "transpose"):
-            sent, messages = predicted((side, side), ranks, lines)
-            # With x split as well, its lines take one more pass over the block, which costs about half a step.
-            rows[-1].append(f"{computing / (1.5 * computing + messages * LATENCY + sent / BANDWIDTH):.0%}")
+        computing, job = per_node * side**2 / ranks, ((side, side), ranks)
+        delays = own_traffic(*job, "reduced"), waiting_for_the_tree(*job), own_traffic(*job, "transpose")
+        shares = (computing / (computing / with_x_split + delay) for delay in delays)
+        rows.append([f"{side:,}²", f"{ranks:,}", *(f"{share:.0%}" for share in shares)])
     text += (
-        f"\nProjected efficiency, not measured, with {per_node * 1e9:.1f} ns a node, {LATENCY * 1e6:g} µs a message and"
-        f" {BANDWIDTH / 1e9:g} GB/s a rank:\n\n" + markdown(["nodes", "ranks", "reduced", "transpose"], rows)
+        f"\nProjected efficiency, not measured, with {per_node * 1e9:.1f} ns a node, {with_x_split:.0%} for two ranks"
+        f" along x, {LATENCY * 1e6:g} µs a message and {BANDWIDTH / 1e9:g} GB/s a rank:\n\n"
+        + markdown(["nodes", "ranks", "reduced", "reduced, waiting for the whole tree", "transpose"], rows)
     )
     publish("traffic.md", text)

@@ -25,7 +25,7 @@ def main(prepare):
     started = time.perf_counter()
     nodes, solve = prepare(**json.loads(sys.argv[1]))
     preparing, timings = time.perf_counter() - started, []
-    while sum(timings) < 1:
+    while sum(timings) < 3:
         started = time.perf_counter()
         u = solve()
         timings.append(time.perf_counter() - started)

@@ -59,7 +59,7 @@ def measure(size, steps, order=2, solver="lu"):
         return w.value.copy()
 
     preparing, timings = time.perf_counter() - started, []
-    while len(timings) < 2 or sum(timings) < 0.5:  # the first also fills FiPy's caches
+    while len(timings) < 2 or sum(timings) < 3:  # the first also fills FiPy's caches
         started = time.perf_counter()
         found = advance(steps) if order == 2 else (4 * advance(2 * steps) - advance(steps)) / 3
         timings.append(time.perf_counter() - started)

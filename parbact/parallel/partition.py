@@ -13,15 +13,15 @@ Profile = tuple[np.ndarray, np.ndarray]
 
 # A derivative wall's row reaches two nodes inward.
 MIN_NODES = 3
-# An all-to-all among more ranks than this costs more than splitting a second axis.
-_MANY_RANKS = 64
+# More ranks than this are likely to span a network, where splitting a second axis pays by making messages shorter.
+_MANY_RANKS = 32
 
 
 def process_grid(nodes: Sequence[int], ranks: int) -> tuple[int, ...] | None:
     """The ranks along each axis, x first, or None if that many do not fit the grid.
 
-    An axis that is not split needs no exchange, so as few as possible are split. x goes last, because its lines
-    are solved in cache while they are whole.
+    An axis that is not split needs no exchange, so as few as possible are split. x goes last, because its ghosts
+    lie scattered in memory.
     """
     small = [n for n in range(1, math.isqrt(ranks) + 1) if ranks % n == 0]
     divisors = sorted({*small, *(ranks // n for n in small)})

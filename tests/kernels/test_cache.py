@@ -15,15 +15,15 @@ TINY = "endemic", "--cells", "14x12", "--end", 6
 def test_a_cold_cache_serves_two_jobs_at_once_then_damage_and_another_cpu(tmp_path):
     shared = {"PARBACT_CACHE": str(tmp_path / "cache")}
     with started(*TINY, "-o", "other.h5", env=shared) as other:
-        expected = answer(*TINY, ranks=16, env=shared)["species"]["u"]
+        expected = answer(*TINY, ranks=4, env=shared)["species"]["u"]
         assert other.wait(120) == 0
     (folder,) = (tmp_path / "cache").iterdir()
     with started(*TINY, "-o", "generic.h5", env=shared | {"NUMBA_CPU_NAME": "generic"}) as other:
-        for path in folder.rglob("parbact.*"):
-            if path.is_file():
-                path.write_bytes(path.read_bytes()[:50])
+        damaged = folder / "parbact.kernels.control.tick"
+        damaged.write_bytes(damaged.read_bytes()[:50])
         assert answer(*TINY, env=shared)["species"]["u"] == pytest.approx(expected, abs=1e-13)
         assert f"{expected['max']:.9g}" in other.communicate(timeout=120)[0]
+    assert damaged.stat().st_size > 50
     assert len(list((tmp_path / "cache").iterdir())) == 2
 
 

@@ -16,7 +16,9 @@ SABOTAGE = """
 import os, pkgutil, sys
 from mpi4py import MPI
 from parbact.cli import main
+from parbact.parallel import together
 
+together._PATIENCE_SECONDS = 0.5
 owner, name, rank, call = sys.argv[1:5]
 owner, calls = pkgutil.resolve_name(owner), []
 real = getattr(owner, name)

@@ -60,7 +60,7 @@ def frames(path):
 def wait_for_frames(process, path, count):
     while not Path(path).exists() or frames(path) < count:
         assert process.poll() is None, process.stderr.read()
-        time.sleep(0.01)
+        time.sleep(0.025)
 
 
 def endless():
@@ -190,7 +190,8 @@ def test_twenty_kills_lose_nothing():
             time.sleep(generator.uniform(0, 0.04))
             kill(process)
         words, done = ("resume", "run.h5"), frames("run.h5")
-        np.testing.assert_allclose(contents("run.h5")["u"][:done], expected["u"][:done], rtol=0, atol=1e-12)
+        with StoredResult("run.h5") as result:
+            np.testing.assert_allclose(result.file["u"][:done], expected["u"][:done], rtol=0, atol=1e-12)
     command(*words)
     assert_same("run.h5", "unbroken.h5")
     assert not list(Path().glob(".*"))

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.integrate import trapezoid
 from support import from_text, refusal, solve, summarise
 
 import parbact
@@ -42,6 +43,23 @@ def added(overrides):
 )
 def test_no_step_crosses_a_jump(source, integral, steps):
     assert added(steps | {"species.B.reaction": source}) == pytest.approx(integral, rel=1e-8, abs=1e-12)
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_even_rows_are_passed_in_one_call_and_uneven_ones_and_jumps_are_not(order):
+    times = np.r_[0:41, 40.3, 41:101]
+    rain = np.random.default_rng(0).random(len(times))
+    np.savetxt("rain.csv", np.c_[times, rain], delimiter=",", header="t,mm", comments="")
+    overrides = {
+        "data.rain": {"file": "rain.csv", "time": "t", "column": "mm"},
+        "species.B.reaction": "rain + (t < 70)",
+    }
+    overrides |= {"time.step": 0.5, "time.order": order, "time.start": "plain"}
+    assert added(overrides) == pytest.approx(trapezoid(rain, times) + 70, rel=1e-12)
+    with parbact.Simulation(from_text(TANK, overrides)) as simulation:
+        integrator = simulation._integrator
+        integrator.advance(100, np.inf, 256)
+        assert (integrator.t, integrator.steps) == (40, 80)
 
 
 @pytest.mark.parametrize("steps", STEPS[:2], ids=str)

@@ -14,18 +14,18 @@ from numpy_step import NumpyStep
 import parbact
 
 STEP = 0.1
-ROUNDS = 9
+ROUNDS = 15
 
 
 def in_turns(*tasks):
-    """Each task's median time. Taking turns makes a drift in the machine's speed fall on all alike."""
+    """Each task's least time. Taking turns makes a drift in the machine's speed fall on all alike."""
     timings = [[] for _ in tasks]
     for _ in range(ROUNDS + 1):
         for task, times in zip(tasks, timings, strict=True):
             started = time.perf_counter()
             task()
             times.append(time.perf_counter() - started)
-    return [statistics.median(times[1:]) for times in timings]
+    return [min(times[1:]) for times in timings]
 
 
 def simulation(stack, name, cells, step=STEP, order=4):

@@ -117,7 +117,7 @@ def _right_side(
     c: float,
     fast: Stencil,
     cx: float,
-    upcoming: int,
+    upcoming: tuple[int, int],
 ) -> None:
     """One line of R, from the three rows around it. Along x, H a + c δ² b is a + δ²e with e = a/12 + c b."""
     of_a, of_b = fast.weights[fast.low + 1, 0], cx * fast.weights[fast.low + 1, 3]
@@ -126,7 +126,8 @@ def _right_side(
     e_before = e = of_a * here + of_b * next_b
     for at in range(LANES, width + LANES, LANES):
         next_a, next_b = _across_inside(a, b, min(at, width - LANES), side, c)
-        prefetch(upcoming, at - LANES)
+        prefetch(upcoming[0], at - LANES)
+        prefetch(upcoming[1], at - LANES)
         e_after = of_a * next_a + of_b * next_b
         store(tile, (at - LANES + line) * LANES, here + (from_left(e_before, e) + from_right(e, e_after) - 2.0 * e))
         here, e_before, e = next_a, e, e_after
@@ -178,8 +179,8 @@ def _sweep(is_box: bool) -> Kernel:
         """Leave R in `out`, with the two factors applied as far as they go. `fault` gets the first node not finite.
 
         The forcing may read `out`: each layer of it is computed before that layer is written. `streams` are the
-        addresses of four arrays that the sweep reads. Each of its four loops that work in cache fetches one of them
-        ahead, so that memory is never idle.
+        addresses of four arrays that the sweep reads. The loops that work in cache fetch them ahead, so that memory
+        is seldom idle.
         """
         slow, middle, fast = stencils
         q, pairs, tile = scratch
@@ -213,7 +214,7 @@ def _sweep(is_box: bool) -> Kernel:
                     _store_across(pairs, rows, a, b, weights, c_across)
                     done_a, done_b = pairs[0, rows], pairs[1, rows]
                     a, b, side, c_across = (done_a, done_a, done_a), (done_b, done_b, done_b), 0.0, 0.0
-                _right_side(tile, line, a, b, side, c_across, fast, c[FAST], streams[0] + ahead)
+                _right_side(tile, line, a, b, side, c_across, fast, c[FAST], (streams[0] + ahead, streams[3] + ahead))
                 if has_walls:
                     _add_walls(tile, line, k, j, walls, stencils)
                 line += 1
@@ -221,10 +222,8 @@ def _sweep(is_box: bool) -> Kernel:
                     solve_tile(tile, width, fast_factors, (streams[1] + ahead, streams[2] + ahead))
                     for done in range(line):
                         layer, row = divmod(written + done, own_rows)
-                        plane, upcoming = out[:, first_row + row], streams[3] + ahead + done * row_bytes
-                        eliminate_row(
-                            plane, slow.low + layer, tile, done * LANES, LANES * LANES, slow_factors, upcoming
-                        )
+                        plane = out[:, first_row + row]
+                        eliminate_row(plane, slow.low + layer, tile, done * LANES, LANES * LANES, slow_factors)
                     line, written = 0, written + line
 
         for j in range(first_row, first_row + own_rows):

@@ -21,7 +21,6 @@ from .lanes import address, fma, load, load_columns, prefetch, store, store_colu
 
 SCALE, LOWER, FIRST, LAST, UPPER, SPIKE, BEFORE, AFTER = range(8)  # the last two answer a 1 on a ghost
 WALL, GHOST, OTHER_END = range(3)  # what lies beyond a block's end
-_AHEAD = 512  # doubles
 
 
 class Factors(NamedTuple):
@@ -114,16 +113,13 @@ def factorise(
 
 
 @inlined
-def eliminate_row(
-    plane: np.ndarray, i: int, source: np.ndarray, start: int, stride: int, factors: Factors, upcoming: int
-) -> None:
+def eliminate_row(plane: np.ndarray, i: int, source: np.ndarray, start: int, stride: int, factors: Factors) -> None:
     """Row i of the elimination, from a right side whose vectors lie `stride` doubles apart from `start` on."""
     column = factors.table[:, np.uintp(i)]
     scale, lower, first = column[SCALE], column[LOWER], column[FIRST]
     row, below, low_end = plane[np.uintp(i)], plane[np.uintp(max(i - 1, factors.low))], plane[factors.low]
     for vector in range(len(row) // LANES):
         at = vector * LANES
-        prefetch(upcoming, at)
         z = scale * load(source, start + vector * stride) + lower * load(below, at)
         store(row, at, z)
         if first != 0.0:
@@ -156,8 +152,6 @@ def substitute(plane: np.ndarray, base: np.ndarray, keep: float, factors: Factor
             before, after = ghosts[0, i] + spike * ghosts[0, factors.low], ghosts[1, i] + spike * ghosts[1, factors.low]
         # Right to left, so that the whole pass is one descending stream through memory.
         for at in range(len(row) - LANES, -1, -LANES):
-            prefetch(address(row), at - _AHEAD)
-            prefetch(address(old), at - _AHEAD)
             x = load(row, at)
             if cut is not None:
                 x = x + before * load(table[BEFORE], at) + after * load(table[AFTER], at)
@@ -175,7 +169,7 @@ def solve_columns(block: np.ndarray, factors: Factors, scratch: np.ndarray) -> N
     for j in range(block.shape[1]):
         plane = block[:, j]
         for i in range(factors.low, factors.high):
-            eliminate_row(plane, i, plane[i], 0, LANES, factors, address(plane[i]) + plane.strides[0])
+            eliminate_row(plane, i, plane[i], 0, LANES, factors)
         solve_ends(plane, factors)
         substitute(plane, plane, 0.0, factors, scratch, None)
 

@@ -107,17 +107,22 @@ class FixedSteps(Integrator):
     def estimates(self) -> dict[str, list[float]]:
         if self.case.time.order == 2:
             return super().estimates()
-        sizes = [max_norm(self.grid, self._weighted(n, _ESTIMATE, 0.0)) for n in range(len(self.case.species))]
+        block, sizes = self.grid.zeros(), []
+        for number in range(len(self.case.species)):
+            block[...] = 0
+            self._add_differences(number, _ESTIMATE, block)
+            sizes.append(max_norm(self.grid, block[self.grid.owned]))
         return {"error_estimate": sizes} | super().estimates()
 
-    def _in_time(self, number: int) -> np.ndarray:
-        return self._weighted(number, self._weights, 1.0)
+    def _in_time(self, number: int, block: np.ndarray) -> None:
+        super()._in_time(number, block)
+        self._add_differences(number, self._weights, block)
 
-    def _weighted(self, number: int, weights: Sequence[float], their_sum: float) -> np.ndarray:
-        """Formed from differences, so that what the runs agree on, such as a wall, is kept exactly."""
-        first, *others = (run[number] for run in self._runs()[: len(weights)])
-        changes = (weight * (run - first) for weight, run in zip(weights[1:], others, strict=True))
-        return (their_sum * first + sum(changes))[self.grid.owned]
+    def _add_differences(self, number: int, weights: Sequence[float], block: np.ndarray) -> None:
+        """From the first run, so that what the runs agree on, such as a wall, is kept exactly."""
+        first, *others = self._runs()[: len(weights)]
+        for weight, run in zip(weights[1:], others, strict=True):
+            block += weight * (run[number] - first[number])
 
     def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
         return {

@@ -65,7 +65,9 @@ class Integrator(ABC):
             self._combined = self.grid.zeros(len(self.case.species))
         if self._combined_at != self.t:
             for number, block in enumerate(self._combined):
-                block[self.grid.owned] = self._in_time(number) + self._in_space(number)
+                self._in_time(number, block)
+                if self._fine:
+                    block[self.grid.owned] += self._in_space(number)
             self._combined_at = self.t
         return self._combined
 
@@ -80,23 +82,26 @@ class Integrator(ABC):
         if not self._fine:
             return {}
         numbers = range(len(self.case.species))
-        return {"space_error_estimate": [max_norm(self.grid, np.asarray(self._in_space(n))) for n in numbers]}
+        return {"space_error_estimate": [max_norm(self.grid, self._in_space(n)) for n in numbers]}
 
     def doubt(self) -> str | None:
         """A warning about the steps so far, given once. Ask at each frame."""
         return None
 
-    def _in_time(self, number: int) -> np.ndarray:
-        return self._runs()[0][number][self.grid.owned]
+    def _in_time(self, number: int, block: np.ndarray) -> None:
+        """Fill in what the runs on this grid give together."""
+        block[...] = self._runs()[0][number]
 
-    def _in_space(self, number: int) -> np.ndarray | float:
-        if not self._fine:
-            return 0.0
+    def _in_space(self, number: int) -> np.ndarray:
+        """What the finer grid adds."""
+        assert self._fine
         runs, grid = self._runs(), self._fine.grid
         coarse = runs[0][number][self.grid.owned]
         shared = np.empty(coarse.shape)
         inject(self.grid.comm, [2] * len(grid.axes), (grid, runs[-1][number][grid.owned]), (self.grid, shared))
-        return 16 / 15 * (shared - coarse)
+        shared -= coarse
+        shared *= 16 / 15
+        return shared
 
     def _is_at(self, jump: float) -> bool:
         return self.t <= jump * (1 + 1e-14)

@@ -37,7 +37,7 @@ class SharedFactors:
 
         self.whole = identity(padded(size), owned)
         self._owned, self._shape, self._spikes = owned, grid.shape, self.whole.table[BEFORE:]
-        self.influence = ends_of(self._spikes, 1, owned)[..., None, None] if is_cut else np.empty(0)
+        self.influence = ends_of(self._spikes, 1, owned)[..., None, None]
         parts = LineOperators.on(span, species, nodes).parts()
         self._factorise = tridiagonal.factorise.bind(parts, *settings, beyond, self.whole)
         width = padded((pencil.shape if pencil else grid.shape)[FAST])

@@ -63,7 +63,7 @@ class Rows:
         in_tiles = rows.reshape(-1, LANES, rows.shape[1]).swapaxes(1, 2)
         has_land = in_tiles.any(FAST)[:, None]
         self._strips = np.ascontiguousarray(runs_of(has_land, has_land.shape, LANES)[:, [0, 2, 3]])
-        turned = Bands(*(None if band is None else aligned_zeros(in_tiles.shape) for band in bands))  # type: ignore[arg-type]
+        turned = bands.zeros(in_tiles.shape)
         self._turn: list[Call] = [
             tiles.turn.bind(_as_rows(band), copy, self._strips)
             for band, copy in zip(bands, turned, strict=True)
@@ -111,7 +111,7 @@ class FluxFactors:
         if beyond != "walls":
             # The answer to a 1 on each ghost.
             self._spikes = aligned_zeros((2, *self._passes.shape))
-            self.influence = np.moveaxis(self._spikes, (dimension + 1, 0), (0, 1))[ends][:: ends.stop - ends.start - 1]
+            self.influence = ends_of(self._spikes, dimension + 1, ends)
             self._round = Coupling.alone()
 
     def factorise(self) -> list[Call]:

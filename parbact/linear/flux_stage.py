@@ -11,8 +11,8 @@ from ..kernels.nodes import Nodes
 from ..kernels.program import Call
 from ..model.expressions.tree import ONE, ZERO, where
 from ..parallel.events import LINES, STENCIL, logged
-from ..parallel.grid import FAST, LANES, Grid, aligned_zeros
-from ..space.flux import Bands, FluxMovement
+from ..parallel.grid import FAST, LANES, Grid
+from ..space.flux import FluxMovement
 from ..space.operators import Factoring
 from ..space.walls import Face, Walls
 from .columns import FluxFactors
@@ -42,7 +42,7 @@ class FluxAdi:
         if pencil is None:
             beyond = beyond if span.comm.size == 1 else "ghosts"
             return FluxFactors(bands, dimension, self._movement.is_own, span.owned, shift, beyond)
-        whole = Bands(*(None if band is None else aligned_zeros(pencil.shape) for band in bands))  # type: ignore[arg-type]
+        whole = bands.zeros(pencil.shape)
         self._to_pencils += [
             pencil.plan(a, b).forward for a, b in zip(bands, whole, strict=True) if a is not None and b is not None
         ]

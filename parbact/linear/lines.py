@@ -13,7 +13,7 @@ from ..kernels.program import Call
 from ..model.expressions.tree import total
 from ..parallel.events import EXCHANGE, LINES, logged
 from ..parallel.exchange import Redistribution
-from ..parallel.grid import FAST, Grid, aligned_zeros, padded
+from ..parallel.grid import FAST, Grid, aligned_zeros
 from ..parallel.partition import block_bounds
 from .coupling import Coupling, ends_of
 
@@ -85,8 +85,7 @@ class ReducedLines(LocalLines[F]):
     def __init__(self, factors: F, grid: Grid, dimension: int) -> None:
         self.factors, self._dimension, self._span = factors, dimension, grid.spans[dimension]
         self._coupling = Coupling(self._span.comm, bool(self._span.axis and self._span.axis.periodic))
-        sizes = *grid.shape[:FAST], padded(grid.shape[FAST])
-        self.ghosts = np.zeros((2, *np.delete(sizes, dimension)))
+        self.ghosts = np.zeros((2, *np.delete(grid.padded_shape, dimension)))
 
     def factorise(self) -> list[Call]:
         return [*self.factors.factorise(), partial(self._coupling.factorise, self.factors.influence)]

@@ -134,6 +134,7 @@ class Grid:
         self.global_shape = tuple(self._arrange(nodes, 1))
         self.box: Box = tuple(slice(span.start, span.stop) for span in self.spans)
         self.shape = tuple(span.size for span in self.spans)
+        self.padded_shape = (*self.shape[:FAST], padded(self.shape[FAST]))
         self.ghosted: Box = tuple(slice(0, size) for size in self.shape)
         self.owned: Box = tuple(span.owned for span in self.spans)
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..inputs.problem import Problem
 from ..model.case import Species
-from ..parallel.grid import FAST, padded
 from .operators import Factoring, LineOperators
 from .walls import Face, Walls, wall_faces
 
@@ -23,7 +22,7 @@ class CompactWalls(Walls):
         self._operators, self._factoring, grid = operators, factoring, problem.grid
 
         def pair_of_faces(dimension: int) -> np.ndarray:
-            shape = [size for n, size in enumerate((*grid.shape[:FAST], padded(grid.shape[FAST]))) if n != dimension]
+            shape = np.delete(grid.padded_shape, dimension)
             return np.zeros((0 if self.are_silent or dimension not in grid.dimensions else 2, *shape))
 
         self.terms = tuple(map(pair_of_faces, range(3)))

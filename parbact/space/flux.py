@@ -10,6 +10,7 @@ a node's rate is then
 in which form a uniform state that should rest does so exactly.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from ..kernels.passes import Passes
 from ..kernels.program import Call
 from ..model.case import Species
 from ..model.expressions.tree import ONE, ZERO, Expression, apply, number, total, where
-from ..parallel.grid import along
+from ..parallel.grid import aligned_zeros, along
 from ..parallel.reductions import maximum
 from ..parallel.together import together
 from .contacts import Contacts
@@ -34,6 +35,10 @@ class Bands(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     net: np.ndarray | None
+
+    def zeros(self, shape: Sequence[int]) -> "Bands":
+        """Room for the same bands in another layout."""
+        return Bands(aligned_zeros(shape), aligned_zeros(shape), None if self.net is None else aligned_zeros(shape))
 
 
 class FluxMovement:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..model.schedule import steps_in
-from .timeline import Timeline
+from .timeline import Timeline, last_by
 
 
 class Clock:
@@ -31,8 +31,7 @@ class Clock:
         """
         if self._stops is not self._timeline.stops:
             self._plan()
-        times = self._times
-        stretch = int(times.searchsorted(t * (1 + 1e-15), "right")) - 1
+        times, stretch = self._times, last_by(self._times, t)
         start, finish, step = times.item(stretch), math.inf, self._longest / self._parts
         if stretch + 1 < len(times):
             finish = times.item(stretch + 1)

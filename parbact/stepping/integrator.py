@@ -99,9 +99,7 @@ class Integrator(ABC):
         coarse = runs[0][number][self.grid.owned]
         shared = np.empty(coarse.shape)
         inject(self.grid.comm, [2] * len(grid.axes), (grid, runs[-1][number][grid.owned]), (self.grid, shared))
-        shared -= coarse
-        shared *= 16 / 15
-        return shared
+        return 16 / 15 * (shared - coarse)
 
     def _is_at(self, jump: float) -> bool:
         return self.t <= jump * (1 + 1e-14)

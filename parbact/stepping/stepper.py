@@ -85,9 +85,9 @@ class Stepper:
         self._run(times[:2], lengths[0], 0.0)
         self._now = 1 - self._now
         self._run(times[:2], lengths[0], -1.0)
-        self.take(times[1:5], lengths[1])
-        for n in range(4, len(lengths), 2):
-            self.take(times[n : n + 3], lengths[n])
+        for length, group in itertools.groupby(range(1, len(lengths)), lengths.__getitem__):
+            parts = list(group)
+            self.take(times[parts[0] : parts[-1] + 2], length)
 
     def _run(self, times: np.ndarray, step: float, lead: float) -> None:
         numbers, counts = self._numbers, self._counts

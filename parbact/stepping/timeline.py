@@ -50,12 +50,12 @@ class Timeline:
         return True
 
     def stretch_at(self, t: float) -> int:
-        return int(self.stops.times.searchsorted(t * (1 + 1e-15), "right")) - 1
+        return last_by(self.stops.times, t)
 
     def jumps_around(self, t: float) -> tuple[float, float]:
         """The last jump by t, and the next."""
         jumps = self.stops.jumps
-        n = int(jumps.searchsorted(t * (1 + 1e-15), "right"))
+        n = last_by(jumps, t) + 1
         return jumps.item(n - 1) if n else -np.inf, jumps.item(n) if n < len(jumps) else np.inf
 
     def _find(self) -> Stops:
@@ -134,6 +134,11 @@ class Timeline:
         places = self.places(5 ** len(axes))
         lattice = np.array(list(itertools.product(*(np.linspace(axis.low, axis.high, 5) for axis in axes))))
         return {**places, **{axis.name: lattice[:, n] for n, axis in enumerate(axes)}}
+
+
+def last_by(times: np.ndarray, t: float) -> int:
+    """The place of the last of some times that t has reached but for rounding, or −1."""
+    return int(times.searchsorted(t * (1 + 1e-15), "right")) - 1
 
 
 def _nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:

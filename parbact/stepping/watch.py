@@ -36,8 +36,9 @@ class Watch:
         every = max(min(8, -(-layers // 3)), layers // 32)
         watched = along(SLOW, grid.spans[SLOW].indices % layers % every == every // 2)
         self._runs = runs_of(watched if (mask := system.problem.land.mask) is None else watched & mask, grid.shape)
-        shape = grid.zeros(0).shape[1:]
-        self._guesses, self._carried = ([_on_some_layers(shape, every) for _ in range(count)] for _ in range(2))
+        self._guesses, self._carried = (
+            [_on_some_layers(grid.padded_shape, every) for _ in range(count)] for _ in range(2)
+        )
         self._largest = np.zeros((4, count, LANES))
         self._log, self._logged = np.zeros((2 * MOST_STEPS, 4, count)), np.zeros(1, dtype=np.intp)
         self._sums, self._peaks, self._worst, self._bend = np.zeros((4, count))

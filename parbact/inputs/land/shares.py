@@ -11,7 +11,7 @@ from ...model.case import Case
 from ...model.places import polygons
 from ...model.places.libraries import library
 from ...model.places.mending import cut_to
-from ...parallel.grid import FAST, SLOW, Grid, padded
+from ...parallel.grid import FAST, SLOW, Grid
 from ...parallel.runtime import MPI
 from ..data_error import DataError
 from . import cover
@@ -45,7 +45,7 @@ class Shares:
     def __init__(self, case: Case, name: str, grid: Grid, land: Land) -> None:
         self._regions, self._grid, self._land = regions_of(case, name), grid, land
         self.names = self._regions.names
-        self._shape = (*grid.shape[:FAST], padded(grid.shape[FAST]))
+        self._shape = grid.padded_shape
         own_area = self._flat(land.own_area)
         nodes, regions, areas = _concatenated(self._overlaps(self._on_land(case, name)))
         on_land = own_area[nodes] > 0

@@ -60,7 +60,7 @@ LADDERS = {
 class Point(NamedTuple):
     seconds: float
     error: float
-    preparing: float
+    preparing: float | None  # None where it is not timed
     settings: dict
 
 
@@ -123,10 +123,9 @@ def report(points, errors):
         for point in ladder:
             rival = None if solver == "parbact" else time_to(point.error, points["parbact"])
             settings = ", ".join(f"{key} {value}" for key, value in point.settings.items())
+            preparing = "" if point.preparing is None else f"{point.preparing:.2g}"
             verdict = f"{point.seconds / rival:.3g}{', the peer wins' * (rival > point.seconds)}" if rival else ""
-            rows.append(
-                [solver, settings, f"{point.error:.1e}", f"{point.seconds:.3g}", f"{point.preparing:.2g}", verdict]
-            )
+            rows.append([solver, settings, f"{point.error:.1e}", f"{point.seconds:.3g}", preparing, verdict])
     for error in errors:
         times = [time_to(error, points[solver]) for solver in ("parbact", peer)]
         texts = [f"{seconds:.3g}" if seconds else "not reached" for seconds in times]

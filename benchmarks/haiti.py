@@ -103,7 +103,7 @@ def against_solve_ivp():
 
     def point(solve, settings, repeats):
         seconds, ill = min((solve() for _ in range(repeats)), key=lambda found: found[0])
-        return Point(seconds, abs(ill - reference).max() / reference.max(), 0, settings)
+        return Point(seconds, abs(ill - reference).max() / reference.max(), None, settings)
 
     points = {
         "parbact": [point(lambda one=one: solve_with_parbact(one, model.land), one, 5) for one in OURS],

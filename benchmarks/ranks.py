@@ -20,43 +20,43 @@ def efficiency(name, whole, half, lines="reduced", split=None):
     return float(python(__file__, json.dumps([name, whole, half, lines, split]), ranks=2))
 
 
-def endemic(side, **settings):
-    """Each rank has `side`² nodes when x is split."""
-    whole = [2 * side - 1, side - 1] if "split" in settings else [side - 1, side - 1]
-    half = [side - 1, side - 1] if "split" in settings else [side - 1, side // 2 - 1]
-    return efficiency("endemic", ENDEMIC | {"grid.cells": whole}, ENDEMIC | {"grid.cells": half}, **settings)
+def endemic(nodes, lines="reduced", split=(1, 2)):
+    whole, half = (
+        ENDEMIC | {"grid.cells": [n // k - 1 for n, k in zip(nodes, parts, strict=True)]} for parts in ((1, 1), split)
+    )
+    return efficiency("endemic", whole, half, lines, split)
 
 
 def on_each_rank(name, whole, half, lines, split):
-    from kernels import in_turns
+    from kernels import in_turns, stepping
     from mpi4py import MPI
 
     import parbact
 
-    def stepping(overrides, comm):
+    def on_ranks(overrides, comm):
         running = stack.enter_context(parbact.Simulation(parbact.load(name, NO_FRAMES | overrides), comm, lines=lines))
 
         def task():
-            running.advance_to(running.t + 50 * running.case.time.step)
+            stepping(running, 50)()
             MPI.COMM_WORLD.Barrier()
 
         return task
 
     logging.getLogger("parbact").setLevel(logging.ERROR)
     with ExitStack() as stack:
-        apart = stepping(half, MPI.COMM_SELF)
+        apart = on_ranks(half, MPI.COMM_SELF)
         if split:
             stack.enter_context(mock.patch("parbact.parallel.grid.process_grid", return_value=tuple(split)))
-        halves, together = in_turns(apart, stepping(whole, MPI.COMM_WORLD))
+        halves, together = in_turns(apart, on_ranks(whole, MPI.COMM_WORLD))
     if MPI.COMM_WORLD.rank == 0:
         print(halves / together)
 
 
 def main():
     rows = [
-        ("`endemic` at 2048²", endemic(2048)),
-        ("the same with `--lines transpose`", endemic(2048, lines="transpose")),
-        ("`endemic` at 2048 × 1024, split along x", endemic(1024, split=(2, 1))),
+        ("`endemic` at 2048²", endemic((2048, 2048))),
+        ("the same with `--lines transpose`", endemic((2048, 2048), lines="transpose")),
+        ("`endemic` at 2048 × 1024, split along x", endemic((2048, 1024), split=(2, 1))),
     ]
     if os.path.isfile(HAITI):
         whole, half = (DAILY | {"grid.spacing": spacing} for spacing in (0.25, 0.25 * 2**0.5))

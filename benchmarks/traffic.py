@@ -97,7 +97,7 @@ if __name__ == "__main__":
         header, rows
     )
 
-    per_node, with_x_split, rows = seconds_a_node(1024), two_ranks.endemic(1024, split=(2, 1)), []
+    per_node, with_x_split, rows = seconds_a_node(1024), two_ranks.endemic((2048, 1024), split=(2, 1)), []
     for side, ranks in ((16384, 1024), (32768, 1024), (32768, 16384), (131072, 16384)):
         computing, job = per_node * side**2 / ranks, ((side, side), ranks)
         delays = own_traffic(*job, "reduced"), waiting_for_the_tree(*job), own_traffic(*job, "transpose")

@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     threads = os.environ.setdefault("OMP_NUM_THREADS", "1")
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, threads)
-    # Python would spend a quarter of a second at exit searching numba's objects for cycles.
+    # Python would spend up to a quarter of a second at exit searching its libraries' objects for cycles.
     atexit.register(gc.freeze)
     from .arguments import parse
 

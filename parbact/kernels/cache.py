@@ -10,7 +10,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-import numba
+import llvmlite
 
 from .machine_code import CPU
 
@@ -38,7 +38,7 @@ def cached(name: str, make: Callable[[], bytes]) -> bytes:
 def cache_folder() -> Path:
     """It follows the umask, so that a group can share it."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    root = os.environ.get("PARBACT_CACHE") or os.path.join(numba.config.CACHE_DIR or home, "parbact")
+    root = os.environ.get("PARBACT_CACHE") or os.path.join(os.environ.get("NUMBA_CACHE_DIR") or home, "parbact")
     try:
         return _writable(Path(root, _version()))
     except OSError:
@@ -64,7 +64,7 @@ def _writable(folder: Path) -> Path:
 
 def _version() -> str:
     """The name of a folder for this CPU and this version of the kernels."""
-    digest = hashlib.sha256(repr((CPU, numba.__version__, sys.version)).encode())
+    digest = hashlib.sha256(repr((CPU, llvmlite.__version__, sys.version)).encode())
     for module in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(module.read_bytes())
     return digest.hexdigest()[:16]

@@ -13,28 +13,28 @@ along x and the elimination along the slow axis. `update` comes down with the su
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
 
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, aligned_zeros, padded
-from .compiler import BLOCK, INDICES, MATRIX, VECTOR, Kernel, inlined, kernel
+from .arguments import Block, IndexTable, Indices, Matrix, Vector
+from .compiler import Kernel
 from .faults import ALL_FINITE
 from .lanes import address, call_row_function, fma, from_left, from_right, load, prefetch, store
-from .tridiagonal import FACTORS, Factors, eliminate_row, solve_ends, solve_tile, substitute
+from .tridiagonal import Factors, eliminate_row, solve_ends, solve_tile, substitute
 
 
 class Stencil(NamedTuple):
     """H and h²δ² along one dimension of a block: for each node, three neighbours and their 3 + 3 weights."""
 
-    neighbours: np.ndarray
-    weights: np.ndarray
+    neighbours: IndexTable
+    weights: Matrix
     low: int
     high: int
 
 
 class Scratch(NamedTuple):
-    forcing: np.ndarray  # the last three layers of q
-    pairs: np.ndarray  # (a, b) for a layer of a box, and then for one row on a wall
-    tile: np.ndarray
+    forcing: Block  # the last three layers of q
+    pairs: Block  # (a, b) for a layer of a box, and then for one row on a wall
+    tile: Vector
 
     @classmethod
     def for_block(cls, shape: tuple[int, ...]) -> "Scratch":
@@ -44,12 +44,9 @@ class Scratch(NamedTuple):
         )
 
 
-_STENCILS = types.UniTuple(types.NamedTuple((types.intp[:, ::1], MATRIX, types.intp, types.intp), Stencil), 3)
-_SCRATCH = types.NamedTuple((BLOCK, BLOCK, VECTOR), Scratch)
 _Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-@inlined
 def _force(function: int, inputs: np.ndarray, count: int, row: np.ndarray, k: int, j: int, rows: int, bad: int) -> int:
     """Fill a row with the forcing. Gives `bad`, or the first node where the forcing is not finite if that is news."""
     if call_row_function(function, address(row), address(inputs), k, j, count) and bad == ALL_FINITE:
@@ -59,7 +56,6 @@ def _force(function: int, inputs: np.ndarray, count: int, row: np.ndarray, k: in
     return bad
 
 
-@inlined
 def _across(a0: Any, a1: Any, a2: Any, b0: Any, b1: Any, b2: Any, weights: tuple[float, ...], c: float) -> Any:
     """(H a + c δ² b, H b) from three rows' numbers or vectors."""
     h0, h1, h2, d0, d1, d2 = weights
@@ -67,7 +63,6 @@ def _across(a0: Any, a1: Any, a2: Any, b0: Any, b1: Any, b2: Any, weights: tuple
     return h0 * a0 + h1 * a1 + h2 * a2 + c * (d0 * b0 + d1 * b1 + d2 * b2), h0 * b0 + h1 * b1 + h2 * b2
 
 
-@inlined
 def _store_across(pairs: np.ndarray, j: int, a: _Triple, b: _Triple, weights: tuple[float, ...], c: float) -> None:
     for at in range(0, len(a[0]), LANES):
         a0, a1, a2 = load(a[0], at), load(a[1], at), load(a[2], at)
@@ -76,7 +71,6 @@ def _store_across(pairs: np.ndarray, j: int, a: _Triple, b: _Triple, weights: tu
         store(pairs[1, j], at, new_b)
 
 
-@inlined
 def _across_inside(a: _Triple, b: _Triple, at: int, side: float, c: float) -> Any:
     """The same away from walls, where H is 1 + side δ². It takes half the multiplications and the registers."""
     a1, b1 = load(a[1], at), load(b[1], at)
@@ -84,30 +78,25 @@ def _across_inside(a: _Triple, b: _Triple, at: int, side: float, c: float) -> An
     return a1 + side * of_a + c * of_b, b1 + side * of_b
 
 
-@inlined
 def _neighbours(stencil: Stencil, i: int) -> tuple[Any, Any, Any]:
     """Unsigned, which spares numba's test for an index from the end."""
     row = stencil.neighbours[np.uintp(i)]
     return np.uintp(row[0]), np.uintp(row[1]), np.uintp(row[2])
 
 
-@inlined
 def _in_ring(layer: int) -> Any:
     return np.uintp(layer) % np.uintp(3)
 
 
-@inlined
 def _weights(stencil: Stencil, i: int) -> tuple[float, ...]:
     row = stencil.weights[np.uintp(i)]
     return row[0], row[1], row[2], row[3], row[4], row[5]
 
 
-@inlined
 def _in_tile(line: int, i: int) -> Any:
     return np.uintp((i // LANES * LANES + line) * LANES + i % LANES)
 
 
-@inlined
 def _right_side(
     tile: np.ndarray,
     line: int,
@@ -143,7 +132,6 @@ def _right_side(
         tile[_in_tile(line, end)] = total
 
 
-@inlined
 def _add_walls(tile: np.ndarray, line: int, k: int, j: int, walls: _Triple, stencils: tuple[Stencil, ...]) -> None:
     """walls[dimension] is empty, or has the terms for the block's low and high faces."""
     for dimension, position, other in ((SLOW, k, j), (MIDDLE, j, k)):
@@ -161,20 +149,20 @@ def _sweep(is_box: bool) -> Kernel:
     """A rectangle has a kernel of its own, since on short rows the loops over a box's middle axis take a tenth."""
 
     def sweep(
-        out: np.ndarray,
-        w: np.ndarray,
+        out: Block,
+        w: Block,
         function: int,
-        inputs: np.ndarray,
+        inputs: Indices,
         count: int,
-        streams: np.ndarray,
-        stencils: tuple[Stencil, ...],
-        stiffness: np.ndarray,
-        step: np.ndarray,
-        walls: _Triple,
+        streams: Indices,
+        stencils: tuple[Stencil, Stencil, Stencil],
+        stiffness: Vector,
+        step: Vector,
+        walls: tuple[Block, Block, Block],
         fast_factors: Factors,
         slow_factors: Factors,
         scratch: Scratch,
-        fault: np.ndarray,
+        fault: Indices,
     ) -> None:
         """Leave R in `out`, with the two factors applied as far as they go. `fault` gets the first node not finite.
 
@@ -231,19 +219,14 @@ def _sweep(is_box: bool) -> Kernel:
         fault[0] = bad
 
     sweep.__name__ += "_box" * is_box
-    arrays = BLOCK, BLOCK, types.intp, INDICES, types.intp, INDICES
-    return kernel(*arrays, _STENCILS, VECTOR, VECTOR, types.UniTuple(BLOCK, 3), FACTORS, FACTORS, _SCRATCH, INDICES)(
-        sweep
-    )
+    return Kernel(sweep)
 
 
 sweep_plane, sweep_box = _sweep(False), _sweep(True)
 
 
-@kernel(BLOCK, BLOCK, types.float64, FACTORS, FACTORS, BLOCK, VECTOR)
-def update(
-    out: np.ndarray, w: np.ndarray, keep: float, slow: Factors, fast: Factors, beside: np.ndarray, scratch: np.ndarray
-) -> None:
+@Kernel
+def update(out: Block, w: Block, keep: float, slow: Factors, fast: Factors, beside: Block, scratch: Vector) -> None:
     """Finish the solve along the slow axis, and turn its result D into keep × w + D.
 
     `beside` is empty, or has the ghosts of lines along x that were solved with zero there.

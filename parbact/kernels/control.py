@@ -1,9 +1,9 @@
 """The time loops' own decisions, compiled so that a run of steps need not come back to Python."""
 
 import numpy as np
-from numba import types
 
-from .compiler import INDICES, MATRIX, VECTOR, inlined, kernel
+from .arguments import Indices, Matrix, Vector
+from .compiler import Kernel
 from .faults import ALL_FINITE
 from .program import STOP
 
@@ -12,8 +12,8 @@ START, END, MIDDLE, STEP, LEAD = range(5)
 TAKEN, WANTED, FAULT_STEP, FAULT_SPECIES = range(4)
 
 
-@kernel(VECTOR, VECTOR, INDICES, INDICES)
-def tick(times: np.ndarray, now: np.ndarray, counts: np.ndarray, faults: np.ndarray) -> int:
+@Kernel
+def tick(times: Vector, now: Vector, counts: Indices, faults: Indices) -> int:
     """Note the first fault of the step before, and set the times of the next."""
     n = counts[TAKEN]
     for species in range(len(faults)):
@@ -28,7 +28,6 @@ def tick(times: np.ndarray, now: np.ndarray, counts: np.ndarray, faults: np.ndar
     return 0
 
 
-@inlined
 def take_largest(lanes: np.ndarray) -> float:
     """The largest of a vector of magnitudes, or infinity for a NaN. The vector is left ready for the next pass."""
     largest = 0.0
@@ -38,15 +37,15 @@ def take_largest(lanes: np.ndarray) -> float:
     return largest
 
 
-@kernel(MATRIX, MATRIX, INDICES)
-def record(largest: np.ndarray, log: np.ndarray, count: np.ndarray) -> None:
+@Kernel
+def record(largest: Matrix, log: Matrix, count: Indices) -> None:
     for n in range(len(largest)):
         log[count[0], n] = take_largest(largest[n])
     count[0] += 1
 
 
-@kernel(VECTOR, VECTOR, types.intp)
-def skip_unless_changed(value: np.ndarray, last: np.ndarray, calls: int) -> int:
+@Kernel
+def skip_unless_changed(value: Vector, last: Vector, calls: int) -> int:
     if value[0] == last[0]:
         return calls
     last[0] = value[0]

@@ -7,9 +7,9 @@ counts do not change the steps.
 import enum
 
 import numpy as np
-from numba import types
 
-from .compiler import BLOCK, MATRIX, VECTOR, inlined, kernel
+from .arguments import Block, Matrix, Vector
+from .compiler import Kernel
 from .control import take_largest
 from .program import STOP
 
@@ -48,10 +48,8 @@ _VANISHED = 1e-280  # steps that chased a smaller size would meet underflow
 _EPSILON = 2.0**-52
 
 
-@kernel(VECTOR, MATRIX, VECTOR, VECTOR, types.float64, VECTOR)
-def plan(
-    at: np.ndarray, stops: np.ndarray, shares: np.ndarray, times: np.ndarray, theta: float, shift: np.ndarray
-) -> None:
+@Kernel
+def plan(at: Vector, stops: Matrix, shares: Vector, times: Vector, theta: float, shift: Vector) -> None:
     """Choose the next step, and the times at which it reads what is given, which lie at `shares` of its length.
 
     The columns of `stops` are a stretch's start and end, and the earliest and latest time that it may read.
@@ -70,13 +68,11 @@ def plan(
         times[n] = min(max(t + shares[n] * (at[At.END] - t), stops[stretch, 2]), stops[stretch, 3])
 
 
-@inlined
 def _on_ladder(step: float, longest: float) -> float:
     top = longest if longest < np.inf else 1.0
     return min(top * 2.0 ** (np.floor(_RUNGS * np.log2(step / top) + 1e-6) / _RUNGS), longest)
 
 
-@inlined
 def _error(measured: np.ndarray, factors: float) -> float:
     """Where several factors are large, their product is far above their sum, which it stands for. The solution then
     lags behind what drives it, and the estimate shrinks along with the step's change. So put the sum in its place.
@@ -92,7 +88,6 @@ def _error(measured: np.ndarray, factors: float) -> float:
     return max(error, unmoved / _LAG_SLACK * ((1 + stiffness) / (each + stiffness)))
 
 
-@inlined
 def _is_born(at: np.ndarray, error: float) -> bool:
     """A species that leaves zero as t³ errs by the same share of itself in any step. So it is let through once that
     shows, in a step far shorter than the one in which it was first seen to leave.
@@ -102,15 +97,9 @@ def _is_born(at: np.ndarray, error: float) -> bool:
     return (is_alike and step <= 1e-3 * at[At.BIRTH]) or step < 1e-11 * at[At.T] + 1e10 * at[At.SHORTEST]
 
 
-@kernel(VECTOR, BLOCK, VECTOR, VECTOR, VECTOR, types.float64, types.intp)
+@Kernel
 def judge(
-    at: np.ndarray,
-    measured: np.ndarray,
-    negligible: np.ndarray,
-    factors: np.ndarray,
-    sizes: np.ndarray,
-    theta: float,
-    accepting: int,
+    at: Vector, measured: Block, negligible: Vector, factors: Vector, sizes: Vector, theta: float, accepting: int
 ) -> int:
     """Accept the step, or skip the calls that are `accepting` it. Either way, propose the next.
 
@@ -145,8 +134,8 @@ def judge(
     return 0
 
 
-@kernel(VECTOR, VECTOR)
-def finish(at: np.ndarray, log: np.ndarray) -> int:
+@Kernel
+def finish(at: Vector, log: Vector) -> int:
     """The end of the last step that is allowed goes to the end of the log."""
     log[int(at[At.STEPS] - at[At.LAST_STEP]) - 1 + len(log)] = at[At.T]
     return STOP if at[At.T] >= at[At.PAUSE] or at[At.STEPS] >= at[At.LAST_STEP] else 0

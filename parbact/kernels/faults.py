@@ -1,15 +1,15 @@
 """Finding where values first stop being finite."""
 
 import numpy as np
-from numba import types
 
-from .compiler import BLOCK, INDICES, VECTOR, kernel
+from .arguments import Block, Indices, Vector
+from .compiler import Kernel
 
 ALL_FINITE = -1
 
 
-@kernel(VECTOR, BLOCK, types.intp, INDICES)
-def locate(largest: np.ndarray, block: np.ndarray, count: int, fault: np.ndarray) -> None:
+@Kernel
+def locate(largest: Vector, block: Block, count: int, fault: Indices) -> None:
     """If `largest` shows that a block is not finite, and that is news, give `fault` the first such node's number."""
     if fault[0] == ALL_FINITE and not largest.sum() < np.inf:
         layers, rows, _ = block.shape

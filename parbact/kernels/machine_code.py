@@ -1,10 +1,10 @@
 """From LLVM's assembly language to machine code for this CPU, and from that to a function's address."""
 
 import functools
+import os
 from typing import Any
 
 import llvmlite.binding as llvm
-import numba
 
 
 def _cpu() -> tuple[str, str]:
@@ -13,8 +13,8 @@ def _cpu() -> tuple[str, str]:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
-    chosen = numba.config.CPU_FEATURES
-    return numba.config.CPU_NAME or llvm.get_host_cpu_name(), features if chosen is None else chosen
+    name = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()
+    return name, os.environ.get("NUMBA_CPU_FEATURES", "" if name.lower() == "generic" else features)
 
 
 CPU = _cpu()

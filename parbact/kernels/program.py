@@ -7,9 +7,9 @@ that changes from step to step is in arrays that the calls share.
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from numba import types
 
-from .compiler import INDICES, BoundCall, kernel
+from .arguments import IndexTable, Indices
+from .compiler import BoundCall, Kernel
 from .lanes import call
 
 # A call gives nothing or 0 to go on, n > 0 to skip the next n calls, or STOP.
@@ -17,8 +17,8 @@ Call = Callable[[], int | None]
 STOP = -1
 
 
-@kernel(types.intp[:, ::1], INDICES)
-def _interpret(table: np.ndarray, place: np.ndarray) -> int:
+@Kernel
+def _interpret(table: IndexTable, place: Indices) -> int:
     """Goes round the table's functions and arguments until one says STOP, or is Python's."""
     while table[place[0], 0]:
         skipped = call(table[place[0], 0], table[place[0], 1])

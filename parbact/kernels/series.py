@@ -3,18 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
-from numba import types
 
 from ..inputs.problem import Problem
 from ..model.expressions.tree import ONE, ZERO, Expression, apply
-from .compiler import INDICES, MATRIX, VECTOR, kernel
+from .arguments import Indices, Matrix, Vector
+from .compiler import Kernel
 from .program import Call
 
 
-@kernel(VECTOR, MATRIX, types.float64, VECTOR, VECTOR, INDICES, types.intp)
-def _fetch(
-    times: np.ndarray, values: np.ndarray, period: float, t: np.ndarray, line: np.ndarray, row: np.ndarray, loading: int
-) -> int:
+@Kernel
+def _fetch(times: Vector, values: Matrix, period: float, t: Vector, line: Vector, row: Indices, loading: int) -> int:
     """Skips the calls that are `loading` the rows' maps, unless the row is new."""
     shift = period * np.floor((t[0] - times[0]) / period) if period else 0.0
     low, high = 0, len(times) - 1
@@ -26,15 +24,9 @@ def _fetch(
     return 0 if is_new else loading
 
 
-@kernel(MATRIX, INDICES, INDICES, INDICES, VECTOR, VECTOR, VECTOR)
+@Kernel
 def _spread(
-    values: np.ndarray,
-    row: np.ndarray,
-    nodes: np.ndarray,
-    regions: np.ndarray,
-    weights: np.ndarray,
-    before: np.ndarray,
-    after: np.ndarray,
+    values: Matrix, row: Indices, nodes: Indices, regions: Indices, weights: Vector, before: Vector, after: Vector
 ) -> None:
     """Each node's entries follow each other."""
     first, second, last_node, low, high = values[row[0]], values[row[0] + 1], -1, 0.0, 0.0

@@ -7,16 +7,13 @@ rows[8n : 8n + 8, i]. A strip (n, start, stop) is a stretch of a tile, in whole 
 from typing import Any
 
 import numpy as np
-from numba import types
 
 from ..parallel.grid import LANES
-from .compiler import BLOCK, MATRIX, VECTOR, inlined, kernel
+from .arguments import Block, IndexTable, Matrix, Vector
+from .compiler import Kernel
 from .lanes import fma, load, store, transposed
 
-_STRIPS = types.intp[:, ::1]
 
-
-@inlined
 def _columns(rows: np.ndarray, top: int, at: int) -> Any:
     """Of one square. The last row stands in for any that are missing."""
 
@@ -26,8 +23,8 @@ def _columns(rows: np.ndarray, top: int, at: int) -> Any:
     return transposed((row(0), row(1), row(2), row(3), row(4), row(5), row(6), row(7)))
 
 
-@kernel(MATRIX, BLOCK, _STRIPS)
-def turn(rows: np.ndarray, tiles: np.ndarray, strips: np.ndarray) -> None:
+@Kernel
+def turn(rows: Matrix, tiles: Block, strips: IndexTable) -> None:
     for n in range(len(strips)):
         tile, start, stop = strips[n, 0], strips[n, 1], strips[n, 2]
         for at in range(start, stop, LANES):
@@ -36,9 +33,9 @@ def turn(rows: np.ndarray, tiles: np.ndarray, strips: np.ndarray) -> None:
                 store(tiles[tile], (at + i) * LANES, columns[i])
 
 
-@kernel(MATRIX, MATRIX, types.float64, types.UniTuple(BLOCK, 3), _STRIPS, VECTOR)
+@Kernel
 def solve(
-    rows: np.ndarray, base: np.ndarray, keep: float, factors: tuple[np.ndarray, ...], strips: np.ndarray, z: np.ndarray
+    rows: Matrix, base: Matrix, keep: float, factors: tuple[Block, Block, Block], strips: IndexTable, z: Vector
 ) -> None:
     """Leave keep × base + x in the rows: z[i] = scale[i] r[i] + lower[i] z[i−1], x[i] = z[i] + upper[i] x[i+1]."""
     scales, lowers, uppers = factors

@@ -13,10 +13,10 @@ Every kind of wall, a period, and the coupling to other ranks' blocks show only 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import types
 
 from ..parallel.grid import LANES
-from .compiler import MATRIX, STRIDED_BLOCK, VECTOR, inlined, kernel
+from .arguments import Block, Matrix, StridedBlock, Vector
+from .compiler import Kernel
 from .lanes import address, fma, load, load_columns, prefetch, store, store_columns
 
 SCALE, LOWER, FIRST, LAST, UPPER, SPIKE, BEFORE, AFTER = range(8)  # the last two answer a 1 on a ghost
@@ -24,8 +24,8 @@ WALL, GHOST, OTHER_END = range(3)  # what lies beyond a block's end
 
 
 class Factors(NamedTuple):
-    table: np.ndarray  # a column for each node. The two ends pass through unchanged; ghosts and padding become zero
-    ends: np.ndarray  # the inverse of the 2 × 2 system for the ends, with zero on any ghosts
+    table: Matrix  # a column for each node. The two ends pass through unchanged; ghosts and padding become zero
+    ends: Matrix  # the inverse of the 2 × 2 system for the ends, with zero on any ghosts
     low: int
     high: int
 
@@ -36,10 +36,6 @@ def identity(size: int, owned: slice) -> Factors:
     return Factors(table, np.eye(2), owned.start, owned.stop)
 
 
-FACTORS = types.NamedTuple((MATRIX, MATRIX, types.intp, types.intp), Factors)
-
-
-@inlined
 def factoring(shift: np.ndarray, axes: int, as_published: int) -> tuple[float, float]:
     """The mass and the weight in each axis's factor, for a product that stands for shift[0] H − shift[1] dΛ."""
     if as_published:
@@ -48,14 +44,9 @@ def factoring(shift: np.ndarray, axes: int, as_published: int) -> tuple[float, f
     return share, shift[1] * share / shift[0]
 
 
-@kernel(types.float64[:, :, ::1], VECTOR, types.intp, types.intp, types.UniTuple(types.intp, 2), FACTORS)
+@Kernel
 def factorise(
-    parts: np.ndarray,
-    shift: np.ndarray,
-    axes: int,
-    as_published: int,
-    beyond: tuple[int, int],
-    factors: Factors,
+    parts: Block, shift: Vector, axes: int, as_published: int, beyond: tuple[int, int], factors: Factors
 ) -> None:
     """Factorise the (lower, diagonal, upper) rows parts[0] + mass × parts[1] − weight × parts[2].
 
@@ -112,7 +103,6 @@ def factorise(
 # Lines across the rows of a plane. Each column is a line, so whole rows are eliminated at once.
 
 
-@inlined
 def eliminate_row(plane: np.ndarray, i: int, source: np.ndarray, start: int, stride: int, factors: Factors) -> None:
     """Row i of the elimination, from a right side whose vectors lie `stride` doubles apart from `start` on."""
     column = factors.table[:, np.uintp(i)]
@@ -126,7 +116,6 @@ def eliminate_row(plane: np.ndarray, i: int, source: np.ndarray, start: int, str
             store(low_end, at, load(low_end, at) + first * z)
 
 
-@inlined
 def solve_ends(plane: np.ndarray, factors: Factors) -> None:
     table, ends, low, high = factors
     for at in range(0, plane.shape[1], LANES):
@@ -137,7 +126,6 @@ def solve_ends(plane: np.ndarray, factors: Factors) -> None:
         store(plane[high - 1], at, ends[1, 0] * first + ends[1, 1] * last)
 
 
-@inlined
 def substitute(plane: np.ndarray, base: np.ndarray, keep: float, factors: Factors, above: np.ndarray, cut: Any) -> None:
     """Finish the solve, and leave keep × base + x in the plane. `above` is a row of scratch.
 
@@ -163,8 +151,8 @@ def substitute(plane: np.ndarray, base: np.ndarray, keep: float, factors: Factor
             store(row, at, keep * load(old, at) + x)
 
 
-@kernel(STRIDED_BLOCK, FACTORS, VECTOR)
-def solve_columns(block: np.ndarray, factors: Factors, scratch: np.ndarray) -> None:
+@Kernel
+def solve_columns(block: StridedBlock, factors: Factors, scratch: Vector) -> None:
     """Solve along a block's first dimension, in place."""
     for j in range(block.shape[1]):
         plane = block[:, j]
@@ -178,7 +166,6 @@ def solve_columns(block: np.ndarray, factors: Factors, scratch: np.ndarray) -> N
 # then puts node i of all eight lines in one vector.
 
 
-@inlined
 def solve_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: tuple[int, int]) -> None:
     """Each half of the solve also fetches eight rows from one of the `upcoming` addresses."""
     table, ends, low, high = factors
@@ -210,8 +197,8 @@ def solve_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: tuple[i
         store_columns(tile, start * LANES, columns)
 
 
-@kernel(STRIDED_BLOCK, FACTORS, VECTOR)
-def solve_rows(block: np.ndarray, factors: Factors, tile: np.ndarray) -> None:
+@Kernel
+def solve_rows(block: StridedBlock, factors: Factors, tile: Vector) -> None:
     """Solve along a block's last dimension, in place."""
     layers, per_layer, width = block.shape
     for start in range(0, layers * per_layer, LANES):

@@ -93,7 +93,7 @@ class AdiSolver:
 
     @property
     def factoring(self) -> Factoring:
-        return Factoring(*tridiagonal.factoring.py_func(*self._settings))
+        return Factoring(*tridiagonal.factoring(*self._settings))
 
     def factorise(self) -> list[Call]:
         return [call for lines in self._lines.values() for call in lines.factorise()]

@@ -27,6 +27,13 @@ def test_a_cold_cache_serves_two_jobs_at_once_then_damage_and_another_cpu(tmp_pa
     assert len(list((tmp_path / "cache").iterdir())) == 2
 
 
+def test_a_warm_run_does_without_numba():
+    command(*TINY, "-o", "first.h5")
+    imports = command(*TINY, program=("-X", "importtime", "-m", "parbact")).stderr.split()
+    assert "llvmlite" in imports
+    assert "numba" not in imports
+
+
 def test_a_home_that_cannot_be_written_falls_back_to_a_temporary_folder(tmp_path):
     Path("home").touch()
     script = "from parbact.kernels.cache import cache_folder; print(cache_folder())"

@@ -15,7 +15,7 @@ import llvmlite
 from .machine_code import CPU
 
 
-def cached(name: str, make: Callable[[], bytes]) -> bytes:
+def cached(name: str, make: Callable[[], bytes], keep: bool = True) -> bytes:
     """A cache that is damaged, full or someone else's costs only time."""
     path = cache_folder() / name
     with suppress(OSError):
@@ -23,6 +23,8 @@ def cached(name: str, make: Callable[[], bytes]) -> bytes:
         if stored[:32] == hashlib.sha256(stored[32:]).digest():
             return stored[32:]
     code = make()
+    if not keep:
+        return code
     # Not tempfile's, whose files only their owner can read.
     draft = path.with_name(f".{uuid.uuid4().hex}.draft")
     with suppress(OSError):

@@ -13,7 +13,9 @@ import numpy as np
 
 from ..model.expressions.tree import ZERO, Expression, apply, symbol, where
 from ..parallel.grid import FAST
+from ..parallel.runtime import MPI
 from . import machine_code
+from .cache import cached
 from .machine_code import WIDTH
 
 ONCE, EACH_ROW, EACH_VECTOR = range(3)
@@ -291,6 +293,8 @@ def _kind(level: int) -> str:
 
 @functools.cache
 def locate(source: str) -> int:
-    """The address of a generated function. Compiling one takes milliseconds, so it is not kept on disk."""
-    name = "parbact." + hashlib.sha256(source.encode()).hexdigest()[:24]
-    return machine_code.load(machine_code.assemble(source, "generated", name), name)
+    """The address of a generated function. Numbers are not in its source, so a model's runs all share it."""
+    name = "parbact.formula." + hashlib.sha256(source.encode()).hexdigest()[:24]
+    # All ranks may get here at once, and thousands of writers would cost more than the milliseconds of compiling.
+    code = cached(name, lambda: machine_code.assemble(source, "generated", name), keep=MPI.COMM_WORLD.rank == 0)
+    return machine_code.load(code, name)

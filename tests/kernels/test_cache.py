@@ -1,6 +1,7 @@
 """The compile cache."""
 
 import os
+import shutil
 import stat
 from pathlib import Path
 
@@ -12,18 +13,25 @@ from parbact.kernels import cache
 TINY = "endemic", "--cells", "14x12", "--end", 6
 
 
-def test_a_cold_cache_serves_two_jobs_at_once_then_damage_and_another_cpu(tmp_path):
-    shared = {"PARBACT_CACHE": str(tmp_path / "cache")}
-    with started(*TINY, "-o", "other.h5", env=shared) as other:
-        expected = answer(*TINY, ranks=4, env=shared)["species"]["u"]
+def test_a_cold_cache_serves_two_jobs_at_once_and_mends_damage(tmp_path):
+    shared, words = {"PARBACT_CACHE": str(tmp_path / "cache")}, (*TINY, "--set", "d1=0", "--set", "d2=0")
+    with started(*words, "-o", "other.h5", env=shared) as other:
+        expected = answer(*words, ranks=4, env=shared)["species"]["u"]
         assert other.wait(120) == 0
     (folder,) = (tmp_path / "cache").iterdir()
-    with started(*TINY, "-o", "generic.h5", env=shared | {"NUMBA_CPU_NAME": "generic"}) as other:
-        damaged = folder / "parbact.kernels.control.tick"
-        damaged.write_bytes(damaged.read_bytes()[:50])
-        assert answer(*TINY, env=shared)["species"]["u"] == pytest.approx(expected, abs=1e-13)
-        assert f"{expected['max']:.9g}" in other.communicate(timeout=120)[0]
-    assert damaged.stat().st_size > 50
+    damaged = list(folder.iterdir())
+    for path in damaged:
+        path.write_bytes(path.read_bytes()[:50])
+    assert answer(*words, "--overwrite", env=shared)["species"]["u"] == pytest.approx(expected, abs=1e-13)
+    assert min(path.stat().st_size for path in damaged if "formula" not in path.name) > 50
+    assert max(path.stat().st_size for path in damaged if "formula" in path.name) > 50
+
+
+def test_another_cpu_has_its_own_code_and_the_same_answer(tmp_path):
+    expected = answer(*TINY)["species"]["u"]
+    shutil.copytree(cache.cache_folder(), tmp_path / "cache" / cache.cache_folder().name)
+    generic = answer(*TINY, env={"PARBACT_CACHE": str(tmp_path / "cache"), "NUMBA_CPU_NAME": "generic"})
+    assert generic["species"]["u"] == pytest.approx(expected, abs=1e-12)
     assert len(list((tmp_path / "cache").iterdir())) == 2
 
 

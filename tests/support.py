@@ -30,6 +30,8 @@ ENVIRONMENT = os.environ | {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     # Spares each launch a quarter of a second of looking for fast networks.
     "OMPI_MCA_pml": "ob1",
+    # And each job that fails, two seconds of mpiexec's waiting between its signals.
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",
     "OMP_NUM_THREADS": "1",
 }
 

@@ -5,6 +5,7 @@ import pytest
 from support import KNOWN, SCHEMES, assert_first_line, load, solve
 
 import parbact
+from parbact.parallel.together import on_root
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -66,7 +67,8 @@ def assert_close(world, actual, expected, tolerance):
 @pytest.mark.parametrize(("name", "overrides"), CASES)
 def test_same_answer_as_on_one_rank(world, alone, name, overrides, scheme, lines):
     case = load(name, overrides | {"time.scheme": scheme})
-    assert_close(world, solve(case, lines=lines), solve(case, comm=alone), TOLERANCE[scheme])
+    expected = on_root(world, lambda: solve(case, comm=alone))
+    assert_close(world, solve(case, lines=lines), expected, TOLERANCE[scheme])
 
 
 @pytest.mark.parametrize("stiffness", [1e2, 1e6])

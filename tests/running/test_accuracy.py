@@ -38,6 +38,7 @@ def test_the_accuracy_is_met_and_the_estimate_holds(name, accuracy):
     assert sorted(os.listdir()) == ["result.checkpoint.h5", "result.h5", "result.xdmf"]
 
 
+@pytest.mark.both_cores
 def test_the_stored_case_repeats_the_last_run_for_most_of_the_cost():
     summary = answer("endemic", "--end", 2, "--cells", "30x20", "--accuracy", 1e-2, "-o", "result.h5", ranks=3)
     with StoredResult("result.h5") as result:

@@ -4,10 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..inputs.land.shares import Spreading
 from ..inputs.problem import Problem
 from ..model.expressions.tree import ONE, ZERO, Expression, apply
-from .arguments import Indices, Matrix, Vector
+from ..parallel.grid import LANES, aligned_zeros
+from .arguments import IndexTable, Indices, Matrix, Vector
 from .compiler import Kernel
+from .lanes import fma, load, store
 from .program import Call
 
 
@@ -25,17 +28,26 @@ def _fetch(times: Vector, values: Matrix, period: float, t: Vector, line: Vector
 
 
 @Kernel
-def _spread(
-    values: Matrix, row: Indices, nodes: Indices, regions: Indices, weights: Vector, before: Vector, after: Vector
-) -> None:
-    """Each node's entries follow each other."""
-    first, second, last_node, low, high = values[row[0]], values[row[0] + 1], -1, 0.0, 0.0
-    for n in range(len(nodes)):
-        node, region = np.uintp(nodes[n]), np.uintp(regions[n])
-        if nodes[n] != last_node:
-            last_node, low, high = nodes[n], 0.0, 0.0
-        low, high = low + weights[n] * first[region], high + weights[n] * second[region]
-        before[node], after[node] = low, high
+def _spread(values: Matrix, row: Indices, pairs: IndexTable, weights: Matrix, before: Vector, after: Vector) -> None:
+    """The pairs and their weights are those of `_by_vectors`."""
+    first, second = values[row[0]], values[row[0] + 1]
+    low = high = zero = fma(0.0, 0.0, 0.0)
+    for n in range(len(pairs)):
+        at, region = pairs[n, 0], np.uintp(pairs[n, 1])
+        if n and at != pairs[n - 1, 0]:
+            low = high = zero
+        low, high = low + load(weights[n], 0) * first[region], high + load(weights[n], 0) * second[region]
+        store(before, at, low)
+        store(after, at, high)
+
+
+def _by_vectors(spread: Spreading, regions: int) -> tuple[np.ndarray, np.ndarray]:
+    """In order, each pair of a vector's first node and a region that it meets; and the pair's weight in each lane."""
+    vectors, lanes = np.divmod(spread.nodes, LANES)
+    keys, pair = np.unique(vectors * regions + spread.regions, return_inverse=True)
+    weights = aligned_zeros((len(keys), LANES))
+    np.add.at(weights, (pair, lanes), spread.weights)
+    return np.column_stack([keys // regions * LANES, keys % regions]), weights
 
 
 class Feed:
@@ -46,10 +58,7 @@ class Feed:
         self._ends = problem.grid.zeros(2) if self._map else self._line[2:, None]
         self._load: list[Call] = [self._read] if self._map else []
         if self._map and (spread := self._map.spreading):
-            self._ends[...] = self._map.row(0)  # for the nodes of no region
-            entries = (
-                one[np.argsort(spread.nodes, kind="stable")] for one in (spread.nodes, spread.regions, spread.weights)
-            )
+            entries = _by_vectors(spread, self._values.shape[1])
             self._load = [_spread.bind(self._values, self._row, *entries, *self._ends.reshape(2, -1))]
 
     def _read(self) -> None:

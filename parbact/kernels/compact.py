@@ -19,7 +19,7 @@ from .arguments import Block, IndexTable, Indices, Matrix, Vector
 from .compiler import Kernel
 from .faults import ALL_FINITE
 from .lanes import address, call_row_function, fma, from_left, from_right, load, prefetch, store
-from .tridiagonal import Factors, eliminate_row, solve_ends, solve_tile, substitute
+from .tridiagonal import Factors, eliminate, eliminate_tile, solve_ends, solve_tile, substitute, substitute_square
 
 
 class Stencil(NamedTuple):
@@ -145,6 +145,17 @@ def _add_walls(tile: np.ndarray, line: int, k: int, j: int, walls: _Triple, sten
         tile[_in_tile(line, stencils[FAST].high - 1)] += walls[FAST][1, k, j]
 
 
+def _solve_layers(
+    plane: np.ndarray, start: int, tile: np.ndarray, fast: Factors, slow: Factors, upcoming: tuple[int, int]
+) -> None:
+    """A tile of eight layers. Their elimination fills the time in which each node along x waits for the last."""
+    width = plane.shape[1]
+    x, low_end = fma(0.0, 0.0, 0.0), eliminate_tile(tile, width, fast, upcoming[0])
+    for at in range(width - LANES, -1, -LANES):
+        x, solved = substitute_square(tile, at, x, low_end, fast, upcoming[1])
+        eliminate(plane, start, at, solved, slow)
+
+
 def _sweep(is_box: bool) -> Kernel:
     """A rectangle has a kernel of its own, since on short rows the loops over a box's middle axis take a tenth."""
 
@@ -207,11 +218,16 @@ def _sweep(is_box: bool) -> Kernel:
                     _add_walls(tile, line, k, j, walls, stencils)
                 line += 1
                 if line == LANES or written + line == (slow.high - slow.low) * own_rows:
-                    solve_tile(tile, width, fast_factors, (streams[1] + ahead, streams[2] + ahead))
-                    for done in range(line):
-                        layer, row = divmod(written + done, own_rows)
-                        plane = out[:, first_row + row]
-                        eliminate_row(plane, slow.low + layer, tile, done * LANES, LANES * LANES, slow_factors)
+                    upcoming = streams[1] + ahead, streams[2] + ahead
+                    if line == LANES and not is_box:
+                        _solve_layers(out[:, 0], slow.low + written, tile, fast_factors, slow_factors, upcoming)
+                    else:
+                        solve_tile(tile, width, fast_factors, upcoming)
+                        for done in range(line):
+                            layer, row = divmod(written + done, own_rows)
+                            for at in range(0, width, LANES):
+                                right = load(tile, (at + done) * LANES)
+                                eliminate(out[:, first_row + row], slow.low + layer, at, (right,), slow_factors)
                     line, written = 0, written + line
 
         for j in range(first_row, first_row + own_rows):

@@ -86,11 +86,6 @@ def _window(start: int) -> Any:
 from_left, from_right = _window(LANES - 1), _window(1)
 
 
-def _square_at(builder: Any, data: Any, index: Any) -> list[Any]:
-    first = _vector_at(builder, data, index)
-    return [builder.gep(first, [_INT32(row)]) for row in range(LANES)]
-
-
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """Swap the off-diagonal halves of blocks of 2, then 4, then 8."""
     for width in (1, 2, 4):
@@ -113,20 +108,11 @@ def transposed(typing: Any, rows: Any) -> Any:
 @intrinsic
 def load_columns(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        places = _square_at(builder, _data(context, builder, array, arguments[0]), arguments[1])
-        return cgutils.pack_array(builder, _transposed(builder, [builder.load(place, align=8) for place in places]))
+        first = _vector_at(builder, _data(context, builder, array, arguments[0]), arguments[1])
+        rows = [builder.load(builder.gep(first, [_INT32(row)]), align=8) for row in range(LANES)]
+        return cgutils.pack_array(builder, _transposed(builder, rows))
 
     return types.UniTuple(_LANES, LANES)(array, types.intp), generate
-
-
-@intrinsic
-def store_columns(typing: Any, array: Any, index: Any, columns: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        places = _square_at(builder, _data(context, builder, array, arguments[0]), arguments[1])
-        for row, place in zip(_transposed(builder, cgutils.unpack_tuple(builder, arguments[2])), places, strict=True):
-            builder.store(row, place, align=8)
-
-    return types.none(array, types.intp, columns), generate
 
 
 def _define(python_operator: Any, instruction: str) -> None:

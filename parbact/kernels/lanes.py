@@ -39,10 +39,6 @@ def load_columns(array: np.ndarray, index: int) -> Any:
     """The columns of the 8 × 8 doubles that start at `index`, as a tuple."""
 
 
-def store_columns(array: np.ndarray, index: int, columns: tuple[Lanes, ...]) -> None:
-    """The reverse of `load_columns`."""
-
-
 def address(array: np.ndarray) -> Any:
     """Of its first entry."""
 

@@ -17,10 +17,12 @@ import numpy as np
 from ..parallel.grid import LANES
 from .arguments import Block, Matrix, StridedBlock, Vector
 from .compiler import Kernel
-from .lanes import address, fma, load, load_columns, prefetch, store, store_columns
+from .lanes import Lanes, address, fma, load, load_columns, prefetch, store, transposed
 
 SCALE, LOWER, FIRST, LAST, UPPER, SPIKE, BEFORE, AFTER = range(8)  # the last two answer a 1 on a ghost
 WALL, GHOST, OTHER_END = range(3)  # what lies beyond a block's end
+# In a substitution they share their loads of `above` and of the low end, which long rows push out of the first cache.
+_ROWS_AT_ONCE = 4
 
 
 class Factors(NamedTuple):
@@ -103,17 +105,17 @@ def factorise(
 # Lines across the rows of a plane. Each column is a line, so whole rows are eliminated at once.
 
 
-def eliminate_row(plane: np.ndarray, i: int, source: np.ndarray, start: int, stride: int, factors: Factors) -> None:
-    """Row i of the elimination, from a right side whose vectors lie `stride` doubles apart from `start` on."""
-    column = factors.table[:, np.uintp(i)]
-    scale, lower, first = column[SCALE], column[LOWER], column[FIRST]
-    row, below, low_end = plane[np.uintp(i)], plane[np.uintp(max(i - 1, factors.low))], plane[factors.low]
-    for vector in range(len(row) // LANES):
-        at = vector * LANES
-        z = scale * load(source, start + vector * stride) + lower * load(below, at)
-        store(row, at, z)
-        if first != 0.0:
-            store(low_end, at, load(low_end, at) + first * z)
+def eliminate(plane: np.ndarray, start: int, at: int, rights: tuple[Lanes, ...], factors: Factors) -> None:
+    """One vector in each of the rows from `start` on, given their right sides."""
+    table, low_end = factors.table, plane[np.uintp(factors.low)]
+    z, first = load(plane[np.uintp(max(start - 1, factors.low))], at), fma(0.0, 0.0, 0.0)
+    for line in range(len(rights)):
+        i = np.uintp(start + line)
+        z = fma(table[LOWER, i], z, table[SCALE, i] * rights[line])
+        store(plane[i], at, z)
+        first = fma(table[FIRST, i], z, first)
+    if len(rights) > 1 or table[FIRST, start] != 0.0:
+        store(low_end, at, load(low_end, at) + first)
 
 
 def solve_ends(plane: np.ndarray, factors: Factors) -> None:
@@ -131,24 +133,31 @@ def substitute(plane: np.ndarray, base: np.ndarray, keep: float, factors: Factor
 
     `cut` is None, or the ghosts at the two ends of each row and the table of the solve along the rows.
     """
-    low_end = plane[factors.low]
-    for i in range(factors.high - 1, factors.low - 1, -1):
-        upper, spike = factors.table[UPPER, i], factors.table[SPIKE, i]
-        row, old = plane[i], base[i]
+    above[: plane.shape[1]] = 0
+    rest = factors.low + (factors.high - factors.low) % _ROWS_AT_ONCE
+    for top in range(factors.high - 1, rest - 1, -_ROWS_AT_ONCE):
+        _substitute_rows(plane, base, keep, factors, above, cut, top, _ROWS_AT_ONCE)
+    for top in range(rest - 1, factors.low - 1, -1):
+        _substitute_rows(plane, base, keep, factors, above, cut, top, 1)
+
+
+def _substitute_rows(
+    plane: np.ndarray, base: np.ndarray, keep: float, factors: Factors, above: np.ndarray, cut: Any, top: int, rows: int
+) -> None:
+    table, low = factors.table, np.uintp(factors.low)
+    for at in range(plane.shape[1] - LANES, -1, -LANES):
+        x, low_end = load(above, at), load(plane[low], at)
         if cut is not None:
-            ghosts, table = cut
-            before, after = ghosts[0, i] + spike * ghosts[0, factors.low], ghosts[1, i] + spike * ghosts[1, factors.low]
-        # Right to left, so that the whole pass is one descending stream through memory.
-        for at in range(len(row) - LANES, -1, -LANES):
-            x = load(row, at)
+            ghosts, answers = cut[0], (load(cut[1][BEFORE], at), load(cut[1][AFTER], at))
+            low_end = low_end + ghosts[0, low] * answers[0] + ghosts[1, low] * answers[1]
+        for n in range(rows):
+            i = np.uintp(top - n)
+            z = fma(table[SPIKE, i], low_end, load(plane[i], at))
             if cut is not None:
-                x = x + before * load(table[BEFORE], at) + after * load(table[AFTER], at)
-            if spike != 0.0:
-                x = x + spike * load(low_end, at)
-            if upper != 0.0:
-                x = x + upper * load(above, at)
-            store(above, at, x)
-            store(row, at, keep * load(old, at) + x)
+                z = z + ghosts[0, i] * answers[0] + ghosts[1, i] * answers[1]
+            x = fma(table[UPPER, i], x, z)
+            store(plane[i], at, keep * load(base[i], at) + x)
+        store(above, at, x)
 
 
 @Kernel
@@ -157,24 +166,26 @@ def solve_columns(block: StridedBlock, factors: Factors, scratch: Vector) -> Non
     for j in range(block.shape[1]):
         plane = block[:, j]
         for i in range(factors.low, factors.high):
-            eliminate_row(plane, i, plane[i], 0, LANES, factors)
+            for at in range(0, plane.shape[1], LANES):
+                eliminate(plane, i, at, (load(plane[i], at),), factors)
         solve_ends(plane, factors)
         substitute(plane, plane, 0.0, factors, scratch, None)
 
 
 # Lines along the rows. Eight rows are interleaved in a tile, vector by vector; transposing each 8 × 8 square
-# then puts node i of all eight lines in one vector.
+# then puts node i of all eight lines in one vector. Each half of a solve also fetches eight rows from an
+# `upcoming` address.
 
 
-def solve_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: tuple[int, int]) -> None:
-    """Each half of the solve also fetches eight rows from one of the `upcoming` addresses."""
+def eliminate_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: int) -> Lanes:
+    """And solve for the ends. Gives the low one."""
     table, ends, low, high = factors
     z = first = fma(0.0, 0.0, 0.0)
     for start in range(0, width, LANES):
         columns = load_columns(tile, start * LANES)
         for n in range(LANES):
             at = (start + n) * LANES
-            prefetch(upcoming[0], at)
+            prefetch(upcoming, at)
             z = fma(table[LOWER, np.uintp(start + n)], z, table[SCALE, np.uintp(start + n)] * columns[n])
             store(tile, at, z)
             first = fma(table[FIRST, np.uintp(start + n)], z, first)
@@ -185,16 +196,26 @@ def solve_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: tuple[i
     low_end = ends[0, 0] * first + ends[0, 1] * last
     store(tile, low * LANES, low_end)
     store(tile, (high - 1) * LANES, ends[1, 0] * first + ends[1, 1] * last)
+    return low_end
 
-    x = fma(0.0, 0.0, 0.0)
-    for start in range(width - LANES, -1, -LANES):
-        columns = (x, x, x, x, x, x, x, x)
-        for n in range(LANES - 1, -1, -1):
-            node = np.uintp(start + n)
-            prefetch(upcoming[1], (width - 1 - start - n) * LANES)
-            x = fma(table[UPPER, node], x, fma(table[SPIKE, node], low_end, load(tile, (start + n) * LANES)))
-            columns = (x,) + columns[:-1]  # noqa: RUF005 (numba cannot unpack here)
-        store_columns(tile, start * LANES, columns)
+
+def substitute_square(tile: np.ndarray, start: int, x: Lanes, low_end: Lanes, factors: Factors, upcoming: int) -> Any:
+    """The solution at eight nodes from `start` on, given `x` at the next. Gives it at `start`, and as eight rows."""
+    table, columns = factors.table, (x, x, x, x, x, x, x, x)
+    for n in range(LANES - 1, -1, -1):
+        node = np.uintp(start + n)
+        prefetch(upcoming, (start + n) * LANES)
+        x = fma(table[UPPER, node], x, fma(table[SPIKE, node], low_end, load(tile, (start + n) * LANES)))
+        columns = (x,) + columns[:-1]  # noqa: RUF005 (numba cannot unpack here)
+    return x, transposed(columns)
+
+
+def solve_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: tuple[int, int]) -> None:
+    x, low_end = fma(0.0, 0.0, 0.0), eliminate_tile(tile, width, factors, upcoming[0])
+    for at in range(width - LANES, -1, -LANES):
+        x, solved = substitute_square(tile, at, x, low_end, factors, upcoming[1])
+        for line in range(LANES):
+            store(tile, (at + line) * LANES, solved[line])
 
 
 @Kernel

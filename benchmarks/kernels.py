@@ -105,7 +105,7 @@ def bytes_a_node(cells, overrides):
 
 
 def start_up():
-    imports = "import numpy, numba, h5py; from mpi4py import MPI; from petsc4py import PETSc"
+    imports = "import numpy, llvmlite.binding, h5py; from mpi4py import MPI; from petsc4py import PETSc"
     tiny, bare = in_turns(lambda: parbact_json("endemic", "--cells", 10, "--end", 1), lambda: python("-c", imports))
     return f"{tiny / bare:.2f} times as long ({tiny:.2f} s against {bare:.2f})"
 

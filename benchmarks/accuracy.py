@@ -68,7 +68,7 @@ def solve_with_parbact(model, cells, grid_order, **steps):
     overrides = NO_FRAMES | MODELS[model] | {"grid": {"cells": [cells, cells], "order": grid_order}}
     overrides["time"] = {"end": 20} | steps
     timings = []
-    while sum(sum(pair) for pair in timings) < 3:
+    while sum(sum(pair) for pair in timings) < 1:
         started = time.perf_counter()
         with parbact.Simulation(parbact.load("endemic", overrides)) as simulation:
             prepared = time.perf_counter()
@@ -88,6 +88,19 @@ def solve(solver, model, settings):
     return dict(np.load(OUTPUT / "peer.npz"))
 
 
+def in_rounds(point, ladders, rounds):
+    """Each solver's points at their least times. In rounds, so that a drift in the machine's speed falls on all alike.
+
+    A point that takes seconds spans the drift by itself, and is not repeated.
+    """
+    points = {solver: [point(solver, settings) for settings in ladder] for solver, ladder in ladders.items()}
+    for _ in range(rounds - 1):
+        for solver, ladder in points.items():
+            again = (point(solver, best.settings) if best.seconds < 2 else best for best in ladder)
+            ladder[:] = [min(pair, key=lambda one: one.seconds) for pair in zip(ladder, again, strict=True)]
+    return points
+
+
 def measure(model):
     def spline(cells, steps):
         fine = solve_with_parbact(model, **ours(cells, steps, 4, 6))
@@ -95,15 +108,13 @@ def measure(model):
 
     reference, nodes = spline(480, 1000), np.linspace(0, 1, 101)
     doubt = abs(reference(nodes, nodes) - spline(320, 600)(nodes, nodes)).max()
-    points = {}
-    for solver, ladder in LADDERS[model].items():
-        for settings in ladder:
-            done = solve(solver, model, settings)
-            error = abs(done["u"] - reference(done["nodes"], done["nodes"])).max()
-            points.setdefault(solver, []).append(
-                Point(float(done["seconds"]), error, float(done["preparing"]), settings)
-            )
-    return points, doubt
+
+    def point(solver, settings):
+        done = solve(solver, model, settings)
+        error = abs(done["u"] - reference(done["nodes"], done["nodes"])).max()
+        return Point(float(done["seconds"]), error, float(done["preparing"]), settings)
+
+    return in_rounds(point, LADDERS[model], 3), doubt
 
 
 def time_to(error, points):

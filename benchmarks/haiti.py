@@ -6,7 +6,7 @@ import logging
 import time
 
 import numpy as np
-from accuracy import Point, report
+from accuracy import Point, in_rounds, report
 from mpi4py import MPI
 from scipy import integrate, sparse
 
@@ -101,15 +101,11 @@ def against_solve_ivp():
     model = SparseModel()
     _, reference = model.solve("DOP853", 1e-12, daily=True)
 
-    def point(solve, settings, repeats):
-        seconds, ill = min((solve() for _ in range(repeats)), key=lambda found: found[0])
+    def point(solver, settings):
+        seconds, ill = solve_with_parbact(settings, model.land) if solver == "parbact" else model.solve(**settings)
         return Point(seconds, abs(ill - reference).max() / reference.max(), None, settings)
 
-    points = {
-        "parbact": [point(lambda one=one: solve_with_parbact(one, model.land), one, 5) for one in OURS],
-        "solve_ivp": [point(lambda one=one: model.solve(**one), one, 2) for one in THEIRS],
-    }
-    return report(points, ERRORS)
+    return report(in_rounds(point, {"parbact": OURS, "solve_ivp": THEIRS}, 8), ERRORS)
 
 
 def error_of_the_grid():

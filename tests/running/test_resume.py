@@ -178,6 +178,7 @@ def test_the_wall_time_stops_a_run_that_can_be_read_and_not_taken_over():
     assert summary["t"] > 0
 
 
+@pytest.mark.both_cores
 def test_twenty_kills_lose_nothing():
     case = load("endemic", RESTLESS | {"time.end": 4000, "output.every": 2, "output.checkpoint_every": "0.02s"})
     parbact.run(case.replace({"output.checkpoint_every": False}), "unbroken.h5")

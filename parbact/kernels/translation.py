@@ -5,7 +5,8 @@ import itertools
 import re
 import sys
 from collections.abc import Callable
-from types import FunctionType
+from enum import EnumType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numba
@@ -47,6 +48,9 @@ def _jitted(function: Any) -> Any:
     for name in _names_in(function.__code__):
         if isinstance(names.get(name), FunctionType):
             names[name] = _jitted(names[name])
+        elif isinstance(names.get(name), EnumType):  # numba 0.59 cannot index an array with an enum's member
+            names[name] = ModuleType(name)
+            vars(names[name]).update({place.name: place.value for place in function.__globals__[name]})
     copy = FunctionType(function.__code__, names, closure=function.__closure__)
     return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(copy)
 

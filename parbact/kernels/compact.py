@@ -19,7 +19,16 @@ from .arguments import Block, IndexTable, Indices, Matrix, Vector
 from .compiler import Kernel
 from .faults import ALL_FINITE
 from .lanes import address, call_row_function, fma, from_left, from_right, load, prefetch, store
-from .tridiagonal import Factors, eliminate, eliminate_tile, solve_ends, solve_tile, substitute, substitute_square
+from .tridiagonal import (
+    Factors,
+    eliminate,
+    eliminate_row,
+    eliminate_tile,
+    solve_ends,
+    solve_tile,
+    substitute,
+    substitute_square,
+)
 
 
 class Stencil(NamedTuple):
@@ -225,9 +234,8 @@ def _sweep(is_box: bool) -> Kernel:
                         solve_tile(tile, width, fast_factors, upcoming)
                         for done in range(line):
                             layer, row = divmod(written + done, own_rows)
-                            for at in range(0, width, LANES):
-                                right = load(tile, (at + done) * LANES)
-                                eliminate(out[:, first_row + row], slow.low + layer, at, (right,), slow_factors)
+                            plane = out[:, first_row + row]
+                            eliminate_row(plane, slow.low + layer, tile, done * LANES, LANES * LANES, slow_factors)
                     line, written = 0, written + line
 
         for j in range(first_row, first_row + own_rows):

@@ -105,16 +105,6 @@ def transposed(typing: Any, rows: Any) -> Any:
     return rows(rows), generate
 
 
-@intrinsic
-def load_columns(typing: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        first = _vector_at(builder, _data(context, builder, array, arguments[0]), arguments[1])
-        rows = [builder.load(builder.gep(first, [_INT32(row)]), align=8) for row in range(LANES)]
-        return cgutils.pack_array(builder, _transposed(builder, rows))
-
-    return types.UniTuple(_LANES, LANES)(array, types.intp), generate
-
-
 def _define(python_operator: Any, instruction: str) -> None:
     @intrinsic
     def on_lanes(typing: Any, a: Any, b: Any) -> Any:

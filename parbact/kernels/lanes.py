@@ -35,10 +35,6 @@ def transposed(rows: tuple[Lanes, ...]) -> Any:
     """The columns of a tuple of eight vectors."""
 
 
-def load_columns(array: np.ndarray, index: int) -> Any:
-    """The columns of the 8 × 8 doubles that start at `index`, as a tuple."""
-
-
 def address(array: np.ndarray) -> Any:
     """Of its first entry."""
 

@@ -46,11 +46,12 @@ def _jitted(function: Any) -> Any:
         return getattr(intrinsics, function.__name__)
     names = dict(vars(sys.modules[function.__module__]))
     for name in _names_in(function.__code__):
-        if isinstance(names.get(name), FunctionType):
-            names[name] = _jitted(names[name])
-        elif isinstance(names.get(name), EnumType):  # numba 0.59 cannot index an array with an enum's member
+        named = names.get(name)
+        if isinstance(named, FunctionType):
+            names[name] = _jitted(named)
+        elif isinstance(named, EnumType):  # numba 0.59 cannot index an array with an enum's member
             names[name] = ModuleType(name)
-            vars(names[name]).update({place.name: place.value for place in function.__globals__[name]})
+            vars(names[name]).update({key: named[key].value for key in named.__members__})
     copy = FunctionType(function.__code__, names, closure=function.__closure__)
     return numba.njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(copy)
 

@@ -17,7 +17,7 @@ import numpy as np
 from ..parallel.grid import LANES
 from .arguments import Block, Matrix, StridedBlock, Vector
 from .compiler import Kernel
-from .lanes import Lanes, address, fma, load, load_columns, prefetch, store, transposed
+from .lanes import Lanes, address, fma, load, prefetch, store, transposed
 
 SCALE, LOWER, FIRST, LAST, UPPER, SPIKE, BEFORE, AFTER = range(8)  # the last two answer a 1 on a ghost
 WALL, GHOST, OTHER_END = range(3)  # what lies beyond a block's end
@@ -118,6 +118,12 @@ def eliminate(plane: np.ndarray, start: int, at: int, rights: tuple[Lanes, ...],
         store(low_end, at, load(low_end, at) + first)
 
 
+def eliminate_row(plane: np.ndarray, i: int, source: np.ndarray, start: int, stride: int, factors: Factors) -> None:
+    """All of row i, from a right side whose vectors lie `stride` doubles apart from `start` on."""
+    for vector in range(plane.shape[1] // LANES):
+        eliminate(plane, i, vector * LANES, (load(source, start + vector * stride),), factors)
+
+
 def solve_ends(plane: np.ndarray, factors: Factors) -> None:
     table, ends, low, high = factors
     for at in range(0, plane.shape[1], LANES):
@@ -166,8 +172,7 @@ def solve_columns(block: StridedBlock, factors: Factors, scratch: Vector) -> Non
     for j in range(block.shape[1]):
         plane = block[:, j]
         for i in range(factors.low, factors.high):
-            for at in range(0, plane.shape[1], LANES):
-                eliminate(plane, i, at, (load(plane[i], at),), factors)
+            eliminate_row(plane, i, plane[i], 0, LANES, factors)
         solve_ends(plane, factors)
         substitute(plane, plane, 0.0, factors, scratch, None)
 
@@ -177,12 +182,19 @@ def solve_columns(block: StridedBlock, factors: Factors, scratch: Vector) -> Non
 # `upcoming` address.
 
 
+def _columns(tile: np.ndarray, start: int) -> Any:
+    def row(line: int) -> Lanes:
+        return load(tile, (start + line) * LANES)
+
+    return transposed((row(0), row(1), row(2), row(3), row(4), row(5), row(6), row(7)))
+
+
 def eliminate_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: int) -> Lanes:
     """And solve for the ends. Gives the low one."""
     table, ends, low, high = factors
     z = first = fma(0.0, 0.0, 0.0)
     for start in range(0, width, LANES):
-        columns = load_columns(tile, start * LANES)
+        columns = _columns(tile, start)
         for n in range(LANES):
             at = (start + n) * LANES
             prefetch(upcoming, at)

@@ -11,7 +11,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: run setup test test-slurm test-hosts test-imports test-paraview test-pypi lint paper bench
+.PHONY: run setup test test-numba test-slurm test-hosts test-imports test-paraview test-pypi lint paper bench
 
 run: setup
 	@mkdir -p $(dir $(RESULT))
@@ -31,6 +31,18 @@ test: setup
 	$(python) -m pytest -q -m 'not mpi and not both_cores' --numprocesses 2 --dist worksteal
 	$(python) -m pytest -q -m both_cores
 	for ranks in 2 3 4; do timeout 300 mpiexec -n $$ranks $(python) -m pytest --with-mpi -x -q tests/parallel/test_ranks.py || exit; done
+
+test-numba: setup $(VENV)/oldest-numba
+	PYTHONPATH=$(abspath $(VENV)/oldest-numba) $(python) -m pytest -q --numprocesses 2 tests/jit/test_bridge.py \
+		tests/stepping/test_schemes.py tests/stepping/test_known_answers.py tests/space/test_flux_form.py
+
+# The oldest that this Python and this NumPy allow.
+$(VENV)/oldest-numba: | setup
+	for minor in $$(seq 59 68); do \
+		$(python) -m pip install --quiet --only-binary :all: --constraint $(VENV)/constraints.txt --target $@ \
+			"numba==0.$$minor.*" 2>/dev/null && break; \
+	done
+	test -d $@/numba && rm -r $@/numpy*
 
 test-slurm: setup
 	scripts/install-packages.sh slurmctld slurmd slurm-client munge libpmix-dev

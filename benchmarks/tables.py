@@ -14,8 +14,8 @@ PATH = OUTPUT / "table.csv"
 IMPORTS = """
 from pathlib import Path
 import pandas
-from parbact.inputs.raster_csv import from_csv
-from parbact.inputs.series import read_series
+from parbact.inputs.rasters.sheets import from_csv
+from parbact.inputs.tables.series import read_series
 from parbact.model.case import MapFile, SeriesFile
 """
 MAP = "from_csv(MapFile(path=path))"

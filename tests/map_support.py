@@ -3,7 +3,7 @@
 import numpy as np
 from support import from_text
 
-from parbact.inputs.site import open_site
+from parbact.domain.site import open_site
 from parbact.parallel.runtime import MPI
 
 STILL = 'species.u = { diffusion = 0, initial = "given" }\ntime = { end = 1, step = 0.5 }\n'

@@ -10,7 +10,7 @@ from support import from_text
 
 import parbact
 from parbact.analysis.check import check
-from parbact.inputs.site import open_site
+from parbact.domain.site import open_site
 from parbact.parallel.runtime import MPI
 
 FLAT = {"crs": False, "x": [-0.2, 3.3], "y": [-0.3, 2.1], "cells": [23, 14]}

@@ -4,13 +4,13 @@ import math
 from typing import Any
 
 from ..errors import InputError, RunError
-from ..kernels.subnormals import flush_subnormals
+from ..jit.subnormals import flush_subnormals
 from ..model.case import Case
 from ..parallel.ranks import on_working_ranks
 from ..parallel.runtime import MPI
 from ..running.progress import Progress
 from ..running.solver import Solver
-from .outcome import UNDECIDED, Judge
+from .outcome import UNDECIDED, Fate
 
 
 def threshold(
@@ -61,7 +61,7 @@ def threshold(
 
 def _decide(case: Case, comm: MPI.Comm) -> str:
     with Solver(case, comm) as solver, flush_subnormals():
-        judge = Judge(solver)
-        while solver.t < case.time.end and judge.look() == UNDECIDED:
+        fate = Fate(solver)
+        while solver.t < case.time.end and fate.look() == UNDECIDED:
             solver.step(case.time.end)
-        return judge.look()
+        return fate.look()

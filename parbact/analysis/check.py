@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..domain.site import Site, open_site
 from ..errors import InputError
 from ..inputs.data import Data
-from ..inputs.site import Site, open_site
 from ..linear.lines import LineSolvers
 from ..model.case import Case
 from ..model.expressions.tree import symbol

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..domain.land.cells import Land
+from ..domain.site import grid_for
 from ..errors import InputError
-from ..inputs.land.cells import Land
-from ..inputs.site import grid_for
 from ..model import schedule
 from ..model.case import Case
 from ..parallel.grid import Grid

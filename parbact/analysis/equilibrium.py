@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import RunError
-from ..kernels.subnormals import flush_subnormals
+from ..jit.subnormals import flush_subnormals
 from ..model.case import Case
 from ..model.methods import DEFAULT_TOLERANCE
 from ..notices import notify

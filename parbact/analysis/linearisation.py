@@ -11,8 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..domain.problem import Problem
 from ..errors import RunError
-from ..inputs.problem import Problem
 from ..model.case import Case, Species
 from ..model.expressions.calculus import differentiate
 from ..model.expressions.tree import ONE, ZERO, Expression, apply, symbol

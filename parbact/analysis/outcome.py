@@ -22,7 +22,7 @@ _LOOKS = 100
 _GONE, _LONG_GONE, _QUIET = 1e-6, 1e-12, 1e-4
 
 
-class Judge:
+class Fate:
     """Call `look` after each step."""
 
     def __init__(self, solver: Solver) -> None:
@@ -62,7 +62,7 @@ class Judge:
         return {"outcome": self.outcome, "looks": self._looks, "quiet": self._quiet, "history": history}
 
     def restore(self, numbers: dict[str, Any]) -> None:
-        """For a judge that was made at t = 0."""
+        """For a fate that was made at t = 0."""
         self.outcome, self._looks, self._quiet = numbers["outcome"], numbers["looks"], numbers["quiet"]
         self._history = [np.array(sizes) for sizes in numbers["history"]]
         all_sizes = [self._sizes, *self._history]

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, ParbactError
-from ..kernels.subnormals import flush_subnormals
+from ..jit.subnormals import flush_subnormals
 from ..parallel.together import on_root
 from ..results import checkpoint
 from ..results.paths import checkpoint_path
 from ..running.recording import sample_number
 from ..running.solver import Solver
 from .ledger import MEASURES
-from .outcome import Judge
+from .outcome import Fate
 
 _STOP, _CHECKPOINT = 2, 4
 
@@ -34,7 +34,7 @@ class Trial:
 
     def __init__(self, solver: Solver, path: Path, identity: str) -> None:
         self._solver, self._path, self._identity = solver, path, identity
-        self._judge = Judge(solver)
+        self._fate = Fate(solver)
         self._peaks = [(one.total, 0.0) for one in solver.statistics()]
         self._latest = [[0.0, *(total for total, _ in self._peaks)]]
         with _for_the_sweep():
@@ -52,7 +52,7 @@ class Trial:
             while solver.t < end:
                 sampled = sample_number(solver.t, end)
                 votes = solver.step(end, vote)
-                self._judge.look()
+                self._fate.look()
                 if sample_number(solver.t, end) > sampled:
                     self._look_for_peaks()
                 if votes and solver.t < end:
@@ -63,7 +63,7 @@ class Trial:
                 name: dict(zip(MEASURES, (*peak, one.total, one.min, one.max), strict=True))
                 for name, peak, one in zip(case.species_names, self._peaks, solver.statistics(), strict=True)
             }
-        return {"outcome": self._judge.outcome, "species": species}
+        return {"outcome": self._fate.outcome, "species": species}
 
     def _look_for_peaks(self) -> None:
         solver = self._solver
@@ -85,7 +85,7 @@ class Trial:
                 self._peaks[n] = float(total), float(when)
 
     def _arrays(self) -> checkpoint.Arrays:
-        return self._solver.integrator.arrays() | self._judge.arrays()
+        return self._solver.integrator.arrays() | self._fate.arrays()
 
     def _save(self) -> None:
         solver = self._solver
@@ -94,7 +94,7 @@ class Trial:
             "run_id": self._identity,
             "peaks": solver.signs.peaks,
             "integrator": solver.integrator.numbers(),
-            "judge": self._judge.numbers(),
+            "judge": self._fate.numbers(),
             "peak_totals": self._peaks,
             "latest_totals": self._latest,
         }
@@ -112,7 +112,7 @@ class Trial:
             solver.integrator.restore(record["integrator"])
             solver.signs.peaks, self._peaks = record["peaks"], record["peak_totals"]
             self._latest = record["latest_totals"]
-            self._judge.restore(record["judge"])
+            self._fate.restore(record["judge"])
 
 
 @contextmanager

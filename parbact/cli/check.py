@@ -85,7 +85,7 @@ def _about_map(found: dict[str, float]) -> str:
 
 def _about_match(matched: dict[str, str | None], unmatched: list[str]) -> str:
     def some(texts: list[str]) -> str:
-        return ", ".join(texts[:8]) + f" and {len(texts) - 8:,} more" * (len(texts) > 8)
+        return ", ".join(texts[:8]) + (f" and {len(texts) - 8:,} more" if len(texts) > 8 else "")
 
     lists = {
         "spelt otherwise": [

@@ -45,7 +45,7 @@ def execute(arguments: Namespace, session: Session) -> None:
 def _text(answer: dict[str, Any]) -> str:
     rows = [["parameter", "value", "95% from", "to", ""]]
     for name, one in answer["parameters"].items():
-        remark = "not identifiable" if not one["identifiable"] else "at a bound" * one["at_bound"]
+        remark = "not identifiable" if not one["identifiable"] else "at a bound" if one["at_bound"] else ""
         rows.append([printable(name), *(f"{one[key]:.4g}" for key in ("value", "low", "high")), remark])
     lines = [
         f"{'Converged' if answer['converged'] else 'Did not converge'} in {counted(answer['runs'], 'run')} and"

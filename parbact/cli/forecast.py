@@ -48,7 +48,7 @@ def execute(arguments: Namespace, session: Session) -> None:
         for name, entry in answer["observations"].items()
         for key, one in entry.items()
     ]
-    where = f"The table is in {answer['output']}" + f", and its picture in {answer['picture']}" * bool(
-        answer["picture"]
-    )
+    where = f"The table is in {answer['output']}"
+    if answer["picture"]:
+        where += f", and its picture in {answer['picture']}"
     session.report(answer, f"{table([['', 'median', '95% from', 'to'], *rows])}\n{where}.")

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import Any
 
-from ..running.progress import Glance
+from ..running.progress import OccasionalProgress
 from . import launcher
 from .session import Session
 
@@ -15,7 +15,7 @@ _BAR_SECONDS = 0.1
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 300.0
 
 
-class _Meter(Glance):
+class _Meter(OccasionalProgress):
     def __init__(self, label: str, bar: Any) -> None:
         self._label, self._bar = label, bar
         self._first: tuple[float, float] | None = None

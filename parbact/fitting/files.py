@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, RunError
-from ..inputs.dates import read_origin
+from ..inputs.tables.dates import read_origin
 from ..model.case import Case, Observation
 from ..results.paths import Claim, InUse, draft_path
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import InputError, ParbactError, Stopped
 from ..inputs.data_error import DataError
-from ..inputs.dates import read_origin
+from ..inputs.tables.dates import read_origin
 from ..likelihood.score import Score
 from ..model.case import Case
 from ..model.methods import DEFAULT_TOLERANCE
@@ -23,7 +23,7 @@ from . import files
 from .objective import Objective
 from .report import conclude
 from .runs import Interrupted, Runs, open_runs
-from .search import Point, climb
+from .search import Estimate, climb
 from .unknowns import Unknowns
 
 # Far from the top, steps this loose point the same way and cost a fraction.
@@ -118,12 +118,12 @@ class _Search:
         notes = self.notebook.read()
         self.has_begun, self._done = notes is not None, notes["done"] if notes else 0
         # The best point of each climb so far, or None if it could not start.
-        self._points: list[Point | None] = (
-            [one and Point(np.array(one[0]), *one[1:]) for one in notes["points"]] if notes else []
+        self._points: list[Estimate | None] = (
+            [one and Estimate(np.array(one[0]), *one[1:]) for one in notes["points"]] if notes else []
         )
         runs.count = notes["runs"] if notes else 0
 
-    def finish(self) -> tuple[Unknowns, Objective, Point]:
+    def finish(self) -> tuple[Unknowns, Objective, Estimate]:
         if self.has_begun:
             notify(self._comm, f"going on with the fit in {self._path}, after {self._runs.count:,} runs")
         is_default = self._case.time.tolerance and not self._case.gives("time.tolerance")
@@ -147,13 +147,13 @@ class _Search:
             )
         return self._unknowns, *self._climb(len(self._starts), self._best().vector, {})
 
-    def _best(self) -> Point:
+    def _best(self) -> Estimate:
         return max(
             filter(None, self._points[len(self._starts) :] or self._points), key=lambda point: point.log_likelihood
         )
 
-    def _climb(self, number: int, start: np.ndarray, settings: dict[str, Any]) -> tuple[Objective, Point]:
-        def report(point: Point) -> None:
+    def _climb(self, number: int, start: np.ndarray, settings: dict[str, Any]) -> tuple[Objective, Estimate]:
+        def report(point: Estimate) -> None:
             self._points[number : number + 1] = [point]
             points = [one and [one.vector.tolist(), float(one.log_likelihood)] for one in self._points]
             self.notebook.write({"done": self._done, "points": points, "runs": self._runs.count})

@@ -13,7 +13,7 @@ from ..likelihood.score import Score
 from ..model.case import Case
 from ..notices import notify, warn
 from ..parallel.runtime import MPI
-from ..pictures.bands import Bands
+from ..pictures.bands import CountCurves
 from . import files
 from .fit import time_of
 from .report import picture
@@ -203,7 +203,7 @@ class _Forecast:
                 [(columns[f"low_{n}"], columns[f"high_{n}"]) for n in (95, 50)],
             )
             bands.append(
-                Bands(
+                CountCurves(
                     name,
                     table.times if dates is None else dates,
                     table.columns,

@@ -10,11 +10,11 @@ from ..likelihood.score import Score
 from ..model.case import Case
 from ..notices import notify, warn
 from ..parallel.runtime import MPI
-from ..pictures.bands import Bands, draw_bands
+from ..pictures.bands import CountCurves, draw_bands
 from . import files
 from .objective import Objective
 from .runs import Runs
-from .search import Point
+from .search import Estimate
 from .uncertainty import Uncertainty, uncertainty
 from .unknowns import Unknowns
 
@@ -22,11 +22,11 @@ _DRAWS = 1000
 
 
 def conclude(
-    case: Case, comm: MPI.Comm, runs: Runs, unknowns: Unknowns, objective: Objective, top: Point, path: Path
+    case: Case, comm: MPI.Comm, runs: Runs, unknowns: Unknowns, objective: Objective, top: Estimate, path: Path
 ) -> dict[str, Any]:
     """On rank 0."""
     count = len(unknowns.names)
-    vector, doubt = top.vector[:count], uncertainty(objective, top.vector, count)
+    vector, errors = top.vector[:count], uncertainty(objective, top.vector, count)
     scores = {name: score.on(runs.tables[name].until(case.time.end)) for name, score in objective.scores.items()}
     whole = Objective(runs, unknowns, scores, {})
     expected = whole.outcome(vector, may_warn=True).expected
@@ -37,7 +37,7 @@ def conclude(
     rows: list[dict[str, Any]] = []
     for name, score in scores.items():
         raw, table = expected[name], score.observed
-        low, high = _band(score, raw, np.array([(other[name] - raw) / nudge for nudge, other in nudged]), doubt)
+        low, high = _band(score, raw, np.array([(other[name] - raw) / nudge for nudge, other in nudged]), errors)
         is_held_out = np.arange(len(table.times))[:, None] >= len(objective.scores[name].is_seen)
         held_out, densities = np.broadcast_to(is_held_out, raw.shape)[score.is_seen], score.log_densities(raw)
         log_likelihood += float(densities[~held_out].sum())
@@ -56,7 +56,7 @@ def conclude(
         rows += files.table_rows(name, score.source, table.times, table.columns, columns, score.is_seen)
         dates = files.dates_of(score.source, table.times)
         bands.append(
-            Bands(
+            CountCurves(
                 name,
                 table.times if dates is None else dates,
                 table.columns,
@@ -67,7 +67,7 @@ def conclude(
             )
         )
 
-    remarks = doubt.remarks(unknowns.names)
+    remarks = errors.remarks(unknowns.names)
     if not top.is_top:
         remarks.insert(
             0,
@@ -81,8 +81,8 @@ def conclude(
         "log_likelihood": log_likelihood,
         "until": max(float(score.observed.times.max(initial=0)) for score in objective.scores.values()),
         "names": unknowns.names,
-        "spread": [" ".join(f"{value:.7g}" for value in row[: n + 1]) for n, row in enumerate(doubt.spread)],
-        "loss": doubt.loss,
+        "spread": [" ".join(f"{value:.7g}" for value in row[: n + 1]) for n, row in enumerate(errors.spread)],
+        "loss": errors.loss,
         "noise": {name: score.state() for name, score in scores.items()},
     }
     files.write_table(path.with_suffix(".csv"), rows)
@@ -96,15 +96,15 @@ def conclude(
         "converged": bool(top.is_top),
         "log_likelihood": log_likelihood,
         "aic": 2 * estimated - 2 * log_likelihood,
-        "parameters": _parameters(unknowns, vector, doubt),
+        "parameters": _parameters(unknowns, vector, errors),
         "observations": entries,
     }
 
 
-def _band(score: Score, raw: np.ndarray, slopes: np.ndarray, doubt: Uncertainty) -> np.ndarray:
+def _band(score: Score, raw: np.ndarray, slopes: np.ndarray, errors: Uncertainty) -> np.ndarray:
     """Where 95% of observations should fall, by the noise and, to first order, the parameters' uncertainty."""
     random = np.random.default_rng(0)
-    changes = np.tensordot(random.normal(size=(_DRAWS, len(slopes))) @ doubt.spread.T, slopes, 1)
+    changes = np.tensordot(random.normal(size=(_DRAWS, len(slopes))) @ errors.spread.T, slopes, 1)
     if score.noise.least > 0:
         raw = np.maximum(raw, score.noise.least)
         changes = raw * np.expm1((changes / raw).clip(-20, 20))
@@ -113,13 +113,17 @@ def _band(score: Score, raw: np.ndarray, slopes: np.ndarray, doubt: Uncertainty)
     )
 
 
-def _parameters(unknowns: Unknowns, vector: np.ndarray, doubt: Uncertainty) -> dict[str, dict[str, Any]]:
-    columns = {"value": unknowns.values(vector), "low": unknowns.values(doubt.low), "high": unknowns.values(doubt.high)}
-    columns |= {"at_bound": doubt.is_at_bound, "identifiable": doubt.is_identifiable}
+def _parameters(unknowns: Unknowns, vector: np.ndarray, errors: Uncertainty) -> dict[str, dict[str, Any]]:
+    columns = {
+        "value": unknowns.values(vector),
+        "low": unknowns.values(errors.low),
+        "high": unknowns.values(errors.high),
+    }
+    columns |= {"at_bound": errors.is_at_bound, "identifiable": errors.is_identifiable}
     return {name: {key: column[n].item() for key, column in columns.items()} for n, name in enumerate(unknowns.names)}
 
 
-def picture(comm: MPI.Comm, bands: list[Bands], path: Path, title: str) -> str | None:
+def picture(comm: MPI.Comm, bands: list[CountCurves], path: Path, title: str) -> str | None:
     if not importlib.util.find_spec("matplotlib"):
         notify(comm, "no picture was drawn: install parbact with its [plot] extra")
         return None

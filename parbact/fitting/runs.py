@@ -6,16 +6,16 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..domain.site import Site, open_site
 from ..errors import InputError, ParbactError, RunError
-from ..inputs.observed import Observed
-from ..inputs.site import Site, open_site
-from ..kernels.subnormals import flush_subnormals
+from ..inputs.tables.observed import Observed
+from ..jit.subnormals import flush_subnormals
 from ..model.case import Case
 from ..notices import held_back
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, together
 from ..running import interruptions
-from ..running.observer import Observer
+from ..running.expectations import Expectations
 from ..running.solver import Solver
 from ..stepping.adaptive import AdaptiveSteps
 
@@ -95,18 +95,22 @@ class Runs:
         case = case.replace(request.change) if request.change else case
         site = self._site if self._site.serves(case) else None
         with Solver(case, self._group, site=site, counting=True) as solver, flush_subnormals():
-            observer, integrator, most = Observer(solver, request.tables), solver.integrator, solver.steps_at_once()
+            expectations, integrator, most = (
+                Expectations(solver, request.tables),
+                solver.integrator,
+                solver.steps_at_once(),
+            )
             if isinstance(integrator, AdaptiveSteps):
                 integrator.keep_steps() if request.steps is None else integrator.replay(request.steps)
-            observer.look()
-            while observer.next_time < np.inf:
-                if solver.step(observer.next_time, lambda: _SIGNALLED * bool(interruptions.received), most=most):
+            expectations.look()
+            while expectations.next_time < np.inf:
+                if solver.step(expectations.next_time, lambda: _SIGNALLED * bool(interruptions.received), most=most):
                     raise Interrupted
                 if integrator.steps > request.most_steps:
                     raise RunError(f"it took over {request.most_steps:,.0f} steps")
-                observer.look()
+                expectations.look()
             solver.statistics()
-            expected = observer.expected()
+            expected = expectations.expected()
         if not all(np.isfinite(values).all() for values in expected.values()):
             raise RunError("an expected value is not finite")
         return Outcome(

@@ -12,25 +12,25 @@ _ROUNDS, _STRIDES_A_ROUND = 25, 8
 _SETTLED = 0.02  # a gain in the log-likelihood that is not worth another round. Twice 1 is a 95% interval's end
 
 
-class Point(NamedTuple):
+class Estimate(NamedTuple):
     vector: np.ndarray
     log_likelihood: float
     is_top: bool = False
 
 
-def climb(objective: Objective, start: np.ndarray, report: Callable[[Point], None]) -> Point:
+def climb(objective: Objective, start: np.ndarray, report: Callable[[Estimate], None]) -> Estimate:
     """`report` hears of each better point. Raises the error of a run that fails at the start."""
-    best = Point(*objective.settle(start))
+    best = Estimate(*objective.settle(start))
     report(best)
     for _ in range(_ROUNDS):
-        before, best = best, Point(*objective.settle(_round(objective, best, report)))
+        before, best = best, Estimate(*objective.settle(_round(objective, best, report)))
         report(best)
         if best.log_likelihood - before.log_likelihood < _SETTLED:
             return best._replace(is_top=_gain_left(objective, best.vector) < 0.25)
     return best
 
 
-def _round(objective: Objective, start: Point, report: Callable[[Point], None]) -> np.ndarray:
+def _round(objective: Objective, start: Estimate, report: Callable[[Estimate], None]) -> np.ndarray:
     # scipy's first stride is as long as the vector, so that is made 1 and the vector's origin moved to suit.
     origin = start.vector - 1 / np.sqrt(len(start.vector))
     cost = np.square(objective.residuals(start.vector)).sum() / 2
@@ -40,7 +40,7 @@ def _round(objective: Objective, start: Point, report: Callable[[Point], None]) 
 
     def jacobian(offsets: np.ndarray) -> np.ndarray:
         vector = absolute(offsets)
-        report(Point(vector, start.log_likelihood + cost - np.square(objective.residuals(vector)).sum() / 2))
+        report(Estimate(vector, start.log_likelihood + cost - np.square(objective.residuals(vector)).sum() / 2))
         return objective.jacobian(vector)
 
     bounds = objective.low - origin, objective.high - origin

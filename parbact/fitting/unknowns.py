@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.land.domain import regions_of
-from ..inputs.site import regional_values
+from ..domain.site import regional_values
 from ..model.case import Case
+from ..model.places.polygons import regions_of
 
 MOST = 150
 

@@ -1,1 +1,1 @@
-"""What a case reads, and its values on the grid: tables, time series and maps."""
+"""The files that a case reads, as tables, series and rasters. Nothing here knows the grid's blocks."""

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..model.case import Case, MapFile, RegionTable, SeriesFile, VaryingMapFile
 from ..model.places import polygons
+from ..model.places.polygons import opening, regions_of
 from ..notices import notify
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
-from .by_region import Matching, read_columns, read_rows
 from .data_error import DataError, reading
-from .land.domain import opening, regions_of
-from .observed import Observed, read_observed
-from .series import TimeSeries, read_series
+from .tables.by_region import Matching, read_columns, read_rows
+from .tables.observed import Observed, read_observed
+from .tables.series import TimeSeries, read_series
 
 # One command may read a case's files several times.
 _NOTED: WeakSet[Case] = WeakSet()
@@ -36,7 +36,7 @@ def checksums(case: Case) -> dict[str, dict[str, Any]]:
                 raise DataError("it is not a file")
             found[name] = {"file": str(source.path), "sha256": _sha256(source.path)}
             if isinstance(source, MapFile):
-                from .raster_files import side_files
+                from .rasters.files import side_files
 
                 if paths := side_files(source.path):
                     found[name]["side_files"] = {path.name: _sha256(path) for path in paths}
@@ -132,7 +132,7 @@ def _read_tables(
             notify(comm, f"data.{name}: {source.path}: {note}")
     for name in case.regions if case not in _NOTED else ():
         if left_out := regions_of(case, name).left_out:
-            more = f", like {len(left_out) - 1:,} more," * (len(left_out) > 1)
+            more = f", like {len(left_out) - 1:,} more," if len(left_out) > 1 else ""
             notify(comm, f'regions.{name}: "{left_out[0]}"{more} has no area, and is left out')
     _NOTED.add(case)
     return curves, by_region, matchings

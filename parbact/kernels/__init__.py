@@ -1,1 +1,1 @@
-"""What numba compiles: vector lanes, stencils, line solves and generated reactions, and their cache."""
+"""The numerical kernels: stencils, line solves and the decisions of the time loops. They know no model."""

@@ -14,11 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..jit.arguments import Block, IndexTable, Indices, Matrix, Vector
+from ..jit.compiler import Kernel
+from ..jit.lanes import address, call_row_function, fma, from_left, from_right, load, prefetch, store
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, aligned_zeros, padded
-from .arguments import Block, IndexTable, Indices, Matrix, Vector
-from .compiler import Kernel
 from .faults import ALL_FINITE
-from .lanes import address, call_row_function, fma, from_left, from_right, load, prefetch, store
 from .tridiagonal import (
     Factors,
     eliminate,

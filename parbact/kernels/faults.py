@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .arguments import Block, Indices, Vector
-from .compiler import Kernel
+from ..jit.arguments import Block, Indices, Vector
+from ..jit.compiler import Kernel
 
 ALL_FINITE = -1
 

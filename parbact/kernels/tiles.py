@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ..jit.arguments import Block, IndexTable, Matrix, Vector
+from ..jit.compiler import Kernel
+from ..jit.lanes import fma, load, store, transposed
 from ..parallel.grid import LANES
-from .arguments import Block, IndexTable, Matrix, Vector
-from .compiler import Kernel
-from .lanes import fma, load, store, transposed
 
 
 def _columns(rows: np.ndarray, top: int, at: int) -> Any:

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..jit.arguments import Block, Matrix, StridedBlock, Vector
+from ..jit.compiler import Kernel
+from ..jit.lanes import Lanes, address, fma, load, prefetch, store, transposed
 from ..parallel.grid import LANES
-from .arguments import Block, Matrix, StridedBlock, Vector
-from .compiler import Kernel
-from .lanes import Lanes, address, fma, load, prefetch, store, transposed
 
 SCALE, LOWER, FIRST, LAST, UPPER, SPIKE, BEFORE, AFTER = range(8)  # the last two answer a 1 on a ghost
 WALL, GHOST, OTHER_END = range(3)  # what lies beyond a block's end

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ..inputs.observed import Observed
+from ..inputs.tables.observed import Observed
 from ..model.case import BY_REGION, Observation
 from .noise import NOISES
 

@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from ..formulas.passes import Passes
+from ..jit.program import Call
 from ..kernels import tridiagonal
-from ..kernels.passes import Passes
-from ..kernels.program import Call
 from ..kernels.tridiagonal import BEFORE, GHOST, OTHER_END, WALL, Factors, identity
 from ..model.case import Species
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, Grid, aligned_zeros, along, padded
@@ -106,7 +106,8 @@ class AdiSolver:
                 calls += lines.solve(block)
             elif isinstance(lines, ReducedLines):
                 calls.append(lines.find_ghosts(block))
-                calls += [lines.factors.mend_ends(block, lines.ghosts)] * (dimension == SLOW)
+                if dimension == SLOW:
+                    calls.append(lines.factors.mend_ends(block, lines.ghosts))
         return calls
 
     def solve(self, block: np.ndarray) -> list[Call]:

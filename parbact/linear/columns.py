@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from ..formulas.passes import Passes, runs_of
+from ..jit.program import Call
 from ..kernels import tiles
-from ..kernels.passes import Passes, runs_of
-from ..kernels.program import Call
 from ..model.expressions.tree import ONE, ZERO, Expression, where
 from ..parallel.grid import FAST, LANES, MIDDLE, aligned_zeros, along, padded
 from ..space.flux import Bands
@@ -127,7 +127,9 @@ class FluxFactors:
                 [(spike, where(passes.table(along(self._dimension, index == end)), weight * passes.array(band), ZERO))]
             )
             calls += self._lines.solve(spike)
-        return calls + [lambda: self._round.factorise(self.influence)] * (self._beyond == "each other")
+        if self._beyond == "each other":
+            calls.append(lambda: self._round.factorise(self.influence))
+        return calls
 
     def take_in(self, block: np.ndarray, ghosts: np.ndarray) -> list[Call]:
         return add_spikes(self._passes, block, self._spikes, ghosts, self._dimension)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..formulas.nodes import Nodes
+from ..jit.program import Call
 from ..kernels import compact
-from ..kernels.nodes import Nodes
-from ..kernels.program import Call
 from ..parallel.events import LINES, STENCIL, logged
 from ..parallel.grid import FAST, MIDDLE
 from ..space.compact_walls import CompactWalls

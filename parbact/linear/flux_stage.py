@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from ..inputs.problem import Problem
+from ..domain.problem import Problem
+from ..formulas.nodes import Nodes
+from ..jit.program import Call
 from ..kernels import faults
-from ..kernels.nodes import Nodes
-from ..kernels.program import Call
 from ..model.expressions.tree import ONE, ZERO, where
 from ..parallel.events import LINES, STENCIL, logged
 from ..parallel.grid import FAST, LANES, Grid
@@ -29,9 +29,10 @@ class FluxAdi:
     def __init__(self, grid: Grid, movement: FluxMovement, solvers: LineSolvers, shift: np.ndarray) -> None:
         self._grid, self._movement, self._shift = grid, movement, shift
         self._to_pencils: list[Call] = []
+        mass, weight = shift[:1], shift[1:]
         self._lines = {
             dimension: solvers.along(
-                dimension, partial(self._factors, dimension, (shift[:1], shift[1:], *[shift[:1]] * (n > 0)))
+                dimension, partial(self._factors, dimension, (mass, weight, mass) if n else (mass, weight))
             )
             for n, dimension in enumerate(sorted(movement.bands))
         }
@@ -136,10 +137,10 @@ class FluxStage:
         calls: list[Call] = []
         if right is not nodes.array(out):
             largest = np.zeros(LANES)
-            calls += [
-                logged(STENCIL, call) for call in nodes.assign([(out, right)], [(largest, right)] * (fault is not None))
-            ]
-            calls += [] if fault is None else [faults.locate.bind(largest, out, self._grid.shape[FAST], fault)]
+            measures = [] if fault is None else [(largest, right)]
+            calls += [logged(STENCIL, call) for call in nodes.assign([(out, right)], measures)]
+            if fault is not None:
+                calls.append(faults.locate.bind(largest, out, self._grid.shape[FAST], fault))
         add = nodes.assign([(out, keep * nodes.array(w) + nodes.array(out))]) if keep else []
         if isinstance(self._solver, FluxAdi):
             later = {

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..errors import RunError
-from ..kernels.program import Call
+from ..jit.program import Call
 from ..model.expressions.tree import ZERO
 from ..parallel.grid import FAST, SLOW, Grid
 from ..parallel.runtime import PETSc

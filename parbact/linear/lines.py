@@ -8,8 +8,8 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from ..kernels.passes import Passes
-from ..kernels.program import Call
+from ..formulas.passes import Passes
+from ..jit.program import Call
 from ..model.expressions.tree import total
 from ..parallel.events import EXCHANGE, LINES, logged
 from ..parallel.exchange import Redistribution

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..kernels.program import Call, Program
+from ..jit.program import Call, Program
 from ..parallel.grid import Grid
 from ..parallel.runtime import PETSc
 
@@ -15,14 +15,14 @@ from ..parallel.runtime import PETSc
 _MOST_SETS = (1, 4, 1)
 
 
-class Factors(Protocol):
+class AdiFactors(Protocol):
     def factorise(self) -> list[Call]: ...
 
     def solve(self, block: np.ndarray) -> list[Call]: ...
 
 
 # From an array that holds m and σ.
-MakeFactors = Callable[[np.ndarray], Factors]
+MakeFactors = Callable[[np.ndarray], AdiFactors]
 
 
 class _Set(NamedTuple):

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..kernels.program import Call
+from ..jit.program import Call
 from ..model.expressions.tree import Expression
 from ..parallel.events import EXCHANGE, logged
 from ..parallel.grid import Grid

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
+from ..formulas.nodes import Nodes
 from ..kernels import compact
-from ..kernels.nodes import Nodes
 from ..model.case import Species
 from ..parallel.runtime import PETSc
 from ..space.flux import FluxMovement
@@ -29,7 +29,7 @@ class Stages:
         return compact.Scratch.for_block(self._grid.shape)
 
     def movement(self, species: Species) -> Movement:
-        return (FluxMovement if self._nodes.problem.case.space_order == 2 else CompactMovement)(self._nodes, species)
+        return (FluxMovement if self._nodes.problem.case.is_flux_form else CompactMovement)(self._nodes, species)
 
     def implicit(self, movement: Movement, scheme: str, shift: np.ndarray, as_published: bool = False) -> Stage:
         """`shift` holds m and σ."""

@@ -285,9 +285,14 @@ class Case:
         return [*self.species_names, *self.fields]
 
     @property
+    def is_flux_form(self) -> bool:
+        """Whether its operator in space is the flux form, and not the compact scheme."""
+        return self.space_order == 2
+
+    @property
     def is_placed(self) -> bool:
         """Whether it is more than a rectangle for the compact scheme. Its results then say where each node is."""
-        return bool(self.space_order == 2 or self.regions or self.crs)
+        return bool(self.is_flux_form or self.regions or self.crs)
 
     def to_toml(self) -> str:
         """The complete case, with its base and overrides applied."""

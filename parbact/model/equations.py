@@ -9,7 +9,9 @@ from .species import SIDES
 def describe_species(case: Case, species: Species) -> list[str]:
     """The equation, and then the initial value and the walls."""
     name = species.name
-    texts = _movement(case, species) + [f"{-species.decay:g} {name}"] * bool(species.decay)
+    texts = _movement(case, species)
+    if species.decay:
+        texts.append(f"{-species.decay:g} {name}")
     if species.reaction is not ZERO or not texts:
         texts.append(to_text(species.reaction))
     lines = [f"∂{name}/∂t = {' + '.join(texts).replace('+ -', '- ')}", f"{name} = {to_text(species.initial)} at t = 0"]

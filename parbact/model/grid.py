@@ -181,7 +181,9 @@ class GridReader:
             return [low - margin, high + margin]
         if (size := np.ptp(bounds, axis=1).max()) < 2 * spacing:
             in_degrees = not self.crs and projection.may_be_degrees(*bounds)
-            doubt = ". Are degrees taken for kilometres? Without grid.crs = false they are projected" * in_degrees
+            doubt = (
+                ". Are degrees taken for kilometres? Without grid.crs = false they are projected" if in_degrees else ""
+            )
             raise self._table.error("spacing", f"the regions are only {size:.3g} across{doubt or self._units()}")
         margin = 1e-6 * (1 if "domain" in self._table else -1)
         return [math.floor(low / spacing - margin) * spacing, math.ceil(high / spacing + margin) * spacing]

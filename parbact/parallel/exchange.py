@@ -84,7 +84,8 @@ class Halo:
                 for rank, side, (ghost, edge) in sides
                 if rank != MPI.PROC_NULL
             ]
-            self._rounds += [exchanges] * bool(exchanges)
+            if exchanges:
+                self._rounds.append(exchanges)
 
     def update(self) -> None:
         for exchanges in self._rounds:

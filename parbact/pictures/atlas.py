@@ -22,7 +22,7 @@ def still(result: StoredResult, rows: list[View], frames: list[int], title: str,
     across = min(len(frames), 3 if len(rows) == 1 else 6)
     down = -(-len(frames) // across)
     inches, height = _map_size(chart, {1: 6.5, 2: 4.8, 3: 3.8}.get(across, 2.9))
-    heights = [down * height] * len(rows) + [_CURVES] * bool(_with_curves(result, rows))
+    heights = [down * height] * len(rows) + ([_CURVES] if _with_curves(result, rows) else [])
     width = max(across * (inches + 0.15) + _COLOUR_BAR, 2.5 * len(rows) + 1.5, 6)
     with canvas.figure(width, sum(heights) + 0.4, title) as figure:
         strips = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
@@ -48,7 +48,7 @@ def movie(result: StoredResult, rows: list[View], frames: list[int], title: str,
     across = min(len(rows), 3) if len(rows) != 4 else 2
     down = -(-len(rows) // across)
     inches, height = _map_size(chart, 6.5 if across == 1 else 3.8)
-    heights = [down * height] + [_CURVES] * bool(_with_curves(result, rows))
+    heights = [down * height] + ([_CURVES] if _with_curves(result, rows) else [])
     with canvas.figure(max(across * (inches + _COLOUR_BAR), 6), sum(heights) + 0.4, title) as figure:
         strips = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
         images = []

@@ -11,7 +11,7 @@ from . import canvas
 _MOST_PANELS = 30
 
 
-class Bands(NamedTuple):
+class CountCurves(NamedTuple):
     """Arrays are [row, region]."""
 
     name: str
@@ -24,7 +24,7 @@ class Bands(NamedTuple):
     changed: np.ndarray | None = None
 
 
-def draw_bands(tables: Sequence[Bands], path: Path, title: str) -> None:
+def draw_bands(tables: Sequence[CountCurves], path: Path, title: str) -> None:
     """Of very many regions, those with the most are drawn."""
     panels = [
         (table, region)
@@ -51,7 +51,7 @@ def draw_bands(tables: Sequence[Bands], path: Path, title: str) -> None:
         canvas.save(figure, path)
 
 
-def _panel(axes: Any, table: Bands, region: int) -> None:
+def _panel(axes: Any, table: CountCurves, region: int) -> None:
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     times, counted = table.times, table.counted[:, region]

@@ -27,7 +27,7 @@ def require_writable(path: Path, overwrite: bool) -> None:
 def require_picture_path(path: Path, overwrite: bool, endings: Sequence[str] = STILLS) -> None:
     if path.suffix.lower() not in endings:
         raise InputError(f"cannot draw {path}: the name must end in {', '.join(endings)}")
-    for module in ("matplotlib", *["imageio_ffmpeg"] * (path.suffix.lower() == ".mp4")):
+    for module in ["matplotlib", "imageio_ffmpeg"] if path.suffix.lower() == ".mp4" else ["matplotlib"]:
         if not importlib.util.find_spec(module):
             raise InputError(f"drawing {path} needs {module}: install parbact with its [plot] extra")
     require_writable(path, overwrite)

@@ -92,7 +92,7 @@ def _still(
     is_line = len(rows[0].coordinates) == 1
     width = 11 if is_line else max(_PANEL * len(frames) + 1, 3.0 * len(curves), 6)
     panel = _PANEL if is_line else (width - 1) / len(frames)
-    heights = [*_heights(rows, surface, panel), *[2.0] * bool(curves)]
+    heights = _heights(rows, surface, panel) + ([2.0] if curves else [])
     with canvas.figure(width, sum(heights) + 0.4, _title(result)) as figure:
         strips = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
         for strip, view, by_frame in zip(strips, rows, values, strict=False):

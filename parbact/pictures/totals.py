@@ -36,7 +36,7 @@ def draw_totals(figure: Any, result: StoredResult, names: Sequence[str]) -> Any:
         axes.set_ylim(bottom=min(0, values.min()))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.9g}"))
         axes.spines[["top", "right"]].set_visible(False)
-    labels = [*(regions[region][:30] for region in named), *["others"] * bool(others)]
+    labels = [regions[region][:30] for region in named] + (["others"] if others else [])
     row[-1].legend([*lines, *others[:1]], labels, loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
     return row
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.land import domain
+from ..domain.land import outline
 from ..model.case import Case
 from ..model.places import polygons, projection
 from ..model.places.libraries import library
@@ -25,12 +25,12 @@ def lay_out_place(file: h5py.File, case: Case) -> None:
         x, y = (np.linspace(axis.low, axis.high, min(axis.nodes, _DETAIL // 4)) for axis in case.axes)
         is_named = isinstance(case.domain, str)
         file["borders/shore"] = (
-            polygons.outline(_simplified(case, domain.regions_of(case, str(case.domain)).whole))
+            polygons.outline(_simplified(case, polygons.regions_of(case, str(case.domain)).whole))
             if is_named
-            else domain.outline(case, x, y)
+            else outline.outline(case, x, y)
         )
     if name := case.output_regions or next(iter(case.regions), None):
-        _describe_regions(file, case, domain.regions_of(case, name))
+        _describe_regions(file, case, polygons.regions_of(case, name))
 
 
 def _describe_regions(file: h5py.File, case: Case, regions: polygons.Regions) -> None:

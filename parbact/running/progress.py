@@ -7,7 +7,7 @@ from collections.abc import Callable
 Progress = Callable[[float, float], None]
 
 
-class Glance(ABC):
+class OccasionalProgress(ABC):
     """A `Progress` that is content to hear from the run now and then."""
 
     @abstractmethod
@@ -17,9 +17,9 @@ class Glance(ABC):
 def relayed(progress: Progress | None, share: Callable[[float, float], float], total: float) -> Progress | None:
     """For one of several runs: it tells `progress` what `share` makes of that run's own progress."""
 
-    class Relay(Glance):
+    class Relay(OccasionalProgress):
         def __call__(self, done: float, end: float) -> None:
             if progress:
                 progress(share(done, end), total)
 
-    return Relay() if isinstance(progress, Glance) else progress and Relay().__call__
+    return Relay() if isinstance(progress, OccasionalProgress) else progress and Relay().__call__

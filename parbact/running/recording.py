@@ -5,7 +5,7 @@ import time
 from typing import Any
 
 from ..errors import ParbactError, Stopped
-from ..kernels.subnormals import flush_subnormals
+from ..jit.subnormals import flush_subnormals
 from ..model.needs import checkpoint_bytes
 from ..parallel.events import OUTPUT, STEPPING
 from ..results.checkpoint import write_checkpoint
@@ -13,7 +13,7 @@ from ..results.paths import checkpoint_path
 from ..results.writer import ResultWriter
 from ..stepping.adaptive import AdaptiveSteps
 from . import interruptions
-from .observer import Observer
+from .expectations import Expectations
 from .progress import Progress
 from .solver import Solver
 
@@ -37,7 +37,7 @@ class Recording:
     def __init__(
         self,
         solver: Solver,
-        observer: Observer,
+        expectations: Expectations,
         result: ResultWriter,
         run_id: str,
         started: float,
@@ -50,7 +50,7 @@ class Recording:
         self._last_checkpoint = self._last_vote = time.monotonic()
         self._stepping_seconds = 0.0
         self.samples: list[list[float]] = []
-        self.observer = observer
+        self.expectations = expectations
 
     def run(self, progress: Progress | None) -> dict[str, Any]:
         """Go to the end, or raise with the file closed and every frame so far kept."""
@@ -84,7 +84,7 @@ class Recording:
                         self._next_stop(frame_time), self._vote, next_sample, most if solver.integrator.steps else 1
                     )
                 self._stepping_seconds += time.monotonic() - before
-            self.observer.look()
+            self.expectations.look()
             sampled = sample_number(self.samples[-1][0], end) if self.samples else -1
             if sample_number(solver.t, end) > sampled or solver.t == end:
                 self.samples.append(solver.sample())
@@ -102,7 +102,7 @@ class Recording:
         return votes
 
     def _next_stop(self, frame_time: float) -> float:
-        return frame_time if self.observer.next_time > frame_time * (1 - 1e-9) else self.observer.next_time
+        return frame_time if self.expectations.next_time > frame_time * (1 - 1e-9) else self.expectations.next_time
 
     def _vote(self) -> int:
         now = time.monotonic()
@@ -121,7 +121,7 @@ class Recording:
             "run_id": self._run_id,
             "frames": self._result.frames,
             "samples": self.samples,
-            "observed": self.observer.seen,
+            "observed": self.expectations.seen,
             "peaks": solver.signs.peaks,
             "integrator": solver.integrator.numbers(),
         }
@@ -146,7 +146,7 @@ class Recording:
             "seconds": {"total": time.monotonic() - self._started, "stepping": self._stepping_seconds},
         }
         if case.observations:
-            summary |= self.observer.summary()
+            summary |= self.expectations.summary()
         if case.time.scheme == "cn":
             summary["ksp_iterations_max"] = integrator.iterations
         if isinstance(integrator, AdaptiveSteps):

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..domain.site import open_site
 from ..errors import InputError
-from ..inputs.site import open_site
 from ..model.case import Case
 from ..model.expressions.parser import COMPARISONS
 from ..model.expressions.tree import Expression

@@ -23,7 +23,7 @@ from ..results.stored import StoredResult
 from ..results.writer import ResultWriter, lay_out, provenance
 from . import interruptions
 from .accuracy import Search
-from .observer import Observer
+from .expectations import Expectations
 from .progress import Progress
 from .recording import SAMPLES, Recording
 from .refinement import Refinement
@@ -116,39 +116,39 @@ class _Job:
             require_room(case, team)
             on_root(team, lambda: require_output(self.path, case, needs.result_bytes(case)))
             with Solver(case, team, self.lines, counting=True) as solver:
-                observer = Observer(solver, solver.data.observed)
+                expectations = Expectations(solver, solver.data.observed)
                 attributes = team.bcast(provenance(team, solver.data.checksums) | {"records_side_files": 1})
                 on_root(
                     team, lambda: lay_out(self.path, case, case.frame_times, SAMPLES + 2, attributes | more_attributes)
                 )
-                return self._record(solver, observer, attributes["run_id"], 0, [])
+                return self._record(solver, expectations, attributes["run_id"], 0, [])
 
         return on_working_ranks(case, self.comm, work, announce=not more_attributes)
 
     def go_on(self, case: Case, run_id: str, record: dict[str, Any] | None, is_longer: bool) -> dict[str, Any]:
         def work(team: MPI.Comm) -> dict[str, Any]:
             with Solver(case, team, self.lines, counting=True) as solver:
-                observer = Observer(solver, solver.data.observed)
+                expectations = Expectations(solver, solver.data.observed)
                 if record:
                     checkpoint.read_arrays(self.path, team, solver.integrator.arrays(), record)
                     solver.integrator.restore(record["integrator"])
-                    observer.restore(record.get("observed", {}))
+                    expectations.restore(record.get("observed", {}))
                     solver.signs.peaks = record["peaks"]
                 else:
                     notify(team, f"{self.path} has no checkpoint, so the run starts again from t = 0")
                 frames, samples = (record["frames"], record["samples"]) if record else (0, [])
                 if is_longer:
                     on_root(team, lambda: _extend(self.path, case, len(samples) + SAMPLES + 2))
-                return self._record(solver, observer, run_id, frames, samples)
+                return self._record(solver, expectations, run_id, frames, samples)
 
         return on_working_ranks(case, self.comm, work)
 
     def _record(
-        self, solver: Solver, observer: Observer, run_id: str, frames: int, samples: list[list[float]]
+        self, solver: Solver, expectations: Expectations, run_id: str, frames: int, samples: list[list[float]]
     ) -> dict[str, Any]:
         writer = ResultWriter(self.path, solver.case, solver.grid, solver.case.frame_times, frames)
         writer.write_area(solver.site.land.area)
-        recording = Recording(solver, observer, writer, run_id, self.started, self.wall_time)
+        recording = Recording(solver, expectations, writer, run_id, self.started, self.wall_time)
         recording.samples = samples
         return recording.run(self.progress)
 

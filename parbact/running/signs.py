@@ -41,7 +41,7 @@ class SignWatch:
             )
         grid = (
             ", or the grid too coarse for a sharp edge (use more grid.cells)"
-            if stiffness and self._case.space_order != 2
+            if stiffness and not self._case.is_flux_form
             else ""
         )
         steps = f"the step is too long for its rates (use {shorter})"

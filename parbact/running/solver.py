@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..domain.site import Site, open_site
 from ..errors import InputError, RunError, choices
-from ..inputs.site import Site, open_site
-from ..kernels.subnormals import flush_subnormals
+from ..jit.subnormals import flush_subnormals
 from ..linear.lines import LineSolvers
 from ..model import needs
 from ..model.case import Case, rate_symbol
@@ -24,7 +24,7 @@ from ..stepping.adaptive import AdaptiveSteps
 from ..stepping.fixed import FixedSteps
 from ..stepping.integrator import MOST_STEPS, Breakdown
 from ..stepping.system import System
-from .progress import Glance, Progress
+from .progress import OccasionalProgress, Progress
 from .signs import SignWatch
 
 LINE_SOLVERS = ("reduced", "transpose")
@@ -66,7 +66,7 @@ class Solver:
                 self.integrator = (
                     AdaptiveSteps(system, fine) if case.time.tolerance else FixedSteps(system, fine, parts)
                 )
-                self._integrals = Integrals(self.grid, self.site.land.area if case.space_order == 2 else None)
+                self._integrals = Integrals(self.grid, self.site.land.area if case.is_flux_form else None)
                 self.shares = self.site.shares(case.output_regions) if case.output_regions else None
                 self.signs = SignWatch(case, comm, self._statistics(), system.fastest_movement)
                 for movement in system.movers.values():
@@ -97,7 +97,7 @@ class Solver:
 
     def steps_at_once(self, progress: Progress | None = None) -> int:
         """How many steps to take between two votes."""
-        if self._vote(bool(progress) and not isinstance(progress, Glance)):
+        if self._vote(bool(progress) and not isinstance(progress, OccasionalProgress)):
             return 1
         case = self.case
         cost = needs.runs(case) * (8 if case.time.tolerance else 1) * (20 if case.time.scheme == "cn" else 1)
@@ -113,7 +113,7 @@ class Solver:
         votes = self._vote(vote() | _BROKE_DOWN * bool(integrator.breakdown))
         if votes & _BROKE_DOWN:
             raise self._not_finite(min(filter(None, self.comm.allgather(integrator.breakdown))))
-        if (self.t == stop or self.t in self._frames) and (doubt := integrator.doubt()):
+        if (self.t == stop or self.t in self._frames) and (doubt := integrator.step_warning()):
             warn(self.comm, doubt)
         return votes
 

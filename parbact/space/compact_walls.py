@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..inputs.problem import Problem
+from ..domain.problem import Problem
 from ..model.case import Species
 from .operators import Factoring, LineOperators
 from .walls import Face, Walls, wall_faces

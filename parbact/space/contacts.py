@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.problem import Problem
+from ..domain.problem import Problem
 from ..model.case import Species, Wall
 from ..model.expressions.tree import ZERO, Expression, apply
 from ..parallel.grid import along

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.nodes import Nodes
-from ..kernels.passes import Passes
-from ..kernels.program import Call
+from ..formulas.nodes import Nodes
+from ..formulas.passes import Passes
+from ..jit.program import Call
 from ..model.case import Species
 from ..model.expressions.tree import ONE, ZERO, Expression, apply, number, total, where
 from ..parallel.grid import aligned_zeros, along

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..inputs.problem import Problem
+from ..domain.problem import Problem
 from ..model.case import Species
 from ..model.species import initial_order
 from .contacts import Contacts

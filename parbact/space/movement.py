@@ -4,8 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..kernels.nodes import Nodes
-from ..kernels.program import Call
+from ..formulas.nodes import Nodes
+from ..jit.program import Call
 from ..model.case import Species
 from ..model.expressions.tree import ONE, Expression
 from ..parallel.grid import along

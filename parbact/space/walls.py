@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..inputs.problem import Problem, Region
+from ..domain.problem import Problem, Region
 from ..model.case import Species, Wall
 from ..model.expressions.tree import ZERO, Expression
 from ..parallel.grid import Grid

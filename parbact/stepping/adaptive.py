@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import RunError
-from ..kernels import control, controller
-from ..kernels.controller import At
-from ..kernels.program import Call, Program
+from ..jit.program import Call, Program
+from ..kernels import step_loop, step_size
+from ..kernels.step_size import Slot
 from ..model import limits
 from ..parallel.grid import LANES, Grid
 from ..parallel.runtime import MPI
@@ -28,42 +28,52 @@ class AdaptiveSteps(Integrator):
     def __init__(self, system: System, fine: System | None) -> None:
         super().__init__(system, fine)
         time, count = self.case.time, len(self.case.species)
-        self._at = at = np.zeros(len(At))
-        at[At.TOLERANCE], at[At.LONGEST], at[At.SHORTEST] = time.tolerance, time.longest, 1e-40 * time.end
-        at[At.GROWTH] = min(1, (at[At.TOLERANCE] / tableau.ERROR_CONSTANT) ** (1 / 5))
+        self._slots = slots = np.zeros(len(Slot))
+        slots[Slot.TOLERANCE], slots[Slot.LONGEST], slots[Slot.SHORTEST] = (
+            time.tolerance,
+            time.longest,
+            1e-40 * time.end,
+        )
+        slots[Slot.GROWTH] = min(1, (slots[Slot.TOLERANCE] / tableau.ERROR_CONSTANT) ** (1 / 5))
         self._controls = Controls(
-            at[At.STEP :][:1], np.ones(2), np.zeros(5), np.zeros((count, controller.MEASURES, LANES)), np.zeros(count)
+            slots[Slot.STEP :][:1],
+            np.ones(2),
+            np.zeros(5),
+            np.zeros((count, step_size.MEASURES, LANES)),
+            np.zeros(count),
         )
         self._methods = [WMethod(one, self._controls) for one in (system, fine) if one]
         self._work = sum(math.prod(method.system.grid.global_shape) for method in self._methods)
         self._gentle = _GENTLE_START / (self._methods[-1].system.fastest_movement or 1e-300)
-        at[At.PROPOSAL] = min(self._gentle, time.longest if time.longest < math.inf else self.case.frame_times[1] / 16)
+        slots[Slot.PROPOSAL] = min(
+            self._gentle, time.longest if time.longest < math.inf else self.case.frame_times[1] / 16
+        )
         self._crawl_mark = 0, 0.0
         self._log, self._replayed = np.zeros(MOST_STEPS), np.empty(0)
         self._kept: list[np.ndarray] | None = None
         self._plan()
 
     def _plan(self) -> None:
-        at, controls, stops = self._at, self._controls, self.timeline.stops
+        slots, controls, stops = self._slots, self._controls, self.timeline.stops
         self._times = times = np.union1d(stops.times, self._replayed)
         within = stops.times.searchsorted(times, "right") - 1
         stretches = np.column_stack([times, np.append(times[1:], np.inf), stops.earliest[within], stops.latest[within]])
         factorise: list[Call] = [call for method in self._methods for call in method.factorise]
         accept: list[Call] = [
             *(call for method in self._methods for call in method.accept),
-            controller.finish.bind(at, self._log),
+            step_size.finish.bind(slots, self._log),
         ]
         negligible = np.array([species.negligible for species in self.case.species])
         is_adi = self.case.time.scheme == "adi"
         factors = np.array([max(1.0, len(species.moves_along) * is_adi) for species in self.case.species], dtype=float)
         calls: list[Call] = [
-            controller.plan.bind(at, stretches, np.r_[tableau.C, 0.5], controls.times, tableau.THETA, controls.shift),
-            control.skip_unless_changed.bind(controls.step, np.zeros(1), len(factorise)),
+            step_size.plan.bind(slots, stretches, np.r_[tableau.C, 0.5], controls.times, tableau.THETA, controls.shift),
+            step_loop.skip_unless_changed.bind(controls.step, np.zeros(1), len(factorise)),
             *factorise,
             *(call for method in self._methods for call in method.attempt),
             *([self._share_measures] if self.grid.comm.size > 1 else []),
-            controller.judge.bind(
-                at, controls.measured, negligible, factors, controls.sizes, tableau.THETA, len(accept)
+            step_size.judge.bind(
+                slots, controls.measured, negligible, factors, controls.sizes, tableau.THETA, len(accept)
             ),
             *accept,
         ]
@@ -80,7 +90,7 @@ class AdaptiveSteps(Integrator):
     def replay(self, ends: np.ndarray) -> None:
         """Take another run's steps, whatever their errors, so that the two differ only as their cases do."""
         self._replayed, self._gentle = ends, np.inf
-        self._at[[At.TOLERANCE, At.GROWTH, At.LONGEST]], self._at[At.PROPOSAL] = np.inf, 1e300
+        self._slots[[Slot.TOLERANCE, Slot.GROWTH, Slot.LONGEST]], self._slots[Slot.PROPOSAL] = np.inf, 1e300
         self._plan()
 
     def _share_measures(self) -> None:
@@ -88,30 +98,30 @@ class AdaptiveSteps(Integrator):
 
     @property
     def rejected(self) -> int:
-        return int(self._at[At.REJECTED])
+        return int(self._slots[Slot.REJECTED])
 
     @property
     def iterations(self) -> int:
         return max(method.iterations for method in self._methods)
 
     def advance(self, stop: float, pause: float, most: int) -> None:
-        at, tried = self._at, self.steps + self.rejected
+        slots, tried = self._slots, self.steps + self.rejected
         if self.timeline.cover(stop):
             self._plan()
         last_jump, next_jump = self.timeline.jumps_around(self.t)
         for method in self._methods:
             if self._is_at(last_jump):
                 method.system.follow_walls(method.state, self._earliest())
-                at[At.PROPOSAL] = min(at[At.PROPOSAL], self._gentle)
+                slots[Slot.PROPOSAL] = min(slots[Slot.PROPOSAL], self._gentle)
             method.load_walls()
-        at[At.STRETCH], at[At.STOP] = self._times.searchsorted(self.t, "right") - 1, stop
-        at[At.PAUSE], at[At.LAST_STEP] = min(stop, pause, next_jump), self.steps + most
+        slots[Slot.STRETCH], slots[Slot.STOP] = self._times.searchsorted(self.t, "right") - 1, stop
+        slots[Slot.PAUSE], slots[Slot.LAST_STEP] = min(stop, pause, next_jump), self.steps + most
         self._program()
         if self._kept is not None:
-            self._kept.append(self._log[MOST_STEPS - most :][: int(at[At.STEPS]) - self.steps].copy())
-        self.t, self.steps = at.item(At.T), int(at[At.STEPS])
+            self._kept.append(self._log[MOST_STEPS - most :][: int(slots[Slot.STEPS]) - self.steps].copy())
+        self.t, self.steps = slots.item(Slot.T), int(slots[Slot.STEPS])
         self.node_steps += (self.steps + self.rejected - tried) * self._work
-        if (self.t < at[At.PAUSE] and self.steps < at[At.LAST_STEP]) or self._is_crawling():
+        if (self.t < slots[Slot.PAUSE] and self.steps < slots[Slot.LAST_STEP]) or self._is_crawling():
             self._give_up()
 
     def _is_crawling(self) -> bool:
@@ -132,9 +142,9 @@ class AdaptiveSteps(Integrator):
                     self.breakdown = Breakdown(self.t, number, place)
         if not self.grid.comm.allreduce(bool(self.breakdown), MPI.LOR):
             raise RunError(
-                f"at t = {self.t:.9g} the step has shrunk to {self._at[At.PROPOSAL]:.2g} to meet time.tolerance, too"
-                " small to go on with: the solution may blow up there, or a reaction is not finite just beyond it or"
-                " flips back and forth. If a species is only noise by then, give it a size that is negligible"
+                f"at t = {self.t:.9g} the step has shrunk to {self._slots[Slot.PROPOSAL]:.2g} to meet time.tolerance,"
+                " too small to go on with: the solution may blow up there, or a reaction is not finite just beyond it"
+                " or flips back and forth. If a species is only noise by then, give it a size that is negligible"
             )
 
     def _runs(self) -> Sequence[np.ndarray]:
@@ -144,14 +154,14 @@ class AdaptiveSteps(Integrator):
         return {f"run{n}/state": (method.system.grid, method.state) for n, method in enumerate(self._methods)}
 
     def numbers(self) -> dict[str, Any]:
-        own = {place.name.lower(): self._at[place] for place in (At.STEP, At.PROPOSAL)}
+        own = {place.name.lower(): self._slots[place] for place in (Slot.STEP, Slot.PROPOSAL)}
         return super().numbers() | own | {"rejected": self.rejected, "sizes": self._controls.sizes.tolist()}
 
     def restore(self, numbers: dict[str, Any]) -> None:
         """Format 1 has the state and the counts of another method, and no more is needed."""
         super().restore(numbers)
-        for place in (At.T, At.STEP, At.PROPOSAL, At.STEPS, At.REJECTED):
-            self._at[place] = numbers.get(place.name.lower(), 0)
-        self._at[At.PROPOSAL] = min(self._at[At.PROPOSAL], self._at[At.LONGEST])
+        for place in (Slot.T, Slot.STEP, Slot.PROPOSAL, Slot.STEPS, Slot.REJECTED):
+            self._slots[place] = numbers.get(place.name.lower(), 0)
+        self._slots[Slot.PROPOSAL] = min(self._slots[Slot.PROPOSAL], self._slots[Slot.LONGEST])
         self._controls.sizes[:] = numbers.get("sizes", 0)
         self._crawl_mark = self.steps, self.t

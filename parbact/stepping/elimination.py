@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..model.expressions.tree import ONE, ZERO, Expression, total
-from .kinetics import Matrix
+from .kinetics import FormulaMatrix
 
 
-class Factors(NamedTuple):
+class Elimination(NamedTuple):
     order: list[int]
-    entries: Matrix  # L below the diagonal in that order, U above it, and on it the pivots' reciprocals
+    entries: FormulaMatrix  # L below the diagonal in that order, U above it, and on it the pivots' reciprocals
     pivots: dict[int, Expression]
 
     def solve(self, right: Sequence[Expression]) -> list[Expression]:
@@ -24,7 +24,7 @@ class Factors(NamedTuple):
         return x
 
 
-def factorise(matrix: Matrix, size: int) -> Factors:
+def factorise(matrix: FormulaMatrix, size: int) -> Elimination:
     """Each pivot is the one that fills in least, by Markowitz's rule."""
     entries, left, order, pivots = dict(matrix), list(range(size)), [], {}
 
@@ -41,4 +41,4 @@ def factorise(matrix: Matrix, size: int) -> Factors:
                 entries[i, j] = entries.get((i, j), ZERO) - entries[i, k] * entries[k, j]
         left.remove(k)
         order.append(k)
-    return Factors(order, entries, pivots)
+    return Elimination(order, entries, pivots)

@@ -35,14 +35,14 @@ class FixedSteps(Integrator):
         super().__init__(system, fine)
         time = self.case.time
         self.clock, self._weights = Clock(self.timeline, time.step * parts, parts), list(RUNS[time.order].values())
-        self._steppers = [Stepper(system, substeps, is_watched=substeps == 1) for substeps in RUNS[time.order]]
+        self._steppers = [Stepper(system, substeps, is_monitored=substeps == 1) for substeps in RUNS[time.order]]
         self._steppers += [Stepper(fine)] if fine else []
-        assert self._steppers[0].watch
-        self._watch = self._steppers[0].watch
+        assert self._steppers[0].monitor
+        self._monitor = self._steppers[0].monitor
         self._work = sum(run.substeps * math.prod(run.system.grid.global_shape) for run in self._steppers)
         decay = max(0, *(species.decay for species in self.case.species))
         self._fastest_rate = (fine or system).fastest_movement + decay
-        self._missed_pulse, self._has_doubted = missed_pulse(system.problem, self.timeline, self.clock), False
+        self._missed_pulse, self._has_warned = missed_pulse(system.problem, self.timeline, self.clock), False
 
     @property
     def iterations(self) -> int:
@@ -58,7 +58,7 @@ class FixedSteps(Integrator):
         end, stretch = times.item(-1), timeline.stretch_at((times.item(-2) + times.item(-1)) / 2)
         times[0], times[-1] = self._earliest(), min(end, timeline.stops.latest[stretch])
 
-        with self._watch.ignoring(bool(halvings)):
+        with self._monitor.ignoring(bool(halvings)):
             for stepper in self._steppers:
                 if self._is_at(last_jump):
                     stepper.system.follow_walls(stepper.state, times.item(0))
@@ -88,17 +88,17 @@ class FixedSteps(Integrator):
             return 0
         return max(_LEAST_HALVINGS, math.ceil(math.log2(1 + self._fastest_rate * step)))
 
-    def doubt(self) -> str | None:
-        if self._has_doubted:
+    def step_warning(self) -> str | None:
+        if self._has_warned:
             return None
         step = self._steppers[0].last_step or 0.0
         is_smooth = self.t - self.timeline.stops.times[max(self.timeline.stretch_at(self.t) - 1, 0)] > 2.5 * step
         # A plain start leaves short waves ringing, which has its own warning.
         is_smooth &= self.case.time.start == "damped" or self._fastest_rate * step < 2
         cause = self._missed_pulse or (
-            (verdict := self._watch.verdict(is_smooth)) and f"by t = {self.t:.6g}, {verdict}"
+            (verdict := self._monitor.verdict(is_smooth)) and f"by t = {self.t:.6g}, {verdict}"
         )
-        self._has_doubted = bool(cause)
+        self._has_warned = bool(cause)
         return cause and f"time.step = {self.case.time.step:g} is too long: {cause}. {_CURE}"
 
     def _runs(self) -> Sequence[np.ndarray]:

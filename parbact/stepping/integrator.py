@@ -84,7 +84,7 @@ class Integrator(ABC):
         numbers = range(len(self.case.species))
         return {"space_error_estimate": [max_norm(self.grid, self._in_space(n)) for n in numbers]}
 
-    def doubt(self) -> str | None:
+    def step_warning(self) -> str | None:
         """A warning about the steps so far, given once. Ask at each frame."""
         return None
 

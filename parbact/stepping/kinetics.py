@@ -8,13 +8,13 @@ from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
-from ..inputs.problem import Problem
-from ..model.expressions.calculus import Guard, differentiate
+from ..domain.problem import Problem
+from ..model.expressions.calculus import SlopeFilter, differentiate
 from ..model.expressions.intervals import EVERYTHING, Interval, enclose
 from ..model.expressions.operations import evaluate
 from ..model.expressions.tree import ONE, ZERO, Expression, number, symbol, total, where
 
-Matrix = dict[tuple[int, int], Expression]  # without its zeros
+FormulaMatrix = dict[tuple[int, int], Expression]  # without its zeros
 
 
 class Kinetics:
@@ -45,10 +45,10 @@ class Kinetics:
     def as_seen(self, expression: Expression) -> Expression:
         return expression.replace(self._seen)
 
-    def jacobian(self, guard_for: Callable[[str], Guard] | None = None) -> Matrix:
+    def jacobian(self, slope_filter_for: Callable[[str], SlopeFilter] | None = None) -> FormulaMatrix:
         """∂r/∂w, without the decay."""
         entries = {
-            (row, column): differentiate(reaction, {name: ONE}, guard_for and guard_for(name))
+            (row, column): differentiate(reaction, {name: ONE}, slope_filter_for and slope_filter_for(name))
             for row, reaction in enumerate(self._written)
             for column, name in enumerate(self._names)
             if name in reaction.symbols
@@ -62,7 +62,7 @@ class Kinetics:
         exponent, constants = node.operands[1], self._problem.constants
         return not exponent.symbols <= constants.keys() or 0 <= evaluate(exponent, constants) < 1
 
-    def _harmless_near_zero(self, slopes: Matrix, columns: list[int]) -> dict[int, dict[int, Expression]]:
+    def _harmless_near_zero(self, slopes: FormulaMatrix, columns: list[int]) -> dict[int, dict[int, Expression]]:
         """Those columns of the Jacobian at w = 0 that cannot make an undershoot grow.
 
         They act on the part below zero too. Otherwise it would never die off, and would outlast a dying species.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..inputs.problem import Problem
+from ..domain.problem import Problem
 from ..parallel.together import on_root
 from .clock import Clock
 from .scan import values_at

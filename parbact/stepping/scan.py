@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from ..inputs.problem import Problem
+from ..domain.problem import Problem
 from ..model.expressions.intervals import Interval, enclose
 from ..model.expressions.operations import evaluate
 from ..model.expressions.parser import COMPARISONS
@@ -49,7 +49,7 @@ def _switches_of(node: Expression, problem: Problem) -> list[tuple[Event, Expres
         case "mod":
             return [(Event.JUMP, apply("floor", a / b))]
         case "where":
-            return [(Event.JUMP, apply("not", a))] * (a.operation not in _TESTS)
+            return [] if a.operation in _TESTS else [(Event.JUMP, apply("not", a))]
         case "and" | "or":
             return [(Event.JUMP, apply("not", one)) for one in (a, b) if one.operation not in _TESTS]
         case "min" | "max":

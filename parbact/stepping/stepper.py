@@ -10,16 +10,16 @@ import itertools
 
 import numpy as np
 
-from ..kernels import control, faults
-from ..kernels.control import END, FAULT_SPECIES, FAULT_STEP, LEAD, MIDDLE, START, STEP, TAKEN, WANTED
-from ..kernels.program import Call, Program
+from ..jit.program import Call, Program
+from ..kernels import faults, step_loop
+from ..kernels.step_loop import END, FAULT_SPECIES, FAULT_STEP, LEAD, MIDDLE, START, STEP, TAKEN, WANTED
 from ..linear.solve import Solve
 from ..model.expressions.tree import ONE, Expression
 from ..parallel.events import STENCIL, logged
 from ..parallel.grid import FAST, LANES
 from .integrator import MOST_STEPS, Breakdown
+from .monitor import ErrorMonitor
 from .system import System
-from .watch import Watch
 
 # A step this many times the last would extrapolate little but rounding.
 _LONGEST_LEAD = 1e6
@@ -28,7 +28,7 @@ _LONGEST_LEAD = 1e6
 class Stepper:
     """Two levels are enough: a species' new values replace those of two steps ago as soon as those have been read."""
 
-    def __init__(self, system: System, substeps: int = 1, is_watched: bool = False) -> None:
+    def __init__(self, system: System, substeps: int = 1, is_monitored: bool = False) -> None:
         self.system, self.substeps, self._nodes = system, substeps, system.nodes
         case, count = system.case, len(system.case.species)
         self._levels = system.grid.zeros(2, count)
@@ -40,10 +40,10 @@ class Stepper:
             n: system.stages.implicit(movement, case.time.scheme, self._shifts[n], case.time.start == "plain")
             for n, movement in system.movers.items()
         }
-        self.watch = Watch(system, self._numbers) if is_watched else None
+        self.monitor = ErrorMonitor(system, self._numbers) if is_monitored else None
 
         steps = [self._plan(now) for now in (0, 1)]
-        opening: list[Call] = [control.tick.bind(self._times, self._numbers, self._counts, self._faults)]
+        opening: list[Call] = [step_loop.tick.bind(self._times, self._numbers, self._counts, self._faults)]
         opening += self._nodes.feed(self._number(MIDDLE))
         self._program = Program([*opening, *steps[0], *opening, *steps[1]], repeat=True)
         self._starts = 0, len(opening) + len(steps[0])
@@ -123,7 +123,7 @@ class Stepper:
             last = nodes.formula(reaction, self._number(END), system.named(latest))
             return 0.5 * step * (first + last) - step * decay * old[n]
 
-        calls = self.watch.before(guess) if self.watch else []
+        calls = self.monitor.before(guess) if self.monitor else []
         for moves, group in itertools.groupby(range(len(old)), self._stages.__contains__):
             numbers = list(group)
             for n in numbers:
@@ -135,14 +135,16 @@ class Stepper:
             if not moves:
                 calls += self._react({n: latest[n] for n in numbers}, self._levels[1 - now])
                 latest[: n + 1] = new[: n + 1]
-        return calls + (self.watch.after(old, new) if self.watch else [])
+        return calls + (self.monitor.after(old, new) if self.monitor else [])
 
     def _move(self, n: int, now: int, forcing: Expression) -> list[Call]:
         stage, old = self._stages[n], self._levels[now, n]
         solve = Solve(self._levels[1 - now, n], old, forcing, self._number(STEP), 1.0, self._faults[n : n + 1])
         movement = self.system.movers[n]
         calls = [*movement.refresh(self._number(MIDDLE)), *stage.factorise()] if movement.varies else []
-        return [*calls, *[functools.partial(self._load_walls, n, old)] * stage.walls.vary, *stage.calls(solve)]
+        if stage.walls.vary:
+            calls.append(functools.partial(self._load_walls, n, old))
+        return calls + stage.calls(solve)
 
     def _react(self, values: dict[int, Expression], blocks: np.ndarray) -> list[Call]:
         """One pass for species that follow each other and do not move. It works out their ghosts too."""

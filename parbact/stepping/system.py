@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from ..inputs.problem import Problem
-from ..kernels.nodes import Nodes
-from ..kernels.program import Program
+from ..domain.problem import Problem
+from ..formulas.nodes import Nodes
+from ..jit.program import Program
 from ..linear.lines import LineSolvers
 from ..linear.solve import Solve, Stage, exchange
 from ..linear.stages import Stages

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.problem import Problem
+from ..domain.problem import Problem
 from ..model import limits
 from ..model.case import Species
 from ..model.expressions.tree import Expression
@@ -66,7 +66,7 @@ class Timeline:
         landmarks, bends, jumps = (np.unique(np.concatenate(found[event])) for event in Event)
 
         frames = np.array(case.frame_times)
-        others = np.concatenate([bends, jumps, landmarks[: len(landmarks) * bool(case.time.tolerance)]])
+        others = np.concatenate([bends, jumps, landmarks] if case.time.tolerance else [bends, jumps])
         others = np.unique(others[others > _MARGIN * scale])
         others = others[np.diff(others, prepend=0) > _ONE_STOP * others]
         times = np.union1d(frames, others[abs(frames[_nearest(frames, others)] - others) > _ONE_STOP * others])

@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import controller
-from ..kernels.passes import runs_of
-from ..kernels.program import Call
+from ..formulas.passes import runs_of
+from ..jit.program import Call
+from ..kernels import step_size
 from ..linear.solve import Solve
-from ..model.expressions.calculus import Guard
+from ..model.expressions.calculus import SlopeFilter
 from ..model.expressions.operations import OPERATIONS
 from ..model.expressions.tree import ONE, ZERO, Expression, apply, symbol, total, where
 from ..space.walls import Samples
 from . import elimination, tableau
-from .kinetics import Matrix, finite_or_zero
+from .kinetics import FormulaMatrix, finite_or_zero
 from .system import System
 
 # Below this share of its species' size, a value is too near a root's infinite slope for that to say anything.
@@ -59,9 +59,9 @@ class WMethod:
         for i in range(4):
             self.attempt += self._stage(i)
         new = self._combine(tableau.B, self._w)
-        measures = {controller.ERROR: self._combine(tableau.ERROR), controller.OLD: self._w, controller.NEW: new}
+        measures = {step_size.ERROR: self._combine(tableau.ERROR), step_size.OLD: self._w, step_size.NEW: new}
         unmoved = {n: self._free[n] * array(block) for n, block in self._unmoved_errors.items()}
-        measures[controller.UNMOVED] = [unmoved.get(n, ZERO) for n in range(len(new))]
+        measures[step_size.UNMOVED] = [unmoved.get(n, ZERO) for n in range(len(new))]
         self.attempt += self._nodes.assign([], self._measuring(measures))
         self.accept = self._nodes.assign(zip(self.state, new, strict=True))
         self.attempt[:0] = self._nodes.feed(controls.times[4:])
@@ -85,8 +85,11 @@ class WMethod:
             calls += nodes.assign([*zip(slopes, self._reactions(i, values, self._drift), strict=True), *stores])
         for n, stage in self.system.explicit.items():
             if (movement := self.system.movers[n]).varies:  # T is then that of the step's start, and the order 3
-                calls += movement.refresh(self._controls.times[i : i + 1]) + self._implicit[n].factorise() * (i == 0)
-            calls += [functools.partial(self._load_walls, n, i)] * stage.walls.vary
+                calls += movement.refresh(self._controls.times[i : i + 1])
+                if i == 0:
+                    calls += self._implicit[n].factorise()
+            if stage.walls.vary:
+                calls.append(functools.partial(self._load_walls, n, i))
             calls += stage.calls(Solve(slopes[n], self._stage_values[n] if i else self.state[n], k[n], np.ones(1)))
 
         right = self._combine(tableau.L[i], [self._tau * rate for rate in k])
@@ -120,7 +123,7 @@ class WMethod:
             matrix[row, column] = matrix.get((row, column), ZERO) - self._free[row] * (self._sigma * entry)
         factors = elimination.factorise(matrix, count)
         drift = [
-            self._at_start(system.problem.time_derivative(reaction, self._guard(None)))
+            self._at_start(system.problem.time_derivative(reaction, self._slope_filter(None)))
             for reaction in system.kinetics.reactions
         ]
         varying = [formula for formula in (*factors.entries.values(), *drift) if not self._nodes.is_uniform(formula)]
@@ -136,9 +139,9 @@ class WMethod:
             for n in range(count)
         ]
         measures = {
-            controller.GROWTH: [where(one < ONE, ONE - one, ZERO) for one in lowest],
-            controller.ROUNDING: rounding,
-            controller.STIFFNESS: [matrix[n, n] - ONE if n in system.movers else ZERO for n in range(count)],
+            step_size.GROWTH: [where(one < ONE, ONE - one, ZERO) for one in lowest],
+            step_size.ROUNDING: rounding,
+            step_size.STIFFNESS: [matrix[n, n] - ONE if n in system.movers else ZERO for n in range(count)],
         }
         stores = [*zip(self._slopes[0], self._reactions(0, self._w, drift), strict=True)]
         return self._nodes.assign(
@@ -161,21 +164,23 @@ class WMethod:
         }
         return self._nodes.formula(expression, self._controls.times[:1], arrays)
 
-    def _guard(self, name: str | None) -> Guard:
+    def _slope_filter(self, name: str | None) -> SlopeFilter:
         """A term is taken explicitly where its slope overflows, and a root where its slope is nearly infinite."""
 
-        def guard(node: Expression, slope: Expression) -> Expression:
+        def slope_filter(node: Expression, slope: Expression) -> Expression:
             if node.operation in ("/", "sqrt") or OPERATIONS[node.operation].costly:
                 slope = finite_or_zero(slope)
             if name and self.system.kinetics.is_root(node):
                 return where(_NEAR_ZERO * symbol(f"#{name}") < abs(symbol(name)), slope, ZERO)
             return slope
 
-        return guard
+        return slope_filter
 
     @functools.cached_property
-    def _jacobian(self) -> Matrix:
-        entries = {place: self._at_start(entry) for place, entry in self.system.kinetics.jacobian(self._guard).items()}
+    def _jacobian(self) -> FormulaMatrix:
+        entries = {
+            place: self._at_start(entry) for place, entry in self.system.kinetics.jacobian(self._slope_filter).items()
+        }
         for n, species in enumerate(self.system.case.species):
             if species.decay:
                 entries[n, n] = entries.get((n, n), ZERO) - self._nodes.constant(species.decay)
@@ -186,7 +191,7 @@ class WMethod:
         stores = []
         for n, free in enumerate(self._free):
             row = {column: self._sigma * entry for (other, column), entry in self._jacobian.items() if other == n}
-            if row and free is not ONE and self.system.case.space_order != 2:
+            if row and free is not ONE and not self.system.case.is_flux_form:
                 change = total(entry * k[column] for column, entry in row.items()) / (ONE + abs(row.get(n, ZERO)))
                 stores.append((slopes[n], where(free, k[n], k[n] + change)))
         return self._nodes.assign(stores, runs=runs_of(self.system.grid.on_walls, self.system.grid.shape))

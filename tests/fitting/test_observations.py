@@ -69,7 +69,7 @@ def test_a_reading_is_interpolated():
 
 
 def test_tracking_corrects_by_the_latest_counts():
-    from parbact.inputs.observed import Observed
+    from parbact.inputs.tables.observed import Observed
     from parbact.likelihood.score import Score
 
     score = Score(

@@ -7,8 +7,8 @@ from place_support import FLAT, HALVES, case_on, case_with, checked, measure, wr
 from shapely import MultiPolygon, Polygon, box
 from support import refusal, summarise
 
-from parbact.inputs.land import domain
-from parbact.inputs.site import open_site
+from parbact.domain.land import outline
+from parbact.domain.site import open_site
 from parbact.parallel.runtime import MPI
 
 QUARTERS = {"crs": False, "x": [-0.5, 3.5], "y": [-0.5, 2.5], "cells": [16, 6]}
@@ -29,7 +29,7 @@ SHAPES = {
 def test_each_cell_has_the_area_that_shapely_gives(name, grid):
     shape = SHAPES[name]
     case = case_on({"all": shape}, grid)
-    x, y = (domain.edges(axis, np.arange(axis.nodes)) for axis in case.axes)
+    x, y = (outline.edges(axis, np.arange(axis.nodes)) for axis in case.axes)
     cells = box(x[:-1], y[:-1, None], x[1:], y[1:, None])
     with open_site(case, MPI.COMM_WORLD) as site:
         assert site.land.own_area[:, 0] == pytest.approx(shapely.area(shapely.intersection(cells, shape)), abs=1e-10)

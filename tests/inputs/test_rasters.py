@@ -12,7 +12,7 @@ from rasterio.transform import from_bounds
 from support import command, refusal, solve
 
 import parbact
-from parbact.inputs.site import open_site
+from parbact.domain.site import open_site
 from parbact.parallel.runtime import MPI
 from parbact.results.stored import StoredResult
 

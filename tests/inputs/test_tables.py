@@ -9,8 +9,8 @@ import pytest
 from support import from_text, solve
 
 from parbact.inputs.data_error import DataError
-from parbact.inputs.headed_table import HeadedTable
-from parbact.inputs.sheet_files import open_sheet
+from parbact.inputs.tables.files import open_sheet
+from parbact.inputs.tables.headed_table import HeadedTable
 from parbact.model.case import TableFile
 
 ORIGIN = "2024-01-01"

@@ -199,7 +199,7 @@ def test_derivatives_match_differences(text):
 
 
 def test_changing_a_number_compiles_nothing():
-    from parbact.kernels.emitter import locate
+    from parbact.formulas.emitter import locate
 
     def start(overrides):
         parbact.Simulation(load("endemic", {"species.u.reaction": "a12 * v + 0.25 * sin(a22 * x)"} | overrides)).close()

@@ -38,8 +38,8 @@ sys.exit(main(sys.argv[5:]))
     ("owner", "name", "rank", "call"),
     [
         ("parbact.model.document", "read_toml", 0, 1),
-        ("parbact.inputs.problem:Problem", "fill", 2, 1),
-        ("parbact.kernels.program:Program", "load", 1, 1),
+        ("parbact.domain.problem:Problem", "fill", 2, 1),
+        ("parbact.jit.program:Program", "load", 1, 1),
         ("parbact.linear.coupling:Coupling", "solve", 2, 25),
         ("parbact.results.blocks:BlockWriter", "_write_piece", 0, 3),
         ("parbact.results.checkpoint", "_checksum", 1, 1),

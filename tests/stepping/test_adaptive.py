@@ -160,7 +160,7 @@ def test_a_reaction_that_is_not_finite_is_named():
 
 
 def test_steps_stay_inside_compiled_code(monkeypatch):
-    from parbact.kernels.compiler import BoundCall
+    from parbact.jit.compiler import BoundCall
 
     with parbact.Simulation(from_text(SMOOTH, {"time.step": 0.001})) as simulation:
         calls, call = [], BoundCall.__call__

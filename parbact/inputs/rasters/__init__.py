@@ -1,1 +1,1 @@
-"""From an open raster to a block: reprojected, averaged, counted, or read a slice at a time."""
+"""Map files of every format, opened as rasters, and the systems and times that they are in."""

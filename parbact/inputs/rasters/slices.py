@@ -8,11 +8,11 @@ import numpy as np
 from ...errors import choices
 from ...model.case import SeriesFile, VaryingMapFile
 from ..data_error import DataError
-from ..dates import read_origin
+from ..netcdf.variable import Variable, as_raster
 from ..raster import Raster
-from ..raster_files import open_variable
-from ..series import Gap, TimeSeries, series_from
-from ..variable import Variable, as_raster
+from ..tables.dates import read_origin
+from ..tables.series import Gap, TimeSeries, series_from
+from .files import open_variable
 
 
 class Slices:

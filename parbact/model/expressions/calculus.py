@@ -6,10 +6,12 @@ from collections.abc import Callable, Mapping
 from .tree import ONE, ZERO, Expression, apply, number, where
 
 # From a node and its derivative to what is taken for that derivative.
-Guard = Callable[[Expression, Expression], Expression]
+SlopeFilter = Callable[[Expression, Expression], Expression]
 
 
-def differentiate(expression: Expression, seeds: Mapping[str, Expression], guard: Guard | None = None) -> Expression:
+def differentiate(
+    expression: Expression, seeds: Mapping[str, Expression], slope_filter: SlopeFilter | None = None
+) -> Expression:
     """The derivative by the chain rule, where `seeds` gives the derivative of each symbol that varies."""
     slopes: dict[Expression, Expression] = {}
     for node in expression.parts:
@@ -20,7 +22,7 @@ def differentiate(expression: Expression, seeds: Mapping[str, Expression], guard
             slopes[node] = ZERO  # constants, and what is constant in pieces: floor and the tests
         else:
             slope = _RULES[node.operation](node, *node.operands, *inner)
-            slopes[node] = guard(node, slope) if guard else slope
+            slopes[node] = slope_filter(node, slope) if slope_filter else slope
     return slopes[expression]
 
 

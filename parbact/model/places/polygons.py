@@ -1,13 +1,15 @@
 """A file's regions in the grid's coordinates: named, mended and projected."""
 
 import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ...errors import choices
-from ..case import RegionsFile
+from ..case import Case, RegionsFile
 from . import features, mending, projection
 from .features import Features
 from .features import side_files as side_files
@@ -71,6 +73,19 @@ def read(source: RegionsFile) -> Features:
 def regions(source: RegionsFile, crs: str | None) -> Regions:
     """With no `crs` the coordinates are taken as they stand. Polygons that have one name are one region."""
     return _regions(source, features.stamp(source.path), crs)
+
+
+@contextmanager
+def opening(case: Case, name: str) -> Iterator[None]:
+    try:
+        yield
+    except PlaceError as error:
+        raise case.error(f"regions.{name}", str(error)) from None
+
+
+def regions_of(case: Case, name: str) -> Regions:
+    with opening(case, name):
+        return regions(case.regions[name], case.crs)
 
 
 def natural_crs(source: RegionsFile) -> str | None:

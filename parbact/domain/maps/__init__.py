@@ -1,0 +1,1 @@
+"""From an open raster to a block: interpolated, reprojected, averaged or counted."""

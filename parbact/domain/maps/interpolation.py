@@ -1,0 +1,149 @@
+"""A map's values on this rank's nodes, by linear interpolation: it keeps a density from turning negative."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...inputs.data_error import DataError
+from ...inputs.raster import Raster, is_monotonic
+from ...inputs.rasters import longitudes
+from ...model.case import Axis, MapFile
+from ...parallel.grid import Grid, Span, along
+
+
+class _Stations(NamedTuple):
+    """For each node of one axis: the map's samples on either side, the second one's weight, and if it is covered."""
+
+    samples: np.ndarray
+    weight: np.ndarray
+    covered: np.ndarray
+
+
+def require_fitting_shape(raster: Raster, grid: Grid) -> None:
+    if not 0 < len(raster.shape) <= len(grid.axes) or len(raster.shape) == 1 < len(grid.axes) or 0 in raster.shape:
+        raise DataError(f"its shape is {raster.shape}, but the grid has {len(grid.axes)} axes")
+    if raster.is_section and len(grid.axes) == 3:
+        raise DataError("it is a vertical section, but a map in a box runs along x and y, or along all three axes")
+
+
+def require_data(values: np.ndarray, grid: Grid) -> None:
+    if not np.isfinite(values).all():
+        place = grid.describe(np.unravel_index(np.argmin(np.isfinite(values)), values.shape))
+        raise DataError(f"it has no data at {place}; give fill = a value for such cells")
+
+
+def covered(raster: Raster, source: MapFile, grid: Grid) -> np.ndarray:
+    """Which of the block's nodes the map covers. Without a fill, it must cover the grid."""
+    found = np.ones(grid.shape, bool)
+    for n, dimension in enumerate(grid.by_axes(range(3))[-len(raster.shape) :]):
+        found &= along(dimension, _stations(grid.spans[dimension], raster, n, source).covered)
+    return found
+
+
+def interpolated(raster: Raster, source: MapFile, grid: Grid) -> np.ndarray:
+    """The map on the block, ghosts included, with NaN for no data. Only the window that the block needs is read."""
+    # A flat map in a box holds at every depth.
+    dimensions = grid.by_axes(range(3))[-len(raster.shape) :]
+    stations = [_stations(grid.spans[dimension], raster, n, source) for n, dimension in enumerate(dimensions)]
+    needed = [np.unique(station.samples) for station in stations]
+    values = read_samples(raster, needed)
+    picks = [np.searchsorted(some, station.samples) for some, station in zip(needed, stations, strict=True)]
+    if source.fill is not None:
+        values[~np.isfinite(values)] = source.fill
+    values = np.expand_dims(values, [dimension for dimension in range(3) if dimension not in dimensions])
+    with np.errstate(invalid="ignore"):
+        for dimension, station, pick in zip(dimensions, stations, picks, strict=True):
+            first, second = values.take(pick[0], dimension), values.take(pick[1], dimension)
+            values = first + along(dimension, station.weight) * (second - first)
+    block = np.empty(grid.shape)
+    block[...] = values
+    for dimension, station in zip(dimensions, stations, strict=True):
+        np.moveaxis(block, dimension, 0)[~station.covered] = np.nan
+    return block
+
+
+def _stations(span: Span, raster: Raster, dimension: int, source: MapFile) -> _Stations:
+    axis = span.axis
+    assert axis
+    wraps = axis.name == "x" and raster.x_is_longitude and longitudes.may_be_longitude(axis)
+    samples, coordinates = in_order(axis, raster, dimension, source, wraps)
+    if wraps:
+        samples, coordinates = continued(longitudes.TURN, samples, coordinates)
+    if axis.periodic:
+        samples, coordinates = continued(axis.high - axis.low, samples, coordinates)
+
+    # Each sample stands for the cell around it.
+    gaps = np.diff(coordinates)
+    low, high = coordinates[0] - 0.5001 * gaps[0], coordinates[-1] + 0.5001 * gaps[-1]
+    # Refusals go by the whole axis, so that all ranks agree.
+    nodes, all_nodes = axis.positions(span.indices), axis.positions(np.arange(axis.nodes))
+    if wraps:
+        reach = coordinates[[0, -1]] if np.ptp(coordinates) >= longitudes.TURN else (low, high)
+        nodes, all_nodes = (longitudes.turned_into(reach[0], reach[1], some) for some in (nodes, all_nodes))
+    extents = (
+        f"it covers {axis.name} = {coordinates[0]:g} to {coordinates[-1]:g}, but the grid runs from {axis.low:g}"
+        f" to {axis.high:g}"
+    )
+    if not _meets(axis, coordinates, wraps):
+        raise DataError(f"{extents}, wholly outside it; change grid.{axis.name}, or give the map in the grid's units")
+    if source.fill is None and (all_nodes.min() < low or all_nodes.max() > high):
+        raise DataError(f"{extents}; change grid.{axis.name}, or give fill = a value for the rest")
+    place = np.interp(nodes, coordinates, np.arange(len(coordinates)))
+    # A node that is on a sample must not touch the next one, which may have no data.
+    place = np.where(abs(place - place.round()) < 1e-9, place.round(), place)
+    sides = np.array([np.floor(place), np.ceil(place)], dtype=int)
+    return _Stations(samples[sides], place - sides[0], (low <= nodes) & (nodes <= high))
+
+
+def in_order(axis: Axis, raster: Raster, dimension: int, source: MapFile, wraps: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The map's samples from low to high, and where each lies."""
+    size, coordinates = raster.shape[dimension], raster.coordinates[dimension]
+    if coordinates is None:
+        north_first = (source.first_row or raster.first_row) == "north"
+        coordinates = np.linspace(axis.low, axis.high, size, endpoint=not axis.periodic)
+        coordinates = coordinates[::-1] if north_first and axis.name == "y" else coordinates
+    coordinates = np.array(coordinates, float)
+    is_complete = coordinates.shape == (size,) and size > 1 and np.isfinite(coordinates).all()
+    if is_complete and wraps:
+        coordinates = longitudes.without_jump(coordinates)
+    if not (is_complete and is_monotonic(coordinates)):
+        raise DataError(f"its {axis.name} coordinates must be two or more, one for each value, and in order")
+    samples = np.argsort(coordinates)
+    return longitudes.joined(samples, coordinates[samples]) if wraps else (samples, coordinates[samples])
+
+
+def _meets(axis: Axis, coordinates: np.ndarray, wraps: bool) -> bool:
+    """Whether the map's cells and the grid overlap. The next tile, which only touches a wall, does not."""
+    gaps = np.diff(coordinates)
+    low, high = coordinates[0] - 0.4999 * gaps[0], coordinates[-1] + 0.4999 * gaps[-1]
+    turns = longitudes.TURN * np.floor((axis.high - low) / longitudes.TURN) if wraps else 0
+    return bool(low + turns <= axis.high and high + turns >= axis.low)
+
+
+def continued(period: float, samples: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A map that goes once round a period is continued by a sample at each end."""
+    seam = coordinates[0] + period - coordinates[-1]
+    if not 1e-9 * period < seam < 1.001 * np.diff(coordinates).max():
+        return samples, coordinates
+    return np.r_[samples[-1], samples, samples[0]], np.r_[coordinates[0] - seam, coordinates, coordinates[-1] + seam]
+
+
+def _runs(samples: np.ndarray, size: int) -> list[np.ndarray]:
+    """What lies across a seam is at the far side of the map, and is read apart."""
+    gaps = np.diff(samples)
+    widest = min(size // 2, 4 * np.sort(gaps)[-2]) if len(gaps) > 1 else size // 2
+    return np.split(samples, 1 + np.flatnonzero(gaps > widest))
+
+
+def read_samples(raster: Raster, samples: Sequence[np.ndarray]) -> np.ndarray:
+    """The values at some samples along each dimension, in the order given."""
+    needed = [np.unique(some) for some in samples]
+    runs = [_runs(some, size) for some, size in zip(needed, raster.shape, strict=True)]
+    values = np.empty([len(some) for some in needed])
+    for piece in itertools.product(*runs):
+        window = raster.read(tuple(slice(int(run[0]), int(run[-1]) + 1) for run in piece))
+        among = np.ix_(*(np.searchsorted(some, run) for some, run in zip(needed, piece, strict=True)))
+        values[among] = window[np.ix_(*(run - run[0] for run in piece))]
+    return values[np.ix_(*map(np.searchsorted, needed, samples))]

@@ -1,0 +1,128 @@
+"""How pixels overlap cells. A pixel is cut into pieces no larger than a cell, each taken as an upright box."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...inputs.rasters.longitudes import TURN
+from .pixels import Arrays, Bounds, Pixels, tiles
+
+
+class Tile(NamedTuple):
+    """Some pieces. Boxes are [piece, dimension] and in cells."""
+
+    samples: list[np.ndarray]  # the pixels to read
+    pixel: np.ndarray  # which of those each piece is part of
+    share: np.ndarray  # of its pixel
+    middle: np.ndarray
+    size: np.ndarray
+
+
+class Overlap:
+    def __init__(self, pixels: Pixels) -> None:
+        self._pixels = pixels
+        self.edges: list[np.ndarray] = []
+        self.parents: list[np.ndarray] = []
+        self.shares: list[np.ndarray] = []
+        around = pixels.window(pixels.edges, [(2 * low - high, 2 * high - low) for low, high in pixels.walls])
+        for edges, scale, some in zip(pixels.edges, pixels.scales, around, strict=True):
+            parts = np.ones(len(edges) - 1, int)
+            parts[some] = np.ceil(np.diff(edges)[some] * scale * (1 - 1e-9)).clip(1)
+            self.edges.append(np.interp(np.arange(parts.sum() + 1), np.r_[0, parts.cumsum()], edges))
+            self.parents.append(np.arange(len(parts)).repeat(parts))
+            self.shares.append(1 / parts.repeat(parts))
+        self._low, self._high = np.transpose([self._walls(n) for n in range(len(pixels.axes))])
+        # The block's nodes. Round a periodic axis one may be there twice, and is worked out once.
+        found = [
+            np.unique(pixels.grid.spans[dimension].indices % axis.nodes, return_inverse=True)
+            for axis, dimension in zip(pixels.axes, pixels.dimensions, strict=True)
+        ]
+        self._nodes, self._repeats = [one[0] for one in found], [one[1] for one in found]
+        self.cells = math.prod(map(len, self._nodes))
+
+    def _walls(self, n: int) -> tuple[float, float]:
+        """In cells. A period begins with the raster, if that begins within a pixel below the wall."""
+        pixels = self._pixels
+        axis, (first, second) = pixels.axes[n], pixels.edges[n][:2]
+        if not axis.periodic or pixels.is_reprojected:
+            return 0, axis.cells
+        if pixels.wraps and axis.name == "x" and math.isclose(axis.high - axis.low, TURN):
+            return -axis.cells, 2 * axis.cells
+        start = (first - axis.low) / axis.spacing if first <= axis.low < second else 0
+        return start, start + axis.cells
+
+    def window(self, bounds: Bounds) -> list[np.ndarray]:
+        return self._pixels.window(self.edges, bounds)
+
+    def on_block(self, by_area: bool) -> Iterator[tuple[list[np.ndarray], sparse.csc_array]]:
+        """Pixels to read, and as [cell, pixel] the share of each in each cell, or else the area that they share."""
+        for pieces in tiles(self.window(self._pixels.block(2))):
+            tile = self.tile(pieces)
+            yield tile.samples, self._matrix(tile, tile.size.prod(axis=1) if by_area else tile.share)
+
+    def as_block(self, cells: np.ndarray) -> np.ndarray:
+        pixels = self._pixels
+        values = cells.reshape([len(some) for some in self._nodes])[np.ix_(*self._repeats)]
+        values = np.expand_dims(values, [n for n in range(3) if n not in pixels.dimensions])
+        return np.broadcast_to(values, pixels.grid.shape).copy()
+
+    def tile(self, pieces: Arrays) -> Tile:
+        pixels = self._pixels
+        parents = [parent[some] for parent, some in zip(self.parents, pieces, strict=True)]
+        samples = [numbers[one[0] : one[-1] + 1] for numbers, one in zip(pixels.samples, parents, strict=True)]
+        pixel = np.ravel_multi_index(np.ix_(*(one - one[0] for one in parents)), [len(one) for one in samples])
+        share = functools.reduce(np.multiply.outer, (one[some] for one, some in zip(self.shares, pieces, strict=True)))
+        edges = [one[some[0] : some[-1] + 2] for one, some in zip(self.edges, pieces, strict=True)]
+        middle, size = (one.reshape(-1, len(edges)) for one in self._boxes(edges))
+        return Tile(samples, pixel.ravel(), share.ravel(), middle, size)
+
+    def _boxes(self, edges: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        pixels = self._pixels
+        if not pixels.is_reprojected:
+            middles = np.meshgrid(*pixels.to_grid([(one[1:] + one[:-1]) / 2 for one in edges]), indexing="ij")
+            sizes = (np.diff(one) / axis.spacing for one, axis in zip(edges, pixels.axes, strict=True))
+            return pixels.in_cells(middles), np.stack(np.meshgrid(*sizes, indexing="ij"), -1)
+        # A piece that the projection cannot show is put far away.
+        corners = pixels.in_cells(pixels.to_grid(np.meshgrid(*edges, indexing="ij")))
+        a, b, c, d = corners[:-1, :-1], corners[:-1, 1:], corners[1:, :-1], corners[1:, 1:]
+        with np.errstate(invalid="ignore"):
+            middle, size = (a + b + c + d) / 4, np.hypot(b - a + d - c, c - a + d - b) / 2
+        is_shown = np.isfinite(middle + size)
+        return np.where(is_shown, middle, 1e12), np.where(is_shown, size.clip(1e-9, 4), 1)
+
+    def _clipped(self, tile: Tile) -> tuple[np.ndarray, np.ndarray]:
+        low, high = ((tile.middle + side * tile.size).clip(self._low, self._high) for side in (-0.5, 0.5))
+        return low, high
+
+    def outside(self, tile: Tile) -> np.ndarray:
+        """The share of each piece that lies beyond the walls."""
+        low, high = self._clipped(tile)
+        is_cut = ((tile.middle - tile.size / 2 < low) | (tile.middle + tile.size / 2 > high)).any(axis=1)
+        return is_cut * (1 - ((high - low) / tile.size).prod(axis=1))
+
+    def _matrix(self, tile: Tile, weights: np.ndarray) -> sparse.csc_array:
+        low, high = self._clipped(tile)
+        by_axis = []  # for each step from a piece's first cell: the cell among the block's, and the piece's share in it
+        for n, (axis, nodes) in enumerate(zip(self._pixels.axes, self._nodes, strict=True)):
+            among = np.full(axis.nodes, -1)
+            among[nodes] = np.arange(len(nodes))
+            first, steps = np.floor(low[:, n] + 0.5).astype(int), []
+            for step in range(int((np.floor(high[:, n] + 0.5) - first).max()) + 1):
+                node = first + step
+                length = (np.minimum(high[:, n], node + 0.5) - np.maximum(low[:, n], node - 0.5)).clip(0)
+                cell = among[node % axis.nodes]
+                steps.append((cell, (cell >= 0) * length / tile.size[:, n]))
+            by_axis.append(steps)
+        entries = []
+        for corner in itertools.product(*by_axis):
+            shares = math.prod((share for _, share in corner), start=np.ones(1))
+            kept = np.flatnonzero(shares)
+            cells = np.ravel_multi_index([cell[kept] for cell, _ in corner], [len(some) for some in self._nodes])
+            entries.append((shares[kept] * weights[kept], cells, tile.pixel[kept]))
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csc_array((values, (rows, columns)), (self.cells, math.prod(map(len, tile.samples))))

@@ -1,0 +1,57 @@
+"""The value of an expression at a point between nodes."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ..model.case import Axis
+from ..model.expressions.tree import Expression
+from ..model.places import projection
+from ..parallel.grid import along
+from .problem import Problem
+
+
+class Point:
+    """Interpolation is cubic for the compact scheme and linear for the flux form, from nodes on land. Collective."""
+
+    def __init__(self, problem: Problem, at: Sequence[float], key: str) -> None:
+        self._problem, case, grid = problem, problem.case, problem.grid
+
+        def is_on_grid(point: Sequence[float]) -> bool:
+            return all(axis.low <= place <= axis.high for axis, place in zip(grid.axes, point, strict=True))
+
+        if case.crs and projection.may_be_degrees(*at):
+            projected = [float(one) for one in projection.transform(projection.DEGREES, case.crs, *at)]
+            at = projected if is_on_grid(projected) else at
+        if not is_on_grid(at):
+            raise case.error(key, "it is outside the grid" + ("; give [longitude, latitude]" if case.crs else ""))
+        by_axis = [
+            along(
+                dimension, _weights(axis, place, min(case.space_order, 4))[grid.spans[dimension].indices % axis.nodes]
+            )
+            for axis, dimension, place in zip(grid.axes, grid.dimensions, at, strict=True)
+        ]
+        weights = np.zeros(grid.shape)
+        weights[grid.owned] = (math.prod(by_axis) * (problem.land.own_area > 0))[grid.owned]
+        self._nodes = np.nonzero(weights)
+        on_land = grid.comm.allreduce(weights.sum())
+        if on_land < 1e-6:
+            raise case.error(key, "it is outside the domain")
+        self._weights = weights[self._nodes] / on_land
+
+    def read(self, expression: Expression, t: float, fields: Mapping[str, np.ndarray]) -> float:
+        values = self._problem.evaluate(expression, t, self._nodes, fields)
+        return self._problem.grid.comm.allreduce(float((self._weights * values).sum()))
+
+
+def _weights(axis: Axis, place: float, count: int) -> np.ndarray:
+    """Lagrange's, for every node of the axis."""
+    position, count = (place - axis.low) / axis.spacing, min(count, axis.nodes)
+    first = math.floor(position) - (count - 1) // 2
+    nodes = np.arange(count) + (first if axis.periodic else min(max(first, 0), axis.nodes - count))
+    weights = np.zeros(axis.nodes)
+    weights[nodes % axis.nodes] = [
+        math.prod((position - other) / (node - other) for other in nodes if other != node) for node in nodes
+    ]
+    return weights

@@ -1,0 +1,147 @@
+"""A case on a grid: the values of its expressions on this rank's block."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..inputs.tables.series import TimeSeries
+from ..model.case import Case, rate_symbol
+from ..model.expressions.calculus import SlopeFilter, differentiate
+from ..model.expressions.intervals import Interval
+from ..model.expressions.operations import evaluate
+from ..model.expressions.tree import ONE, Expression, symbol
+from ..parallel.grid import SLOW, Grid, along
+from ..parallel.reductions import magnitude, maximum
+from .land.cells import Land
+from .land.shares import Spreading
+
+# Expressions are evaluated on about this many nodes at a time, which keeps their temporaries small.
+_NODES_AT_ONCE = 2**16
+
+# Some of a block's nodes: a slice along each dimension, or each node's three indices.
+Region = tuple[slice, ...] | tuple[np.ndarray, ...]
+
+
+class VaryingMap:
+    """A map at each row of a time series. The series' own values are the regions', or else bounds on the map's."""
+
+    def __init__(self, read: Callable[[int], np.ndarray], spreading: Spreading | None = None) -> None:
+        """`read` gives a row's block; it must need no other rank, since walls are evaluated on some ranks alone."""
+        self.row, self.spreading = functools.lru_cache(3)(read), spreading
+
+
+class Problem:
+    def __init__(
+        self,
+        case: Case,
+        grid: Grid,
+        land: Land,
+        maps: Mapping[str, np.ndarray],
+        curves: Mapping[str, TimeSeries],
+        varying: Mapping[str, VaryingMap],
+    ) -> None:
+        """`maps` are blocks. Those of the `curves` that are maps too are in `varying`."""
+        self.case, self.grid, self.land, self.maps, self.curves, self.varying = case, grid, land, maps, curves, varying
+        self.constants = {**case.parameters, "h": case.spacing}
+        self.curve_of = {known_as: name for name in curves for known_as in (name, rate_symbol(name))}
+        self._arrays = dict(maps)
+        everywhere = [*maps, *(known_as for known_as, name in self.curve_of.items() if name in varying)]
+        self._dimensions = dict.fromkeys(everywhere, frozenset(grid.dimensions))
+        for axis, dimension in zip(grid.axes, grid.dimensions, strict=True):
+            self._arrays[axis.name] = along(dimension, axis.positions(grid.spans[dimension].indices))
+            self._dimensions[axis.name] = frozenset([dimension])
+        self._rates = {"t": ONE} | {name: symbol(rate_symbol(name)) for name in curves}
+
+    @functools.cached_property
+    def ranges(self) -> dict[str, Interval]:
+        """Bounds on every symbol but the species, over the whole domain and all time. Collective."""
+        ranges: dict[str, Interval] = {name: (value, value) for name, value in self.constants.items()}
+        ranges |= {"t": (0.0, np.inf)} | {axis.name: (axis.low, axis.high) for axis in self.grid.axes}
+        ranges |= {name: (curve.values.min(), curve.values.max()) for name, curve in self.curves.items()}
+        for name, varying in self.varying.items():
+            if varying.spreading:  # a count's density is not among the series' values
+                weights = maximum(self.grid.comm, [varying.spreading.weights.max(initial=1)])[0]
+                ranges[name] = min(ranges[name][0] * weights, 0), max(ranges[name][1] * weights, 0)
+        return ranges | {name: self.extremes(block) for name, block in self.maps.items()}
+
+    def extremes(self, block: np.ndarray) -> tuple[float, float]:
+        """The least and the greatest value on land. Collective."""
+        values = self.on_land(block)
+        below, high = maximum(self.grid.comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)]).tolist()
+        return 0.0 - below, high
+
+    def on_land(self, block: np.ndarray) -> np.ndarray:
+        """The values at this rank's own nodes that are in the domain."""
+        owned, mask = self.grid.owned, self.land.mask
+        return block[owned] if mask is None else block[owned][mask[owned]]
+
+    def varies_in_time(self, expression: Expression) -> bool:
+        return "t" in expression.symbols or not expression.symbols.isdisjoint(self.curve_of)
+
+    def varies_along(self, expression: Expression) -> frozenset[int]:
+        """The array dimensions along which an expression with no species in it varies."""
+        return frozenset().union(*(self._dimensions.get(name, ()) for name in expression.symbols))
+
+    def time_derivative(self, expression: Expression, slope_filter: SlopeFilter | None = None) -> Expression:
+        return differentiate(expression, self._rates, slope_filter)
+
+    def evaluate(
+        self,
+        expression: Expression,
+        t: float,
+        region: Region | None = None,
+        fields: Mapping[str, np.ndarray] = {},
+        places: Mapping[str, Any] = {},
+    ) -> Any:
+        """The value on a region of the block, in a shape that broadcasts over it.
+
+        `fields` are whole blocks. `places` are coordinates to take in the place of the nodes' own.
+        """
+        values: dict[str, Any] = {**self.constants, "t": float(t), **places}
+        region = region or self.grid.ghosted
+        for name in expression.symbols - values.keys():
+            if name in self.curve_of:
+                values[name] = self._in_time(name, t, region)
+            else:
+                values[name] = _part(fields[name] if name in fields else self._arrays[name], region)
+        return evaluate(expression, values)
+
+    def _in_time(self, known_as: str, t: float, region: Region) -> Any:
+        name = self.curve_of[known_as]
+        curve = self.curves[name]
+        row, share = curve.place(t)
+        rows = int(row), int(row) + 1
+        before, after = (
+            _part(self.varying[name].row(n), region) if name in self.varying else curve.values[n] for n in rows
+        )
+        if known_as == name:
+            return (1 - share) * before + share * after
+        return (after - before) / (curve.times[row + 1] - curve.times[row])
+
+    def fill(
+        self, block: np.ndarray, expression: Expression, t: float, fields: Mapping[str, np.ndarray] = {}
+    ) -> np.ndarray:
+        """Set a block to an expression's values, ghosts included. The sea is zero."""
+        layers, *others = self.grid.shape
+        at_once, mask = max(1, _NODES_AT_ONCE // math.prod(others)), self.land.mask
+        for start in range(0, layers, at_once):
+            region = (slice(start, start + at_once), *self.grid.ghosted[SLOW + 1 :])
+            values = self.evaluate(expression, t, region, fields)
+            block[region] = values if mask is None else np.where(mask[region], values, 0.0)
+        return block
+
+    def first_not_finite(self, block: np.ndarray) -> str | None:
+        """Where the first own node that is NaN or infinite lies, if there is one."""
+        values = block[self.grid.owned]
+        if math.isfinite(magnitude(values)):
+            return None
+        node = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
+        return self.grid.describe([index + cut.start for index, cut in zip(node, self.grid.owned, strict=True)])
+
+
+def _part(array: np.ndarray, region: Region) -> np.ndarray:
+    whole: Any = slice(None) if isinstance(region[0], slice) else 0
+    return array[tuple(cut if size > 1 else whole for cut, size in zip(region, array.shape, strict=True))]

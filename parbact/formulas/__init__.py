@@ -1,0 +1,1 @@
+"""A model's expression trees as compiled passes over arrays."""

@@ -1,0 +1,125 @@
+"""Formulas at a problem's nodes, compiled.
+
+Arrays stand in a formula as symbols. So do a case's numbers and parameters, so that changing one compiles nothing,
+and so does every part that need not be worked out at each node in each step: sin(πx) is a table along x.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..domain.problem import Problem
+from ..jit.program import Call
+from ..model.expressions.operations import OPERATIONS
+from ..model.expressions.tree import ZERO, Expression
+from ..parallel.grid import FAST
+from . import emitter, series
+from .passes import Passes, runs_of, table_of_zeros
+
+
+class RowFunction(NamedTuple):
+    """For a kernel to call on each row, once `before` has been called."""
+
+    before: list[Call]
+    address: int
+    words: np.ndarray
+    reads: list[np.ndarray]
+
+
+class Nodes(Passes):
+    """Its passes skip the sea, and leave it and the rows' padding zero."""
+
+    def __init__(self, problem: Problem) -> None:
+        grid, mask = problem.grid, problem.land.mask
+        super().__init__(grid.shape, np.ones((1, 1, grid.shape[FAST]), bool) if mask is None else mask, is_masked=True)
+        self.problem = problem
+        self._tables: dict[Expression, Expression] = {}
+        self._refreshes: dict[str, list[Call]] = {}
+        self._feeds: dict[str, series.Feed] = {}
+
+    def formula(self, expression: Expression, t: np.ndarray, species: Mapping[str, Expression]) -> Expression:
+        """A case's expression in terms of arrays: at the time that `t` holds, and with formulas for the species."""
+        problem = self.problem
+
+        def is_leaf(node: Expression) -> bool:
+            is_fixed = node.symbols.isdisjoint(species) and not problem.varies_in_time(node)
+            return is_fixed and self._is_worth_storing(node)
+
+        formulas: dict[Expression, Expression] = {}
+        for node in expression.parts_down_to(is_leaf):
+            if is_leaf(node):
+                formulas[node] = self._tabulate(node)
+            elif not node.operands:
+                formulas[node] = species[node.label] if node.label in species else self._in_time(node.label, t)
+            else:
+                operands = [formulas[operand] for operand in node.operands]
+                formula = node.with_operands(
+                    *(operands[0], node.operands[1]) if emitter.is_small_power(node) else operands
+                )
+                is_shared = _is_costly(node) and node.symbols.isdisjoint(species) and not self._varies_everywhere(node)
+                formulas[node] = self._refreshed_table(node, formula) if is_shared else formula
+        return formulas[expression]
+
+    def feed(self, t: np.ndarray) -> list[Call]:
+        """Calls that fetch the rows around the time in `t`, for each series in the formulas so far."""
+        return [call for feed in self._feeds.values() for call in feed.calls(t)]
+
+    def row_function(self, formula: Expression) -> RowFunction:
+        formula = self._masked(formula)
+        source, words = emitter.as_row(formula, self._layouts_of(formula.symbols))
+        reads = [self._arrays[node.label] for node in formula.parts if node.operation == "symbol"]
+        return RowFunction(
+            self._before(formula.symbols), emitter.locate(source), np.array(self._addresses(words), np.intp), reads
+        )
+
+    def _before(self, names: frozenset[str]) -> list[Call]:
+        return list(dict.fromkeys(call for name, calls in self._refreshes.items() if name in names for call in calls))
+
+    def _in_time(self, name: str, t: np.ndarray) -> Expression:
+        if name == "t":
+            return self.array(t)
+        curve = self.problem.curve_of[name]
+        if curve not in self._feeds:
+            self._feeds[curve] = series.Feed(self.problem, curve)
+        return self._feeds[curve].formula(self.array, self.array(t), slope=name != curve)
+
+    def _varies_everywhere(self, node: Expression) -> bool:
+        return len(self.problem.varies_along(node)) == len(self.problem.grid.axes)
+
+    def _is_worth_storing(self, node: Expression) -> bool:
+        return (
+            not node.operands
+            or not self._varies_everywhere(node)
+            or any(_is_costly(part) and self._varies_everywhere(part) for part in node.parts)
+        )
+
+    def _shape(self, node: Expression) -> list[int]:
+        dimensions = self.problem.varies_along(node)
+        return [size if dimension in dimensions else 1 for dimension, size in enumerate(self.problem.grid.shape)]
+
+    def _tabulate(self, node: Expression) -> Expression:
+        problem = self.problem
+        if node not in self._tables:
+            if node is ZERO:
+                self._tables[node] = ZERO
+            elif node.label in problem.maps:
+                self._tables[node] = self.array(problem.maps[node.label])
+            elif self._varies_everywhere(node):
+                self._tables[node] = self.array(problem.fill(problem.grid.zeros(), node, 0.0))
+            else:
+                self._tables[node] = self.table(np.broadcast_to(problem.evaluate(node, 0.0), self._shape(node)))
+        return self._tables[node]
+
+    def _refreshed_table(self, node: Expression, formula: Expression) -> Expression:
+        """A table that a pass of its own fills before each pass that reads it, such as cos(x − t) along x."""
+        if formula not in self._tables:
+            table = table_of_zeros(shape := self._shape(node))
+            refresh = self._pass([(table, formula)], [], runs_of(np.ones(shape, bool), shape))
+            self._tables[formula] = self.array(table)
+            self._refreshes[self.array(table).label] = refresh
+        return self._tables[formula]
+
+
+def _is_costly(node: Expression) -> bool:
+    return bool(node.operands) and OPERATIONS[node.operation].costly and not emitter.is_small_power(node)

@@ -1,0 +1,77 @@
+"""Time series inside compiled code. No step crosses a row, so within a step a series is the line between two rows."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..domain.land.shares import Spreading
+from ..domain.problem import Problem
+from ..jit.arguments import IndexTable, Indices, Matrix, Vector
+from ..jit.compiler import Kernel
+from ..jit.lanes import fma, load, store
+from ..jit.program import Call
+from ..model.expressions.tree import ONE, ZERO, Expression, apply
+from ..parallel.grid import LANES, aligned_zeros
+
+
+@Kernel
+def _fetch(times: Vector, values: Matrix, period: float, t: Vector, line: Vector, row: Indices, loading: int) -> int:
+    """Skips the calls that are `loading` the rows' maps, unless the row is new."""
+    shift = period * np.floor((t[0] - times[0]) / period) if period else 0.0
+    low, high = 0, len(times) - 1
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if times[middle] + shift <= t[0] else (low, middle)
+    line[0], line[1], line[2], line[3] = times[low] + shift, times[high] - times[low], values[low, 0], values[high, 0]
+    is_new, row[0] = low != row[0], low
+    return 0 if is_new else loading
+
+
+@Kernel
+def _spread(values: Matrix, row: Indices, pairs: IndexTable, weights: Matrix, before: Vector, after: Vector) -> None:
+    """The pairs and their weights are those of `_by_vectors`."""
+    first, second = values[row[0]], values[row[0] + 1]
+    low = high = zero = fma(0.0, 0.0, 0.0)
+    for n in range(len(pairs)):
+        at, region = pairs[n, 0], np.uintp(pairs[n, 1])
+        if n and at != pairs[n - 1, 0]:
+            low = high = zero
+        low, high = low + load(weights[n], 0) * first[region], high + load(weights[n], 0) * second[region]
+        store(before, at, low)
+        store(after, at, high)
+
+
+def _by_vectors(spread: Spreading, regions: int) -> tuple[np.ndarray, np.ndarray]:
+    """In order, each pair of a vector's first node and a region that it meets; and the pair's weight in each lane."""
+    vectors, lanes = np.divmod(spread.nodes, LANES)
+    keys, pair = np.unique(vectors * regions + spread.regions, return_inverse=True)
+    weights = aligned_zeros((len(keys), LANES))
+    np.add.at(weights, (pair, lanes), spread.weights)
+    return np.column_stack([keys // regions * LANES, keys % regions]), weights
+
+
+class Feed:
+    def __init__(self, problem: Problem, name: str) -> None:
+        self._series, self._map = problem.curves[name], problem.varying.get(name)
+        self._values = np.ascontiguousarray(self._series.values.reshape(len(self._series.times), -1))
+        self._line, self._row = np.zeros(4), np.array([-1])
+        self._ends = problem.grid.zeros(2) if self._map else self._line[2:, None]
+        self._load: list[Call] = [self._read] if self._map else []
+        if self._map and (spread := self._map.spreading):
+            entries = _by_vectors(spread, self._values.shape[1])
+            self._load = [_spread.bind(self._values, self._row, *entries, *self._ends.reshape(2, -1))]
+
+    def _read(self) -> None:
+        assert self._map
+        for step, block in enumerate(self._ends):
+            block[...] = self._map.row(self._row.item() + step)
+
+    def calls(self, t: np.ndarray) -> list[Call]:
+        times, period = np.ascontiguousarray(self._series.times), self._series.period or 0.0
+        return [_fetch.bind(times, self._values, period, t, self._line, self._row, len(self._load)), *self._load]
+
+    def formula(self, array: Callable[[np.ndarray], Expression], t: Expression, slope: bool) -> Expression:
+        """As a weighted mean, so that rounding cannot make a series negative where it falls to zero."""
+        start, gap, before, after = map(array, (*self._line[:2, None], *self._ends))
+        share = apply("min", apply("max", (t - start) / gap, ZERO), ONE)
+        return (after - before) * (ONE / gap) if slope else (ONE - share) * before + share * after

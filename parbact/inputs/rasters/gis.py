@@ -1,0 +1,104 @@
+"""Opening a GeoTIFF or an ESRI ASCII grid, through GDAL."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ..data_error import DataError
+from ..raster import Raster, choose
+
+# How far control points may lie from a north-up grid, in pixels. GDAL calls a fit exact within the same distance.
+_MISFIT = 0.25
+
+
+def open_band(path: Path, name: str | None, files: ExitStack) -> Raster:
+    image = _open(path, files)
+    band = int(choose(name, [str(index) for index in image.indexes]))
+
+    def read(window: tuple[slice, ...]) -> np.ndarray:
+        values = image.read(band, window=tuple((cut.start, cut.stop) for cut in window), masked=True)
+        return values.astype(float).filled(np.nan) * image.scales[band - 1] + image.offsets[band - 1]
+
+    placement, crs = image.transform, image.crs
+    if placement.b or placement.d:
+        raise DataError("it is rotated; warp it so that north is up")
+    if not placement.is_identity:
+        lines = [(placement.e, placement.f), (placement.a, placement.c)]
+    elif image.gcps[0]:
+        lines, crs = _fit(image.gcps[0], image.shape), image.gcps[1]
+    elif image.tags(ns="RPC"):
+        raise DataError("it is placed by a satellite's polynomials; warp it so that north is up")
+    else:
+        return Raster(image.shape, read, [None, None], "north")
+    centres = [edge + step * (np.arange(size) + 0.5) for (step, edge), size in zip(lines, image.shape, strict=True)]
+    in_degrees = bool(crs) and crs.is_geographic and math.isclose(crs.units_factor[1], math.radians(1), rel_tol=1e-6)
+    return Raster(
+        image.shape,
+        read,
+        centres,
+        "north",
+        x_is_longitude=in_degrees,
+        crs=crs.to_wkt() if crs and (crs.is_geographic or crs.is_projected) else None,
+    )
+
+
+def side_files(path: Path) -> list[Path]:
+    """The other files that GDAL reads with this one."""
+    with ExitStack() as files:
+        others = {Path(name) for name in _open(path, files).files if not path.samefile(name)}
+    return sorted(other for other in others if not _is_for_display(other))
+
+
+def _is_for_display(path: Path) -> bool:
+    """A GIS leaves overviews and statistics beside a map that it has shown, which must not stop a resume."""
+    if not path.name.lower().endswith(".aux.xml"):
+        return path.suffix.lower() == ".ovr"
+    try:
+        root = ElementTree.parse(path).getroot()
+    except ElementTree.ParseError:
+        return False
+    histograms = {inner for outer in root.iter("Histograms") for inner in outer.iter()}
+    return all(
+        one.tag in ("PAMDataset", "PAMRasterBand", "Metadata") or one.get("key", "").startswith("STATISTICS_")
+        for one in root.iter()
+        if one not in histograms
+    )
+
+
+def _open(path: Path, files: ExitStack) -> Any:
+    try:
+        import rasterio
+    except ImportError:
+        raise DataError("GeoTIFF and ESRI ASCII need rasterio: install parbact with its [gis] extra") from None
+    files.enter_context(warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning))
+    files.enter_context(rasterio.Env(AAIGRID_DATATYPE="Float64"))
+    with path.open("rb") as file:
+        driver = "GTiff" if file.read(2) in (b"II", b"MM") else "AAIGrid"
+    return files.enter_context(rasterio.open(path, driver=driver))
+
+
+def _fit(points: Sequence[Any], shape: tuple[int, int]) -> list[tuple[float, float]]:
+    """For y and for x: the step from one pixel to the next, and the first one's outer edge."""
+    pixels = np.array([(point.row, point.col, 1) for point in points], float)
+    places = np.array([(point.y, point.x) for point in points], float)
+    if not (np.isfinite([*pixels.flat, *places.flat]).all() and np.ptp(np.c_[pixels[:, :2], places], axis=0).all()):
+        raise DataError("its control points are too few to place it: they must differ in both row and column")
+    corners = np.array([(row, column, 1) for row in (0, shape[0]) for column in (0, shape[1])])
+    affine, _, rank, _ = np.linalg.lstsq(pixels, places, rcond=None)
+    lines = []
+    for n in range(2):
+        step, edge = np.polyfit(pixels[:, n], places[:, n], 1)
+        misfits = edge + step * pixels[:, n] - places[:, n]
+        if rank == 3:
+            # A turn that is slight between close points may be large at the corners.
+            misfits = np.r_[misfits, edge + step * corners[:, n] - corners @ affine[:, n]]
+        if abs(misfits).max() >= _MISFIT * abs(step):
+            raise DataError("its control points show it rotated or bent; warp it so that north is up")
+        lines.append((step, edge))
+    return lines

@@ -1,0 +1,72 @@
+"""Maps in CSV or a workbook: columns x, y and a value; or a table as seen on a map, with or without coordinates."""
+
+import re
+
+import numpy as np
+
+from ...model.case import MapFile
+from ..data_error import DataError
+from ..raster import AXES, Raster, choose, from_array, is_monotonic
+from ..tables.files import open_sheet
+from ..tables.headed_table import require_headings
+from ..tables.numerals import is_missing, is_number, plain
+from ..tables.sheet import Sheet
+
+_CORNER_LABEL = re.compile(r"(y|lat\w*)(\W+(x|lon\w*))?")
+_FAILED_FORMULA = re.compile(r"#[A-Z/0]+[!?]$|=[^=\s]")
+
+
+def from_csv(source: MapFile) -> Raster:
+    sheet = open_sheet(source)
+    for number, row in enumerate(sheet.top_rows()):
+        if all(is_number(cell) or is_missing(cell) or _FAILED_FORMULA.match(cell) for cell in row):
+            return _from_table(sheet, range(number, len(sheet)))
+        if len(row) > 1 and any(plain(cell) in AXES for cell in row) and not any(map(is_number, row)):
+            return _from_points(sheet, row, range(number + 1, len(sheet)), source.variable)
+    raise DataError("it has no row of numbers")
+
+
+def _from_table(sheet: Sheet, rows: range) -> Raster:
+    width = int(sheet.widths[rows.start :].max())
+    above = sheet.row(rows.start - 1) if rows.start else []
+    if len(above) == width > 1 and any(map(is_number, above)):
+        # It is no title. A label in the corner may stand for an empty cell; anything else is refused below.
+        rows = range(rows.start - 1, rows.stop)
+        if _CORNER_LABEL.fullmatch(plain(above[0])):
+            sheet.clear_first_cell(rows.start)
+    table = sheet.numbers(rows, range(width))
+    if sheet.row(rows.start)[0] == "" and min(table.shape) > 2:
+        edges = table[1:, 0], table[0, 1:]
+        if not all(is_monotonic(edge) for edge in edges):
+            raise DataError("its first cell is empty: write NA for no data, or put x along the top and y down the side")
+        return from_array(table[1:, 1:], edges)
+    if sheet.has_empty_edges and np.isnan(table).any() and (sheet.texts(rows, range(width)) == "").any():
+        raise DataError("a whole row or column is empty, and may or may not be part of the map; write NA for no data")
+    return from_array(table.ravel() if 1 in table.shape else table, first_row="north")
+
+
+def _from_points(sheet: Sheet, headings: list[str], rows: range, variable: str | None) -> Raster:
+    names = list(map(plain, headings))
+    axes = sorted((n for n, name in enumerate(names) if name in AXES), key=lambda n: -AXES[names[n]])
+    others = [name for name in names if name and name not in AXES]
+    if not (others and rows):
+        raise DataError("it has no values beside its coordinates")
+    require_headings(sheet, headings, rows)
+    table = sheet.numbers(rows, [*axes, names.index(choose(variable and variable.lower(), others))])
+    placed = np.isfinite(table[:, :-1]).all(axis=1)
+    for n in np.flatnonzero(~placed):
+        if not all(map(is_missing, sheet.row(rows[n]))):
+            raise DataError(f"line {sheet.lines[rows[n]]}: a coordinate is missing")
+    if not placed.any():
+        raise DataError("it has no values beside its coordinates")
+    *places, values = table[placed].T
+
+    coordinates, indices = zip(*(np.unique(place, return_inverse=True) for place in places), strict=True)
+    shape = tuple(map(len, coordinates))
+    if np.prod(shape) > 10 * len(values) or len(np.unique(np.ravel_multi_index(indices, shape))) < len(values):
+        raise DataError("its points must lie on a rectangular grid, each once")
+    array = np.full(shape, np.nan)
+    array[indices] = values
+    raster = from_array(array, coordinates)
+    raster.x_is_longitude = names[axes[-1]].startswith("lon")
+    return raster

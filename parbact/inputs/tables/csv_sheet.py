@@ -1,0 +1,154 @@
+"""CSV as people really save it. NumPy and pandas parse the cells, and `numerals` the numbers that they cannot."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import repeat
+from typing import Any
+
+import numpy as np
+
+from ...model.text import decode
+from ..data_error import DataError
+from .csv_rows import UnclosedQuote, find_rows
+from .numerals import MISSING
+from .sheet import COMMENT, Sheet, trimmed
+
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SAMPLE_LINES = 50
+_USUAL_MISSING = sorted({"NaN", "None", *MISSING, *map(str.upper, MISSING)})
+
+
+class CsvSheet(Sheet):
+    def __init__(self, raw: bytes, decimal: str | None, encoding: str | None) -> None:
+        super().__init__(decimal)
+        self._data, self._delimiter, encoding_is_certain = _as_utf8(raw, encoding)
+        if not encoding_is_certain:
+            self.advice = '. The file is not Unicode: give encoding, such as "cp1250"'
+        self._point_is_decimal = self._delimiter != ";"
+        try:
+            rows = find_rows(self._data, self._delimiter)
+        except UnclosedQuote as fault:
+            # In the last line it swallows no row.
+            if b"\n" in self._data[fault.place :].rstrip():
+                raise
+            self._data = self._data.rstrip() + b'"\n'
+            rows = find_rows(self._data, self._delimiter)
+
+        kept = np.ones(len(rows.starts), bool)
+        for n in np.flatnonzero(rows.may_be_comment):
+            kept[n] = not COMMENT.match(self._split(rows.starts[n], rows.stops[n], rows.lines[n])[0])
+        self._cells = int(rows.cells[kept].max(initial=0))
+        has_empty_rows = (kept & (rows.widths == 0) & (rows.cells > 1)).any()
+        kept &= rows.widths > 0
+        self._starts, self._stops = rows.starts[kept], rows.stops[kept]
+        self.lines, self.widths = rows.lines[kept], rows.widths[kept]
+        self.has_empty_edges = bool(has_empty_rows or self._cells > self.widths.max(initial=0))
+        self._quotes_delimited_digits = rows.quotes_delimited_digits
+
+    def row(self, number: int) -> list[str]:
+        return self._split(self._starts[number], self._stops[number], self.lines[number])[: self.widths[number]]
+
+    def texts(self, rows: range, columns: Sequence[int]) -> np.ndarray:
+        if not rows:
+            return np.empty((0, len(columns)), object)
+        if len(rows) < len(columns) / 100:  # pandas has a cost for each column
+            return np.array([self.row(n) + [""] * (self._cells - self.widths[n]) for n in rows], object)[:, columns]
+        cells = self._parse(rows, columns, dtype=object, na_filter=False).ravel()
+        texts = map(str.strip, map(str.strip, cells), repeat("\u200b\ufeff"))
+        return np.fromiter(texts, object, len(cells)).reshape(len(rows), -1)
+
+    def clear_first_cell(self, number: int) -> None:
+        # The row gives way to a copy at the end of the data, so that no other row moves.
+        cells = ("", *(cell.replace('"', '""') for cell in self.row(number)[1:]))
+        self._starts[number] = len(self._data)
+        self._data += self._delimiter.join(f'"{cell}"' for cell in cells).encode() + b"\n"
+        self._stops[number] = len(self._data)
+
+    def _numbers(self, rows: range, columns: Sequence[int], mark: str) -> np.ndarray:
+        if mark == "." and len(columns) == self._cells:
+            # Twice as fast as pandas where every digit counts, but it takes only full rows of bare numbers.
+            with suppress(ValueError):
+                lines = io.BytesIO(self._bytes(rows))
+                values = np.loadtxt(lines, delimiter=self._delimiter, comments=None, ndmin=2, encoding="utf-8")
+                if values.shape == (len(rows), self._cells) and not np.isinf(values).any():
+                    return values[:, columns]
+        if mark != self._delimiter:
+            # The default precision is thousands of ulps out on numbers such as 0.00012345678901234567.
+            values = self._parse(rows, columns, decimal=mark, na_values=_USUAL_MISSING, float_precision="round_trip")
+            if values.dtype.kind in "fiu" and not np.isinf(values).any():
+                return values
+        return super()._numbers(rows, columns, mark)
+
+    def _may_have_decimal_commas(self, rows: range) -> bool:
+        if not self._point_is_decimal:
+            start = self._starts[rows.start :].min(initial=len(self._data))
+            return any(self._data.find(mark, start) >= 0 for mark in b".,")
+        if self._quotes_delimited_digits if self._delimiter == "," else re.search(rb",(\d|(?<=\d,))", self._data):
+            return True
+        # A point that can only part thousands, as in 1.500.000, tells of a decimal comma too.
+        return bool(re.search(rb"\.\d{3}[.'\xc2\xe2%s]" % (b" " * (self._delimiter != " ")), self._data))
+
+    def _split(self, start: int, stop: int, line: int) -> list[str]:
+        text = io.StringIO(self._data[start:stop].decode())
+        try:
+            return list(map(trimmed, next(csv.reader(text, delimiter=self._delimiter, skipinitialspace=True))))
+        except csv.Error as error:
+            raise DataError(f"line {line}: {error}") from None
+
+    def _bytes(self, rows: range, headings: bytes = b"") -> bytes:
+        """These rows, without the blank lines and comments between them."""
+        starts, stops = self._starts[rows.start : rows.stop], self._stops[rows.start : rows.stop]
+        breaks = np.flatnonzero(starts[1:] != stops[:-1])
+        stretches = map(slice, starts[np.append(0, breaks + 1)], stops[np.append(breaks, -1)])
+        return b"".join([headings, *map(memoryview(self._data).__getitem__, stretches)])
+
+    def _parse(self, rows: range, columns: Sequence[int], **options: Any) -> np.ndarray:
+        import pandas
+
+        # Headings for the widest row, so that pandas cuts none.
+        headings = self._delimiter.join(f'"{n}"' for n in range(self._cells)).encode() + b"\n"
+        wanted, order = np.unique(columns, return_inverse=True)
+        frame = pandas.read_csv(
+            io.BytesIO(self._bytes(rows, headings)),
+            sep=self._delimiter,
+            usecols=wanted.tolist() if len(wanted) < self._cells else None,
+            engine="c",
+            index_col=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            low_memory=False,
+            **options,
+        )
+        return frame.to_numpy()[:, order]
+
+
+def _as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str, bool]:
+    """The text with a last line end, its delimiter, and whether its encoding is certain."""
+    text, is_certain = decode(raw, encoding)
+    if "\0" in text:
+        raise DataError("it is not a text file; save it as CSV or .xlsx")
+    if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
+        # pandas' compiled parser takes only a delimiter of one byte.
+        delimiter = declared[1] if declared[1].isascii() else "\x01"
+        text = "\n" + text[declared.end() :].replace(declared[1], delimiter)
+    else:
+        delimiter = _delimiter(text)
+    return (text if text.endswith("\n") else text + "\n").encode(), delimiter, is_certain
+
+
+def _delimiter(text: str) -> str:
+    """The first that cuts most of the last lines. The comma comes late because it may be a decimal mark."""
+    lines: list[str] = []
+    end = len(text)
+    while end > 0 and len(lines) < _SAMPLE_LINES:
+        start = text.rfind("\n", 0, end) + 1
+        if text[start:end].strip():
+            lines.append(re.sub(r'"[^"]*"', "", text[start:end]).strip(" "))
+        end = start - 1
+    counts = Counter(mark for line in lines for mark in _DELIMITERS if mark in line)
+    return next((mark for mark in _DELIMITERS if 2 * counts[mark] > len(lines)), ",")

@@ -1,0 +1,1 @@
+"""The bridge to numba and LLVM: kernels, their cache, and programs of calls."""

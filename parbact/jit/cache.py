@@ -1,0 +1,77 @@
+"""Machine code kept on disk, in a cache that many ranks, jobs and kinds of CPU can share."""
+
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import llvmlite
+
+from .machine_code import CPU
+
+
+def cached(name: str, make: Callable[[], bytes], keep: bool = True) -> bytes:
+    """A cache that is damaged, full or someone else's costs only time."""
+    for folder in (_shared_folder, cache_folder):
+        with suppress(OSError):
+            stored = (folder() / name).read_bytes()
+            if stored[:32] == hashlib.sha256(stored[32:]).digest():
+                return stored[32:]
+    code, path = make(), cache_folder() / name
+    if not keep:
+        return code
+    # Not tempfile's, whose files only their owner can read.
+    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    with suppress(OSError):
+        try:
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            os.replace(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)
+    return code
+
+
+def _shared_folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = os.environ.get("PARBACT_CACHE") or os.path.join(os.environ.get("NUMBA_CACHE_DIR") or home, "parbact")
+    return Path(root, _version())
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """Where new code goes. It follows the umask, so that a group can share it."""
+    try:
+        return _writable(_shared_folder())
+    except OSError:
+        return _private_folder()
+
+
+@functools.cache
+def _private_folder() -> Path:
+    root = Path(tempfile.gettempdir(), f"parbact-{os.getuid()}")
+    with suppress(OSError):
+        root.mkdir(mode=0o700, exist_ok=True)
+        # Code is loaded from here, so a folder in /tmp that someone else made will not do.
+        if root.lstat().st_uid == os.getuid():
+            return _writable(root / _version())
+    return Path(tempfile.mkdtemp(prefix="parbact-"))
+
+
+def _writable(folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+    return folder.absolute()
+
+
+@functools.cache
+def _version() -> str:
+    """The name of a folder for this CPU and this version of the bridge."""
+    digest = hashlib.sha256(repr((CPU, llvmlite.__version__, sys.version)).encode())
+    for module in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(module.read_bytes())
+    return digest.hexdigest()[:16]

@@ -1,0 +1,52 @@
+"""The time loops' own decisions, compiled so that a run of steps need not come back to Python."""
+
+import numpy as np
+
+from ..jit.arguments import Indices, Matrix, Vector
+from ..jit.compiler import Kernel
+from ..jit.program import STOP
+from .faults import ALL_FINITE
+
+# Fixed steps: the places in their array of numbers, and in their array of counts.
+START, END, MIDDLE, STEP, LEAD = range(5)
+TAKEN, WANTED, FAULT_STEP, FAULT_SPECIES = range(4)
+
+
+@Kernel
+def tick(times: Vector, now: Vector, counts: Indices, faults: Indices) -> int:
+    """Note the first fault of the step before, and set the times of the next."""
+    n = counts[TAKEN]
+    for species in range(len(faults)):
+        if faults[species] != ALL_FINITE and counts[FAULT_STEP] < 0:
+            counts[FAULT_STEP], counts[FAULT_SPECIES] = n - 1, species
+    if n == counts[WANTED]:
+        return STOP
+    now[START], now[END], now[MIDDLE] = times[n], times[n + 1], (times[n] + times[n + 1]) / 2
+    if n:
+        now[LEAD] = 1
+    counts[TAKEN] += 1
+    return 0
+
+
+def take_largest(lanes: np.ndarray) -> float:
+    """The largest of a vector of magnitudes, or infinity for a NaN. The vector is left ready for the next pass."""
+    largest = 0.0
+    for lane in range(len(lanes)):
+        largest = max(largest, lanes[lane]) if lanes[lane] == lanes[lane] else np.inf
+        lanes[lane] = 0
+    return largest
+
+
+@Kernel
+def record(largest: Matrix, log: Matrix, count: Indices) -> None:
+    for n in range(len(largest)):
+        log[count[0], n] = take_largest(largest[n])
+    count[0] += 1
+
+
+@Kernel
+def skip_unless_changed(value: Vector, last: Vector, calls: int) -> int:
+    if value[0] == last[0]:
+        return calls
+    last[0] = value[0]
+    return 0

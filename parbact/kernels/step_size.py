@@ -1,0 +1,141 @@
+"""Choosing adaptive steps from their errors.
+
+Proposals lie on a ladder of powers of 2^¼, so that factors last for many steps, and rounding differences between rank
+counts do not change the steps.
+"""
+
+import enum
+
+import numpy as np
+
+from ..jit.arguments import Block, Matrix, Vector
+from ..jit.compiler import Kernel
+from ..jit.program import STOP
+from .step_loop import take_largest
+
+
+class Slot(enum.IntEnum):
+    """The places in the controller's array of numbers."""
+
+    T = 0
+    STEP = 1
+    PROPOSAL = 2
+    STEPS = 3
+    REJECTED = 4
+    # Those above are the state that a checkpoint keeps.
+    BIRTH = 5  # the length of the first try that a species failed by leaving zero; 0 if there was none
+    END = 6
+    STRETCH = 7
+    STOP = 8
+    PAUSE = 9
+    LAST_STEP = 10  # the number of the step after which to come back
+    TOLERANCE = 11
+    LONGEST = 12
+    SHORTEST = 13
+    BIRTH_ERROR = 14  # that species' error in the last try
+    GROWTH = 15  # the most that a step times a rate of growth may be
+
+
+# What is measured of each species in a step. UNMOVED is the error as it is before the solves for movement, and
+# STIFFNESS is θτ times the rate at which the species' reaction pulls it back.
+ERROR, OLD, NEW, ROUNDING, GROWTH, UNMOVED, STIFFNESS = range(7)
+MEASURES = 7
+
+_RUNGS = 4  # to a doubling
+_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.85, 0.1, 4.0
+_LAG_SLACK = 10  # the bound on the lag is far above it where waves of different lengths make its parts
+_VANISHED = 1e-280  # steps that chased a smaller size would meet underflow
+_EPSILON = 2.0**-52
+
+
+@Kernel
+def plan(slots: Vector, stops: Matrix, shares: Vector, times: Vector, theta: float, shift: Vector) -> None:
+    """Choose the next step, and the times at which it reads what is given, which lie at `shares` of its length.
+
+    The columns of `stops` are a stretch's start and end, and the earliest and latest time that it may read.
+    """
+    t, stretch = slots[Slot.T], int(slots[Slot.STRETCH])
+    while stops[stretch, 1] <= t * (1 + 1e-15):
+        stretch += 1
+    target = slots[Slot.STOP] if slots[Slot.STOP] < stops[stretch, 1] * (1 + 2e-15) else stops[stretch, 1]
+    count = max(1.0, np.ceil((target - t) / slots[Slot.PROPOSAL] * (1 - 1e-9)))
+    step = (target - t) / count
+    slots[Slot.STRETCH], slots[Slot.END] = stretch, target if count == 1 else t + step
+    if abs(step - slots[Slot.STEP]) > min(1e-13 * step + 4 * _EPSILON * t, 1e-9 * step):
+        slots[Slot.STEP] = step
+    shift[1] = theta * slots[Slot.STEP]
+    for n in range(len(shares)):
+        times[n] = min(max(t + shares[n] * (slots[Slot.END] - t), stops[stretch, 2]), stops[stretch, 3])
+
+
+def _on_ladder(step: float, longest: float) -> float:
+    top = longest if longest < np.inf else 1.0
+    return min(top * 2.0 ** (np.floor(_RUNGS * np.log2(step / top) + 1e-6) / _RUNGS), longest)
+
+
+def _error(measured: np.ndarray, factors: float) -> float:
+    """Where several factors are large, their product is far above their sum, which it stands for. The solution then
+    lags behind what drives it, and the estimate shrinks along with the step's change. So put the sum in its place.
+    """
+    error, unmoved, stiffness = (
+        take_largest(measured[ERROR]),
+        take_largest(measured[UNMOVED]),
+        take_largest(measured[STIFFNESS]),
+    )
+    if not 0 < error < unmoved:
+        return error
+    each = (unmoved / error) ** (1 / factors)
+    return max(error, unmoved / _LAG_SLACK * ((1 + stiffness) / (each + stiffness)))
+
+
+def _is_born(slots: np.ndarray, error: float) -> bool:
+    """A species that leaves zero as t³ errs by the same share of itself in any step. So it is let through once that
+    shows, in a step far shorter than the one in which it was first seen to leave.
+    """
+    step, is_alike = slots[Slot.STEP], abs(error - slots[Slot.BIRTH_ERROR]) < 0.05 * error
+    slots[Slot.BIRTH], slots[Slot.BIRTH_ERROR] = slots[Slot.BIRTH] or step, error
+    return (is_alike and step <= 1e-3 * slots[Slot.BIRTH]) or step < 1e-11 * slots[Slot.T] + 1e10 * slots[Slot.SHORTEST]
+
+
+@Kernel
+def judge(
+    slots: Vector, measured: Block, negligible: Vector, factors: Vector, sizes: Vector, theta: float, accepting: int
+) -> int:
+    """Accept the step, or skip the calls that are `accepting` it. Either way, propose the next.
+
+    `factors` says of how many each species' solve for movement is the product.
+    """
+    step, worst, worst_newborn, growth = slots[Slot.STEP], 0.0, 0.0, 0.0
+    for n in range(len(sizes)):
+        sizes[n], new = take_largest(measured[n, OLD]), take_largest(measured[n, NEW])
+        allowed = slots[Slot.TOLERANCE] * max(sizes[n], new, negligible[n], _VANISHED)
+        error = _error(measured[n], factors[n]) / (allowed + 64 * _EPSILON * take_largest(measured[n, ROUNDING]))
+        if not (error < np.inf and new < np.inf):
+            worst = np.inf
+        elif sizes[n] == 0:
+            worst_newborn = max(worst_newborn, error)
+        else:
+            worst = max(worst, error)
+        growth = max(growth, take_largest(measured[n, GROWTH]) / theta / slots[Slot.GROWTH])
+
+    if worst_newborn > 1 and not _is_born(slots, worst_newborn):
+        worst = max(worst, 1e3)
+
+    factor = min(_SAFETY * max(worst, 1e-30) ** (-1 / 3), 1 / max(growth, 1e-30))
+    if worst > 1 or growth > 1.5:
+        slots[Slot.PROPOSAL] = _on_ladder(step * max(factor, _LEAST_FACTOR), slots[Slot.LONGEST])
+        slots[Slot.REJECTED] += 1
+        return STOP if slots[Slot.PROPOSAL] < max(1e-14 * slots[Slot.T], slots[Slot.SHORTEST]) else accepting
+    proposal = _on_ladder(step * min(factor, _GREATEST_FACTOR), slots[Slot.LONGEST])
+    # A step that a stop cut short says little against the proposal.
+    slots[Slot.PROPOSAL] = max(proposal, slots[Slot.PROPOSAL]) if factor > 2 else proposal
+    slots[Slot.T], slots[Slot.BIRTH] = slots[Slot.END], 0
+    slots[Slot.STEPS] += 1
+    return 0
+
+
+@Kernel
+def finish(slots: Vector, log: Vector) -> int:
+    """The end of the last step that is allowed goes to the end of the log."""
+    log[int(slots[Slot.STEPS] - slots[Slot.LAST_STEP]) - 1 + len(log)] = slots[Slot.T]
+    return STOP if slots[Slot.T] >= slots[Slot.PAUSE] or slots[Slot.STEPS] >= slots[Slot.LAST_STEP] else 0

@@ -1,0 +1,88 @@
+"""What a run expects of each table of observations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..domain.points import Point
+from ..inputs.tables.observed import Observed
+from ..model.case import counter_name
+from .solver import Solver
+
+
+class Expectations:
+    """For a solver that is `counting`. Steps must end at each `next_time`, where `look` must be called. Collective."""
+
+    def __init__(self, solver: Solver, tables: Mapping[str, Observed]) -> None:
+        self._solver, self._tables, self._sources = solver, tables, solver.case.observations
+        self._points = {
+            name: Point(solver.problem, source.at, f"observations.{name}.at")
+            for name, source in self._sources.items()
+            if source.at
+        }
+        marks = np.unique(np.concatenate([np.empty(0), *(times for name in tables for times in self._marks_of(name))]))
+        self._marks = marks[np.diff(marks, prepend=-np.inf) > 1e-9 * marks].tolist()
+        # At each mark so far: a reading, or the counts since the mark before. A running total would lose small ones.
+        self.seen: dict[str, list[Any]] = {name: [] for name in tables}
+        self._count = 0
+
+    def _marks_of(self, name: str) -> list[np.ndarray]:
+        times, _, _, period = self._tables[name]
+        return [times] if name in self._points else [np.where(times > period * (1 + 1e-9), times - period, 0), times]
+
+    def restore(self, seen: dict[str, list[Any]]) -> None:
+        self.seen, self._count = seen, max(map(len, seen.values()), default=0)
+
+    @property
+    def next_time(self) -> float:
+        return self._marks[self._count] if self._count < len(self._marks) else np.inf
+
+    def look(self) -> None:
+        solver = self._solver
+        while self.next_time <= solver.t * (1 + 1e-9):
+            fields = dict(zip(solver.problem.case.species_names, solver.integrator.state(), strict=True))
+            for name, source in self._sources.items():
+                if name in self._points:
+                    found = [
+                        self._points[name].read(solver.system.kinetics.as_seen(source.expression), solver.t, fields)
+                    ]
+                elif source.regions:
+                    found = solver.site.shares(source.regions).totals(fields[counter_name(name)]).tolist()
+                else:
+                    found = [solver.total(fields[counter_name(name)])]
+                self.seen[name].append(found)
+            for number in range(len(solver.case.species), len(fields)):
+                solver.integrator.clear(number)
+            self._count += 1
+
+    def expected(self) -> dict[str, np.ndarray]:
+        """[row, column], for the rows that have been passed."""
+        found, marks = {}, np.array(self._marks)
+        for name, table in self._tables.items():
+            places = [marks.searchsorted(times * (1 + 1e-9), "right") - 1 for times in self._marks_of(name)]
+            seen, is_passed = np.reshape(self.seen[name], (-1, len(table.columns))), places[-1] < self._count
+            last = places[-1][is_passed]
+            if name in self._points or not len(last):
+                found[name] = seen[last]
+            else:
+                bounds = np.column_stack([places[0][is_passed], last]).ravel() + 1
+                found[name] = np.add.reduceat(np.pad(seen, ((0, 1), (0, 0))), bounds)[::2]
+        return found
+
+    def summary(self) -> dict[str, Any]:
+        from ..likelihood.score import Score
+
+        entries, log_likelihood = {}, 0.0
+        for name, raw in self.expected().items():
+            table = self._tables[name]
+            score = Score(
+                self._sources[name], table._replace(times=table.times[: len(raw)], values=table.values[: len(raw)])
+            )
+            log_likelihood += score.settle(raw)
+            entries[name] = {
+                "counted": float(score.counted.sum()),
+                "expected": float(score.expected(raw)[score.is_seen].sum()),
+                "rows": len(score.counted),
+            }
+        return {"log_likelihood": log_likelihood, "observations": entries}

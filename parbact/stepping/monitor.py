@@ -1,0 +1,110 @@
+"""Fixed steps watching their own error, on every so many rows of the grid.
+
+The gap between w̃ and the value that a step then gives is a second difference in time. The reactions turn it into an
+error of τ J gap / 2, and the trapezoid rule adds about τ J gap / 12. What becomes of those errors is guessed twice.
+Their sum, as shares of the species' size at the time, misses that they cancel and fade. Carried along by the
+reactions' Jacobian and thinned as movement thins the species, they can grow where in truth movement holds them in
+check. So the smaller guess counts.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+
+from ..formulas.passes import runs_of
+from ..jit.program import Call
+from ..kernels import step_loop
+from ..model.expressions.tree import ONE, ZERO, Expression, apply, total
+from ..parallel.grid import LANES, SLOW, along
+from ..parallel.reductions import maximum
+from .integrator import MOST_STEPS
+from .kinetics import finite_or_zero
+from .system import System
+
+_ALARM = 0.02
+_FADED = 0.02  # of a species' largest size so far. Below that, nobody minds its bend
+
+
+class ErrorMonitor:
+    def __init__(self, system: System, numbers: np.ndarray) -> None:
+        """`numbers` are the stepper's."""
+        self._system, self._nodes, self._numbers = system, system.nodes, numbers
+        grid, count = system.grid, len(system.case.species)
+        layers = grid.global_shape[SLOW]
+        every = max(min(8, -(-layers // 3)), layers // 32)
+        watched = along(SLOW, grid.spans[SLOW].indices % layers % every == every // 2)
+        self._runs = runs_of(watched if (mask := system.problem.land.mask) is None else watched & mask, grid.shape)
+        self._guesses, self._carried = (
+            [_on_some_layers(grid.padded_shape, every) for _ in range(count)] for _ in range(2)
+        )
+        self._largest = np.zeros((4, count, LANES))
+        self._log, self._logged = np.zeros((2 * MOST_STEPS, 4, count)), np.zeros(1, dtype=np.intp)
+        self._sums, self._peaks, self._worst, self._bend = np.zeros((4, count))
+        # Extrapolation about squares the error of the run that is watched.
+        self._alarm = _ALARM ** (2 / system.case.time.order)
+
+    def before(self, guess: list[Expression]) -> list[Call]:
+        return self._nodes.assign(zip(self._guesses, guess, strict=True), runs=self._runs)
+
+    def after(self, old: list[Expression], new: list[Expression]) -> list[Call]:
+        nodes, system = self._nodes, self._system
+        step, end = nodes.array(self._numbers[step_loop.STEP :][:1]), self._numbers[step_loop.END :][:1]
+        gaps = [w - nodes.array(guess) for w, guess in zip(new, self._guesses, strict=True)]
+        slopes = {at: nodes.formula(one, end, system.named(new)) for at, one in system.kinetics.jacobian().items()}
+        rates = system.reactions(old, self._numbers[step_loop.START :][:1]), system.reactions(new, end)
+        errors, carried = [], [*map(nodes.array, self._carried)]
+        for n, species in enumerate(system.case.species):
+            row = {m: finite_or_zero(step * slope) for (other, m), slope in slopes.items() if other == n}
+            decay = step * nodes.constant(species.decay)
+            damping = ONE / (ONE + 0.5 * abs(decay))
+            terms = total((1 / 12 - (m >= n) / 2) * slope * gaps[m] for m, slope in row.items())
+            errors.append((terms - 1 / 12 * decay * damping * gaps[n]) * damping)
+            moved = (new[n] - old[n] - 0.5 * step * (rates[0][n] + rates[1][n])) / old[n] if species.moves else ZERO
+            own = apply("min", 0.5 * (row.get(n, ZERO) - decay + apply("min", finite_or_zero(moved), ZERO)), 0.5 * ONE)
+            from_others = total(slope * carried[m] for m, slope in row.items() if m != n)
+            carried[n] = ((ONE + own) * carried[n] + from_others) / (ONE - own) + errors[n]
+        lanes = self._largest.reshape(-1, LANES)
+        measures = zip(lanes, (*errors, *carried, *gaps, *new), strict=True)
+        calls = nodes.assign(zip(self._carried, carried, strict=True), measures, self._runs)
+        return [*calls, step_loop.record.bind(lanes, self._log.reshape(len(self._log), -1), self._logged)]
+
+    @contextmanager
+    def ignoring(self, ignore: bool) -> Iterator[None]:
+        """Around some steps. Collective."""
+        if self._logged[0] > MOST_STEPS:
+            self._review()
+        logged = self._logged[0]
+        yield
+        if ignore:
+            self._logged[0] = logged
+
+    def _review(self) -> None:
+        if not self._logged[0]:
+            return
+        errors, carried, gaps, sizes = maximum(self._system.grid.comm, self._log[: self._logged[0]]).transpose(1, 0, 2)
+        self._logged[0] = 0
+        with np.errstate(all="ignore"):
+            peaks = np.maximum(self._peaks, np.maximum.accumulate(sizes))
+            sums = self._sums + np.fmax(errors / np.maximum(sizes, gaps), 0).cumsum(axis=0)
+            self._worst = np.fmax(self._worst, np.fmax.reduce(np.minimum(sums * sizes, carried) / peaks))
+            # Not the present size alone, which may be passing through zero.
+            self._bend = np.fmax(gaps[-1] / 12 / np.maximum(sizes[-2:].max(axis=0), _FADED * peaks[-1]), 0)
+        self._sums, self._peaks = sums[-1], peaks[-1]
+
+    def verdict(self, is_smooth: bool) -> str | None:
+        """Collective. If the last steps were smooth, their own bend shows the error of diffusion and of sources too."""
+        self._review()
+        is_minded = self._peaks > [species.negligible for species in self._system.case.species]
+        errors = np.where(is_minded, np.maximum(self._worst, self._bend if is_smooth else 0), 0)
+        if errors.max() <= self._alarm:
+            return None
+        return f"{self._system.case.species_names[errors.argmax()]} may be several percent off, or more"
+
+
+def _on_some_layers(shape: tuple[int, ...], every: int) -> np.ndarray:
+    """A block with memory for only one layer in so many. The others overlap them, and must not be touched."""
+    layers, rows, width = shape
+    pitch = -(-rows * width // every)
+    return as_strided(np.zeros(layers * pitch + rows * width), shape, (8 * pitch, 8 * width, 8))

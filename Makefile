@@ -81,7 +81,7 @@ paper: setup
 	$(python) benchmarks/paper.py $(if $(FULL),--full)
 
 # PARTS="kernels traffic tables" leaves out the peers, which take most of the time.
-PARTS ?= honesty intervals kernels ranks accuracy lake haiti held_out traffic tables
+PARTS ?= honesty intervals reruns kernels ranks accuracy lake haiti held_out traffic tables
 bench: setup $(if $(filter accuracy lake,$(PARTS)),.venv-peers/ready)
 	for part in $(PARTS); do $(python) benchmarks/$$part.py || exit; done
 

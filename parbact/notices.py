@@ -19,8 +19,8 @@ def warn(comm: Any, message: str) -> None:
 
 
 @contextmanager
-def held_back() -> Iterator[list[logging.LogRecord]]:
-    """Messages wait in a list until the end of the block, so that it can take them back."""
+def held_back(dropped: bool = False) -> Iterator[list[logging.LogRecord]]:
+    """Messages wait in a list until the end of the block, so that it can take them back. Or all are `dropped`."""
     held: list[logging.LogRecord] = []
 
     def hold(record: logging.LogRecord) -> bool:
@@ -32,5 +32,5 @@ def held_back() -> Iterator[list[logging.LogRecord]]:
         yield held
     finally:
         LOGGER.removeFilter(hold)
-        for record in held:
+        for record in () if dropped else held:
             LOGGER.handle(record)

@@ -4,10 +4,9 @@ import math
 from typing import Any
 
 from ..errors import InputError, RunError
-from ..jit.subnormals import flush_subnormals
 from ..model.case import Case
-from ..parallel.ranks import on_working_ranks
 from ..parallel.runtime import MPI
+from ..running.pool import Workbench
 from ..running.progress import Progress
 from ..running.solver import Solver
 from .outcome import UNDECIDED, Fate
@@ -37,7 +36,7 @@ def threshold(
 
     def outcome(value: float, known: str = "") -> str:
         varied = case.replace({parameter: value})
-        found = on_working_ranks(varied, comm, lambda team: _decide(varied, team), announce=False)
+        found = bench(varied, _decide)
         if found == UNDECIDED:
             raise RunError(
                 f"with {parameter} = {value:.9g} the outcome is still undecided at t = {varied.time.end:g}, so there"
@@ -45,23 +44,21 @@ def threshold(
             )
         return found
 
-    below, above = outcome(low), outcome(high)
-    if below == above:
-        raise RunError(
-            f'the outcome is "{below}" at both {parameter} = {low:g} and {high:g}, so they bracket no threshold'
-        )
-    for done in range(halvings):
-        middle = (low + high) / 2
-        found = outcome(middle, f" or a wider --tolerance. It lies between {low:.9g} and {high:.9g}")
-        low, high = (middle, high) if found == below else (low, middle)
-        if progress:
-            progress(done + 3, halvings + 2)
+    with Workbench(MPI.COMM_WORLD if comm is None else comm) as bench:
+        below, above = outcome(low), outcome(high)
+        if below == above:
+            raise RunError(
+                f'the outcome is "{below}" at both {parameter} = {low:g} and {high:g}, so they bracket no threshold'
+            )
+        for done in range(halvings):
+            middle = (low + high) / 2
+            found = outcome(middle, f" or a wider --tolerance. It lies between {low:.9g} and {high:.9g}")
+            low, high = (middle, high) if found == below else (low, middle)
+            if progress:
+                progress(done + 3, halvings + 2)
     return {"parameter": parameter, "value": (low + high) / 2, "bracket": [low, high], "below": below, "above": above}
 
 
-def _decide(case: Case, comm: MPI.Comm) -> str:
-    with Solver(case, comm) as solver, flush_subnormals():
-        fate = Fate(solver)
-        while solver.t < case.time.end and fate.look() == UNDECIDED:
-            solver.step(case.time.end)
-        return fate.look()
+def _decide(solver: Solver) -> str:
+    solver.run(solver.case.time.end, fate := Fate(solver, is_all=True))
+    return fate.outcome

@@ -35,7 +35,7 @@ def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
                 site.shares(case.output_regions)
             system = System(site.problem(case), LineSolvers(site.grid, "reduced"))
             system.start(site.grid.zeros(len(case.species)))
-            for caution in (one for movement in system.movers.values() for one in movement.cautions()):
+            for caution in system.cautions():
                 warn(team, caution)
             return _steps(case, Timeline(system.problem).stops.times) | _matchings(site.data) | _land(site, system)
 

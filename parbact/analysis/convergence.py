@@ -18,6 +18,7 @@ from ..parallel.nesting import inject
 from ..parallel.norms import norms
 from ..parallel.ranks import require_room, working_ranks
 from ..parallel.runtime import MPI
+from ..running import fields as now
 from ..running.progress import Progress, relayed
 from ..running.solver import LINE_SOLVERS, Solver
 
@@ -128,8 +129,8 @@ def _solve(level: _Level, comm: MPI.Comm, lines: str, exact: bool, report: Progr
         if team is not None:
             with Solver(case, team, lines, level.parts) as solver:
                 solver.advance_to(case.time.end, report)
-                read = solver.error if exact else solver.field
-                fields = solver.grid, [np.array(read(name)) for name in case.species_names]
+                read = now.error if exact else now.field
+                fields = solver.grid, [np.array(read(solver, name)) for name in case.species_names]
     return fields
 
 

@@ -15,6 +15,7 @@ from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import apply_options
+from ..running.hooks import Hook
 from ..running.solver import Solver
 from .linearisation import Jacobian, Linearisation, varies_in_time
 from .snapshot import snapshot, without_extrapolation
@@ -67,7 +68,7 @@ class RootFinder:
         return self._state
 
     def _residual(self, snes: PETSc.SNES, change: PETSc.Vec, residual: PETSc.Vec) -> None:
-        residual.array_w[...] = -self._linear.pack(self._solver.rates(self._moved(change)))
+        residual.array_w[...] = -self._linear.pack(self._solver.system.rates(self._moved(change), self._solver.t))
 
     def _update(self, snes: PETSc.SNES, change: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         # At the start, `_solve` has evaluated it.
@@ -142,27 +143,37 @@ def steady(
     return on_working_ranks(case, comm, work)
 
 
+class _Scales(Hook):
+    """Each species' largest value so far."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, self.values = solver, np.zeros(len(solver.case.species))
+
+    def sizes(self, state: np.ndarray) -> np.ndarray:
+        return maximum(self._solver.comm, [magnitude(block[self._solver.grid.owned]) for block in state])
+
+    def most_steps(self) -> int:
+        return _LOOK_EVERY
+
+    def look(self, votes: int) -> bool:
+        self.values = np.maximum(self.values, self.sizes(self._solver.integrator.state()))
+        return self._solver.integrator.steps >= _MOST_STEPS
+
+
 def _settle(solver: Solver) -> Root:
-    integrator, grid = solver.integrator, solver.grid
+    integrator, scales, pace = solver.integrator, _Scales(solver), solver.case.time.end
     jacobian = _whole_jacobian(solver)
     finder, first_met, quiet = None, math.inf, NEAR / 10
-
-    def sizes(state: np.ndarray) -> np.ndarray:
-        return maximum(solver.comm, [magnitude(block[grid.owned]) for block in state])
-
-    scales, pace = sizes(integrator.state()), solver.case.time.end
     while integrator.steps < _MOST_STEPS and solver.t < _LATEST * pace:
         if jacobian.evaluate(integrator.state()):
             pace = 1 / jacobian.typical_rate
         # Long enough for the slowest change to show, however fast the fastest is.
         before, until = integrator.state().copy(), solver.t + max(_LOOK_EVERY * pace, solver.t / 8)
-        while solver.t < until and integrator.steps < _MOST_STEPS:
-            solver.step(until, most=_LOOK_EVERY)
-            scales = np.maximum(scales, sizes(integrator.state()))
-        if (sizes(before - integrator.state()) > quiet * scales).any():
+        solver.run(until, scales)
+        if (scales.sizes(before - integrator.state()) > quiet * scales.values).any():
             continue
 
-        finder = finder or RootFinder(solver, scales, jacobian)
+        finder = finder or RootFinder(solver, scales.values, jacobian)
         root = finder.find()
         if root and root.sign > 0:
             # A solution lingers near an unstable state and then leaves, unless it lies exactly on the way there.

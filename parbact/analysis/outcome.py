@@ -9,6 +9,7 @@ import numpy as np
 
 from ..parallel.grid import Grid
 from ..parallel.reductions import magnitude, maximum
+from ..running.hooks import Hook
 from ..running.solver import Solver
 from .equilibrium import NEAR, RootFinder
 from .linearisation import Jacobian, varies_in_time
@@ -22,11 +23,11 @@ _LOOKS = 100
 _GONE, _LONG_GONE, _QUIET = 1e-6, 1e-12, 1e-4
 
 
-class Fate:
-    """Call `look` after each step."""
+class Fate(Hook):
+    """If `is_all`, the run ends once the outcome is known."""
 
-    def __init__(self, solver: Solver) -> None:
-        self._solver, case = solver, solver.case
+    def __init__(self, solver: Solver, is_all: bool = False) -> None:
+        self._solver, self._is_all, case = solver, is_all, solver.case
         self._infected = np.array([name not in case.disease_free for name in case.species_names])
         self._autonomous = varies_in_time(solver) is None
         self._before = solver.integrator.state().copy()
@@ -36,7 +37,10 @@ class Fate:
         self._finder: RootFinder | None = None
         self.outcome = UNDECIDED
 
-    def look(self) -> str:
+    def pause(self) -> float:
+        return (self._looks + 1 - 2e-6) / _LOOKS * self._solver.case.time.end if self.outcome == UNDECIDED else np.inf
+
+    def look(self, votes: int) -> bool:
         solver = self._solver
         looks = int(solver.t / solver.case.time.end * _LOOKS + 1e-6)
         if self.outcome == UNDECIDED and looks > self._looks:
@@ -51,7 +55,7 @@ class Fate:
                 self.outcome = EXTINCT
             elif self._persists(rise.max(), fall.max()):
                 self.outcome = PERSISTS
-        return self.outcome
+        return self._is_all and self.outcome != UNDECIDED
 
     def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
         """With `numbers`, all that a checkpoint needs, as for an integrator."""
@@ -62,7 +66,7 @@ class Fate:
         return {"outcome": self.outcome, "looks": self._looks, "quiet": self._quiet, "history": history}
 
     def restore(self, numbers: dict[str, Any]) -> None:
-        """For a fate that was made at t = 0."""
+        """For one that was made at t = 0."""
         self.outcome, self._looks, self._quiet = numbers["outcome"], numbers["looks"], numbers["quiet"]
         self._history = [np.array(sizes) for sizes in numbers["history"]]
         all_sizes = [self._sizes, *self._history]
@@ -128,7 +132,10 @@ class Fate:
 
     def _is_cooperative(self) -> bool:
         jacobian = Jacobian(self._solver, infected_reactions(self._solver.case))
-        return jacobian.evaluate(self._solver.synchronised_state()) and jacobian.cooperative
+        state = self._solver.integrator.state().copy()
+        for block in state:
+            self._solver.grid.fill_ghosts(block)  # extrapolation leaves them out
+        return jacobian.evaluate(state) and jacobian.cooperative
 
     def _is_at_stable_endemic_state(self) -> bool:
         present = (self._sizes / self._units)[self._infected].max()

@@ -63,7 +63,9 @@ def disease_free_state(solver: Solver) -> np.ndarray:
 
 def source_of_infection(solver: Solver, state: np.ndarray) -> str | None:
     """An infected species that a source or a wall feeds even in the disease-free state."""
-    rates = maximum(solver.comm, [magnitude(block[solver.grid.owned]) for block in solver.rates(state)])
+    rates = maximum(
+        solver.comm, [magnitude(block[solver.grid.owned]) for block in solver.system.rates(state, solver.t)]
+    )
     for species, rate in zip(solver.case.species, rates, strict=True):
         data = species.wall_data
         on_walls = maximum(solver.comm, [0, *(np.max(np.abs(solver.problem.evaluate(one, 0.0))) for one in data)]).max()

@@ -11,6 +11,7 @@ from ..parallel.runtime import MPI
 from ..parallel.together import on_root
 from ..results.paths import claim_output
 from ..results.writer import ResultWriter, lay_out, provenance
+from ..running import fields
 from ..running.runner import claimed, require_output
 from ..running.solver import Solver
 
@@ -31,11 +32,11 @@ def snapshot(
         def store(solver: Solver, summary: dict[str, Any]) -> str:
             attributes = provenance(comm, solver.data.checksums) | {"kind": kind}
             on_root(comm, lambda: lay_out(path, case, [0.0], 1, attributes))
-            samples = [[0.0, *solver.sample()[1:]]]
+            samples = [[0.0, *fields.sample(solver)[1:]]]
             writer = ResultWriter(path, case, solver.grid, [0.0])
             with writer.closed_on_failure(solver.guard, samples):
                 writer.write_area(solver.site.land.area)
-                writer.write_frame(solver.field, samples)
+                writer.write_frame(lambda name: fields.field(solver, name), samples)
             writer.close(samples, summary)
             return str(path)
 

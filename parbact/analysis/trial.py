@@ -1,7 +1,6 @@
 """One run of a sweep: its measures, and the checkpoint from which it goes on after a stop."""
 
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,16 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, ParbactError
-from ..jit.subnormals import flush_subnormals
 from ..parallel.together import on_root
 from ..results import checkpoint
 from ..results.paths import checkpoint_path
-from ..running.recording import sample_number
+from ..running.hooks import Checkpoints, Hook
+from ..running.recording import next_sample_time, sample_number
 from ..running.solver import Solver
 from .ledger import MEASURES
 from .outcome import Fate
-
-_STOP, _CHECKPOINT = 2, 4
 
 
 class CheckpointError(ParbactError):
@@ -29,7 +26,7 @@ class CheckpointError(ParbactError):
         self.cause = cause
 
 
-class Trial:
+class Trial(Hook):
     """Collective. It has no result file, but its checkpoint is named as if `path` were one."""
 
     def __init__(self, solver: Solver, path: Path, identity: str) -> None:
@@ -39,34 +36,27 @@ class Trial:
         self._latest = [[0.0, *(total for total, _ in self._peaks)]]
         with _for_the_sweep():
             self._restore()
-        self._saved = time.monotonic()
 
-    def finish(self, wants_stop: Callable[[], bool]) -> dict[str, Any] | None:
-        """The outcome and the measures, or None if a rank asked for a stop first."""
-        solver, case, end = self._solver, self._solver.case, self._solver.case.time.end
-
-        def vote() -> int:
-            return _STOP * wants_stop() | _CHECKPOINT * (time.monotonic() - self._saved >= case.checkpoint_every)
-
-        with flush_subnormals():
-            while solver.t < end:
-                sampled = sample_number(solver.t, end)
-                votes = solver.step(end, vote)
-                self._fate.look()
-                if sample_number(solver.t, end) > sampled:
-                    self._look_for_peaks()
-                if votes and solver.t < end:
-                    self._save()
-                    if votes & _STOP:
-                        return None
-            species = {
-                name: dict(zip(MEASURES, (*peak, one.total, one.min, one.max), strict=True))
-                for name, peak, one in zip(case.species_names, self._peaks, solver.statistics(), strict=True)
-            }
+    def finish(self, pool: Hook) -> dict[str, Any] | None:
+        """The outcome and the measures, or None if it was stopped first."""
+        solver, case = self._solver, self._solver.case
+        solver.run(case.time.end, self._fate, self, pool, Checkpoints(self._save, case.checkpoint_every))
+        if solver.t < case.time.end:
+            return None
+        species = {
+            name: dict(zip(MEASURES, (*peak, one.total, one.min, one.max), strict=True))
+            for name, peak, one in zip(case.species_names, self._peaks, solver.statistics(), strict=True)
+        }
         return {"outcome": self._fate.outcome, "species": species}
 
-    def _look_for_peaks(self) -> None:
-        solver = self._solver
+    def pause(self) -> float:
+        return next_sample_time(self._latest[-1][0], self._solver.case.time.end)
+
+    def look(self, votes: int) -> None:
+        """For peaks."""
+        solver, end = self._solver, self._solver.case.time.end
+        if sample_number(solver.t, end) == sample_number(self._latest[-1][0], end):
+            return
         self._latest = [*self._latest[-2:], [solver.t, *(one.total for one in solver.statistics())]]
         times, *curves = np.transpose(self._latest)
         # Adaptive steps are long enough to stride over the top.
@@ -89,11 +79,8 @@ class Trial:
 
     def _save(self) -> None:
         solver = self._solver
-        solver.statistics()  # a state that is not finite is the run's failure, and is not saved
-        record = {
+        record = solver.record() | {
             "run_id": self._identity,
-            "peaks": solver.signs.peaks,
-            "integrator": solver.integrator.numbers(),
             "judge": self._fate.numbers(),
             "peak_totals": self._peaks,
             "latest_totals": self._latest,
@@ -101,7 +88,6 @@ class Trial:
         with _for_the_sweep():
             on_root(solver.comm, lambda: self._path.parent.mkdir(exist_ok=True))
             checkpoint.write_checkpoint(self._path, solver.comm, self._arrays(), record)
-        self._saved = time.monotonic()
 
     def _restore(self) -> None:
         solver = self._solver
@@ -109,9 +95,8 @@ class Trial:
             if record["run_id"] != self._identity:
                 raise InputError(f"{checkpoint_path(self._path)} is the checkpoint of another run; remove it")
             checkpoint.read_arrays(self._path, solver.comm, self._arrays(), record)
-            solver.integrator.restore(record["integrator"])
-            solver.signs.peaks, self._peaks = record["peaks"], record["peak_totals"]
-            self._latest = record["latest_totals"]
+            solver.restore(record)
+            self._peaks, self._latest = record["peak_totals"], record["latest_totals"]
             self._fate.restore(record["judge"])
 
 

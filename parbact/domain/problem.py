@@ -54,6 +54,31 @@ class Problem:
             self._arrays[axis.name] = along(dimension, axis.positions(grid.spans[dimension].indices))
             self._dimensions[axis.name] = frozenset([dimension])
         self._rates = {"t": ONE} | {name: symbol(rate_symbol(name)) for name in curves}
+        self.derivations: list[Callable[[], object]] = []
+
+    def set(self, case: Case, maps: Mapping[str, np.ndarray]) -> None:
+        """Take the parameters of a case of the same form. All that was derived from them is stale until `derive`."""
+        self.case, self.constants = case, {**case.parameters, "h": case.spacing}
+        for name, block in maps.items():
+            if block is not self.maps[name]:
+                self.maps[name][...] = block
+        vars(self).pop("ranges", None)
+
+    def follow(self, derivation: Callable[[], object]) -> None:
+        """Do something that depends on the parameters' values: now, and in its turn at each `derive`."""
+        derivation()
+        self.derivations.append(derivation)
+
+    def derived(self, make: Callable[[], np.ndarray]) -> np.ndarray:
+        """An array that follows the parameters."""
+        array = make()
+        self.derivations.append(lambda: np.copyto(array, make()))
+        return array
+
+    def derive(self) -> None:
+        """Collective."""
+        for derivation in self.derivations:
+            derivation()
 
     @functools.cached_property
     def ranges(self) -> dict[str, Interval]:

@@ -58,18 +58,7 @@ class Site:
         """Whether a case is the same in all that is held here."""
 
         def held(one: Case) -> tuple[object, ...]:
-            shaping = [one.parameters.get(name) for name in sorted(getattr(one.domain, "symbols", ()))]
-            return (
-                one.axes,
-                one.domain,
-                shaping,
-                one.crs,
-                one.data,
-                one.regions,
-                one.space_order,
-                one.free_names,
-                one.time.end,
-            )
+            return one.geometry, one.data, one.regions, one.space_order, one.free_names, one.time.end
 
         return held(case) == held(self._case)
 
@@ -84,11 +73,13 @@ class Site:
             self._shares[regions] = shares
         return self._shares[regions]
 
+    def maps(self, case: Case) -> dict[str, np.ndarray]:
+        """The site's own, and a case's parameters by region."""
+        by_region = {name: self._parameter(case, name, values) for name, values in case.regional_parameters.items()}
+        return self._maps | by_region
+
     def problem(self, case: Case) -> Problem:
-        maps = self._maps | {
-            name: self._parameter(case, name, values) for name, values in case.regional_parameters.items()
-        }
-        return Problem(case, self.grid, self.land, maps, self._curves, self._varying)
+        return Problem(case, self.grid, self.land, self.maps(case), self._curves, self._varying)
 
     def _read_map(self, name: str, source: MapFile) -> None:
         from .maps.reader import RasterReader
@@ -184,6 +175,13 @@ def regional_values(case: Case, name: str, by_name: Mapping[str, float]) -> tupl
     except (DataError, ValueError) as error:
         raise case.error(f"parameters.{name}", str(error)) from None
     return key, np.array(list(by_name.values()))[[places[region] for region in sorted(places)]]
+
+
+def respelt(case: Case, name: str, by_name: Mapping[str, float]) -> dict[str, float]:
+    """New values for a parameter by region, under the spellings that the case has for those regions."""
+    names = regions_of(case, regional_values(case, name, case.regional_parameters[name])[0]).names
+    spellings = {names.find(one): one for one in case.regional_parameters[name]}
+    return {spellings.get(names.find(str(one)), one): value for one, value in by_name.items()}
 
 
 def _rows_of(spread: Spreading, values: np.ndarray) -> Callable[[int], np.ndarray]:

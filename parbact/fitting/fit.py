@@ -19,10 +19,11 @@ from ..model.case import Case
 from ..model.methods import DEFAULT_TOLERANCE
 from ..notices import notify
 from ..parallel.runtime import MPI
+from ..running.pool import Pool
 from . import files
 from .objective import Objective
 from .report import conclude
-from .runs import Interrupted, Runs, open_runs
+from .runs import Interrupted, Runs
 from .search import Estimate, climb
 from .unknowns import Unknowns
 
@@ -56,7 +57,8 @@ def fit(
         raise InputError(f"the starts must be from 1 to 10,000, not {starts}")
     last = case.time.end if until is None else min(time_of(case, until, "until"), case.time.end)
 
-    with open_runs(case, comm, ranks_per_run) as runs:
+    with Pool(comm, ranks_per_run, counting=True) as pool:
+        runs = Runs(case, pool)
 
         def work() -> dict[str, Any]:
             search = _Search(case, comm, runs, path, last, starts, progress)

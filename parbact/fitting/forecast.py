@@ -14,10 +14,11 @@ from ..model.case import Case
 from ..notices import notify, warn
 from ..parallel.runtime import MPI
 from ..pictures.bands import CountCurves
+from ..running.pool import Pool
 from . import files
 from .fit import time_of
 from .report import picture
-from .runs import Interrupted, Outcome, Request, Runs, open_runs
+from .runs import Interrupted, Outcome, Request, Runs
 from .unknowns import Unknowns
 
 _QUANTILES = {"median": 0.5, "low_50": 0.25, "high_50": 0.75, "low_95": 0.025, "high_95": 0.975}
@@ -54,7 +55,8 @@ def forecast(
     if change and (changed := case.replace(change)).observations != case.observations:
         _require_same_tables(case, changed)
 
-    with open_runs(case, comm, ranks_per_run) as runs:
+    with Pool(comm, ranks_per_run, counting=True) as pool:
+        runs = Runs(case, pool)
 
         def work() -> dict[str, Any]:
             with closing(files.claim(case, path, [path.with_suffix(".png")], overwrite)):

@@ -1,26 +1,22 @@
-"""The many runs of a fit or a forecast, shared among groups of ranks. Rank 0 asks for them, and the rest serve."""
+"""The many runs of a fit or a forecast, and what each expects of the observations."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..domain.site import Site, open_site
-from ..errors import InputError, ParbactError, RunError
+from ..errors import ParbactError, RunError
 from ..inputs.tables.observed import Observed
-from ..jit.subnormals import flush_subnormals
 from ..model.case import Case
 from ..notices import held_back
-from ..parallel.runtime import MPI
-from ..parallel.together import Guard, together
-from ..running import interruptions
 from ..running.expectations import Expectations
+from ..running.hooks import Hook
+from ..running.pool import Pool
 from ..running.solver import Solver
 from ..stepping.adaptive import AdaptiveSteps
 
 T = TypeVar("T")
-_SIGNALLED = 2
 
 
 class Request(NamedTuple):
@@ -42,32 +38,41 @@ class Interrupted(Exception):
     """A signal has reached one of the ranks."""
 
 
+class _Patience(Hook):
+    def __init__(self, solver: Solver, most: float) -> None:
+        self._integrator, self._most = solver.integrator, most
+
+    def look(self, votes: int) -> None:
+        if self._integrator.steps > self._most:
+            raise RunError(f"it took over {self._most:,.0f} steps")
+
+
 class Runs:
-    def __init__(self, case: Case, comm: MPI.Comm, group: MPI.Comm, site: Site, place: tuple[int, int]) -> None:
-        self._case, self._comm, self._group, self._site, (self._number, self._groups) = case, comm, group, site, place
-        self.tables, self.checksums = site.data.observed, site.data.checksums
-        self.count = 0
+    """Collective to make and to `lead`. The rest is for rank 0."""
+
+    def __init__(self, case: Case, pool: Pool) -> None:
+        if not case.observations:
+            raise case.error("observations", "there are none; add a table such as [observations.cases]")
+        self._case, self._pool, self.count = case, pool, 0
+
+        def read(solver: Solver) -> tuple[dict[str, Observed], dict[str, Any]]:
+            data = solver.open(case).data
+            with suppress(ParbactError), held_back(dropped=True):  # this only compiles. The runs will speak
+                solver.reset(case)
+            return data.observed, data.checksums
+
+        self.tables, self.checksums = pool.on_first_group(lambda: pool.bench(case, read, reset=False))
 
     def lead(self, work: Callable[[], T]) -> T:
-        """Do some work on rank 0, which may call this object, and give every rank its result. Collective."""
-        with together(self._comm):
-            if self._comm.rank == 0:
-                try:
-                    result = work()
-                finally:
-                    self._comm.bcast(None)
-            else:
-                while (requests := self._comm.bcast(None)) is not None:
-                    self._serve(requests)
-        return self._comm.bcast(result if self._comm.rank == 0 else None)
+        return self._pool.lead(work, self._perform)
 
     def __call__(self, requests: Sequence[Request]) -> list[Outcome | ParbactError]:
         """A run that fails gives its error."""
-        shares = self._serve(self._comm.bcast(requests))
-        if any(was_signalled for _, was_signalled in shares):
+        found: dict[int, Outcome | ParbactError] = {}
+        self._pool.share(requests, found.__setitem__)
+        if len(found) < len(requests):
             raise Interrupted
         self.count += len(requests)
-        found = {number: outcome for share, _ in shares for number, outcome in share.items()}
         return [found[number] for number in range(len(requests))]
 
     def one(self, request: Request) -> Outcome:
@@ -76,71 +81,23 @@ class Runs:
             raise outcome
         return outcome
 
-    def _serve(self, requests: Sequence[Request]) -> list[tuple[dict[int, Any], bool]]:
-        share: dict[int, Any] = {}
-        for number in range(self._number, len(requests), self._groups):
-            with held_back() as messages:
-                try:
-                    share[number] = self._run(requests[number])
-                except ParbactError as error:
-                    share[number] = error
-                except Interrupted:
-                    break
-                finally:
-                    del messages[: len(messages) * (not requests[number].may_warn)]
-        return self._comm.gather((share if self._group.rank == 0 else {}, bool(interruptions.received)))
+    def _perform(self, request: Request) -> Outcome | None:
+        with held_back(dropped=not request.may_warn):
+            case = self._case.replace(request.overrides)
+            case = case.replace(request.change) if request.change else case
+            return self._pool.bench(case, lambda solver: self._run(solver, request))
 
-    def _run(self, request: Request) -> Outcome:
-        case = self._case.replace(request.overrides)
-        case = case.replace(request.change) if request.change else case
-        site = self._site if self._site.serves(case) else None
-        with Solver(case, self._group, site=site, counting=True) as solver, flush_subnormals():
-            expectations, integrator, most = (
-                Expectations(solver, request.tables),
-                solver.integrator,
-                solver.steps_at_once(),
-            )
-            if isinstance(integrator, AdaptiveSteps):
-                integrator.keep_steps() if request.steps is None else integrator.replay(request.steps)
-            expectations.look()
-            while expectations.next_time < np.inf:
-                if solver.step(expectations.next_time, lambda: _SIGNALLED * bool(interruptions.received), most=most):
-                    raise Interrupted
-                if integrator.steps > request.most_steps:
-                    raise RunError(f"it took over {request.most_steps:,.0f} steps")
-                expectations.look()
-            solver.statistics()
-            expected = expectations.expected()
+    def _run(self, solver: Solver, request: Request) -> Outcome | None:
+        expectations, integrator = Expectations(solver, request.tables), solver.integrator
+        steps: list[np.ndarray] = []
+        if isinstance(integrator, AdaptiveSteps):
+            integrator.taken = steps
+            if request.steps is not None:
+                integrator.replay(request.steps)
+        if solver.run(expectations.end, expectations, self._pool, _Patience(solver, request.most_steps)):
+            return None
+        solver.statistics()
+        expected = expectations.expected()
         if not all(np.isfinite(values).all() for values in expected.values()):
             raise RunError("an expected value is not finite")
-        return Outcome(
-            expected, integrator.kept_steps() if isinstance(integrator, AdaptiveSteps) else None, integrator.steps
-        )
-
-
-@contextmanager
-def open_runs(case: Case, comm: MPI.Comm, ranks_per_run: int) -> Iterator[Runs]:
-    """Each group reads the case's files once."""
-    if not case.observations:
-        raise case.error("observations", "there are none; add a table such as [observations.cases]")
-    if not 1 <= ranks_per_run <= comm.size:
-        raise InputError(f"the ranks per run must be from 1 to the {comm.size} that there are, not {ranks_per_run}")
-    groups = comm.size // ranks_per_run
-    number = min(comm.rank // ranks_per_run, groups - 1)
-    with interruptions.listening(), ExitStack() as resources:
-        group, guard = comm.Split(number), Guard(comm)
-        resources.callback(group.Free)
-        resources.callback(guard.free)
-        # The first group goes first, so that the rest find the kernels compiled, and only it speaks.
-        for is_my_turn in (number == 0, number > 0):
-            with together(comm), held_back() as messages:
-                if is_my_turn:
-                    site = resources.enter_context(open_site(case, group))
-                    runs = Runs(case, comm, group, site, (number, groups))
-                    if number == 0 and groups > 1:
-                        kept = len(messages)
-                        Solver(case, group, site=site, counting=True).close()
-                        del messages[kept:]
-                del messages[: len(messages) * (number > 0)]
-        with guard:
-            yield runs
+        return Outcome(expected, np.concatenate(steps) if steps else None, integrator.steps)

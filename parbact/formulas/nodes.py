@@ -105,10 +105,13 @@ class Nodes(Passes):
                 self._tables[node] = ZERO
             elif node.label in problem.maps:
                 self._tables[node] = self.array(problem.maps[node.label])
-            elif self._varies_everywhere(node):
-                self._tables[node] = self.array(problem.fill(problem.grid.zeros(), node, 0.0))
             else:
-                self._tables[node] = self.table(np.broadcast_to(problem.evaluate(node, 0.0), self._shape(node)))
+                table = table_of_zeros(shape := self._shape(node))
+                if self._varies_everywhere(node):
+                    problem.follow(lambda: problem.fill(table, node, 0.0))
+                else:
+                    problem.follow(lambda: np.copyto(table[..., : shape[FAST]], problem.evaluate(node, 0.0)))
+                self._tables[node] = self.array(table)
         return self._tables[node]
 
     def _refreshed_table(self, node: Expression, formula: Expression) -> Expression:

@@ -13,8 +13,8 @@ from ..formulas.passes import Passes
 from ..jit.program import Call
 from ..kernels import tridiagonal
 from ..kernels.tridiagonal import BEFORE, GHOST, OTHER_END, WALL, Factors, identity
-from ..model.case import Species
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, Grid, aligned_zeros, along, padded
+from ..space.movement import CompactMovement
 from ..space.operators import Factoring, LineOperators
 from .coupling import ends_of
 from .lines import LineSolvers, Pencil, ReducedLines, TransposedLines, add_spikes
@@ -26,7 +26,7 @@ class SharedFactors:
     """Along an axis of the compact operator, all lines have the same factors."""
 
     def __init__(
-        self, grid: Grid, species: Species, dimension: int, settings: tuple[object, ...], pencil: Pencil | None
+        self, grid: Grid, movement: CompactMovement, dimension: int, settings: tuple[object, ...], pencil: Pencil | None
     ) -> None:
         span, self._dimension = grid.spans[dimension], dimension
         nodes = np.arange(pencil.shape[dimension]) if pencil else span.indices[span.owned]
@@ -38,7 +38,7 @@ class SharedFactors:
         self.whole = identity(padded(size), owned)
         self._owned, self._shape, self._spikes = owned, grid.shape, self.whole.table[BEFORE:]
         self.influence = ends_of(self._spikes, 1, owned)[..., None, None]
-        parts = LineOperators.on(span, species, nodes).parts()
+        parts = movement.problem.derived(lambda: LineOperators.on(span, movement.species, nodes).parts())
         self._factorise = tridiagonal.factorise.bind(parts, *settings, beyond, self.whole)
         width = padded((pencil.shape if pencil else grid.shape)[FAST])
         self._scratch = aligned_zeros([width * (LANES if dimension == FAST else 1)])
@@ -78,11 +78,11 @@ class AdiSolver:
     iterations = 0
 
     def __init__(
-        self, grid: Grid, species: Species, solvers: LineSolvers, shift: np.ndarray, as_published: bool = False
+        self, grid: Grid, movement: CompactMovement, solvers: LineSolvers, shift: np.ndarray, as_published: bool = False
     ) -> None:
         self._settings = shift, len(grid.axes), as_published
         self._lines = {
-            dimension: solvers.along(dimension, partial(SharedFactors, grid, species, dimension, self._settings))
+            dimension: solvers.along(dimension, partial(SharedFactors, grid, movement, dimension, self._settings))
             for dimension in grid.dimensions
         }
         fused = {n: lines.factors for n, lines in self._lines.items() if not isinstance(lines, TransposedLines)}

@@ -23,8 +23,13 @@ class CompactStage:
         self._nodes, self._grid, self._solver, self._scratch = nodes, nodes.problem.grid, solver, scratch
         operators = movement.operators
         self.walls = CompactWalls(nodes.problem, movement.species, operators, lambda: solver.factoring)
-        self._stencils = tuple(line.stencil(cut) for line, cut in zip(operators, self._grid.owned, strict=True))
-        self._stiffness = np.array([line.stiffness for line in operators])
+        derived = nodes.problem.derived
+        self._stiffness = derived(lambda: np.array([line.stiffness for line in operators]))
+        weights = [derived(lambda n=n: operators[n].weights) for n in range(3)]  # type: ignore[misc]
+        self._stencils = tuple(
+            compact.Stencil(line.neighbours, own, cut.start, cut.stop)
+            for line, own, cut in zip(operators, weights, self._grid.owned, strict=True)
+        )
 
     @property
     def iterations(self) -> int:

@@ -78,7 +78,7 @@ class FluxWalls(Walls):
     def __init__(
         self, problem: Problem, movement: FluxMovement, factoring: Callable[[], Factoring], is_split: bool
     ) -> None:
-        super().__init__(problem, movement.contacts.faces)
+        super().__init__(problem, movement.faces)
         self._per_area, self._factoring = movement.per_area, factoring
         self.source = np.zeros(0) if self.are_silent else problem.grid.zeros()
         # The change of a wall's data goes in just before its own axis's factor. Passed through the others, it would

@@ -88,11 +88,11 @@ class Preconditioner:
         self._requested = PETSc.Options().getString("pc_type", "")
         self._kind = ""
         self._coarse: list[PETSc.Mat] = []
-        # The factors miss only products of two axes' terms, so they are exact however stiff a single axis is.
-        self._rate = sorted([0, *rates])[-2]
+        self._rates = rates
 
     def prepare(self, matrix: PETSc.Mat, mass: float, weight: float) -> None:
-        ratio = 1 + 2 * weight * self._rate / max(mass, 0.1)
+        # The factors miss only products of two axes' terms, so they are exact however stiff a single axis is.
+        ratio = 1 + 2 * weight * sorted([0, *self._rates])[-2] / max(mass, 0.1)
         sets = max(1, math.ceil(math.log(ratio, self._ratio_per_set)))
         most = _MOST_SETS[len(self._grid.axes) - 1] if self._levels else 1
         kind = self._requested or ("python" if sets <= most else "mg")

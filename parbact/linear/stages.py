@@ -6,7 +6,6 @@ import numpy as np
 
 from ..formulas.nodes import Nodes
 from ..kernels import compact
-from ..model.case import Species
 from ..parallel.runtime import PETSc
 from ..space.flux import FluxMovement
 from ..space.movement import CompactMovement, Movement
@@ -28,8 +27,8 @@ class Stages:
     def _scratch(self) -> compact.Scratch:
         return compact.Scratch.for_block(self._grid.shape)
 
-    def movement(self, species: Species) -> Movement:
-        return (FluxMovement if self._nodes.problem.case.is_flux_form else CompactMovement)(self._nodes, species)
+    def movement(self, number: int) -> Movement:
+        return (FluxMovement if self._nodes.problem.case.is_flux_form else CompactMovement)(self._nodes, number)
 
     def implicit(self, movement: Movement, scheme: str, shift: np.ndarray, as_published: bool = False) -> Stage:
         """`shift` holds m and σ."""
@@ -38,7 +37,7 @@ class Stages:
         if isinstance(movement, FluxMovement):
             return FluxStage(self._nodes, movement, krylov or FluxAdi(grid, movement, lines, shift))
         assert isinstance(movement, CompactMovement)
-        solver = krylov or AdiSolver(grid, movement.species, lines, shift, as_published)
+        solver = krylov or AdiSolver(grid, movement, lines, shift, as_published)
         return CompactStage(self._nodes, movement, solver, self._scratch)
 
     def explicit(self, movement: Movement) -> Stage:
@@ -56,6 +55,7 @@ class Stages:
             # Its factors do not commute, so there is no cycle of them, and its coasts need algebraic multigrid.
             adi = functools.partial(FluxAdi, grid, movement, lines)
             return Preconditioner(grid, movement.rates, ksp, row_weights, adi, 10 * ratio_per_set, None)
+        assert isinstance(movement, CompactMovement)
         levels = functools.partial(interpolations, grid, movement.species)
-        compact_adi = functools.partial(AdiSolver, grid, movement.species, lines)
+        compact_adi = functools.partial(AdiSolver, grid, movement, lines)
         return Preconditioner(grid, movement.rates, ksp, row_weights, compact_adi, ratio_per_set, levels)

@@ -106,6 +106,13 @@ class Species:
         return {"initial": [self.initial], "reaction": [self.reaction], "boundary": self.wall_data, **of_movement}
 
     @property
+    def form(self) -> tuple[object, ...]:
+        """What its compiled steps depend on. Of its numbers, that is mostly only which are zero."""
+        diffusion = [None if one.number else one for one in self.diffusion]
+        walls = [(wall.kind, wall.data, bool(wall.alpha)) for wall in self.all_walls]
+        return self.name, self.reaction, bool(self.decay), diffusion, self.velocity, self.follows, walls
+
+    @property
     def given_in_time(self) -> list[Expression]:
         """Every part of its equation that may depend on t."""
         return [self.reaction, *self.wall_data, *self.velocity]
@@ -288,6 +295,21 @@ class Case:
     def is_flux_form(self) -> bool:
         """Whether its operator in space is the flux form, and not the compact scheme."""
         return self.space_order == 2
+
+    @property
+    def form(self) -> tuple[object, ...]:
+        """Cases of one form on one site are run by the same compiled steps."""
+        time = self.time
+        # Multigrid coarsens first along the axis of the fastest diffusion.
+        leanings = [np.argsort([d.number or 0 for d in one.diffusion]).tolist() for one in self.species]
+        method = time.scheme, time.start, time.order, bool(time.tolerance), time.scheme == "cn" and leanings
+        return method, [one.form for one in self.species], list(self.regional_parameters)
+
+    @property
+    def geometry(self) -> tuple[object, ...]:
+        """What decides where its nodes are, and which are land."""
+        shaping = [self.parameters.get(name) for name in sorted(getattr(self.domain, "symbols", ()))]
+        return self.axes, self.crs, self.domain, shaping
 
     @property
     def is_placed(self) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 import re
 import unicodedata
@@ -74,7 +73,9 @@ class Document:
 
     def overridden(self, overrides: Mapping[str, Any], origin: str = OVERRIDE) -> Document:
         """A copy with values set under dotted keys. A bare name is a parameter."""
-        document = copy.deepcopy(self)
+        document = Document(
+            self.name, self.label, _plain(self.tables), {**self.origins}, {*self.added}, {**self.arrays}
+        )
         for dotted, value in overrides.items():
             key = document._resolve(dotted, isinstance(value, Mapping))
             value = document._taken(key, value)
@@ -200,6 +201,8 @@ def _with_bases(path: Path) -> list[tuple[Path, dict[str, Any]]]:
 
 def _plain(value: Any) -> Any:
     """Tuples, paths and NumPy's types as what TOML would have given."""
+    if type(value) in (str, float, int):
+        return value
     if isinstance(value, Mapping):
         return {str(name): _plain(inner) for name, inner in value.items()}
     if isinstance(value, list | tuple):

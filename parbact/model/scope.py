@@ -64,6 +64,21 @@ class Scope:
         if name in reserved:
             raise self.document.error(key, f'the name "{name}" is reserved; choose another')
 
+    @functools.cached_property
+    def _vocabulary(self) -> str:
+        """With the grid, all that decides what a text means."""
+        return repr(
+            [
+                (entry.key, entry.key[0] == "definitions" and self.document.get(entry.key))
+                for entry in self.names.values()
+            ]
+        )
+
+    def meet(self, name: str) -> Expression:
+        """Note that a name is used, and give its tree."""
+        self.used.add(name)
+        return self.resolve(name) if name in self.names else symbol(name)
+
     def expression(self, key: Key, value: object, arguments: Sequence[str] = (), rates: bool = False) -> Expression:
         """The tree for a number or a text found under a key."""
         if isinstance(value, int | float) and not isinstance(value, bool):
@@ -73,7 +88,14 @@ class Scope:
         if not isinstance(value, str):
             raise self.document.error(key, "must be a number, or an expression in quotes")
         try:
-            return parse(value, _Names(self, arguments, rates))
+            known, entry = _parsed(self._vocabulary, self.crs, len(self.axes)), (value, *arguments, rates)
+            if entry not in known:
+                names = _Names(self, arguments, rates, [])
+                known[entry] = parse(value, names), names.met
+            tree, met = known[entry]
+            for name in met:
+                self.meet(name)
+            return tree
         except ExpressionError as error:
             raise self.document.error(key, error.describe(value)) from None
         except RecursionError:
@@ -121,7 +143,9 @@ class Scope:
         if varying := sorted(expression.symbols - self.constants.keys()):
             cause = f"must be constant, but depends on {', '.join(varying)}"
             raise self.document.error(key, f"{cause}; {advice}" if advice else cause)
-        value = float(evaluate(expression, self.constants))
+        value = float(
+            evaluate(expression, self.constants) if expression.symbols or expression.operands else expression.label
+        )
         if not math.isfinite(value):
             raise self.document.error(key, f"must be a finite number, but is {value}")
         return value
@@ -134,6 +158,11 @@ class _Names:
     scope: Scope
     arguments: Sequence[str]
     rates: bool
+    met: list[str]
+
+    def _meet(self, name: str) -> Expression:
+        self.met.append(name)
+        return self.scope.meet(name)
 
     def value(self, name: str) -> Expression:
         if name in self.arguments:
@@ -145,15 +174,14 @@ class _Names:
         entry = self.scope.names.get(name)
         if name in DEGREE_NAMES and not entry:
             self._require_projection(name)
-            self.scope.used.add(name)
+            self._meet(name)
             return symbol(name if self.scope.crs else AXIS_NAMES[DEGREE_NAMES.index(name)])
         if name in FUNCTIONS or (entry.arguments is not None if entry else name in ("noise", "distance")):
             raise ExpressionError(f'"{name}" is a function', f"write {name}(...)")
         if entry is None:
             hint = self._nearest(name, [*self.arguments, *VARIABLES, "pi"])
             raise ExpressionError(f'unknown name "{name}"', "for a power of e, write exp(...)" if name == "e" else hint)
-        self.scope.used.add(name)
-        return self.scope.resolve(name)
+        return self._meet(name)
 
     def call(self, name: str, arguments: list[Expression]) -> Expression:
         entry = self.scope.names.get(name)
@@ -168,7 +196,7 @@ class _Names:
                 return symbol(rate_symbol(arguments[0].label))
         if entry and entry.arguments is not None:
             _check_count(name, len(entry.arguments), arguments)
-            return self.scope.resolve(name).replace({symbol(f"#{n}"): given for n, given in enumerate(arguments)})
+            return self._meet(name).replace({symbol(f"#{n}"): given for n, given in enumerate(arguments)})
         if name == "distance":
             self._require_projection(name)
             _check_count(name, 2, arguments)
@@ -192,6 +220,12 @@ class _Names:
 
     def _nearest(self, name: str, built_in: Iterable[str]) -> str:
         return suggestion(_OTHER_SPELLINGS.get(name, name), [*built_in, *self.scope.names])
+
+
+@functools.lru_cache(16)
+def _parsed(*meanings: object) -> dict[tuple[object, ...], tuple[Expression, list[str]]]:
+    """Texts with their trees and the names in them, so that a case with other numbers is not parsed again."""
+    return {}
 
 
 def _check_count(name: str, expected: int, arguments: list[Expression]) -> None:

@@ -116,13 +116,13 @@ def _read_negligible(table: Table) -> float:
 def _for_each_axis(
     table: Table, key: str, values: list[object], symbols: Collection[str], why_not: str
 ) -> list[Expression]:
-    """Those that are constant become plain numbers."""
+    """A diffusion that is constant becomes a plain number, and so does a velocity of zero."""
     found = [table.parse(key, value, symbols, why_not) for value in values]
-    constants = table.scope.constants.keys()
-    return [
-        number(table.scope.constant((*table.key, key), value) + 0.0) if one.symbols <= constants else one
-        for one, value in zip(found, values, strict=True)
-    ]
+    for n, value in enumerate(values):
+        if found[n].symbols <= table.scope.constants.keys():
+            constant = number(table.scope.constant((*table.key, key), value) + 0.0)
+            found[n] = constant if key == "diffusion" or constant is ZERO else found[n]
+    return found
 
 
 def _read_diffusion(table: Table, dimensions: int, places: Collection[str], why_not: str) -> tuple[Expression, ...]:

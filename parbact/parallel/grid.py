@@ -196,6 +196,13 @@ class Grid:
         redistribute(self.comm, values, self.box, whole, tuple(slice(0, size) for size in shape))
         return self.squeeze(whole) if self.comm.rank == 0 else None
 
+    def scatter(self, whole: np.ndarray) -> np.ndarray:
+        """The reverse of `gather`."""
+        shape, values = self.global_shape if self.comm.rank == 0 else (0, 0, 0), np.empty([s.count for s in self.spans])
+        whole = np.ascontiguousarray(whole).reshape(shape) if self.comm.rank == 0 else np.empty(shape)
+        redistribute(self.comm, whole, tuple(slice(0, size) for size in shape), values, self.box)
+        return values
+
     def keep(self, plan: Plan) -> Plan:
         self._resources.callback(plan.free)
         return plan

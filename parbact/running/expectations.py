@@ -8,11 +8,12 @@ import numpy as np
 from ..domain.points import Point
 from ..inputs.tables.observed import Observed
 from ..model.case import counter_name
+from .hooks import Hook
 from .solver import Solver
 
 
-class Expectations:
-    """For a solver that is `counting`. Steps must end at each `next_time`, where `look` must be called. Collective."""
+class Expectations(Hook):
+    """For a solver that is `counting`. Collective."""
 
     def __init__(self, solver: Solver, tables: Mapping[str, Observed]) -> None:
         self._solver, self._tables, self._sources = solver, tables, solver.case.observations
@@ -31,17 +32,20 @@ class Expectations:
         times, _, _, period = self._tables[name]
         return [times] if name in self._points else [np.where(times > period * (1 + 1e-9), times - period, 0), times]
 
+    @property
+    def end(self) -> float:
+        return max(self._marks, default=0.0)
+
     def restore(self, seen: dict[str, list[Any]]) -> None:
         self.seen, self._count = seen, max(map(len, seen.values()), default=0)
 
-    @property
-    def next_time(self) -> float:
+    def stop(self) -> float:
         return self._marks[self._count] if self._count < len(self._marks) else np.inf
 
-    def look(self) -> None:
+    def look(self, votes: int) -> None:
         solver = self._solver
-        while self.next_time <= solver.t * (1 + 1e-9):
-            fields = dict(zip(solver.problem.case.species_names, solver.integrator.state(), strict=True))
+        while self.stop() <= solver.t * (1 + 1e-9):
+            fields = solver.system.named(solver.integrator.state())
             for name, source in self._sources.items():
                 if name in self._points:
                     found = [

@@ -1,25 +1,24 @@
-"""The time loop of a stored run: when to step, to sample, to write and to stop."""
+"""A stored run: its curves, frames, checkpoints and summary."""
 
+import functools
 import math
 import time
 from typing import Any
 
 from ..errors import ParbactError, Stopped
-from ..jit.subnormals import flush_subnormals
 from ..model.needs import checkpoint_bytes
-from ..parallel.events import OUTPUT, STEPPING
+from ..parallel.events import OUTPUT
 from ..results.checkpoint import write_checkpoint
 from ..results.paths import checkpoint_path
 from ..results.writer import ResultWriter
 from ..stepping.adaptive import AdaptiveSteps
-from . import interruptions
+from . import fields
 from .expectations import Expectations
+from .hooks import SIGNALLED, Checkpoints, Hook, Signals
 from .progress import Progress
 from .solver import Solver
 
 SAMPLES = 500
-# What a rank can ask for after a step. One rank's word is enough.
-_CHECKPOINT, _SIGNALLED, _OUT_OF_TIME = 2, 4, 8
 # Until a checkpoint has been timed, the wall-time margin assumes a disk this slow.
 _BYTES_A_SECOND = 1e8
 
@@ -33,105 +32,66 @@ def next_sample_time(sampled_at: float, end: float) -> float:
     return (sample_number(sampled_at, end) + 1 - 5e-7) / SAMPLES * end
 
 
-class Recording:
+class Recording(Hook):
     def __init__(
-        self,
-        solver: Solver,
-        expectations: Expectations,
-        result: ResultWriter,
-        run_id: str,
-        started: float,
-        wall_time: float | None,
+        self, solver: Solver, expectations: Expectations, result: ResultWriter, run_id: str, samples: list[list[float]]
     ) -> None:
-        self._solver, self._result, self._run_id, self._started = solver, result, run_id, started
-        self._case = solver.case
-        self._deadline = started + wall_time - min(0.05 * wall_time, 30) - 0.5 if wall_time else math.inf
-        self._checkpoint_seconds = checkpoint_bytes(self._case) / _BYTES_A_SECOND
-        self._last_checkpoint = self._last_vote = time.monotonic()
-        self._stepping_seconds = 0.0
-        self.samples: list[list[float]] = []
-        self.expectations = expectations
+        self._solver, self._expectations, self._result, self._run_id = solver, expectations, result, run_id
+        self._case, self._samples = solver.case, samples
 
-    def run(self, progress: Progress | None) -> dict[str, Any]:
+    def run(self, started: float, wall_time: float | None, progress: Progress | None) -> dict[str, Any]:
         """Go to the end, or raise with the file closed and every frame so far kept."""
+        solver, case, result = self._solver, self._case, self._result
+        deadline = started + wall_time - min(0.05 * wall_time, 30) - 0.5 if wall_time else math.inf
+        seconds = checkpoint_bytes(case) / _BYTES_A_SECOND
+        hooks = self, self._expectations, Signals(), Checkpoints(self._save, case.checkpoint_every, deadline, seconds)
         try:
-            with self._result.closed_on_failure(self._solver.guard, self.samples):
-                with flush_subnormals():
-                    votes = self._loop(progress)
-                self._checkpoint()
-                summary = self._summary()
+            with result.closed_on_failure(solver.guard, self._samples):
+                votes = solver.run(case.time.end, *hooks, progress=progress)
+                if not votes:  # any vote has led to a checkpoint
+                    self._save()
+                summary = self._summary(started)
         except ParbactError as error:
-            frames = self._result.frames
-            raise type(error)(f"{error}. {self._result.path} keeps {frames} frame{'s' * (frames != 1)}") from error
-        self._result.close(self.samples, summary if summary["finished"] else None)
+            frames = f"{result.frames} frame{'' if result.frames == 1 else 's'}"
+            raise type(error)(f"{error}. {result.path} keeps {frames}") from error
+        result.close(self._samples, summary if summary["finished"] else None)
         if not summary["finished"]:
             raise Stopped(
-                f"stopped at t = {self._solver.t:.6g} {'on a signal' if votes & _SIGNALLED else 'for the wall time'},"
-                f" and saved {checkpoint_path(self._result.path)}. To go on: parbact resume {self._result.path}",
+                f"stopped at t = {solver.t:.6g} {'on a signal' if votes & SIGNALLED else 'for the wall time'},"
+                f" and saved {checkpoint_path(result.path)}. To go on: parbact resume {result.path}",
                 summary,
             )
         return summary
 
-    def _loop(self, progress: Progress | None) -> int:
-        solver, result, end = self._solver, self._result, self._case.time.end
-        votes, most = 0, solver.steps_at_once(progress)
-        while result.frames < len(result.times):
-            frame_time = result.times[result.frames]
-            if solver.t < frame_time:
-                before, next_sample = time.monotonic(), next_sample_time(self.samples[-1][0], end)
-                with STEPPING:
-                    votes = solver.step(
-                        self._next_stop(frame_time), self._vote, next_sample, most if solver.integrator.steps else 1
-                    )
-                self._stepping_seconds += time.monotonic() - before
-            self.expectations.look()
-            sampled = sample_number(self.samples[-1][0], end) if self.samples else -1
-            if sample_number(solver.t, end) > sampled or solver.t == end:
-                self.samples.append(solver.sample())
-            elif solver.t == frame_time or solver.integrator.steps == 1:
-                solver.statistics()
-            if solver.t == frame_time:
-                with OUTPUT:
-                    result.write_frame(solver.field, self.samples)
-            if progress:
-                progress(solver.t, end)
-            if votes & (_SIGNALLED | _OUT_OF_TIME):
-                break
-            if votes & _CHECKPOINT and solver.t < end:
-                self._checkpoint()
-        return votes
+    def stop(self) -> float:
+        return self._result.times[self._result.frames] if self._result.frames < len(self._result.times) else math.inf
 
-    def _next_stop(self, frame_time: float) -> float:
-        return frame_time if self.expectations.next_time > frame_time * (1 - 1e-9) else self.expectations.next_time
+    def pause(self) -> float:
+        return next_sample_time(self._samples[-1][0], self._case.time.end)
 
-    def _vote(self) -> int:
-        now = time.monotonic()
-        margin = 2 * (now - self._last_vote) + 3 * self._checkpoint_seconds
-        self._last_vote = now
-        return (
-            _CHECKPOINT * (now - self._last_checkpoint >= self._case.checkpoint_every)
-            | _SIGNALLED * bool(interruptions.received)
-            | _OUT_OF_TIME * (now + margin >= self._deadline)
-        )
+    def most_steps(self) -> int:
+        return super().most_steps() if self._solver.t else 1
 
-    def _checkpoint(self) -> None:
-        solver, before = self._solver, time.monotonic()
-        solver.statistics()  # a state that is not finite must not replace a good checkpoint
-        record = {
-            "run_id": self._run_id,
-            "frames": self._result.frames,
-            "samples": self.samples,
-            "observed": self.expectations.seen,
-            "peaks": solver.signs.peaks,
-            "integrator": solver.integrator.numbers(),
-        }
+    def look(self, votes: int) -> None:
+        solver, end, is_frame = self._solver, self._case.time.end, self._solver.t == self.stop()
+        sampled = sample_number(self._samples[-1][0], end) if self._samples else -1
+        if sample_number(solver.t, end) > sampled or (is_frame and solver.t == end):
+            self._samples.append(fields.sample(solver))
+        elif is_frame or solver.integrator.steps == 1:
+            solver.statistics()
+        if is_frame:
+            with OUTPUT:
+                self._result.write_frame(functools.partial(fields.field, solver), self._samples)
+
+    def _save(self) -> None:
+        solver = self._solver
+        record = {"run_id": self._run_id, "frames": self._result.frames, "samples": self._samples, **solver.record()}
         with OUTPUT:
-            self._result.make_durable(self.samples)
+            self._result.make_durable(self._samples)
+            record["observed"] = self._expectations.seen
             write_checkpoint(self._result.path, solver.comm, solver.integrator.arrays(), record)
-        self._last_checkpoint = time.monotonic()
-        self._checkpoint_seconds = self._last_checkpoint - before
 
-    def _summary(self) -> dict[str, Any]:
+    def _summary(self, started: float) -> dict[str, Any]:
         solver, case, integrator = self._solver, self._case, self._solver.integrator
         summary: dict[str, Any] = {
             "output": str(self._result.path),
@@ -142,11 +102,11 @@ class Recording:
             "ranks": solver.comm.size,
             "cells": list(case.cells),
             "scheme": case.time.scheme,
-            "species": solver.species_summary(),
-            "seconds": {"total": time.monotonic() - self._started, "stepping": self._stepping_seconds},
+            "species": fields.species_summary(solver),
+            "seconds": {"total": time.monotonic() - started, "stepping": solver.stepping_seconds},
         }
         if case.observations:
-            summary |= self.expectations.summary()
+            summary |= self._expectations.summary()
         if case.time.scheme == "cn":
             summary["ksp_iterations_max"] = integrator.iterations
         if isinstance(integrator, AdaptiveSteps):

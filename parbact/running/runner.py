@@ -131,9 +131,8 @@ class _Job:
                 expectations = Expectations(solver, solver.data.observed)
                 if record:
                     checkpoint.read_arrays(self.path, team, solver.integrator.arrays(), record)
-                    solver.integrator.restore(record["integrator"])
+                    solver.restore(record)
                     expectations.restore(record.get("observed", {}))
-                    solver.signs.peaks = record["peaks"]
                 else:
                     notify(team, f"{self.path} has no checkpoint, so the run starts again from t = 0")
                 frames, samples = (record["frames"], record["samples"]) if record else (0, [])
@@ -148,9 +147,7 @@ class _Job:
     ) -> dict[str, Any]:
         writer = ResultWriter(self.path, solver.case, solver.grid, solver.case.frame_times, frames)
         writer.write_area(solver.site.land.area)
-        recording = Recording(solver, expectations, writer, run_id, self.started, self.wall_time)
-        recording.samples = samples
-        return recording.run(self.progress)
+        return Recording(solver, expectations, writer, run_id, samples).run(self.started, self.wall_time, self.progress)
 
 
 @contextmanager

@@ -1,82 +1,63 @@
-"""A case being solved: its grids, its integrator and its fields. Every method is collective."""
+"""A case being solved. Every method is collective.
+
+Three things are kept apart. The site and the compiled steps depend on the case's form. What is derived from its
+parameters is filled in again when they are set. The state can be set too, or taken back to t = 0.
+"""
 
 import math
-from collections.abc import Callable
+import time
+from collections.abc import Collection
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from ..domain.site import Site, open_site
-from ..errors import InputError, RunError, choices
+from ..errors import InputError, ParbactError, RunError, choices
 from ..jit.subnormals import flush_subnormals
 from ..linear.lines import LineSolvers
 from ..model import needs
-from ..model.case import Case, rate_symbol
-from ..model.expressions.tree import Expression
+from ..model.case import Case
 from ..notices import warn
-from ..parallel.events import SET_UP
-from ..parallel.norms import norms
+from ..parallel.events import SET_UP, STEPPING
 from ..parallel.reductions import Integrals, Statistics
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard
 from ..stepping.adaptive import AdaptiveSteps
 from ..stepping.fixed import FixedSteps
-from ..stepping.integrator import MOST_STEPS, Breakdown
+from ..stepping.integrator import MOST_STEPS, Breakdown, Integrator
 from ..stepping.system import System
+from .hooks import BROKE_DOWN, Hook
 from .progress import OccasionalProgress, Progress
 from .signs import SignWatch
 
 LINE_SOLVERS = ("reduced", "transpose")
-_BROKE_DOWN = 1  # the vote that is the solver's own
 # A rank does about this much work between two votes, which is some hundredths of a second.
 _NODE_STEPS_A_VOTE = 1_000_000
 
 
 class Solver:
-    def __init__(
-        self,
-        case: Case,
-        comm: MPI.Comm,
-        lines: str = LINE_SOLVERS[0],
-        parts: int = 1,
-        site: Site | None = None,
-        counting: bool = False,
-    ) -> None:
-        """Fixed steps are those of a time.step `parts` times as long, each cut into so many.
+    site: Site
+    integrator: Integrator
 
-        The `site` of a case that differs only in its parameters spares reading its files again. With `counting`,
-        the integrator's state ends with a block for each count among the observations.
+    def __init__(
+        self, case: Case | None, comm: MPI.Comm, lines: str = LINE_SOLVERS[0], parts: int = 1, counting: bool = False
+    ) -> None:
+        """With no case it waits for `reset`. Fixed steps are those of a time.step `parts` times as long, each cut into
+        so many. With `counting`, the integrator's state ends with blocks that add up the observations' counts.
         """
         if lines not in LINE_SOLVERS:
             raise InputError(f'no line solver "{lines}"; {choices(lines, LINE_SOLVERS)}')
-        self.case, self.comm = case, comm
-        self._frames = frozenset(case.frame_times)
-        self._votes = np.zeros(1, dtype=np.intc)
-        with ExitStack() as self._resources:
-            self.guard = Guard(comm)
-            self._resources.callback(self.guard.free)
-            with self.guard, SET_UP:
-                self.site = site or self._resources.enter_context(open_site(case, comm))
-                self.data, self.grid = self.site.data, self.site.grid
-                self.system = system = self._system(self.site, lines, counting)
-                self.problem, fine = system.problem, None
-                if case.space_order == 6:
-                    fine = self._system(self._resources.enter_context(self.site.refined()), lines, counting)
-                self.integrator = (
-                    AdaptiveSteps(system, fine) if case.time.tolerance else FixedSteps(system, fine, parts)
-                )
-                self._integrals = Integrals(self.grid, self.site.land.area if case.is_flux_form else None)
-                self.shares = self.site.shares(case.output_regions) if case.output_regions else None
-                self.signs = SignWatch(case, comm, self._statistics(), system.fastest_movement)
-                for movement in system.movers.values():
-                    for caution in movement.cautions():
-                        warn(comm, caution)
-            self._resources = self._resources.pop_all()
-
-    def _system(self, site: Site, lines: str, counting: bool) -> System:
-        self._resources.enter_context(site.grid.borrowed())
-        return System(site.problem(self.case.with_counters() if counting else self.case), LineSolvers(site.grid, lines))
+        self.comm, self.guard, self._lines, self._parts, self._counting = comm, Guard(comm), lines, parts, counting
+        self._sites: list[Site] = []
+        self._held_by_sites, self._held_by_plan = ExitStack(), ExitStack()
+        self._form: object = None  # of the case that the plan serves. None while it is not to be trusted
+        self._votes, self.stepping_seconds = np.zeros(1, dtype=np.intc), 0.0
+        with ExitStack() as on_failure:
+            on_failure.push(self)
+            if case:
+                self.reset(case)
+            on_failure.pop_all()
 
     def __enter__(self) -> "Solver":
         return self
@@ -89,32 +70,138 @@ class Solver:
             self.close()
 
     def close(self) -> None:
-        self._resources.close()
+        self._close_sites()
+        self.guard.free()
+
+    def _close_sites(self) -> None:
+        self._sites, self._form = [], None
+        self._held_by_plan.close()
+        self._held_by_sites.close()
+
+    def open(self, case: Case) -> Site:
+        """Read a case's files onto its grid, unless those that have been read serve."""
+        if not (self._sites and self.site.serves(case)):
+            self._close_sites()
+            self.site = site = self._held_by_sites.enter_context(open_site(case, self.comm))
+            self.data, self.grid = site.data, site.grid
+            self._integrals = Integrals(site.grid, site.land.area if case.is_flux_form else None)
+            self._sites = [site, self._held_by_sites.enter_context(site.refined())] if case.space_order == 6 else [site]
+        return self.site
+
+    def reset(self, case: Case) -> None:
+        """Go to t = 0 of this case or of any other."""
+        with SET_UP:
+            self._adopt(case, None)
+            self.stepping_seconds = 0.0
+            self.signs = SignWatch(case, self.comm, self._statistics(), self.system.fastest_movement)
+            for caution in self.system.cautions():
+                warn(self.comm, caution)
+
+    def set_case(self, case: Case) -> None:
+        """Go on from the present state with another case of the same geometry. If that is refused, nothing changes."""
+        before, cautions, nonnegative = self.case, self.system.cautions(), self._nonnegative()
+        set_at, self.integrator.set_at = self.integrator.set_at, self.t
+        try:
+            self._adopt(case, nonnegative)
+        except ParbactError:
+            self.integrator.set_at = set_at
+            self._adopt(before, nonnegative)
+            raise
+        self.integrator.set()
+        for caution in self.system.cautions()[len(cautions) :]:
+            warn(self.comm, caution)
+
+    def set_species(self, name: str, values: np.ndarray | float) -> None:
+        """From its values on this rank's own nodes."""
+        number, nonnegative = self.case.species_names.index(name), self._nonnegative()
+        before = self._statistics()[number].min
+        self.integrator.set(number, values)
+        now = self._statistics()[number]
+        if now.min < min(before, 0) - 1e-12 * abs(now.max):  # an undershoot that is only handed back is no news
+            self.signs.peaks.pop(name, None)
+            nonnegative.discard(name)
+        self._adopt(self.case, nonnegative | self.system.nonnegative_in(self.integrator.state()))
+
+    def _nonnegative(self) -> set[str]:
+        return (self.system.kinetics.proven or set()) | self.system.nonnegative_in(self.integrator.state())
+
+    def _adopt(self, case: Case, nonnegative: Collection[str] | None) -> None:
+        """Derive everything from a case, and plan its steps anew only if their form changes.
+
+        `nonnegative` are the species that are so now. With None, the state goes back to t = 0.
+        """
+        self.open(case)
+        stepped, planned, self._form = case.with_counters() if self._counting else case, self._form, None
+        self.case, self._frames = case, frozenset(case.frame_times)
+        if not (planned == stepped.form and self._follow(stepped, nonnegative)):
+            self._plan(stepped, nonnegative)
+        self._form = stepped.form
+
+    def _follow(self, case: Case, nonnegative: Collection[str] | None) -> bool:
+        """Gives up if other proofs of sign hold than those that the steps were planned with."""
+        systems = self.integrator.systems
+        for system, site in zip(systems, self._sites, strict=True):
+            system.problem.set(case, site.maps(case))
+            system.assume(nonnegative)
+        if nonnegative is None:
+            self.integrator.restart()
+        if [system.kinetics.form for system in systems] != self._kinetics:
+            return False
+        for system in systems:
+            system.problem.derive()
+        self.integrator.derive()
+        return True
+
+    def _plan(self, case: Case, nonnegative: Collection[str] | None) -> None:
+        self._held_by_plan.close()
+        systems = []
+        for site in self._sites:
+            self._held_by_plan.enter_context(site.grid.borrowed())
+            systems.append(System(site.problem(case), LineSolvers(site.grid, self._lines), nonnegative))
+            self._held_by_plan.callback(systems[-1].problem.derivations.clear)  # they hold arrays in a cycle
+        integrator = AdaptiveSteps(systems) if case.time.tolerance else FixedSteps(systems, self._parts)
+        if nonnegative is not None:
+            integrator.take_over(self.integrator)
+        self.integrator, self.system, self.problem = integrator, systems[0], systems[0].problem
+        self._kinetics = [system.kinetics.form for system in systems]
 
     @property
     def t(self) -> float:
         return self.integrator.t
 
-    def steps_at_once(self, progress: Progress | None = None) -> int:
-        """How many steps to take between two votes."""
-        if self._vote(bool(progress) and not isinstance(progress, OccasionalProgress)):
-            return 1
-        case = self.case
+    def run(self, until: float, *hooks: Hook, progress: Progress | None = None) -> int:
+        """The loop over time. Gives the last votes."""
+        case, votes = self.case, 0
         cost = needs.runs(case) * (8 if case.time.tolerance else 1) * (20 if case.time.scheme == "cn" else 1)
-        return min(max(1, _NODE_STEPS_A_VOTE * self.comm.size // (cost * case.nodes)), MOST_STEPS)
+        most = min(max(1, _NODE_STEPS_A_VOTE * self.comm.size // (cost * case.nodes)), MOST_STEPS)
+        if self._vote(bool(progress) and not isinstance(progress, OccasionalProgress)):
+            most = 1
+        with flush_subnormals():
+            while not sum(bool(hook.look(votes)) for hook in hooks) and self.t < until:
+                stops = [*(hook.stop() for hook in hooks), until]
+                # Of stops that differ only by rounding, the first hook's counts.
+                stop = next(one for one in stops if one <= min(stops) * (1 + 1e-9))
+                pause = min((hook.pause() for hook in hooks), default=math.inf)
+                votes = self.step(stop, pause, min([most, *(hook.most_steps() for hook in hooks)]), hooks)
+                if progress:
+                    progress(self.t, until)
+        return votes
 
-    def step(self, stop: float, vote: Callable[[], int] = int, pause: float = math.inf, most: int = 1) -> int:
-        """From one to `most` steps towards `stop`, until one ends at `pause` or later.
-
-        Gives the bitwise or of every rank's `vote()`, whose lowest bit must be clear.
-        """
-        integrator = self.integrator
-        integrator.advance(stop, pause, most)
-        votes = self._vote(vote() | _BROKE_DOWN * bool(integrator.breakdown))
-        if votes & _BROKE_DOWN:
+    def step(self, stop: float, pause: float, most: int, hooks: Collection[Hook]) -> int:
+        """From one to `most` steps towards `stop`, until one ends at `pause` or later. Gives all ranks' votes."""
+        integrator, before, form, self._form = self.integrator, time.monotonic(), self._form, None
+        with STEPPING:
+            integrator.advance(stop, pause, most)
+            votes = BROKE_DOWN if integrator.breakdown else 0
+            for hook in hooks:
+                votes |= hook.vote()
+            votes = self._vote(votes)
+        if votes & BROKE_DOWN:
             raise self._not_finite(min(filter(None, self.comm.allgather(integrator.breakdown))))
-        if (self.t == stop or self.t in self._frames) and (doubt := integrator.step_warning()):
-            warn(self.comm, doubt)
+        if (self.t == stop or self.t in self._frames) and (warning := integrator.step_warning()):
+            warn(self.comm, warning)
+        self._form = form
+        self.stepping_seconds += time.monotonic() - before
         return votes
 
     def _vote(self, bits: int) -> int:
@@ -126,18 +213,20 @@ class Solver:
 
     def advance_to(self, t: float, progress: Progress | None = None) -> None:
         self.data.require_until(t)
-        most = self.steps_at_once(progress)
-        with flush_subnormals():
-            while self.t < t:
-                # Rough data show within the first few steps, and looking costs as much as several.
-                look_at = next((n for n in (1, 16) if n > self.integrator.steps), (self.integrator.steps | 255) + 1)
-                self.step(t, most=min(most, look_at - self.integrator.steps))
-                if self.integrator.steps == look_at or self.t == t:
-                    self.statistics()
-                if progress:
-                    progress(self.t, t)
+        self.run(t, Checkups(self), progress=progress)
+        self.statistics()
+
+    def record(self) -> dict[str, Any]:
+        """With the integrator's arrays, what a checkpoint needs."""
+        self.statistics()  # a state that is not finite must not replace a good checkpoint
+        return {"peaks": self.signs.peaks, "integrator": self.integrator.numbers()}
+
+    def restore(self, record: dict[str, Any]) -> None:
+        self.integrator.restore(record["integrator"])
+        self.signs.peaks = record["peaks"]
 
     def _not_finite(self, breakdown: Breakdown) -> RunError:
+        self._form = None  # any of its arrays may hold a NaN
         name = self.problem.case.species_names[breakdown.species]
         cure = "" if self.case.time.tolerance else " If the model itself is bounded, use a smaller time.step, or none."
         return RunError(
@@ -162,66 +251,17 @@ class Solver:
         self.signs.look(self.t, statistics)
         return statistics
 
-    def sample(self) -> list[float]:
-        """A row of the result's curves."""
-        by_region = [self.shares.totals(self._block(name)) for name in self.case.stored_names if self.shares]
-        return [self.t, *(value for one in self.statistics() for value in one), *np.ravel(by_region).tolist()]
 
-    def field(self, name: str) -> np.ndarray:
-        """A species or an extra field on this rank's own nodes, NaN at sea. It may be a view, good for this step."""
-        if name not in self.case.stored_names:
-            raise InputError(f'no species or field "{name}"; {choices(name, self.case.stored_names)}')
-        values, mask = self._block(name)[self.grid.owned], self.site.land.mask
-        return values if mask is None else np.where(mask[self.grid.owned], values, np.nan)
+class Checkups(Hook):
+    """Rough data show within the first few steps, and looking at the statistics costs as much as several."""
 
-    def _block(self, name: str) -> np.ndarray:
-        names = self.case.species_names
-        return self.integrator.state()[names.index(name)] if name in names else self.evaluate(self.case.fields[name])
+    def __init__(self, solver: Solver) -> None:
+        self._solver, self._due = solver, -1
 
-    def evaluate(self, expression: Expression) -> np.ndarray:
-        """An expression of the species and their rates, now, as a block that is right on this rank's own nodes."""
-        names, state = self.problem.case.species_names, self.integrator.state()
-        fields = dict(zip(names, state, strict=True))
-        if not expression.symbols.isdisjoint(map(rate_symbol, names)):
-            fields |= zip(map(rate_symbol, names), self.rates(state), strict=True)
-        return self.problem.fill(self.grid.zeros(), expression, self.t, fields)
+    def most_steps(self) -> int:
+        return self._due - self._solver.integrator.steps
 
-    def synchronised_state(self) -> np.ndarray:
-        """A copy of the state whose ghosts are right too. Extrapolation leaves them out."""
-        state = self.integrator.state().copy()
-        for block in state:
-            self.grid.fill_ghosts(block)
-        return state
-
-    def rates(self, state: np.ndarray) -> np.ndarray:
-        """w_t of each species for any state, at the present time. Good until the next call."""
-        return self.system.rates(state, self.t)
-
-    def error(self, name: str) -> np.ndarray | None:
-        """A species less its exact solution, if the case gives one."""
-        exact = self.case.species[self.case.species_names.index(name)].exact
-        return None if exact is None else (self._block(name) - self.evaluate(exact))[self.grid.owned]
-
-    def species_summary(self) -> dict[str, dict[str, Any]]:
-        summary: dict[str, dict[str, Any]] = {
-            name: now._asdict() for name, now in zip(self.case.species_names, self.statistics(), strict=True)
-        }
-        for name, entry in summary.items():
-            if (error := self.error(name)) is not None:
-                entry |= {
-                    f"error_{norm}": size
-                    for norm, size in norms(
-                        self.grid, error, area=self.site.land.area if self.case.domain else None
-                    ).items()
-                }
-                if not math.isfinite(entry["error_max"]):
-                    warn(self.comm, f"species.{name}.exact is not finite everywhere at t = {self.t:g}")
-        for key, values in self.integrator.estimates().items():
-            for entry, value in zip(summary.values(), values, strict=False):
-                entry[key] = value
-        for name, entry in summary.items():
-            if self.shares:
-                entry["regions"] = dict(
-                    zip(self.shares.names.names, self.shares.totals(self._block(name)).tolist(), strict=True)
-                )
-        return summary
+    def look(self, votes: int) -> None:
+        if (steps := self._solver.integrator.steps) == self._due:
+            self._solver.statistics()
+        self._due = 1 if steps < 1 else 16 if steps < 16 else (steps | 255) + 1

@@ -31,7 +31,10 @@ class Link(NamedTuple):
 
 
 class Contacts:
-    """The arrays are by dimension, and are per node: they have not been divided by its area."""
+    """The arrays are by dimension, and are per node: they have not been divided by its area.
+
+    Which of them there are depends on the species' form, and not on its numbers.
+    """
 
     def __init__(self, problem: Problem, species: Species) -> None:
         self._problem, self._species, grid, land = problem, species, problem.grid, problem.land
@@ -49,8 +52,7 @@ class Contacts:
             self._wall(face)
 
     def _add(self, arrays: dict, key: object, region: tuple, values: np.ndarray) -> None:
-        if np.any(values):
-            arrays.setdefault(key, np.zeros(self._problem.grid.shape))[region] += values
+        arrays.setdefault(key, np.zeros(self._problem.grid.shape))[region] += values
 
     def _diffusion(self, number: int, face: Face) -> np.ndarray:
         return self._problem.evaluate(self._species.diffusion[number], 0.0, face.region, places=face.places)
@@ -66,8 +68,10 @@ class Contacts:
         else:
             gain = np.where(opening > 0, opening * self._diffusion(grid.spans[dimension].number, face), 0)
             self.faces.append(face._replace(gain=gain))
-            self._add(self.losses, dimension, face.region, wall.alpha * gain)
-            self._add(self.outlets, dimension, face.region, (2 * face.side - 1) * opening)
+            if wall.alpha:
+                self._add(self.losses, dimension, face.region, wall.alpha * gain)
+            if self._species.velocity[grid.spans[dimension].number] is not ZERO:
+                self._add(self.outlets, dimension, face.region, (2 * face.side - 1) * opening)
 
     def _open_shore(self, wall: Wall) -> None:
         shore, grid = self._problem.land.shore, self._problem.grid
@@ -84,10 +88,11 @@ class Contacts:
         self.faces.append(face._replace(gain=gain))
         for number in self._species.moves_along:
             dimension, outlet = grid.dimensions[number], share * shore.normal[number]
-            self._add(self.losses, dimension, shore.nodes, wall.alpha * gain / len(moving))
-            self._add(self.outlets, dimension, shore.nodes, outlet)
-            carried = Wall("flux", wall.data * self._species.velocity[number])
-            self.faces.append(face._replace(wall=carried, gain=-distance * outlet))
+            if wall.alpha:
+                self._add(self.losses, dimension, shore.nodes, wall.alpha * gain / len(moving))
+            if (velocity := self._species.velocity[number]) is not ZERO:
+                self._add(self.outlets, dimension, shore.nodes, outlet)
+                self.faces.append(face._replace(wall=Wall("flux", wall.data * velocity), gain=-distance * outlet))
 
     def _positions(self, nodes: tuple[np.ndarray, ...]) -> np.ndarray:
         grid = self._problem.grid

@@ -10,6 +10,8 @@ a node's rate is then
 in which form a uniform state that should rest does so exactly.
 """
 
+import math
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,8 +27,11 @@ from ..parallel.reductions import maximum
 from ..parallel.together import together
 from .contacts import Contacts
 from .matrices import Assembler, FluxAssembler
+from .walls import Face
 
 _MOST_PECLET, _MOST_COURANT = 2, 8
+# On more, the memory of what the bands are made from matters more than the time to plan their passes again.
+_FEW_NODES = 2**16
 
 
 class Bands(NamedTuple):
@@ -44,34 +49,50 @@ class Bands(NamedTuple):
 class FluxMovement:
     """Collective."""
 
-    def __init__(self, nodes: Nodes, species: Species) -> None:
-        self.species, self._nodes, self._problem = species, nodes, nodes.problem
-        problem, self._grid = nodes.problem, nodes.problem.grid
-        grid, on_land = self._grid, np.array(True) if problem.land.mask is None else problem.land.mask
-        self.varies = any(map(problem.varies_in_time, species.velocity))
-        self.contacts = contacts = Contacts(problem, species)
+    has_mass = False
+
+    def __init__(self, nodes: Nodes, number: int) -> None:
+        self._number, self._nodes, self._problem, self._grid = number, nodes, nodes.problem, nodes.problem.grid
+        grid, species, on_land = self._grid, self.species, nodes.problem.land.own_area > 0
+        self.varies = any(map(self._problem.varies_in_time, species.velocity))
+        contacts = Contacts(self._problem, species)
         self.free = nodes.table(~contacts.fixed) if any(wall.kind == "value" for wall in species.all_walls) else ONE
         self.is_own = np.zeros(grid.shape, dtype=bool)
         self.is_own[grid.owned] = np.broadcast_to(on_land, grid.shape)[grid.owned]
         self.per_area = np.divide(1, contacts.area, out=np.zeros(grid.shape), where=on_land & ~contacts.fixed)
-
+        # All these are filled in again when the parameters change.
         self.bands: dict[int, Bands] = {}
-        self._velocities: list[tuple[np.ndarray, Expression]] = []
+        self.faces: list[Face] = []
+        self.rates: list[float] = []
         self._peclet = np.zeros((2, 8))  # the largest |v| h/d and |v|/h
+        self._ingredients: dict[object, np.ndarray] = defaultdict(grid.zeros)  # what the bands are made from
         self._calculate: list[Call] = []
+        self._problem.follow(self._derive)
+
+    @property
+    def species(self) -> Species:
+        return self._problem.case.species[self._number]
+
+    def _derive(self) -> None:
+        grid, species = self._grid, self.species
         with together(grid.comm):
-            density = (
-                self._checked("follows", problem.fill(grid.zeros(), species.follows, 0.0)) if species.follows else None
-            )
+            contacts, self._peclet[...] = Contacts(self._problem, species), 0
+            self.faces[:] = contacts.faces
+            if species.follows:
+                self._checked("follows", self._problem.fill(self._ingredients["density"], species.follows, 0.0))
             for axis in species.moves_along:
-                self._calculate += self._along(axis, density)
+                self._gather_ingredients(axis, contacts)
+            self._calculate = self._calculate or [
+                call for n in species.moves_along for call in self._along(n, contacts)
+            ]
             self._set_to(0.0)
-        if not self.varies:
-            self._calculate, self._velocities = [], []
+        if not self.varies and math.prod(grid.shape) > _FEW_NODES:
+            self._calculate = []
+            self._ingredients.clear()
         outflows = {
             n: (one.lower + one.upper + (0 if one.net is None else one.net)).max() for n, one in self.bands.items()
         }
-        self.rates = (2 * maximum(grid.comm, [outflows.get(dimension, 0) for dimension in grid.dimensions])).tolist()
+        self.rates[:] = (2 * maximum(grid.comm, [outflows.get(n, 0) for n in grid.dimensions])).tolist()
 
     def rate(self, w: np.ndarray) -> Expression:
         """A formula for A w."""
@@ -84,6 +105,8 @@ class FluxMovement:
         )
 
     def refresh(self, t: np.ndarray) -> list[Call]:
+        if not self.varies:
+            return []
         stores = [(block, self._nodes.formula(velocity, t, {})) for block, velocity in self._velocities]
         return [*self._nodes.assign(stores), *self._calculate]
 
@@ -147,16 +170,25 @@ class FluxMovement:
             * np.divide(2 * halves[1], both, out=np.zeros(grid.shape), where=both > 0)
         )
 
-    def _along(self, axis: int, density: np.ndarray | None) -> list[Call]:
+    @property
+    def _velocities(self) -> list[tuple[np.ndarray, Expression]]:
+        return [(self._ingredients["speeds", n], v) for n, v in enumerate(self.species.velocity) if v is not ZERO]
+
+    def _gather_ingredients(self, axis: int, contacts: Contacts) -> None:
+        dimension, ghosted, blocks = self._grid.dimensions[axis], self._grid.ghosted, self._ingredients
+        opening = blocks["opening", axis][ghosted]
+        np.moveaxis(opening, dimension, 0)[:-1] = np.moveaxis(contacts.openings[dimension], dimension, 0)[1:-1]
+        blocks["conductance", axis][ghosted] = self._conductance(axis, opening)
+        for key, arrays in (("losses", contacts.losses), ("outlets", contacts.outlets)):
+            if dimension in arrays:
+                blocks[key, axis][ghosted] = arrays[dimension]
+
+    def _along(self, axis: int, contacts: Contacts) -> list[Call]:
         """The pass that fills one axis's bands."""
-        grid, contacts, velocity = self._grid, self.contacts, self.species.velocity[axis]
+        grid, velocity, blocks = self._grid, self.species.velocity[axis], self._ingredients
         dimension, passes = grid.dimensions[axis], Passes(grid.shape, self.is_own, is_masked=True)
-        opening, conductance, speeds = grid.zeros(), grid.zeros(), grid.zeros()
-        inner = np.moveaxis(contacts.openings[dimension], dimension, 0)[1:-1]
-        np.moveaxis(opening[grid.ghosted], dimension, 0)[:-1] = inner
-        conductance[grid.ghosted] = self._conductance(axis, opening[grid.ghosted])
-        if velocity is not ZERO:
-            self._velocities.append((speeds, velocity))
+        opening, conductance, speeds = (blocks[key, axis] for key in ("opening", "conductance", "speeds"))
+        density = blocks.get("density")
 
         def at(block: np.ndarray, step: int) -> Expression:
             return ZERO if block is speeds and velocity is ZERO else passes.beside(block, dimension, step)
@@ -172,16 +204,17 @@ class FluxMovement:
         (from_below, to_below, _), (to_above, from_above, peclet), here = face(-1), face(0), at(speeds, 0)
         net = ZERO if to_above is from_above else (to_above - from_above) - (from_below - to_below)
         if dimension in contacts.losses:
-            net += passes.table(contacts.losses[dimension])
-        if dimension in contacts.outlets and velocity is not ZERO:
-            net += passes.table(contacts.outlets[dimension]) * here
+            net += passes.array(blocks["losses", axis])
+        if dimension in contacts.outlets:
+            net += passes.array(blocks["outlets", axis]) * here
         for sign in (-1, 1):
             if (dimension, sign) in contacts.drains:
                 net += passes.table(contacts.drains[dimension, sign]) * _positive(sign * here)
 
-        self.bands[dimension] = bands = Bands(grid.zeros(), grid.zeros(), None if net is ZERO else grid.zeros())
+        if dimension not in self.bands:
+            self.bands[dimension] = Bands(grid.zeros(), grid.zeros(), None if net is ZERO else grid.zeros())
         per_area, crossings = passes.table(self.per_area), here * passes.constant(1 / grid.axes[axis].spacing)
-        stores = zip(bands, (from_below, from_above, net), strict=True)
+        stores = zip(self.bands[dimension], (from_below, from_above, net), strict=True)
         return passes.assign(
             [(band, per_area * one) for band, one in stores if band is not None],
             zip(self._peclet, (peclet, crossings), strict=True),

@@ -1,10 +1,11 @@
-"""The state at t = 0."""
+"""Giving the state its values: at t = 0, or later from outside."""
 
 import numpy as np
 
 from ..domain.problem import Problem
 from ..model.case import Species
 from ..model.species import initial_order
+from ..parallel.together import together
 from .contacts import Contacts
 from .walls import wall_faces
 
@@ -16,21 +17,32 @@ def set_initial_values(problem: Problem, state: np.ndarray) -> None:
     for number in initial_order(case.species):
         species, block = case.species[number], state[number]
         problem.fill(block, species.initial, 0.0, fields)
-        _impose_walls(problem, species, block)
+        _impose_walls(problem, species, block, 0.0)
         if place := problem.first_not_finite(block):
             raise case.error(f"species.{species.name}.initial", f"is not a finite number at {place}")
 
 
-def _impose_walls(problem: Problem, species: Species, block: np.ndarray) -> None:
+def set_values(problem: Problem, number: int, block: np.ndarray, values: np.ndarray | float, t: float) -> None:
+    """From those of this rank's own nodes. Collective."""
+    grid = problem.grid
+    block[grid.owned] = np.where(np.broadcast_to(problem.land.own_area > 0, grid.shape)[grid.owned], values, 0.0)
+    with together(grid.comm):
+        _impose_walls(problem, problem.case.species[number], block, t)
+    grid.fill_ghosts(block)
+
+
+def _impose_walls(problem: Problem, species: Species, block: np.ndarray, t: float) -> None:
     grid = problem.grid
     for face in Contacts(problem, species).faces if species.shore else wall_faces(grid, species):
-        values = np.where(face.gain, problem.evaluate(face.wall.data, 0.0, face.region, places=face.places), 0.0)
+        values = np.where(face.gain, problem.evaluate(face.wall.data, t, face.region, places=face.places), 0.0)
         if not np.isfinite(values).all():
             side = (
                 "the shore"
                 if face.dimension < 0
                 else grid.axes[grid.spans[face.dimension].number].name + ("min", "max")[face.side]
             )
-            raise problem.case.error(f"species.{species.name}.boundary", f"is not a finite number on {side} at t = 0")
+            raise problem.case.error(
+                f"species.{species.name}.boundary", f"is not a finite number on {side} at t = {t:g}"
+            )
         if face.wall.kind == "value":
             block[face.region] = np.where(face.gain, values, block[face.region])

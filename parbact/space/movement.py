@@ -14,10 +14,13 @@ from .operators import LineOperators
 
 
 class Movement(Protocol):
-    species: Species
     rates: list[float]  # along each axis, the fastest at which a wave dies anywhere on the grid
     free: Expression  # 1 where the species obeys its equation, and 0 where a wall gives its value
     varies: bool  # in time
+    has_mass: bool  # whether the equations have H on their left
+
+    @property
+    def species(self) -> Species: ...
 
     def refresh(self, t: np.ndarray) -> list[Call]:
         """What brings it to the time that `t` holds."""
@@ -29,17 +32,28 @@ class Movement(Protocol):
 
 
 class CompactMovement:
-    varies = False
+    """Its lists are filled in again when the parameters change."""
 
-    def __init__(self, nodes: Nodes, species: Species) -> None:
-        self.species, self._grid = species, nodes.problem.grid
-        self.operators = [LineOperators.on(span, species) for span in self._grid.spans]
-        # The eigenvalues of −H⁻¹δ² reach 6/h².
-        self.rates = [6 * self.operators[dimension].stiffness for dimension in self._grid.dimensions]
+    varies, has_mass = False, True
+
+    def __init__(self, nodes: Nodes, number: int) -> None:
+        self.problem, self._number, self._grid = nodes.problem, number, nodes.problem.grid
+        self.operators: list[LineOperators] = []
+        self.rates: list[float] = []
+        self.problem.follow(self._derive)
         self.free = ONE
-        for dimension, walls in zip(self._grid.dimensions, species.walls, strict=True):
+        for dimension, walls in zip(self._grid.dimensions, self.species.walls, strict=True):
             if any(wall.kind == "value" for wall in walls or ()):
                 self.free *= nodes.table(along(dimension, ~self.operators[dimension].fixed))
+
+    @property
+    def species(self) -> Species:
+        return self.problem.case.species[self._number]
+
+    def _derive(self) -> None:
+        self.operators[:] = [LineOperators.on(span, self.species) for span in self._grid.spans]
+        # The eigenvalues of −H⁻¹δ² reach 6/h².
+        self.rates[:] = [6 * self.operators[dimension].stiffness for dimension in self._grid.dimensions]
 
     def refresh(self, t: np.ndarray) -> list[Call]:
         return []

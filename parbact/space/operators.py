@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.compact import Stencil
 from ..model.case import Species
 from ..parallel.grid import Span, along
 
@@ -75,5 +74,7 @@ class LineOperators:
         terms = [along(dimension, rows[:, n]) * values.take(self.neighbours[:, n], dimension) for n in range(3)]
         return terms[0] + terms[1] + terms[2]
 
-    def stencil(self, owned: slice) -> Stencil:
-        return Stencil(self.neighbours, np.hstack([self.compact, self.difference]), owned.start, owned.stop)
+    @property
+    def weights(self) -> np.ndarray:
+        """As a stencil has them."""
+        return np.hstack([self.compact, self.difference])

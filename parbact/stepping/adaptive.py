@@ -25,16 +25,10 @@ _CRAWL_STEPS = 10_000
 
 
 class AdaptiveSteps(Integrator):
-    def __init__(self, system: System, fine: System | None) -> None:
-        super().__init__(system, fine)
-        time, count = self.case.time, len(self.case.species)
+    def __init__(self, systems: Sequence[System]) -> None:
+        super().__init__(systems)
+        count = len(self.case.species)
         self._slots = slots = np.zeros(len(Slot))
-        slots[Slot.TOLERANCE], slots[Slot.LONGEST], slots[Slot.SHORTEST] = (
-            time.tolerance,
-            time.longest,
-            1e-40 * time.end,
-        )
-        slots[Slot.GROWTH] = min(1, (slots[Slot.TOLERANCE] / tableau.ERROR_CONSTANT) ** (1 / 5))
         self._controls = Controls(
             slots[Slot.STEP :][:1],
             np.ones(2),
@@ -42,19 +36,33 @@ class AdaptiveSteps(Integrator):
             np.zeros((count, step_size.MEASURES, LANES)),
             np.zeros(count),
         )
-        self._methods = [WMethod(one, self._controls) for one in (system, fine) if one]
+        self._methods = [WMethod(one, self._controls) for one in self.systems]
         self._work = sum(math.prod(method.system.grid.global_shape) for method in self._methods)
-        self._gentle = _GENTLE_START / (self._methods[-1].system.fastest_movement or 1e-300)
-        slots[Slot.PROPOSAL] = min(
-            self._gentle, time.longest if time.longest < math.inf else self.case.frame_times[1] / 16
-        )
         self._crawl_mark = 0, 0.0
         self._log, self._replayed = np.zeros(MOST_STEPS), np.empty(0)
-        self._kept: list[np.ndarray] | None = None
+        self.taken: list[np.ndarray] | None = None  # a list here gets the ends of the steps
+        self.derive()
+
+    def derive(self) -> None:
+        super().derive()
+        slots, time = self._slots, self.case.time
+        slots[[Slot.TOLERANCE, Slot.LONGEST, Slot.SHORTEST]] = time.tolerance, time.longest, 1e-40 * time.end
+        slots[Slot.GROWTH] = min(1, (slots[Slot.TOLERANCE] / tableau.ERROR_CONSTANT) ** (1 / 5))
+        self._gentle = _GENTLE_START / (self.systems[-1].fastest_movement or 1e-300)
+        first = time.longest if time.longest < math.inf else self.case.frame_times[1] / 16
+        slots[Slot.PROPOSAL] = min(self._gentle, time.longest, slots[Slot.PROPOSAL] if self.t else first)
         self._plan()
 
+    def restart(self) -> None:
+        super().restart()
+        self._slots[:], self._controls.sizes[:], self._crawl_mark = 0, 0, (0, 0.0)
+        self._replayed, self.taken = np.empty(0), None
+        for method in self._methods:
+            method.system.start(method.state)
+
     def _plan(self) -> None:
-        slots, controls, stops = self._slots, self._controls, self.timeline.stops
+        slots, controls = self._slots, self._controls
+        self._stops = stops = self.timeline.stops
         self._times = times = np.union1d(stops.times, self._replayed)
         within = stops.times.searchsorted(times, "right") - 1
         stretches = np.column_stack([times, np.append(times[1:], np.inf), stops.earliest[within], stops.latest[within]])
@@ -80,13 +88,6 @@ class AdaptiveSteps(Integrator):
         self._program = Program(calls, repeat=True)
         self.system.load(self._program)
 
-    def keep_steps(self) -> None:
-        """From now on, for `kept_steps`."""
-        self._kept = []
-
-    def kept_steps(self) -> np.ndarray:
-        return np.concatenate([np.empty(0), *(self._kept or ())])
-
     def replay(self, ends: np.ndarray) -> None:
         """Take another run's steps, whatever their errors, so that the two differ only as their cases do."""
         self._replayed, self._gentle = ends, np.inf
@@ -106,7 +107,8 @@ class AdaptiveSteps(Integrator):
 
     def advance(self, stop: float, pause: float, most: int) -> None:
         slots, tried = self._slots, self.steps + self.rejected
-        if self.timeline.cover(stop):
+        self.timeline.cover(stop)
+        if self._stops is not self.timeline.stops:
             self._plan()
         last_jump, next_jump = self.timeline.jumps_around(self.t)
         for method in self._methods:
@@ -117,8 +119,8 @@ class AdaptiveSteps(Integrator):
         slots[Slot.STRETCH], slots[Slot.STOP] = self._times.searchsorted(self.t, "right") - 1, stop
         slots[Slot.PAUSE], slots[Slot.LAST_STEP] = min(stop, pause, next_jump), self.steps + most
         self._program()
-        if self._kept is not None:
-            self._kept.append(self._log[MOST_STEPS - most :][: int(slots[Slot.STEPS]) - self.steps].copy())
+        if self.taken is not None:
+            self.taken.append(self._log[MOST_STEPS - most :][: int(slots[Slot.STEPS]) - self.steps].copy())
         self.t, self.steps = slots.item(Slot.T), int(slots[Slot.STEPS])
         self.node_steps += (self.steps + self.rejected - tried) * self._work
         if (self.t < slots[Slot.PAUSE] and self.steps < slots[Slot.LAST_STEP]) or self._is_crawling():
@@ -147,8 +149,8 @@ class AdaptiveSteps(Integrator):
                 " or flips back and forth. If a species is only noise by then, give it a size that is negligible"
             )
 
-    def _runs(self) -> Sequence[np.ndarray]:
-        return [method.state for method in self._methods]
+    def _runs(self) -> Sequence[tuple[System, np.ndarray]]:
+        return [(method.system, method.state) for method in self._methods]
 
     def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
         return {f"run{n}/state": (method.system.grid, method.state) for n, method in enumerate(self._methods)}

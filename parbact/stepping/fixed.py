@@ -30,19 +30,30 @@ _CURE = "Use a shorter time.step, or leave it out (or give --tolerance 1e-4) and
 
 
 class FixedSteps(Integrator):
-    def __init__(self, system: System, fine: System | None, parts: int = 1) -> None:
+    def __init__(self, systems: Sequence[System], parts: int = 1) -> None:
         """The steps are those of a time.step `parts` times as long, each cut into so many."""
-        super().__init__(system, fine)
+        super().__init__(systems)
         time = self.case.time
-        self.clock, self._weights = Clock(self.timeline, time.step * parts, parts), list(RUNS[time.order].values())
-        self._steppers = [Stepper(system, substeps, is_monitored=substeps == 1) for substeps in RUNS[time.order]]
-        self._steppers += [Stepper(fine)] if fine else []
+        self._parts, self._weights = parts, list(RUNS[time.order].values())
+        self._steppers = [Stepper(self.system, substeps, is_monitored=substeps == 1) for substeps in RUNS[time.order]]
+        self._steppers += map(Stepper, systems[1:])
         assert self._steppers[0].monitor
         self._monitor = self._steppers[0].monitor
         self._work = sum(run.substeps * math.prod(run.system.grid.global_shape) for run in self._steppers)
-        decay = max(0, *(species.decay for species in self.case.species))
-        self._fastest_rate = (fine or system).fastest_movement + decay
-        self._missed_pulse, self._has_warned = missed_pulse(system.problem, self.timeline, self.clock), False
+        self.derive()
+
+    def derive(self) -> None:
+        super().derive()
+        self.clock = Clock(self.timeline, self.case.time.step * self._parts, self._parts)
+        self._fastest_rate = self.systems[-1].fastest_movement + max(0, *self.system.decays)
+        self._missed_pulse, self._has_warned = missed_pulse(self.system.problem, self.timeline, self.clock), False
+        for stepper in self._steppers:
+            stepper.forget_factors()
+
+    def restart(self) -> None:
+        super().restart()
+        for stepper in self._steppers:
+            stepper.restart()
 
     @property
     def iterations(self) -> int:
@@ -101,8 +112,8 @@ class FixedSteps(Integrator):
         self._has_warned = bool(cause)
         return cause and f"time.step = {self.case.time.step:g} is too long: {cause}. {_CURE}"
 
-    def _runs(self) -> Sequence[np.ndarray]:
-        return [stepper.state for stepper in self._steppers]
+    def _runs(self) -> Sequence[tuple[System, np.ndarray]]:
+        return [(stepper.system, stepper.state) for stepper in self._steppers]
 
     def estimates(self) -> dict[str, list[float]]:
         if self.case.time.order == 2:
@@ -120,7 +131,7 @@ class FixedSteps(Integrator):
 
     def _add_differences(self, number: int, weights: Sequence[float], block: np.ndarray) -> None:
         """From the first run, so that what the runs agree on, such as a wall, is kept exactly."""
-        first, *others = self._runs()[: len(weights)]
+        first, *others = (stepper.state for stepper in self._steppers[: len(weights)])
         for weight, run in zip(weights[1:], others, strict=True):
             block += weight * (run[number] - first[number])
 

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..model.case import Case
 from ..parallel.grid import Grid
 from ..parallel.nesting import inject
 from ..parallel.norms import max_norm
+from ..space.initial import set_values
 from .system import System
 from .timeline import Timeline
 
@@ -29,15 +31,38 @@ class Breakdown(NamedTuple):
 class Integrator(ABC):
     """Every method is collective."""
 
-    def __init__(self, system: System, fine: System | None) -> None:
-        self.system, self._fine, self.case, self.grid = system, fine, system.case, system.grid
-        self.timeline = Timeline((fine or system).problem)
+    def __init__(self, systems: Sequence[System]) -> None:
+        """A second system is on twice the cells."""
+        self.systems, self.system, self.grid = systems, systems[0], systems[0].grid
+        self._fine = systems[1] if systems[1:] else None
         self.t = 0.0
         self.steps = 0
         self.node_steps = 0  # all the work: extrapolation's extra runs and rejected steps count
         self.breakdown: Breakdown | None = None
         self._combined: np.ndarray | None = None
         self._combined_at: float | None = None
+        self.set_at = -np.inf  # when a value was last set from outside
+
+    @property
+    def case(self) -> Case:
+        return self.system.case
+
+    def derive(self) -> None:
+        """Follow the parameters, once the systems have."""
+        self.timeline = Timeline(self.systems[-1].problem, self.set_at)
+
+    def restart(self) -> None:
+        """Go back to t = 0. `derive` must follow."""
+        self.t, self.steps, self.node_steps, self._combined_at, self.set_at = 0.0, 0, 0, None, -np.inf
+
+    def set(self, number: int | None = None, values: Any = None) -> None:
+        """Give a species new values on this rank's own nodes, or else the walls theirs. `derive` makes it a jump."""
+        for system, run in self._runs():
+            if number is None:
+                system.follow_walls(run, self.t)
+            for n in system.movers if number is None else [number]:
+                set_values(system.problem, n, run[n], run[n][system.grid.owned] if number is None else values, self.t)
+        self._combined_at, self.set_at = None, self.t
 
     @abstractmethod
     def advance(self, stop: float, pause: float, most: int) -> None:
@@ -49,8 +74,8 @@ class Integrator(ABC):
         """The most that a Krylov solve has taken."""
 
     @abstractmethod
-    def _runs(self) -> Sequence[np.ndarray]:
-        """The state of each run. The finer grid's is the last."""
+    def _runs(self) -> Sequence[tuple[System, np.ndarray]]:
+        """The system and the state of each run. The finer grid's is the last."""
 
     @abstractmethod
     def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
@@ -60,7 +85,7 @@ class Integrator(ABC):
         """A block for each species, right on this rank's own nodes. Good until the next step."""
         runs = self._runs()
         if len(runs) == 1 or not self.steps:
-            return runs[0]
+            return runs[0][1]
         if self._combined is None:
             self._combined = self.grid.zeros(len(self.case.species))
         if self._combined_at != self.t:
@@ -73,7 +98,7 @@ class Integrator(ABC):
 
     def clear(self, number: int) -> None:
         """Set a species that no other depends on to zero."""
-        for run in self._runs():
+        for _, run in self._runs():
             run[number] = 0
         self._combined_at = None
 
@@ -90,12 +115,12 @@ class Integrator(ABC):
 
     def _in_time(self, number: int, block: np.ndarray) -> None:
         """Fill in what the runs on this grid give together."""
-        block[...] = self._runs()[0][number]
+        block[...] = self._runs()[0][1][number]
 
     def _in_space(self, number: int) -> np.ndarray:
         """What the finer grid adds."""
         assert self._fine
-        runs, grid = self._runs(), self._fine.grid
+        runs, grid = [run for _, run in self._runs()], self._fine.grid
         coarse = runs[0][number][self.grid.owned]
         shared = np.empty(coarse.shape)
         inject(self.grid.comm, [2] * len(grid.axes), (grid, runs[-1][number][grid.owned]), (self.grid, shared))
@@ -117,3 +142,11 @@ class Integrator(ABC):
         for grid, blocks in self.arrays().values():
             for block in blocks:
                 grid.fill_ghosts(block)
+
+    def take_over(self, other: "Integrator") -> None:
+        """Go on from where another one on the same grid has come to."""
+        for (_, own), (_, blocks) in zip(self.arrays().values(), other.arrays().values(), strict=True):
+            own[...] = blocks
+        self.restore(other.numbers())
+        self.set_at = other.set_at
+        self.derive()

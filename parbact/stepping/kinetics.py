@@ -24,10 +24,11 @@ class Kinetics:
         self._names = problem.case.species_names
         self._written = [one.reaction for one in species]
         self.reactions, self._seen = self._written, {}
+        self.proven: set[str] | None = None
         if start_nonnegative is None:
             return
 
-        proven = _proven_nonnegative(problem, start_nonnegative)
+        self.proven = proven = _proven_nonnegative(problem, start_nonnegative)
         clipped = [one.name for one in species if (one.name in proven if one.nonnegative is None else one.nonnegative)]
         slopes = self.jacobian()
         at_zero = self._harmless_near_zero(slopes, [n for n, name in enumerate(self._names) if name in proven])
@@ -41,6 +42,12 @@ class Kinetics:
             self.as_seen(reaction) + total(at_zero[n].get(row, ZERO) * part for n, part in below.items())
             for row, reaction in enumerate(self._written)
         ]
+
+    @property
+    def form(self) -> tuple[object, ...]:
+        """What compiled steps depend on."""
+        roots = [node for one in self.reactions for node in one.parts if node.operation == "^" and self.is_root(node)]
+        return self.reactions, self._seen, roots
 
     def as_seen(self, expression: Expression) -> Expression:
         return expression.replace(self._seen)
@@ -75,7 +82,10 @@ class Kinetics:
             if column in found:
                 low, high = map(float, enclose(slope, ranges))
                 bound[row, column] += (high if row == column else max(-low, high)) if high - low < np.inf else np.inf
-                found[column][row] = number(low + 0.0) if low == high else finite_or_zero(slope.replace(zeros))
+                found[column][row] = finite_or_zero(slope.replace(zeros))
+                if low == high:  # a symbol, so that the form serves for other parameters
+                    self._problem.constants[name := f"#slope {row} {column}"] = low
+                    found[column][row] = symbol(name) if low else ZERO
         kept = [n for n in columns if np.isfinite(bound[:, n]).all() and bound[n, n] <= 0]
         among = bound[np.ix_(kept, kept)]
         if kept and np.linalg.eigvals(among).real.max() > 1e-9 * abs(among).max():

@@ -45,6 +45,10 @@ class ErrorMonitor:
         # Extrapolation about squares the error of the run that is watched.
         self._alarm = _ALARM ** (2 / system.case.time.order)
 
+    def restart(self) -> None:
+        for array in (*self._carried, self._logged, self._sums, self._peaks, self._worst, self._bend):
+            array[...] = 0
+
     def before(self, guess: list[Expression]) -> list[Call]:
         return self._nodes.assign(zip(self._guesses, guess, strict=True), runs=self._runs)
 
@@ -57,7 +61,7 @@ class ErrorMonitor:
         errors, carried = [], [*map(nodes.array, self._carried)]
         for n, species in enumerate(system.case.species):
             row = {m: finite_or_zero(step * slope) for (other, m), slope in slopes.items() if other == n}
-            decay = step * nodes.constant(species.decay)
+            decay = step * system.decay(n)
             damping = ONE / (ONE + 0.5 * abs(decay))
             terms = total((1 / 12 - (m >= n) / 2) * slope * gaps[m] for m, slope in row.items())
             errors.append((terms - 1 / 12 * decay * damping * gaps[n]) * damping)

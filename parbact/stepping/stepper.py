@@ -35,7 +35,7 @@ class Stepper:
         system.start(self._levels[0])
         self._times, self._numbers = np.zeros(MOST_STEPS * substeps + 1), np.zeros(5)
         self._counts, self._faults = np.array([0, 0, -1, 0]), np.full(count, faults.ALL_FINITE)
-        self._shifts, self._decays = np.zeros((count, 2)), [species.decay for species in case.species]
+        self._shifts = np.zeros((count, 2))
         self._stages = {
             n: system.stages.implicit(movement, case.time.scheme, self._shifts[n], case.time.start == "plain")
             for n, movement in system.movers.items()
@@ -52,6 +52,15 @@ class Stepper:
         self._now = 0
         self.last_step: float | None = None
         self.breakdown: Breakdown | None = None
+
+    def restart(self) -> None:
+        self._now, self.last_step, self._levels[1] = 0, None, 0
+        self.system.start(self.state)
+        if self.monitor:
+            self.monitor.restart()
+
+    def forget_factors(self) -> None:
+        self._numbers[STEP] = 0
 
     @property
     def state(self) -> np.ndarray:
@@ -93,7 +102,7 @@ class Stepper:
         numbers, counts = self._numbers, self._counts
         if step != numbers[STEP]:
             numbers[STEP] = step
-            self._shifts[:] = [(1 + decay * step / 2, step / 2) for decay in self._decays]
+            self._shifts[:] = [(1 + decay * step / 2, step / 2) for decay in self.system.decays]
             self._factorise()
             for stage in self._stages.values():
                 if not (stage.walls.vary or stage.walls.are_silent):
@@ -118,7 +127,7 @@ class Stepper:
         latest = list(guess)
 
         def forcing(n: int) -> Expression:
-            reaction, decay = system.kinetics.reactions[n], nodes.constant(system.case.species[n].decay)
+            reaction, decay = system.kinetics.reactions[n], system.decay(n)
             first = nodes.formula(reaction, self._number(START), system.named(old))
             last = nodes.formula(reaction, self._number(END), system.named(latest))
             return 0.5 * step * (first + last) - step * decay * old[n]

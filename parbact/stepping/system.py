@@ -1,6 +1,8 @@
 """A problem made discrete in space, w′ = A w + b − a w + r: what every way of stepping works from."""
 
 import functools
+from collections.abc import Collection, Iterable
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,50 +12,71 @@ from ..jit.program import Program
 from ..linear.lines import LineSolvers
 from ..linear.solve import Solve, Stage, exchange
 from ..linear.stages import Stages
+from ..model.case import Case
 from ..model.expressions.tree import ZERO, Expression
 from ..parallel.reductions import maximum
 from ..parallel.together import root_first, together
 from ..space.initial import set_initial_values
 from .kinetics import Kinetics
 
+T = TypeVar("T")
+
 
 class System:
     """Every method is collective."""
 
-    def __init__(self, problem: Problem, lines: LineSolvers) -> None:
-        self.problem, self.case, self.grid, self.lines = problem, problem.case, problem.grid, lines
+    def __init__(self, problem: Problem, lines: LineSolvers, nonnegative: Collection[str] | None = None) -> None:
+        """`nonnegative` are the species that start so. By default the initial values say."""
+        self.problem, self.grid, self.lines = problem, problem.grid, lines
         self.nodes = Nodes(problem)
         self.stages = Stages(self.nodes, lines)
-        self.kinetics = Kinetics(problem)
-        self.movers = {n: self.stages.movement(species) for n, species in enumerate(self.case.species) if species.moves}
+        self.movers = {n: self.stages.movement(n) for n, species in enumerate(self.case.species) if species.moves}
+        self.decays = problem.derived(lambda: np.array([species.decay for species in self.case.species]))
         self._t = np.zeros(1)
+        self.assume(nonnegative)
+
+    @property
+    def case(self) -> Case:
+        return self.problem.case
+
+    def assume(self, nonnegative: Collection[str] | None) -> None:
+        self.kinetics = Kinetics(self.problem, nonnegative)
 
     def start(self, state: np.ndarray) -> None:
-        """Fill in the initial values, and learn from them which species cannot be negative."""
+        """Fill in the initial values. They say which species cannot be negative, if nothing else has."""
         with together(self.grid.comm):
             set_initial_values(self.problem, state)
-        extremes = maximum(self.grid.comm, [(-block.min(), block.max()) for block in state])
-        pairs = zip(self.case.species_names, extremes, strict=True)
-        self.kinetics = Kinetics(self.problem, [name for name, (below, high) in pairs if below <= 1e-12 * high])
+        if self.kinetics.proven is None:
+            self.assume(self.nonnegative_in(state))
+
+    def nonnegative_in(self, state: np.ndarray) -> set[str]:
+        extremes = maximum(self.grid.comm, [(-block.min(), block.max()) for block in state[:, *self.grid.owned]])
+        return {name for name, (below, high) in self.named(extremes).items() if below <= 1e-12 * high}
 
     def load(self, *programs: Program) -> None:
         for program in programs:
             root_first(self.grid.comm, program.load)
 
-    @functools.cached_property
+    @property
     def fastest_movement(self) -> float:
         """The rate at which the shortest wave dies."""
         return max((sum(movement.rates) for movement in self.movers.values()), default=0.0)
 
-    def named(self, formulas: list[Expression]) -> dict[str, Expression]:
-        return dict(zip(self.case.species_names, formulas, strict=True))
+    def cautions(self) -> list[str]:
+        return [caution for movement in self.movers.values() for caution in movement.cautions()]
+
+    def named(self, for_each_species: Iterable[T]) -> dict[str, T]:
+        return dict(zip(self.case.species_names, for_each_species, strict=True))
+
+    def decay(self, number: int) -> Expression:
+        return self.nodes.array(self.decays[number : number + 1]) if self.decays[number] else ZERO
 
     def reactions(self, formulas: list[Expression], t: np.ndarray) -> list[Expression]:
         """r − a w of each species, from a formula for each."""
         species, nodes = self.named(formulas), self.nodes
         return [
-            nodes.formula(reaction, t, species) - nodes.constant(one.decay) * w
-            for one, reaction, w in zip(self.case.species, self.kinetics.reactions, formulas, strict=True)
+            nodes.formula(reaction, t, species) - self.decay(n) * formulas[n]
+            for n, reaction in enumerate(self.kinetics.reactions)
         ]
 
     @functools.cached_property
@@ -89,9 +112,7 @@ class System:
     def follow_walls(self, state: np.ndarray, t: float) -> None:
         """After a jump, give the value walls their values at t, as the shortest of steps would."""
         for n, movement in self.movers.items():
-            if any(
-                wall.kind == "value" and self.problem.varies_in_time(wall.data) for wall in movement.species.all_walls
-            ):
+            if any(wall.kind == "value" and wall.data.symbols for wall in movement.species.all_walls):
                 walls, (block, program) = self.explicit[n].walls, self._wall_responses[n]
                 block[...] = 0
                 walls.load(walls.sample(t), value=(1,), less=state[n])

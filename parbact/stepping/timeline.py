@@ -34,20 +34,19 @@ class Stops(NamedTuple):
 class Timeline:
     """Collective. Rank 0 decides, since CPUs of different kinds may round differently."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self._ranges = problem, problem.ranges
+    def __init__(self, problem: Problem, set_at: float = -np.inf) -> None:
+        """`set_at` is when a value was last set from outside."""
+        self._problem, self._ranges, self._set_at = problem, problem.ranges, set_at
         self._expressions = [one for species in problem.case.species for one in species.given_in_time]
         self._is_steady = not any(map(problem.varies_in_time, self._expressions))
         self._horizon = 0.0
         self.cover(problem.case.time.end)
 
-    def cover(self, t: float) -> bool:
-        """Know the stops up to t. Says whether they may have changed."""
-        if t <= self._horizon:
-            return False
-        self._horizon = np.inf if self._is_steady else max(t, 2 * self._horizon)
-        self.stops: Stops = on_root(self._problem.grid.comm, self._find)
-        return True
+    def cover(self, t: float) -> None:
+        """Know the stops up to t."""
+        if t > self._horizon:
+            self._horizon = np.inf if self._is_steady else max(t, 2 * self._horizon)
+            self.stops: Stops = on_root(self._problem.grid.comm, self._find)
 
     def stretch_at(self, t: float) -> int:
         return last_by(self.stops.times, t)
@@ -64,7 +63,7 @@ class Timeline:
         for event, times in self._events():
             found[event].append(times)
         landmarks, bends, jumps = (np.unique(np.concatenate(found[event])) for event in Event)
-
+        jumps = np.append(jumps, self._set_at) if self._set_at > 0 else jumps
         frames = np.array(case.frame_times)
         others = np.concatenate([bends, jumps, landmarks] if case.time.tolerance else [bends, jumps])
         others = np.unique(others[others > _MARGIN * scale])

@@ -183,7 +183,7 @@ class WMethod:
         }
         for n, species in enumerate(self.system.case.species):
             if species.decay:
-                entries[n, n] = entries.get((n, n), ZERO) - self._nodes.constant(species.decay)
+                entries[n, n] = entries.get((n, n), ZERO) - self.system.decay(n)
         return entries
 
     def _react_on_walls(self, slopes: np.ndarray, k: list[Expression]) -> list[Call]:
@@ -191,7 +191,7 @@ class WMethod:
         stores = []
         for n, free in enumerate(self._free):
             row = {column: self._sigma * entry for (other, column), entry in self._jacobian.items() if other == n}
-            if row and free is not ONE and not self.system.case.is_flux_form:
+            if row and free is not ONE and self.system.movers[n].has_mass:
                 change = total(entry * k[column] for column, entry in row.items()) / (ONE + abs(row.get(n, ZERO)))
                 stores.append((slopes[n], where(free, k[n], k[n] + change)))
         return self._nodes.assign(stores, runs=runs_of(self.system.grid.on_walls, self.system.grid.shape))

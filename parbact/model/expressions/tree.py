@@ -94,22 +94,24 @@ class Expression:
 _existing: WeakValueDictionary[tuple[object, ...], Expression] = WeakValueDictionary()
 
 
-def _node(operation: str, operands: tuple[Expression, ...], label: str, symbols: frozenset[str]) -> Expression:
-    size = 1 + sum(operand.size for operand in operands)
+def _node(operation: str, operands: tuple[Expression, ...], label: str) -> Expression:
     key = (operation, label, *map(id, operands))
-    return _existing.setdefault(key, Expression(operation, operands, label, symbols, size))
+    if (node := _existing.get(key)) is None:
+        symbols = frozenset([label] if operation == "symbol" else []).union(*(one.symbols for one in operands))
+        node = _existing[key] = Expression(operation, operands, label, symbols, 1 + sum(one.size for one in operands))
+    return node
 
 
 def number(value: float) -> Expression:
-    return _node("number", (), repr(float(value)), frozenset())
+    return _node("number", (), repr(float(value)))
 
 
 def symbol(name: str) -> Expression:
-    return _node("symbol", (), name, frozenset([name]))
+    return _node("symbol", (), name)
 
 
 def apply(operation: str, *operands: Expression) -> Expression:
-    return _node(operation, operands, "", frozenset().union(*(operand.symbols for operand in operands)))
+    return _node(operation, operands, "")
 
 
 def where(test: Expression, if_true: Expression, if_false: Expression) -> Expression:

@@ -90,6 +90,11 @@ def regions_of(case: Case, name: str) -> Regions:
 
 def natural_crs(source: RegionsFile) -> str | None:
     """The file's own projection or, if it is in degrees, an equal-area one around it."""
+    return _natural_crs(source, features.stamp(source.path))
+
+
+@functools.lru_cache(8)
+def _natural_crs(source: RegionsFile, stamp: object) -> str | None:
     stored = read(source)
     if not _is_in_degrees(source, stored):
         return stored.crs

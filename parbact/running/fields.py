@@ -1,0 +1,72 @@
+"""What a solver's state says now: its fields, their totals and their errors. Every function is collective."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, choices
+from ..model.case import rate_symbol
+from ..model.expressions.tree import Expression
+from ..notices import warn
+from ..parallel.norms import norms
+from .solver import Solver
+
+
+def evaluate(solver: Solver, expression: Expression) -> np.ndarray:
+    """An expression of the species and their rates, as a block that is right on this rank's own nodes."""
+    state = solver.integrator.state()
+    fields = solver.system.named(state)
+    if not expression.symbols.isdisjoint(rates := list(map(rate_symbol, fields))):
+        fields |= zip(rates, solver.system.rates(state, solver.t), strict=True)
+    return solver.problem.fill(solver.grid.zeros(), expression, solver.t, fields)
+
+
+def block(solver: Solver, name: str) -> np.ndarray:
+    """Of a species or an extra field. It may be a view, good for this step."""
+    case = solver.problem.case
+    if name not in solver.case.stored_names:
+        raise InputError(f'no species or field "{name}"; {choices(name, solver.case.stored_names)}')
+    if name in case.fields:
+        return evaluate(solver, case.fields[name])
+    return solver.integrator.state()[case.species_names.index(name)]
+
+
+def field(solver: Solver, name: str) -> np.ndarray:
+    """The same on this rank's own nodes, with NaN at sea."""
+    values, mask = block(solver, name)[solver.grid.owned], solver.site.land.mask
+    return values if mask is None else np.where(mask[solver.grid.owned], values, np.nan)
+
+
+def totals(solver: Solver, name: str, regions: str) -> dict[str, float]:
+    shares = solver.site.shares(regions)
+    return dict(zip(shares.names.names, shares.totals(block(solver, name)).tolist(), strict=True))
+
+
+def sample(solver: Solver) -> list[float]:
+    """A row of the result's curves."""
+    case, row = solver.case, [solver.t, *(value for one in solver.statistics() for value in one)]
+    if case.output_regions:
+        row += [value for name in case.stored_names for value in totals(solver, name, case.output_regions).values()]
+    return row
+
+
+def error(solver: Solver, name: str) -> np.ndarray | None:
+    """A species less its exact solution, if the case gives one."""
+    exact = solver.case.species[solver.case.species_names.index(name)].exact
+    return None if exact is None else (block(solver, name) - evaluate(solver, exact))[solver.grid.owned]
+
+
+def species_summary(solver: Solver) -> dict[str, dict[str, Any]]:
+    case, summary, estimates = solver.case, {}, solver.integrator.estimates()
+    for number, (name, now) in enumerate(zip(case.species_names, solver.statistics(), strict=True)):
+        summary[name] = entry = now._asdict()
+        if (errors := error(solver, name)) is not None:
+            sizes = norms(solver.grid, errors, area=solver.site.land.area if case.domain else None)
+            entry |= {f"error_{norm}": size for norm, size in sizes.items()}
+            if not math.isfinite(entry["error_max"]):
+                warn(solver.comm, f"species.{name}.exact is not finite everywhere at t = {solver.t:g}")
+        entry |= {key: values[number] for key, values in estimates.items()}
+        if case.output_regions:
+            entry["regions"] = totals(solver, name, case.output_regions)
+    return summary

@@ -18,7 +18,18 @@ python=${PYTHON:-.venv/bin/python}
 read -ra values <<<"${VALUES:-0.3 0.35 0.4 0.45 0.5}"
 parameter=${PARAMETER:-amplitude}
 value=${values[SLURM_ARRAY_TASK_ID]:?VALUES has no entry for this index}
-result=$parameter-$value.h5
+# The last -o or --output among the arguments begins the result's name.
+output= previous=
+for word; do
+    case $previous in -o | --output) output=$word ;; esac
+    case $word in --output=*) output=${word#*=} ;; -o?*) output=${word#-o} ;; esac
+    previous=$word
+done
+name=$parameter-$value
+plain=${name//[^[:alnum:]._+-]/_}
+# 5/2 and 5*2 must not share a name.
+[[ $plain == "$name" ]] || plain+=-$SLURM_ARRAY_TASK_ID
+result=${output:+${output%.h5}-}$plain.h5
 # Where a site sets KillOnBadExit, the first rank to stop would get the rest killed, and srun would not give 75.
 launch=(srun --kill-on-bad-exit=0 --wait=60 "$python" -m parbact)
 

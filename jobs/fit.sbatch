@@ -16,7 +16,7 @@ export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
 status=0
 # Where a site sets KillOnBadExit, the first rank to stop would get the rest killed, and srun would not give 75.
 srun --kill-on-bad-exit=0 --wait=60 "${PYTHON:-.venv/bin/python}" -m parbact \
-    fit "$@" -o "${FITTED:-fit-$SLURM_JOB_ID.toml}" || status=$?
+    fit -o "${FITTED:-fit-$SLURM_JOB_ID.toml}" "$@" || status=$?
 if ((status == 75)); then
     scontrol requeue "$SLURM_JOB_ID"
 fi

@@ -12,7 +12,14 @@
 set -u
 export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix}
 python=${PYTHON:-.venv/bin/python}
-result=${RESULT:-run-$SLURM_JOB_ID.h5}
+# The last -o or --output among the arguments names the result.
+output= previous=
+for word; do
+    case $previous in -o | --output) output=$word ;; esac
+    case $word in --output=*) output=${word#*=} ;; -o?*) output=${word#-o} ;; esac
+    previous=$word
+done
+result=${output:-${RESULT:-run-$SLURM_JOB_ID.h5}}
 # Where a site sets KillOnBadExit, the first rank to stop would get the rest killed, and srun would not give 75.
 launch=(srun --kill-on-bad-exit=0 --wait=60 "$python" -m parbact)
 

@@ -22,7 +22,7 @@ for word; do
 done
 
 status=0
-"${launch[@]}" sweep "${words[@]}" -o "${TABLE:-sweep-$SLURM_JOB_ID.csv}" || status=$?
+"${launch[@]}" sweep -o "${TABLE:-sweep-$SLURM_JOB_ID.csv}" "${words[@]}" || status=$?
 if ((status == 75)); then
     scontrol requeue "$SLURM_JOB_ID"
 fi

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..domain.points import Point
 from ..domain.site import Site, open_site
 from ..errors import InputError
 from ..inputs.data import Data
@@ -33,8 +34,11 @@ def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
         with open_site(case, team) as site:
             if case.output_regions:
                 site.shares(case.output_regions)
-            system = System(site.problem(case), LineSolvers(site.grid, "reduced"))
+            system = System(site.problem(site.as_stepped(case)), LineSolvers(site.grid, "reduced"))
             system.start(site.grid.zeros(len(case.species)))
+            for name, source in case.observations.items():
+                if source.at:
+                    Point(system.problem, source.at, f"observations.{name}.at")
             for caution in system.cautions():
                 warn(team, caution)
             return _steps(case, Timeline(system.problem).stops.times) | _matchings(site.data) | _land(site, system)

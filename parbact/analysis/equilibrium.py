@@ -37,7 +37,7 @@ class Root(NamedTuple):
 
 
 def _whole_jacobian(solver: Solver) -> Jacobian:
-    return Jacobian(solver, {species.name: species.reaction for species in solver.case.species})
+    return Jacobian(solver, {species.name: species.reaction for species in solver.problem.case.species})
 
 
 class RootFinder:

@@ -13,6 +13,7 @@ from typing import Any
 from ..inputs.data import checksums
 from ..model.case import Case
 from ..results.paths import Claim, checkpoint_path, claim_output, draft_path
+from ..results.spreadsheet import as_text, write_rows
 
 MEASURES = ("peak", "peak_time", "total", "min", "max")
 
@@ -51,9 +52,11 @@ class Ledger:
 
     def _read(self) -> None:
         whole_lines = self.path.read_text("utf-8-sig", errors="replace").rpartition("\n")[0]
-        rows = {tuple(row[: len(self._combinations[0])]): row for row in csv.reader(io.StringIO(whole_lines))}
+        rows = {
+            tuple(map(as_text, row[: len(self._combinations[0])])): row for row in csv.reader(io.StringIO(whole_lines))
+        }
         for number, parameters in enumerate(self._combinations):
-            row = rows.get(tuple(map(str, parameters.values())), [])
+            row = rows.get(tuple(as_text(str(value)) for value in parameters.values()), [])
             if len(row) == len(self._header):
                 outcome, *cells, error = row[len(parameters) :]
                 values = iter(cells)
@@ -76,7 +79,7 @@ class Ledger:
     def add(self, number: int, run: dict[str, Any]) -> None:
         self.runs[number] = run
         with self.path.open("a", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerow(self._row(run))
+            write_rows(file, [self._row(run)], "\r\n")
         checkpoint_path(run_path(self.path, number)).unlink(missing_ok=True)
 
     def discard_checkpoints(self) -> None:
@@ -85,7 +88,7 @@ class Ledger:
     def rewrite(self) -> None:
         """In the order of the combinations, which is the same however the runs were shared out."""
         with draft_path(self.path).open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([self._header, *(self._row(self.runs[n]) for n in sorted(self.runs))])
+            write_rows(file, [self._header, *(self._row(self.runs[n]) for n in sorted(self.runs))], "\r\n")
         os.replace(draft_path(self.path), self.path)
 
 

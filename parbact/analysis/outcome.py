@@ -108,7 +108,7 @@ class Fate(Hook):
     def _small_outbreaks_grow(self) -> bool | None:
         """None where the linearised equations do not say."""
         solver = self._solver
-        jacobian, state = Jacobian(solver, infected_reactions(solver.case)), disease_free_state(solver)
+        jacobian, state = Jacobian(solver, infected_reactions(solver.problem.case)), disease_free_state(solver)
         if source_of_infection(solver, state) or not jacobian.evaluate(state):
             return None
         sign = -1 if jacobian.bound < 0 else growth_sign(balanced(jacobian))[0]
@@ -118,7 +118,7 @@ class Fate(Hook):
     def _small_ones_do_best(self) -> bool:
         """Whether no derivative of a reaction is ever larger than at zero, so the linear equations bound the rest."""
         solver = self._solver
-        jacobian, state = Jacobian(solver, infected_reactions(solver.case)), disease_free_state(solver)
+        jacobian, state = Jacobian(solver, infected_reactions(solver.problem.case)), disease_free_state(solver)
         if not (jacobian.evaluate(state) and jacobian.cooperative):
             return False
         at_zero = {place: entry + 1e-12 * abs(entry) for place, entry in jacobian.entries.items()}
@@ -131,7 +131,7 @@ class Fate(Hook):
         return True
 
     def _is_cooperative(self) -> bool:
-        jacobian = Jacobian(self._solver, infected_reactions(self._solver.case))
+        jacobian = Jacobian(self._solver, infected_reactions(self._solver.problem.case))
         state = self._solver.integrator.state().copy()
         for block in state:
             self._solver.grid.fill_ghosts(block)  # extrapolation leaves them out

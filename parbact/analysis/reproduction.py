@@ -38,7 +38,7 @@ def r0(
             state = disease_free_state(solver)
             if source := source_of_infection(solver, state):
                 warn(team, f"{source} does not stay at zero by itself; if it is not infected, put it in disease_free")
-            linear = balanced(_jacobian(solver, state, infected_reactions(case)))
+            linear = balanced(_jacobian(solver, state, infected_reactions(solver.problem.case)))
             growth_rate, mode = leading_mode(linear, _TOLERANCE)
             answer: dict[str, Any] = {"r0": _reproduction_number(solver, state, linear), "growth_rate": growth_rate}
             if store:
@@ -54,7 +54,7 @@ def infected_reactions(case: Case) -> dict[str, Expression]:
 
 
 def disease_free_state(solver: Solver) -> np.ndarray:
-    case = solver.case
+    case = solver.problem.case
     state = solver.grid.zeros(len(case.species))
     for name, expression in case.disease_free.items():
         solver.problem.fill(state[case.species_names.index(name)], expression, 0.0)
@@ -91,7 +91,7 @@ def _jacobian(solver: Solver, state: np.ndarray, reactions: dict[str, Expression
 
 def _reproduction_number(solver: Solver, state: np.ndarray, whole: Linearisation) -> float | None:
     """With L = F − V and F the new infections, F/R0 − V has the eigenvalue zero: R0 is an eigenvalue of V⁻¹F."""
-    case = solver.case
+    case = solver.problem.case
     if not case.new_infections:
         return None
     reactions = infected_reactions(case)

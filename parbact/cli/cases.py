@@ -5,7 +5,7 @@ import tomllib
 from argparse import ArgumentParser, Namespace
 
 from ..errors import InputError, choices
-from ..model.files import built_in_cases
+from ..model.files import BUILT_IN_PREFIX, built_in_cases
 from .session import Session
 
 
@@ -25,5 +25,5 @@ def execute(arguments: Namespace, session: Session) -> None:
         raise InputError(f'no built-in case "{arguments.name}"; {choices(arguments.name, paths)}')
     path = paths[arguments.name]
     # The copy will be saved elsewhere, and must still find the case's data.
-    text = re.sub(r'(?<=\bfile = )"([^"]+)"', lambda file: f"'{path.parent / file[1]}'", path.read_text("utf-8"))
+    text = re.sub(r'(?<=\bfile = )"([^"]+)"', rf'"{BUILT_IN_PREFIX}\1"', path.read_text("utf-8"))
     session.report({"name": arguments.name, "toml": text}, text.rstrip())

@@ -11,6 +11,8 @@ from ..model.places import projection
 from ..parallel.grid import along
 from .problem import Problem
 
+_NEAR = 1e6  # metres. Two numbers that as degrees lie this near the grid are not its own coordinates by chance
+
 
 class Point:
     """Interpolation is cubic for the compact scheme and linear for the flux form, from nodes on land. Collective."""
@@ -18,13 +20,12 @@ class Point:
     def __init__(self, problem: Problem, at: Sequence[float], key: str) -> None:
         self._problem, case, grid = problem, problem.case, problem.grid
 
-        def is_on_grid(point: Sequence[float]) -> bool:
-            return all(axis.low <= place <= axis.high for axis, place in zip(grid.axes, point, strict=True))
-
-        if case.crs and projection.may_be_degrees(*at):
-            projected = [float(one) for one in projection.transform(projection.DEGREES, case.crs, *at)]
-            at = projected if is_on_grid(projected) else at
-        if not is_on_grid(at):
+        walls = [(axis.low, axis.high) for axis in grid.axes]
+        if case.crs and projection.degrees_on(case.crs, walls, *at):
+            at = [float(one) for one in projection.transform(projection.DEGREES, case.crs, *at)]
+        elif case.crs and any(projection.degrees_on(case.crs, walls, a, b, _NEAR) for a, b in (at, at[::-1])):
+            raise case.error(key, "as [longitude, latitude], in that order, it is outside the grid")
+        if not all(low <= place <= high for (low, high), place in zip(walls, at, strict=True)):
             raise case.error(key, "it is outside the grid" + ("; give [longitude, latitude]" if case.crs else ""))
         by_axis = [
             along(

@@ -144,7 +144,7 @@ class Problem:
         )
         if known_as == name:
             return (1 - share) * before + share * after
-        return (after - before) / (curve.times[row + 1] - curve.times[row])
+        return 0.0 if curve.is_stepped else (after - before) / (curve.times[row + 1] - curve.times[row])
 
     def fill(
         self, block: np.ndarray, expression: Expression, t: float, fields: Mapping[str, np.ndarray] = {}

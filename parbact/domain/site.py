@@ -1,15 +1,18 @@
 """A case's domain, regions and data on one grid. Every method is collective."""
 
-from collections.abc import Callable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..inputs.data import Data
 from ..inputs.data_error import DataError, reading
-from ..inputs.tables.by_region import match
-from ..model.case import DEGREE_NAMES, Case, MapFile, SeriesFile, VaryingMapFile
+from ..inputs.tables.by_region import regional_values
+from ..model.case import DEGREE_NAMES, Case, MapFile, VaryingMapFile
+from ..model.expressions.tree import Expression
 from ..model.places import projection
 from ..model.places.polygons import regions_of
 from ..notices import notify, warn
@@ -17,10 +20,14 @@ from ..parallel.grid import Grid, along
 from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
-from .land import outline
+from .land import outline, people
 from .land.cells import Land
 from .land.shares import Shares, Spreading
 from .problem import Problem, VaryingMap
+from .sharing import PEOPLE, as_stepped, goes_with_people
+
+if TYPE_CHECKING:
+    from .maps.reader import RasterReader
 
 
 class Site:
@@ -29,7 +36,8 @@ class Site:
     def __init__(self, case: Case, data: Data, grid: Grid) -> None:
         self._case, self.data, self.grid = case, data, grid
         self._shares: dict[str, Shares] = {}
-        self._spreadings: dict[str, Spreading] = {}
+        self._people: dict[str, np.ndarray] = {}
+        self._spreadings: dict[tuple[object, ...], Spreading] = {}
         with together(grid.comm):
             _refuse_a_grid_in_degrees(case)
             self.land = Land(case, grid)
@@ -45,7 +53,7 @@ class Site:
             if isinstance(source, MapFile):
                 self._read_map(name, source)
             elif source.regions:
-                self._spread(name, source.regions, source.counts, isinstance(source.fill, float))
+                self._spread(name)
         self._place_degrees()
 
     @contextmanager
@@ -58,7 +66,7 @@ class Site:
         """Whether a case is the same in all that is held here."""
 
         def held(one: Case) -> tuple[object, ...]:
-            return one.geometry, one.data, one.regions, one.space_order, one.free_names, one.time.end
+            return one.geometry, one.data, one.regions, one.weights, one.space_order, one.free_names, one.time.end
 
         return held(case) == held(self._case)
 
@@ -73,37 +81,91 @@ class Site:
             self._shares[regions] = shares
         return self._shares[regions]
 
+    def people(self, regions: str) -> np.ndarray:
+        """The regions' shares of their nodes, by the people in them."""
+        if regions not in self._people:
+            shares, name = self.shares(regions), str(self._case.weights[regions])
+            source = self._case.data[name]
+            if isinstance(source, MapFile):
+                self._people[regions] = self._reader(name).people_in(shares, source)
+            else:
+                own = self.shares(str(source.regions))
+                densities = (self.data.by_region[name][:-1] * own.densities(source.counts)).clip(0)
+                self._people[regions] = people.from_table(shares, own, densities)
+        return self._people[regions]
+
+    def totals(self, case: Case, regions: str, of: Expression) -> Callable[[np.ndarray], np.ndarray]:
+        """What gives the totals by region of blocks that hold an expression, or its sum over time."""
+        shares = self.people(regions) if goes_with_people(case, regions, of) else None
+        return functools.partial(self.shares(regions).totals, shares=shares)
+
+    def as_stepped(self, case: Case, counting: bool = False) -> Case:
+        regions = {name: source.regions for name, source in case.data.items() if not isinstance(source, MapFile)}
+        regions |= {name: regional_values(case, name)[0] for name in case.regional_parameters}
+        known = {name: one for name, one in regions.items() if one}
+        return as_stepped(case, known, (lambda name: self.shares(name).depth) if counting else None)
+
     def maps(self, case: Case) -> dict[str, np.ndarray]:
-        """The site's own, and a case's parameters by region."""
-        by_region = {name: self._parameter(case, name, values) for name, values in case.regional_parameters.items()}
-        return self._maps | by_region
+        """The site's own, and those of the values by region of a case as it is stepped."""
+        expressions = [one for species in case.species for one in (species.initial, species.reaction)]
+        expressions += [*case.fields.values(), *case.new_infections.values(), *case.disease_free.values()]
+        variants = {name for one in expressions for name in one.symbols if "@" in name}
+        maps = dict(self._maps)
+        for known_as in sorted({*variants, *case.regional_parameters}):
+            if known_as.partition("@")[0] not in case.data:
+                maps[known_as] = self._parameter(case, known_as)
+            elif known_as not in {*self._maps, *self._varying}:
+                self._spread(known_as)
+        return self._maps | maps
 
     def problem(self, case: Case) -> Problem:
-        return Problem(case, self.grid, self.land, self.maps(case), self._curves, self._varying)
+        return Problem(case, self.grid, self.land, self.maps(case), dict(self._curves), dict(self._varying))
 
-    def _read_map(self, name: str, source: MapFile) -> None:
+    def _reader(self, name: str) -> "RasterReader":
         from .maps.reader import RasterReader
 
-        reader = RasterReader(self._case, name, self.grid, self.land)
+        return RasterReader(self._case, name, self.grid, self.land)
+
+    def _read_map(self, name: str, source: MapFile) -> None:
+        reader = self._reader(name)
         if isinstance(source, VaryingMapFile):
             self._varying[name], self._curves[name] = reader.varying(source, self.data.curves[name])
-            return
-        self._maps[name], warning = reader.fixed(source)
-        if warning and name not in self.data.warned_of:
-            self.data.warned_of.add(name)
-            warn(self.grid.comm, f"data.{name}: {source.path}: {warning}")
-
-    def _spread(self, name: str, regions: str, counts: bool, has_fill: bool) -> None:
-        shares, is_series = self.shares(regions), isinstance(self._case.data[name], SeriesFile)
-        values = self.data.curves[name].values if is_series else self.data.by_region[name]
-        with together(self.grid.comm), reading(self._case, name):
-            spread = shares.spreading(counts, has_fill)
-            if counts:
-                self._account_for(name, shares, np.atleast_2d(values).any(axis=0)[: len(shares.areas)])
-        if is_series:
-            self._varying[name] = VaryingMap(_rows_of(spread, values), spread)
         else:
-            self._maps[name] = spread(values)
+            self._maps[name] = reader.fixed(source)
+        for warning in filter(None, reader.warnings if name not in self.data.warned_of else ()):
+            warn(self.grid.comm, f"data.{name}: {source.path}: {warning}")
+        if any(reader.warnings):
+            self.data.warned_of.add(name)
+
+    def _spreading(self, regions: str, variant: str, counts: bool = False, has_fill: bool = False) -> Spreading:
+        """`variant` follows the @ in a symbol. The plain one comes first, and may raise on this rank alone."""
+        if (key := (regions, variant, counts, has_fill)) not in self._spreadings:
+            shares = self.shares(regions)
+            if not variant:
+                found = shares.spreading(counts, has_fill)
+            elif variant == PEOPLE:
+                found = shares.reweighted(self._spreading(regions, "", counts, has_fill), self.people(regions))
+            else:
+                found = shares.of_layer(self._spreading(regions, "", counts, has_fill), int(variant), counts)
+            self._spreadings[key] = found
+        return self._spreadings[key]
+
+    def _spread(self, known_as: str) -> None:
+        name, _, variant = known_as.partition("@")
+        source = self._case.data[name]
+        assert not isinstance(source, MapFile) and source.regions
+        values = self.data.curves[name].values if source.varies_in_time else self.data.by_region[name]
+        shares, way = self.shares(source.regions), (source.counts, isinstance(source.fill, float))
+        with together(self.grid.comm), reading(self._case, name):
+            self._spreading(source.regions, "", *way)
+            if source.counts and not variant:
+                self._account_for(name, shares, np.atleast_2d(values).any(axis=0)[: len(shares.areas)])
+        spread = self._spreading(source.regions, variant, *way)
+        if source.varies_in_time:
+            self._varying[known_as] = VaryingMap(lambda row: spread(values[row]), spread)
+            self._curves[known_as] = self._curves[name]
+        else:
+            self._maps[known_as] = spread(values)
 
     def _extent(self, regions: str) -> str:
         (west, east), (south, north) = regions_of(self._case, regions).bounds
@@ -125,16 +187,16 @@ class Site:
                 more = f", like {len(regions) - 1} more," if len(regions) > 1 else ""
                 notify(self.grid.comm, f'data.{name}: "{shares.names.names[regions[0]]}"{more} {fate}')
 
-    def _parameter(self, case: Case, name: str, by_name: Mapping[str, float]) -> np.ndarray:
-        regions, values = regional_values(case, name, by_name)
-        if regions not in self._spreadings:
-            shares = self.shares(regions)
-            with together(self.grid.comm):
-                try:
-                    self._spreadings[regions] = shares.spreading(counts=False, has_fill=False)
-                except DataError as error:
-                    raise case.error(f"parameters.{name}", str(error).partition(";")[0]) from None
-        return self._spreadings[regions](values)
+    def _parameter(self, case: Case, known_as: str) -> np.ndarray:
+        name, _, variant = known_as.partition("@")
+        regions, values = regional_values(case, name)
+        self.shares(regions)
+        with together(self.grid.comm):
+            try:
+                self._spreading(regions, "")
+            except DataError as error:
+                raise case.error(f"parameters.{name}", str(error).partition(";")[0]) from None
+        return self._spreading(regions, variant)(values)
 
     def _place_degrees(self) -> None:
         case, grid = self._case, self.grid
@@ -160,32 +222,6 @@ def open_site(case: Case, comm: MPI.Comm) -> Iterator[Site]:
     data = Data(case, comm)
     with closing(grid_for(case, comm)) as grid:
         yield Site(case, data, grid)
-
-
-def regional_values(case: Case, name: str, by_name: Mapping[str, float]) -> tuple[str, np.ndarray]:
-    """The regions that a parameter's table names most of, and its value in each."""
-    names = {key: regions_of(case, key).names for key in case.regions}
-    key = max(
-        names, key=lambda key: sum(names[key].find(one) is not None for one in by_name) - len(names[key].names) / 1e6
-    )
-    try:
-        places, matching = match(names[key], list(by_name), key, may_lack=False)
-        if matching.strays:
-            raise DataError(f'"{matching.strays[0]}" is none of the regions "{key}"')
-    except (DataError, ValueError) as error:
-        raise case.error(f"parameters.{name}", str(error)) from None
-    return key, np.array(list(by_name.values()))[[places[region] for region in sorted(places)]]
-
-
-def respelt(case: Case, name: str, by_name: Mapping[str, float]) -> dict[str, float]:
-    """New values for a parameter by region, under the spellings that the case has for those regions."""
-    names = regions_of(case, regional_values(case, name, case.regional_parameters[name])[0]).names
-    spellings = {names.find(one): one for one in case.regional_parameters[name]}
-    return {spellings.get(names.find(str(one)), one): value for one, value in by_name.items()}
-
-
-def _rows_of(spread: Spreading, values: np.ndarray) -> Callable[[int], np.ndarray]:
-    return lambda row: spread(values[row])
 
 
 def _refuse_a_grid_in_degrees(case: Case) -> None:

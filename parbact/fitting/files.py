@@ -1,10 +1,11 @@
 """The files of a fit and of a forecast."""
 
-import csv
 import io
+import itertools
 import json
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..errors import InputError, RunError
 from ..inputs.tables.dates import read_origin
 from ..model.case import Case, Observation
 from ..results.paths import Claim, InUse, draft_path
+from ..results.spreadsheet import write_rows
 
 
 def claim(case: Case, path: Path, beside: Sequence[Path], overwrite: bool) -> Claim:
@@ -43,9 +45,8 @@ def write(path: Path, text: str) -> None:
 
 def write_table(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     rows, text = list(rows), io.StringIO()
-    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
+    headings = list(dict.fromkeys(key for row in rows for key in row))
+    write_rows(text, itertools.chain([headings], ([row.get(key, "") for key in headings] for row in rows)))
     write(path, text.getvalue())
 
 
@@ -95,3 +96,36 @@ class Notebook:
 
     def discard(self) -> None:
         self._path.unlink(missing_ok=True)
+
+
+class Journal:
+    """The runs that a forecast has made, by their numbers, in a hidden file beside its output that only grows."""
+
+    def __init__(self, output: Path, identity: str) -> None:
+        self._path, self._identity = output.with_name(f".{output.name}.draws"), identity
+        self.runs: dict[int, np.ndarray] = {}
+        self._length = 0  # of what is whole in the file
+        with suppress(OSError, ValueError, EOFError), self._path.open("rb") as file:
+            is_ours = file.readline(200) == f"{identity}\n".encode()
+            while is_ours:
+                record = np.load(file, allow_pickle=False)
+                self.runs[int(record[0])], self._length = record[1:], file.tell()
+        self.has_begun = bool(self.runs)
+
+    def add(self, number: int, values: np.ndarray) -> None:
+        try:
+            with self._path.open("ab") as file:
+                file.truncate(self._length)
+                file.write(b"" if self._length else f"{self._identity}\n".encode())
+                file.write(_as_npy(np.r_[number, values]))
+            self._length = self._path.stat().st_size
+        except OSError as error:
+            raise RunError(f"cannot write {self._path}: {error.strerror}") from None
+
+    def discard(self) -> None:
+        self._path.unlink(missing_ok=True)
+
+
+def _as_npy(values: np.ndarray) -> bytes:
+    np.save(buffer := io.BytesIO(), values)
+    return buffer.getvalue()

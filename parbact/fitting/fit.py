@@ -164,7 +164,11 @@ class _Search:
             so_far = self._case.replace({"fitted.names": False}).replace(
                 {**self._unknowns.overrides(best.vector[: len(self._unknowns.names)]), **unfinished}
             )
-            files.write(self._path, "# The best point so far of a fit that has not finished.\n" + so_far.to_toml())
+            files.write(
+                self._path,
+                "# The best point so far of a fit that has not finished.\n"
+                + so_far._document.to_toml(self._path.parent),
+            )
             if self._progress:
                 self._progress(self._runs.count, best.log_likelihood)
 

@@ -1,5 +1,7 @@
 """Forecasts from a fitted case: runs for draws of its parameters, and the noise on top."""
 
+import hashlib
+import math
 import os
 from collections.abc import Callable, Mapping
 from contextlib import closing
@@ -9,12 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, ParbactError, RunError, Stopped
+from ..inputs.tables.observed import Observed
 from ..likelihood.score import Score
+from ..model import limits, needs
 from ..model.case import Case
 from ..notices import notify, warn
 from ..parallel.runtime import MPI
 from ..pictures.bands import CountCurves
 from ..running.pool import Pool
+from ..version import __version__
 from . import files
 from .fit import time_of
 from .report import picture
@@ -23,7 +28,6 @@ from .unknowns import Unknowns
 
 _QUANTILES = {"median": 0.5, "low_50": 0.25, "high_50": 0.75, "low_95": 0.025, "high_95": 0.975}
 _NOISES = 2000  # draws of the noise in all, shared among the runs
-_AT_ONCE = 32  # runs for each rank, between two reports of progress
 
 
 def forecast(
@@ -59,13 +63,34 @@ def forecast(
         runs = Runs(case, pool)
 
         def work() -> dict[str, Any]:
-            with closing(files.claim(case, path, [path.with_suffix(".png")], overwrite)):
+            _require_periods(case, runs.tables, draws * (2 if change else 1))
+            identity = repr([case.to_toml(), runs.checksums, change, draws, __version__])
+            journal = files.Journal(path, hashlib.sha256(identity.encode()).hexdigest())
+            with closing(files.claim(case, path, [path.with_suffix(".png")], overwrite or journal.has_begun)):
                 try:
-                    return _Forecast(case, comm, runs, draws, change, progress).write(path)
+                    answer = _Forecast(case, comm, runs, draws, change, progress, journal).write(path)
                 except Interrupted:
-                    raise Stopped("stopped on a signal, with nothing written", {}) from None
+                    raise Stopped("stopped on a signal. The same command goes on from the runs made so far") from None
+                journal.discard()
+            return answer
 
         return runs.lead(work)
+
+
+def _require_periods(case: Case, tables: Mapping[str, Observed], runs: int) -> None:
+    end = case.time.end
+    for name, table in tables.items():
+        rows = end / table.period
+        if rows > limits.PERIODS or 8 * rows * len(table.columns) * runs > needs.host_memory() / 2:
+            raise InputError(
+                f"t = {end:g} lies {rows:,.0f} periods of {name} ahead, too many to keep; give an earlier end, or"
+                " fewer draws"
+            )
+        if not len(table.continued(end).times):
+            raise InputError(
+                f"the forecast ends at t = {end:g}, before the first period of {name} does, which is {table.period:g}"
+                " long"
+            )
 
 
 def _require_same_tables(case: Case, changed: Case) -> None:
@@ -90,7 +115,9 @@ class _Forecast:
         count: int,
         change: Mapping[str, Any] | None,
         progress: Callable[[float, float], None] | None,
+        journal: files.Journal,
     ) -> None:
+        self._journal = journal
         self._case, self._comm, self._runs, self._progress = case, comm, runs, progress
         self._unknowns, self._random, self._total = Unknowns(case), np.random.default_rng(0), count * (1 + bool(change))
         self._tables = {name: table.continued(case.time.end) for name, table in runs.tables.items()}
@@ -98,9 +125,10 @@ class _Forecast:
         if not case.fitted.get("converged"):
             warn(comm, "the fit that this forecast rests on did not converge")
         centre = runs.one(Request({}, self._tables, may_warn=True))
+        self._warn_of_changes(centre)
         if change:
             runs.one(Request(change, self._tables))
-        for name in {key.removeprefix("parameters.") for key in change or ()} & case.unknowns.keys():
+        for name in filter(lambda name: _is_given(case, change or {}, name), case.unknowns):
             warn(
                 comm,
                 f"{name} was fitted, so the change gives all its draws one value, and what is averted is the less"
@@ -113,6 +141,30 @@ class _Forecast:
             if isinstance(outcome, ParbactError):
                 raise RunError(f"with the change, a run failed: {outcome}")
             self._changed.append(outcome)
+
+    def _warn_of_changes(self, centre: Outcome) -> None:
+        case, advice = self._case, "so the fit may no longer hold. Fit the case again"
+        try:
+            keys = self._runs.fingerprints.changed_since(case.fitted.get("read", {}))
+            then = float(case.fitted["log_likelihood"])
+        except (AttributeError, KeyError, TypeError, ValueError):
+            raise case.error("fitted", "it is not as the fit wrote it; fit the case again") from None
+        for key in keys:
+            warn(self._comm, f"{key}: values that the fit read from {case.files[key]} have changed, {advice}")
+        # This also sees a case that was edited, and serves for older fits, which kept no digests.
+        now = self._log_likelihood(centre)
+        rows = sum(np.isfinite(table.until(self._until).values).sum() for table in self._tables.values())
+        if (
+            case.time.end >= self._until
+            and case.fitted.get("rows", rows) == rows
+            and not keys
+            and not abs(now - then) < 2 + 1e-4 * abs(then)
+        ):
+            warn(
+                self._comm,
+                f"the log-likelihood was {then:,.1f} in the fit and is {now:,.1f} now: the case, a file or parbact"
+                f" has changed, {advice}",
+            )
 
     def _read_fit(self, fitted: Mapping[str, Any]) -> None:
         count = len(self._unknowns.names)
@@ -137,17 +189,30 @@ class _Forecast:
         return sum(score.log_densities(outcome.expected[name]).sum() for name, score in scores.items())
 
     def _run(self, vectors: np.ndarray, change: Mapping[str, Any] | None = None) -> list[Outcome | ParbactError]:
-        outcomes, at_once = [], _AT_ONCE * self._comm.size
-        requests = [
-            Request(self._unknowns.overrides(one), self._tables, None, self._most_steps, change=change)
-            for one in vectors
-        ]
-        for start in range(0, len(requests), at_once):
-            outcomes += self._runs(requests[start : start + at_once])
-            self._done += len(requests[start : start + at_once])
+        first, journal, shapes = (
+            self._done,
+            self._journal,
+            {name: table.values.shape for name, table in self._tables.items()},
+        )
+        ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+        outcomes: dict[int, Outcome | ParbactError] = {}
+        for n in range(len(vectors)):
+            if (values := journal.runs.pop(first + n, None)) is not None:
+                parts = zip(shapes.items(), np.split(values, ends[:-1]), strict=True)
+                outcomes[n] = Outcome({name: part.reshape(shape) for (name, shape), part in parts}, None, 0)
+        left = [n for n in range(len(vectors)) if n not in outcomes]
+        self._done += len(outcomes)
+
+        def keep(place: int, outcome: Outcome | ParbactError) -> None:
+            outcomes[left[place]], self._done = outcome, self._done + 1
+            if isinstance(outcome, Outcome):
+                journal.add(first + left[place], np.concatenate([outcome.expected[name].ravel() for name in shapes]))
             if self._progress:
                 self._progress(self._done, max(self._total, self._done))
-        return outcomes
+
+        overrides = (self._unknowns.overrides(vectors[n]) for n in left)
+        self._runs([Request(one, self._tables, None, self._most_steps, change=change) for one in overrides], keep)
+        return [outcomes[n] for n in range(len(vectors))]
 
     def _plausible_draws(self, count: int, best: float) -> tuple[np.ndarray, list[Outcome]]:
         """A ridge of the likelihood may curve. A draw that has left it moves halfway to the fit, until it is back."""
@@ -174,29 +239,36 @@ class _Forecast:
             raise RunError("runs fail, or explain the counts badly, even very near the fit; fit the case again")
         return unknowns.start + offsets, [kept[n] for n in range(count)]
 
+    def _drawn(self, name: str, columns: slice, score: Score, ahead: int) -> tuple[dict[str, Any], dict[str, Any]]:
+        """For some of a table's columns: the quantiles in each row, and each draw's sums."""
+        repeats = -(-_NOISES // len(self._outcomes))
+        raw = np.array([outcome.expected[name][:, columns] for outcome in self._outcomes] * repeats)
+        drawn, expected = score.simulate(self._random, raw)
+        quantiles = dict(zip(_QUANTILES, np.quantile(drawn, list(_QUANTILES.values()), axis=0), strict=True))
+        sums = {"total": drawn.sum(axis=(1, 2)), "ahead": drawn[:, ahead:].sum(axis=(1, 2))}
+        if self._changed:
+            changed = np.array([outcome.expected[name][:, columns] for outcome in self._changed] * repeats)
+            # What `track` corrects, it corrects alike with and without the change.
+            averted = (raw - changed) * (expected / np.maximum(raw, score.noise.least) if score.source.track else 1)
+            for key in ("median", "low_95", "high_95"):
+                quantiles[f"averted_{key}"] = np.quantile(averted, _QUANTILES[key], axis=0)
+            quantiles["changed"], sums["averted"] = np.median(expected - averted, axis=0), averted.sum(axis=(1, 2))
+        return quantiles, sums
+
     def write(self, path: Path) -> dict[str, Any]:
         entries, bands = {}, []
         rows: list[dict[str, Any]] = []
         for name, score in self._scores.items():
-            table, repeats = score.observed, -(-_NOISES // len(self._outcomes))
-            raw = np.array([outcome.expected[name] for outcome in self._outcomes] * repeats)
-            drawn, expected = score.simulate(self._random, raw)
-            columns = {
-                "counted": table.values,
-                **dict(zip(_QUANTILES, np.quantile(drawn, list(_QUANTILES.values()), axis=0), strict=True)),
+            table, ahead = score.observed, np.flatnonzero(score.is_seen.any(axis=1)).max(initial=-1) + 1
+            found = [
+                self._drawn(name, columns, part, ahead)
+                for columns, part in score.in_parts(max(_NOISES, len(self._outcomes)))
+            ]
+            columns = {"counted": table.values} | {
+                key: np.hstack([one[key] for one, _ in found]) for key in found[0][0]
             }
-            ahead = np.flatnonzero(score.is_seen.any(axis=1)).max(initial=-1) + 1
-            entries[name] = {"total": _summed(drawn), "ahead": _summed(drawn[:, ahead:])}
-            other = None
-            if self._changed:
-                changed = np.array([outcome.expected[name] for outcome in self._changed] * repeats)
-                # What `track` corrects, it corrects alike with and without the change.
-                averted = (raw - changed) * (expected / np.maximum(raw, score.noise.least) if score.source.track else 1)
-                columns |= {
-                    f"averted_{key}": np.quantile(averted, _QUANTILES[key], axis=0)
-                    for key in ("median", "low_95", "high_95")
-                }
-                entries[name]["averted"], other = _summed(averted), np.median(expected - averted, axis=0)
+            entries[name] = {key: _range(np.sum([one[key] for _, one in found], axis=0)) for key in found[0][1]}
+            other = columns.pop("changed", None)
             rows += files.table_rows(
                 name, score.source, table.times, table.columns, columns, np.ones(table.values.shape, bool)
             )
@@ -221,8 +293,11 @@ class _Forecast:
         return {"output": str(path), "picture": drawing, "observations": entries}
 
 
-def _summed(draws: np.ndarray) -> dict[str, float]:
-    """Over all periods and regions."""
-    return dict(
-        zip(("median", "low", "high"), np.quantile(draws.sum(axis=(1, 2)), (0.5, 0.025, 0.975)).tolist(), strict=True)
-    )
+def _range(sums: np.ndarray) -> dict[str, float]:
+    return dict(zip(("median", "low", "high"), np.quantile(sums, (0.5, 0.025, 0.975)).tolist(), strict=True))
+
+
+def _is_given(case: Case, change: Mapping[str, Any], parameter: str) -> bool:
+    """Whether a change sets a parameter, for all regions or for some, however the key is spelt."""
+    keys = [case._document._resolve(key, isinstance(value, Mapping)) for key, value in change.items()]
+    return any(key[:2] == ("parameters", parameter) for key in keys) or parameter in change.get("parameters", ())

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from ..errors import ParbactError
 from ..likelihood.score import TRACK_BOUNDS, Score
@@ -34,7 +35,11 @@ class Objective:
         )
         self._outcomes: dict[bytes, Outcome | ParbactError] = {}
         self._nudged: tuple[bytes, list[tuple[float, Expected]]] = b"", []
-        self._most_steps = np.inf
+        self._most_steps, self._nudge = np.inf, _NUDGE
+        self.may_have_kinks = unknowns.may_have_kinks
+        # The unknowns of the noise are held at their estimate by residuals of their own, which have its curvature.
+        self._of_noise = np.flatnonzero(unknowns.of_noise)
+        self._held_at, self._hold = unknowns.start[self._of_noise], np.eye(len(self._of_noise))
 
     def _request(self, vector: np.ndarray, steps: np.ndarray | None = None) -> Request:
         tables = {name: score.observed for name, score in self.scores.items()}
@@ -56,27 +61,59 @@ class Objective:
     def settle(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
         """Estimate the noise here. Gives the vector with the tracks' numbers, and the log-likelihood."""
         expected = self.outcome(vector).expected
+        vector = self._settle_dispersions(vector, expected) if len(self._of_noise) else vector
         found = sum(score.settle(expected[name]) for name, score in self.scores.items())
         return np.concatenate([vector[: self._count], *(score.track for score in self.scores.values())]), found
+
+    def _settle_dispersions(self, vector: np.ndarray, expected: Expected) -> np.ndarray:
+        vector, own = vector.copy(), self._of_noise
+
+        def loss(numbers: np.ndarray) -> float:
+            vector[own] = numbers
+            for name, dispersion in self._unknowns.dispersions(vector[: self._count]).items():
+                self.scores[name].dispersion[:] = dispersion
+            return -sum(score.log_densities(expected[name]).sum() for name, score in self.scores.items())
+
+        low, high = self.low[own], self.high[own]
+        self._held_at = optimize.minimize(
+            loss, vector[own].copy(), bounds=optimize.Bounds(low, high), method="L-BFGS-B"
+        ).x
+        steps = np.minimum(1e-2, (high - low) / 8)
+        middle, moves = self._held_at.clip(low + 2 * steps, high - 2 * steps), np.diag(steps)
+        bends = [
+            [loss(middle + a + b) + loss(middle - a - b) - loss(middle + a - b) - loss(middle - a + b) for a in moves]
+            for b in moves
+        ]
+        sizes, directions = np.linalg.eigh(bends / np.outer(steps, 4 * steps))
+        self._hold = (directions * np.sqrt(sizes.clip(0))).T
+        loss(self._held_at)
+        return vector
+
+    def turn_round(self) -> None:
+        """From now on, take the slopes on the other side."""
+        self._nudge, self._nudged = -self._nudge, (b"", [])
 
     def _residuals(self, expected: Expected, vector: np.ndarray) -> np.ndarray:
         tracks = np.split(vector[self._count :], np.cumsum([len(score.track) for score in self.scores.values()]))
         pairs = zip(self.scores.items(), tracks, strict=False)
-        return np.concatenate([score.residuals(expected[name], track) for (name, score), track in pairs])
+        found = [score.residuals(expected[name], track) for (name, score), track in pairs]
+        return np.concatenate([*found, self._hold @ (vector[self._of_noise] - self._held_at)])
 
     def residuals(self, vector: np.ndarray) -> np.ndarray:
         """Where a run fails they are not numbers, and the search takes a shorter stride."""
         try:
             return self._residuals(self.outcome(vector).expected, vector)
         except ParbactError:
-            return np.full(sum(len(score.counted) for score in self.scores.values()), np.nan)
+            return np.full(len(self.times), np.nan)
 
     def nudged(self, vector: np.ndarray) -> list[tuple[float, Expected]]:
         """For each unknown, a small change and what is then expected. All these runs take the same steps."""
         if self._nudged[0] != (key := vector[: self._count].tobytes()):
             base = self.outcome(vector)
-            found: dict[int, tuple[float, Expected]] = {}
-            room = np.where(vector + _NUDGE > self.high, -_NUDGE, _NUDGE)
+            found: dict[int, tuple[float, Expected]] = dict.fromkeys(self._of_noise, (_NUDGE, base.expected))
+            room = (
+                np.where((self.low <= vector + self._nudge) & (vector + self._nudge <= self.high), 1, -1) * self._nudge
+            )
             for nudges in (room, -room):
                 left = [n for n in range(self._count) if n not in found]
                 requests = [self._request(vector + nudges * (np.arange(len(vector)) == n), base.steps) for n in left]
@@ -88,12 +125,15 @@ class Objective:
     def jacobian(self, vector: np.ndarray) -> np.ndarray:
         expected = self.outcome(vector).expected
         here = self._residuals(expected, vector)
-        columns = [(self._residuals(other, vector) - here) / nudge for nudge, other in self.nudged(vector)]
-        for nudges in _NUDGE * np.eye(len(vector))[self._count :]:
-            columns.append((self._residuals(expected, vector + nudges) - here) / _NUDGE)
+        nudged = [*self.nudged(vector), *[(_NUDGE, expected)] * (len(vector) - self._count)]
+        columns = [
+            (self._residuals(other, vector + nudge * direction) - here) / nudge
+            for (nudge, other), direction in zip(nudged, np.eye(len(vector)), strict=True)
+        ]
         return np.nan_to_num(np.column_stack(columns), posinf=0, neginf=0)
 
     @property
     def times(self) -> np.ndarray:
         """Of the residuals."""
-        return np.concatenate([score.observed.times[np.nonzero(score.is_seen)[0]] for score in self.scores.values()])
+        times = np.concatenate([score.observed.times[np.nonzero(score.is_seen)[0]] for score in self.scores.values()])
+        return np.r_[times, times[:1].repeat(len(self._of_noise))]

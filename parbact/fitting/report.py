@@ -84,10 +84,14 @@ def conclude(
         "spread": [" ".join(f"{value:.7g}" for value in row[: n + 1]) for n, row in enumerate(errors.spread)],
         "loss": errors.loss,
         "noise": {name: score.state() for name, score in scores.items()},
+        "rows": sum(len(score.counted) for score in objective.scores.values()),
+        "read": runs.fingerprints.taken(),
     }
     files.write_table(path.with_suffix(".csv"), rows)
     comments = "".join(f"# {' '.join(remark.split())}.\n" for remark in remarks)
-    files.write(path, comments + case.replace({**unknowns.overrides(vector), "fitted": fitted}).to_toml())
+    files.write(
+        path, comments + case.replace({**unknowns.overrides(vector), "fitted": fitted})._document.to_toml(path.parent)
+    )
     estimated = count + sum(score.estimated for score in objective.scores.values())
     return {
         "output": str(path),
@@ -104,13 +108,15 @@ def conclude(
 def _band(score: Score, raw: np.ndarray, slopes: np.ndarray, errors: Uncertainty) -> np.ndarray:
     """Where 95% of observations should fall, by the noise and, to first order, the parameters' uncertainty."""
     random = np.random.default_rng(0)
-    changes = np.tensordot(random.normal(size=(_DRAWS, len(slopes))) @ errors.spread.T, slopes, 1)
-    if score.noise.least > 0:
-        raw = np.maximum(raw, score.noise.least)
-        changes = raw * np.expm1((changes / raw).clip(-20, 20))
-    return np.quantile(
-        score.noise.draw(random, score.expected(raw + changes), score.dispersion), (0.025, 0.975), axis=0
-    )
+    offsets, bands = random.normal(size=(_DRAWS, len(slopes))) @ errors.spread.T, []
+    for columns, part in score.in_parts(_DRAWS):
+        own, changes = np.maximum(raw[:, columns], score.noise.least), np.tensordot(offsets, slopes[..., columns], 1)
+        if score.noise.least > 0:
+            changes = own * np.expm1((changes / own).clip(-20, 20))
+        bands.append(
+            np.quantile(score.noise.draw(random, part.expected(own + changes), part.dispersion), (0.025, 0.975), axis=0)
+        )
+    return np.concatenate(bands, axis=-1)
 
 
 def _parameters(unknowns: Unknowns, vector: np.ndarray, errors: Uncertainty) -> dict[str, dict[str, Any]]:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..errors import ParbactError, RunError
+from ..inputs.fingerprints import Fingerprints
 from ..inputs.tables.observed import Observed
 from ..model.case import Case
-from ..notices import held_back
+from ..notices import held_back, warn
 from ..running.expectations import Expectations
 from ..running.hooks import Hook
 from ..running.pool import Pool
@@ -34,6 +35,9 @@ class Outcome(NamedTuple):
     taken: int  # steps
 
 
+Report = Callable[[int, Outcome | ParbactError], None]
+
+
 class Interrupted(Exception):
     """A signal has reached one of the ranks."""
 
@@ -55,21 +59,31 @@ class Runs:
             raise case.error("observations", "there are none; add a table such as [observations.cases]")
         self._case, self._pool, self.count = case, pool, 0
 
-        def read(solver: Solver) -> tuple[dict[str, Observed], dict[str, Any]]:
+        def read(solver: Solver) -> tuple[dict[str, Observed], dict[str, Any], Fingerprints]:
+            for notice in case._notices:
+                warn(solver.comm, notice)
             data = solver.open(case).data
             with suppress(ParbactError), held_back(dropped=True):  # this only compiles. The runs will speak
                 solver.reset(case)
-            return data.observed, data.checksums
+            return data.observed, data.checksums, Fingerprints(case, data)
 
-        self.tables, self.checksums = pool.on_first_group(lambda: pool.bench(case, read, reset=False))
+        self.tables, self.checksums, self.fingerprints = pool.on_first_group(
+            lambda: pool.bench(case, read, reset=False)
+        )
 
     def lead(self, work: Callable[[], T]) -> T:
         return self._pool.lead(work, self._perform)
 
-    def __call__(self, requests: Sequence[Request]) -> list[Outcome | ParbactError]:
-        """A run that fails gives its error."""
+    def __call__(self, requests: Sequence[Request], keep: Report | None = None) -> list[Outcome | ParbactError]:
+        """A run that fails gives its error. `keep` hears of each as it ends."""
         found: dict[int, Outcome | ParbactError] = {}
-        self._pool.share(requests, found.__setitem__)
+
+        def report(number: int, outcome: Outcome | ParbactError) -> None:
+            found[number] = outcome
+            if keep:
+                keep(number, outcome)
+
+        self._pool.share(requests, report)
         if len(found) < len(requests):
             raise Interrupted
         self.count += len(requests)

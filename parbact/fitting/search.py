@@ -10,6 +10,7 @@ from .objective import Objective
 
 _ROUNDS, _STRIDES_A_ROUND = 25, 8
 _SETTLED = 0.02  # a gain in the log-likelihood that is not worth another round. Twice 1 is a 95% interval's end
+_STALLED, _MOST_TURNS = 0.25, 4
 
 
 class Estimate(NamedTuple):
@@ -20,13 +21,20 @@ class Estimate(NamedTuple):
 
 def climb(objective: Objective, start: np.ndarray, report: Callable[[Estimate], None]) -> Estimate:
     """`report` hears of each better point. Raises the error of a run that fails at the start."""
-    best = Estimate(*objective.settle(start))
+    best, turns = Estimate(*objective.settle(start)), _MOST_TURNS
     report(best)
     for _ in range(_ROUNDS):
         before, best = best, Estimate(*objective.settle(_round(objective, best, report)))
         report(best)
         if best.log_likelihood - before.log_likelihood < _SETTLED:
-            return best._replace(is_top=_gain_left(objective, best.vector) < 0.25)
+            is_top = _gain_left(objective, best.vector) < _STALLED
+            if objective.may_have_kinks and turns:
+                # At a kink, the slopes on one side say nothing of the other.
+                objective.turn_round()
+                if _gain_left(objective, best.vector) >= _STALLED:
+                    turns -= 1
+                    continue
+            return best._replace(is_top=is_top)
     return best
 
 

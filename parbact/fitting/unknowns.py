@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..domain.site import regional_values
+from ..errors import InputError
+from ..inputs.tables.by_region import regional_values
 from ..model.case import Case
+from ..model.expressions.parser import COMPARISONS
 from ..model.places.polygons import regions_of
 
 MOST = 150
+_ROUGH = (*COMPARISONS, "min", "max", "abs", "floor", "mod")
 
 
 class Unknowns:
@@ -29,12 +32,52 @@ class Unknowns:
         self.names = [f"{name}.{region}" if region else name for name, region in self._places]
         self._low, self._high = np.transpose(ranges)
         self.low, self.high, self.start = map(self._to_vector, (self._low, self._high, np.array(values)))
+        self.of_noise = np.array([self._sets_noise(n) for n in range(len(self.names))])
+
+    def _sets_noise(self, number: int) -> bool:
+        """Whether it is in a dispersion. Least squares cannot move such a one, so it is estimated between rounds."""
+        (name, region), case, vector = self._places[number], self._case, self.start.copy()
+        vector[number] += 1e-6 if vector[number] + 1e-6 < self.high[number] else -1e-6
+        try:
+            other = case if region else case.replace({name: self.values(vector)[number]})
+        except InputError:
+            return False
+        pairs = list(zip(case.observations.values(), other.observations.values(), strict=True))
+        if any(one.period != changed.period for one, changed in pairs):
+            raise case.error(f"fit.{name}", "it sets a table's period, which cannot be fitted")
+        if all(one.dispersion == changed.dispersion for one, changed in pairs):
+            return False
+        read = frozenset().union(*(one.symbols for one in case.expressions))
+        if other.species != case.species or any(
+            other.parameters[one] != case.parameters[one] for one in read & case.parameters.keys()
+        ):
+            raise case.error(
+                f"fit.{name}",
+                "it is both in a dispersion and in the model; give the dispersion a parameter of its own, or leave it"
+                " out",
+            )
+        return True
+
+    def dispersions(self, vector: np.ndarray) -> dict[str, float]:
+        """Those that the case gives as numbers or in terms of its parameters."""
+        sources = self._case.replace(self.overrides(vector)).observations
+        return {name: one.dispersion for name, one in sources.items() if isinstance(one.dispersion, float)}
+
+    @property
+    def may_have_kinks(self) -> bool:
+        """Whether the likelihood may, as where the time of a switch passes that of a row."""
+        parameters = {*self._case.parameters, *self._case.regional_parameters}
+        return any(
+            node.operation in _ROUGH and node.symbols & parameters
+            for one in self._case.expressions
+            for node in one.parts
+        )
 
     def _starting(self, name: str, regions: str | None) -> Any:
         case, unknown = self._case, self._case.unknowns[name]
         value: Any = case.parameters.get(name)
         if value is None:
-            own_regions, value = regional_values(case, name, case.regional_parameters[name])
+            own_regions, value = regional_values(case, name)
             if own_regions != regions:
                 raise case.error(
                     f"fit.{name}",

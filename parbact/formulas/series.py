@@ -73,5 +73,7 @@ class Feed:
     def formula(self, array: Callable[[np.ndarray], Expression], t: Expression, slope: bool) -> Expression:
         """As a weighted mean, so that rounding cannot make a series negative where it falls to zero."""
         start, gap, before, after = map(array, (*self._line[:2, None], *self._ends))
+        if self._series.is_stepped:
+            return ZERO if slope else before
         share = apply("min", apply("max", (t - start) / gap, ZERO), ONE)
         return (after - before) * (ONE / gap) if slope else (ONE - share) * before + share * after

@@ -12,9 +12,10 @@ import numpy as np
 from ..model.case import Case, MapFile, RegionTable, SeriesFile, VaryingMapFile
 from ..model.places import polygons
 from ..model.places.polygons import opening, regions_of
-from ..notices import notify
+from ..notices import notify, warn
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
+from .codes import Codes
 from .data_error import DataError, reading
 from .tables.by_region import Matching, read_columns, read_rows
 from .tables.observed import Observed, read_observed
@@ -111,28 +112,37 @@ def _read_tables(
     curves: dict[str, TimeSeries] = {}
     by_region, matchings = {}, {}
     for name, source in case.data.items():
+        codes = Codes(source)
+        notes: list[str] = []
+        warning = None
         with reading(case, name):
             if isinstance(source, RegionTable):
-                by_region[name], matchings[name], notes = read_rows(source, regions_of(case, source.regions).names)
+                by_region[name], matchings[name], notes = read_rows(
+                    source, regions_of(case, source.regions).names, codes
+                )
             elif isinstance(source, SeriesFile) and source.regions:
-                curves[name], matchings[name], notes = read_columns(source, regions_of(case, source.regions).names)
+                curves[name], matchings[name], notes = read_columns(
+                    source, regions_of(case, source.regions).names, codes
+                )
             elif isinstance(source, VaryingMapFile):
                 from .rasters.slices import read_schedule
 
-                curves[name], notes = read_schedule(source, case.time.end), []
+                curves[name], warning = read_schedule(source, case)
             elif isinstance(source, SeriesFile) and source.array:
                 from .rasters.slices import read_array_series
 
-                curves[name], notes = read_array_series(source), []
+                curves[name] = read_array_series(source, case, codes)
             elif isinstance(source, SeriesFile):
-                curves[name], notes = read_series(source)
-            else:
-                notes = []
+                curves[name], notes = read_series(source, codes)
+            if (warning := warning or codes.warning()) and case not in _NOTED:
+                warn(comm, f"data.{name}: {source.path}: {warning}")
         for note in notes if case not in _NOTED else ():
             notify(comm, f"data.{name}: {source.path}: {note}")
     for name in case.regions if case not in _NOTED else ():
         if left_out := regions_of(case, name).left_out:
             more = f", like {len(left_out) - 1:,} more," if len(left_out) > 1 else ""
             notify(comm, f'regions.{name}: "{left_out[0]}"{more} has no area, and is left out')
+        for warning in regions_of(case, name).warnings:
+            warn(comm, f"regions.{name}: {warning}")
     _NOTED.add(case)
     return curves, by_region, matchings

@@ -24,7 +24,9 @@ class Raster:
     x_is_longitude: bool = False  # in degrees, so that x and x + 360 are one place
     is_section: bool = False  # it has two dimensions, and one of them is z
     crs: str | Mapping[str, Any] | None = None  # text that PROJ reads, or the attributes of a CF grid mapping
-    unit: str = ""  # of x, if the file says
+    units: Sequence[str] = ()  # of the coordinates, if the file says
+    value_unit: str = ""
+    others: Sequence[str] = ()  # the names of the dimensions that are neither x nor y
 
 
 def from_array(array: np.ndarray, coordinates: Sequence[np.ndarray | None] = (), first_row: str = "south") -> Raster:

@@ -4,6 +4,7 @@ With `track`, an expected value mₜ is multiplied by (c + Σ δᵏ yₜ₋₁�
 of its column that were observed. The likelihood is then that of forecasts one period ahead.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .noise import NOISES
 
 # Of δ and log c.
 TRACK_BOUNDS = np.array([(0.0, -12.0), (0.999, 20.0)])
+_DRAWN_AT_ONCE = 2**22
 
 
 class Score:
@@ -42,6 +44,16 @@ class Score:
         other = Score(self.source, observed)
         other.dispersion, other.track = self.dispersion, self.track
         return other
+
+    def in_parts(self, draws: int) -> Iterator[tuple[slice, "Score"]]:
+        """So few columns at a time that this many draws of them fit in memory."""
+        table = self.observed
+        width = max(1, _DRAWN_AT_ONCE // (draws * max(1, len(table.times))))
+        for start in range(0, len(table.columns), width):
+            columns = slice(start, start + width)
+            part = self.on(table._replace(values=table.values[:, columns], columns=table.columns[columns]))
+            part.dispersion = self.dispersion[columns]
+            yield columns, part
 
     def expected(self, raw: np.ndarray, track: np.ndarray | None = None) -> np.ndarray:
         raw = np.maximum(raw[..., : len(self.is_seen), :], self.noise.least)

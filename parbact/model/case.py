@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -55,6 +54,7 @@ class Wall:
     kind: Literal["value", "derivative", "robin", "flux"]
     data: Expression
     alpha: float = 0.0
+    is_clean: bool = False  # a flow that enters through it brings nothing in
 
 
 @dataclass(frozen=True)
@@ -73,6 +73,7 @@ class Species:
     shore: Wall | None = None
     negligible: float = 0.0
     nonnegative: bool | None = None  # None leaves it to what the case proves
+    slack: float = 1.0  # how many times the tolerance it may err by
 
     @property
     def moves_along(self) -> list[int]:
@@ -109,7 +110,7 @@ class Species:
     def form(self) -> tuple[object, ...]:
         """What its compiled steps depend on. Of its numbers, that is mostly only which are zero."""
         diffusion = [None if one.number else one for one in self.diffusion]
-        walls = [(wall.kind, wall.data, bool(wall.alpha)) for wall in self.all_walls]
+        walls = [(wall.kind, wall.data, bool(wall.alpha), wall.is_clean) for wall in self.all_walls]
         return self.name, self.reaction, bool(self.decay), diffusion, self.velocity, self.follows, walls
 
     @property
@@ -137,6 +138,7 @@ class TableFile:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    nodata: float | Literal[False] | None = None  # a number that stands for no data. False says that none does
     array: bytes | None = field(default=None, repr=False)  # packed, if one stands in for the file
 
 
@@ -147,6 +149,8 @@ class MapFile(TableFile):
     first_row: str | None = None
     counts: bool = False
     crs: str | Literal[False] | None = None  # False for the grid's own, whatever the file says
+    outside: str | None = None  # what becomes of counts beyond the domain
+    select: tuple[tuple[str, float], ...] = ()  # a coordinate for each dimension that is no axis
 
     varies_in_time = False
 
@@ -156,6 +160,7 @@ class VaryingMapFile(MapFile):
     time: str | None  # the dimension
     origin: str | None
     repeat: float | bool
+    accumulated: str | bool | None = None
 
     varies_in_time = True
 
@@ -236,6 +241,7 @@ class Case:
     parameters: Mapping[str, float]
     data: Mapping[str, Source] = field(repr=False)
     regions: Mapping[str, RegionsFile] = field(repr=False)
+    weights: Mapping[str, str | None] = field(repr=False)  # for each of the regions, the map that divides shared nodes
     regional_parameters: Mapping[str, Mapping[str, float]] = field(repr=False)  # each by the names of some regions
     domain: str | Expression | None = field(repr=False)  # the name of regions, or what is positive inside it
     crs: str | None = field(repr=False)
@@ -303,7 +309,13 @@ class Case:
         # Multigrid coarsens first along the axis of the fastest diffusion.
         leanings = [np.argsort([d.number or 0 for d in one.diffusion]).tolist() for one in self.species]
         method = time.scheme, time.start, time.order, bool(time.tolerance), time.scheme == "cn" and leanings
-        return method, [one.form for one in self.species], list(self.regional_parameters)
+        return method, [one.form for one in self.species]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        """Those of its species and its observations."""
+        of_species = [one for species in self.species for some in species.expressions.values() for one in some]
+        return of_species + [one.expression for one in self.observations.values()]
 
     @property
     def geometry(self) -> tuple[object, ...]:
@@ -323,30 +335,6 @@ class Case:
     def replace(self, overrides: Mapping[str, Any]) -> Case:
         """This case with more overrides, given as to `parbact.load`."""
         return self._build(self._document.overridden(overrides))
-
-    def with_counters(self) -> Case:
-        """For the steps alone: each count is one more species, which adds up what is counted at its node.
-
-        Its error is left to the species that it is made of.
-        """
-        nothing = (ZERO,) * len(self.axes)
-        counters = [
-            Species(
-                counter_name(name),
-                nothing,
-                0.0,
-                one.expression,
-                ZERO,
-                (None,) * len(self.axes),
-                None,
-                nothing,
-                negligible=math.inf,
-                nonnegative=False,
-            )
-            for name, one in self.observations.items()
-            if one.at is None
-        ]
-        return dataclasses.replace(self, species=(*self.species, *counters))
 
     def with_cells(self, cells: Sequence[int]) -> Case:
         return self.pinned().replace({"grid.cells": cells})
@@ -378,10 +366,6 @@ class Case:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._build, (self._document,)
-
-
-def counter_name(observation: str) -> str:
-    return f"the count of {observation}"
 
 
 def rate_symbol(name: str) -> str:

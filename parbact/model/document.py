@@ -14,7 +14,7 @@ import tomli_w
 
 from ..errors import InputError, choices
 from . import arrays, limits
-from .files import BUILT_IN_FOLDER, locate, read_toml
+from .files import BUILT_IN_FOLDER, BUILT_IN_PREFIX, from_anywhere, locate, moved_to, read_toml
 
 Key = tuple[str, ...]
 OVERRIDE = "override"
@@ -32,6 +32,7 @@ class Document:
     origins: dict[Key, str] = field(default_factory=dict)
     added: set[Key] = field(default_factory=set)  # keys that no earlier layer had
     arrays: dict[str, bytes] = field(default_factory=dict)  # packed, by the names that stand for them in the tables
+    notices: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, source: str | os.PathLike[str]) -> Document:
@@ -39,6 +40,8 @@ class Document:
         document = cls(path.stem, _label(path))
         for layer, tables in reversed(_with_bases(path)):
             document.merge(tables, _label(layer), layer.parent)
+        if "fitted" in document.tables:
+            document.follow_files(path.parent)
         return document
 
     @classmethod
@@ -73,9 +76,8 @@ class Document:
 
     def overridden(self, overrides: Mapping[str, Any], origin: str = OVERRIDE) -> Document:
         """A copy with values set under dotted keys. A bare name is a parameter."""
-        document = Document(
-            self.name, self.label, _plain(self.tables), {**self.origins}, {*self.added}, {**self.arrays}
-        )
+        copies = _plain(self.tables), {**self.origins}, {*self.added}, {**self.arrays}
+        document = Document(self.name, self.label, *copies, self.notices)
         for dotted, value in overrides.items():
             key = document._resolve(dotted, isinstance(value, Mapping))
             value = document._taken(key, value)
@@ -112,8 +114,19 @@ class Document:
     def error(self, key: Key, cause: str) -> InputError:
         return InputError(f"{self.describe(key)}: {cause}")
 
-    def to_toml(self) -> str:
-        return tomli_w.dumps(self.tables)
+    def to_toml(self, folder: Path | None = None) -> str:
+        """For a file in a `folder`, with paths that start from there."""
+        tables = _plain(self.tables)
+        for source in _with_files(tables) if folder else ():
+            source["file"] = from_anywhere(source["file"], folder or Path())
+        return tomli_w.dumps(tables)
+
+    def follow_files(self, folder: Path) -> None:
+        """Results and older fitted cases hold whole paths, which lead nowhere once their folder has been moved."""
+        for source in _with_files(self.tables):
+            if found := moved_to(source["file"], folder):
+                self.notices += (f"{source['file']} is not there, so {found} is read",)
+                source["file"] = found
 
     def _resolve(self, dotted: str, is_table: bool) -> Key:
         dotted = unicodedata.normalize("NFC", dotted)
@@ -151,6 +164,8 @@ class Document:
         if not isinstance(value, dict):
             is_file = key[0] in (*_SOURCES, "observations") and key[2:] == ("file",)
             if is_file and isinstance(value, str) and not value.startswith(arrays.PREFIX):
+                if value.startswith(BUILT_IN_PREFIX):
+                    folder, value = BUILT_IN_FOLDER, value.removeprefix(BUILT_IN_PREFIX)
                 value = os.path.abspath(folder / os.path.expanduser(value.replace("\\", "/")))
             (self.added.discard if key[-1] in parent else self.added.add)(key)
             parent[key[-1]], self.origins[key] = value, origin
@@ -170,6 +185,12 @@ class Document:
                 earlier = origin == OVERRIDE or self.origins[table, other] != origin
                 if earlier and (table, other) != key and other.partition("(")[0].strip() == name:
                     del self.tables[table][other]
+
+
+def _with_files(tables: Mapping[str, Any]) -> list[dict[str, Any]]:
+    kinds = [tables[kind] for kind in (*_SOURCES, "observations") if isinstance(tables.get(kind), dict)]
+    sources = [one for kind in kinds for one in kind.values() if isinstance(one, dict)]
+    return [one for one in sources if os.path.isabs(str(one.get("file")))]
 
 
 def _label(path: Path) -> str:

@@ -1,5 +1,6 @@
 """Finding and reading case files, the built-in ones included."""
 
+import os
 import re
 import tomllib
 from pathlib import Path
@@ -10,6 +11,23 @@ from . import limits
 from .text import decode
 
 BUILT_IN_FOLDER = Path(__file__).parents[1] / "cases"
+BUILT_IN_PREFIX = "parbact:"  # of a file that comes with the built-in cases
+
+
+def from_anywhere(path: str, folder: Path) -> str:
+    """How a case in a folder names a file, so that it is found when both are moved, or sent to someone else."""
+    if Path(path).is_relative_to(BUILT_IN_FOLDER):
+        return BUILT_IN_PREFIX + os.path.relpath(path, BUILT_IN_FOLDER)
+    return path if os.path.commonpath([path, os.path.abspath(folder)]) == "/" else os.path.relpath(path, folder)
+
+
+def moved_to(path: str, folder: Path) -> str | None:
+    """Where a file that is no longer at its path lies, if it has been moved along with a folder."""
+    parts, folder = Path(path).parts, Path(os.path.abspath(folder))
+    places = [start.joinpath(*parts[n:]) for n in range(1, len(parts)) for start in (folder, folder.parent)]
+    if parts[-4:-1] == ("parbact", "cases", "data"):
+        places.append(BUILT_IN_FOLDER.joinpath(*parts[-2:]))
+    return None if os.path.lexists(path) else next((str(one) for one in places if os.path.isfile(one)), None)
 
 
 def built_in_cases() -> dict[str, Path]:

@@ -1,6 +1,7 @@
 """Reading the [grid] table: the axes, the domain and the projection."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
@@ -35,8 +36,14 @@ class GridReader:
         domain = table.value("domain", False)
         self._coast = domain if isinstance(domain, str) and domain in regions else None
         self._moved_walls: dict[str, float] = {}
+        self.notices: list[str] = []
         self.crs = self._read_crs()
         self.axes = self._read_axes()
+        if self.crs and (
+            distortion := projection.distortion(self.crs, *((one.low + one.high) / 2 for one in self.axes))
+        ):
+            advice = "so diffusion, flows and densities are off by as much. Give a grid.crs that is true to scale here"
+            self.notices.append(f"{table.scope.document.describe(('grid', 'crs'))}: {distortion}, {advice}")
 
     def domain(self, places: set[str]) -> str | Expression | None:
         """`places` are the symbols that an expression for it may have."""
@@ -100,7 +107,26 @@ class GridReader:
         if "crs" in table.entries or not self._regions:
             return None
         with self._opening() as source:
-            return polygons.natural_crs(source)
+            crs = polygons.natural_crs(source)
+            if not crs or polygons.read(source).crs != crs or self._may_name_places():
+                return crs
+            middle = polygons.regions(source, crs).bounds.mean(axis=1).tolist()
+            if not (distortion := projection.distortion(crs, *middle)):
+                return crs
+            self.notices.append(
+                f"{source.path}: {distortion}, so the grid has an equal-area projection in the same unit"
+            )
+            lon, lat = map(float, projection.transform(crs, projection.DEGREES, *middle))
+            return projection.equal_area_around(lon, lat, projection.system(crs).axis_info[0].unit_conversion_factor)
+
+    def _may_name_places(self) -> bool:
+        """Whether anything in the case may be in the coordinates of the regions' file: a position, or a map."""
+        tables = self._table.scope.document.tables
+        sources = tables["data"].values() if isinstance(tables.get("data"), dict) else ()
+        has_map = any(isinstance(one, dict) and not one.keys() & {"regions", "column"} for one in sources)
+        return has_map or bool(
+            re.search(r"(?<![\w/])([xy]\b|at')", repr({**tables, "title": 0, "regions": 0, "data": 0}))
+        )
 
     def _read_axes(self) -> tuple[Axis, ...]:
         grid = self._table

@@ -12,3 +12,4 @@ VERTICES = 20_000_000  # in a file of regions
 REGIONS = 100_000
 FRAMES = 100_000
 CELLS_PER_AXIS = 10**8
+PERIODS = 100_000  # of a forecast

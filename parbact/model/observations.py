@@ -24,7 +24,7 @@ _KEYS = (
     "dispersion",
     "track",
 )
-FITTED_KEYS = ("converged", "log_likelihood", "until", "names", "spread", "loss", "noise")
+FITTED_KEYS = ("converged", "log_likelihood", "until", "names", "spread", "loss", "noise", "rows", "read")
 
 
 def read_observation(

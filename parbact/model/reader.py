@@ -17,7 +17,7 @@ from .grid import GridReader
 from .methods import DEFAULT_TOLERANCE, METHODS
 from .observations import FITTED_KEYS, read_observation, read_unknown
 from .scope import Scope
-from .sources import read_data, read_regions, regions_named
+from .sources import read_data, read_regions, read_weight, regions_named
 from .species import Symbols, needs_flux_form, noisy_key, read_species, with_slopes_for_fluxes
 from .table import Table
 
@@ -60,7 +60,7 @@ def build(document: Document) -> Case:
     grid = top.table("grid", GRID_KEYS)
     placed = GridReader(grid, regions)
     axes, scope.crs = placed.axes, placed.crs or grid.entries.get("crs")
-    scope.axes = [axis.name for axis in axes]
+    scope.axes, scope.walls = [axis.name for axis in axes], [(axis.low, axis.high) for axis in axes]
     scope.constants["h"] = max(axis.spacing for axis in axes)
     for name in scope.names:
         scope.resolve(name)
@@ -115,6 +115,7 @@ def build(document: Document) -> Case:
             {name: scope.constants[name] for name in parameters.entries if name not in regional}
         ),
         regions=MappingProxyType(regions),
+        weights=MappingProxyType({name: read_weight(top.table("regions").table(name), data) for name in regions}),
         regional_parameters=MappingProxyType(regional),
         domain=domain,
         crs=placed.crs,
@@ -133,7 +134,12 @@ def build(document: Document) -> Case:
         _document=document,
         free_names=frozenset(scope.used - scope.names.keys()),
         _build=build,
-        _notices=(*_misspelt_parameters(top.table("parameters")), *fast_decays(top.table("time"), time, species)),
+        _notices=(
+            *document.notices,
+            *placed.notices,
+            *_misspelt_parameters(top.table("parameters")),
+            *fast_decays(top.table("time"), time, species),
+        ),
     )
 
 

@@ -40,6 +40,7 @@ class Scope:
         self.constants: dict[str, float] = {}
         self.used: set[str] = set()
         self.axes: Sequence[str] = AXIS_NAMES[:1]  # until the grid is read
+        self.walls: Sequence[tuple[float, float]] = ()
         self.crs: str | bool | None = None  # False takes coordinates as they stand
         self._resolving: list[str] = []
 
@@ -112,9 +113,11 @@ class Scope:
             place: Any = (lon, lat)
             if isinstance(self.crs, str):
                 place = projection.transform(projection.DEGREES, self.crs, lon, lat)
+                is_on = functools.partial(projection.degrees_on, self.crs, self.walls)
+                place = (math.nan,) if is_on(lat, lon) and not is_on(lon, lat, 5e5) else place
             if not all(map(math.isfinite, place)):
                 raise self.document.error(
-                    key, f"distance({lon:g}, {lat:g}) is from no place: the longitude comes first"
+                    key, f"distance({lon:g}, {lat:g}) is from no place near the grid: the longitude comes first"
                 )
             gaps = [axis - number(at) for axis, at in zip(node.operands[2:], place, strict=True)]
             expression = expression.replace({node: apply("sqrt", total(apply("^", gap, number(2)) for gap in gaps))})

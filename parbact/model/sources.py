@@ -1,7 +1,7 @@
 """Reading the [data] and [regions] tables: which files a case draws on, and how."""
 
 import codecs
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +10,10 @@ from . import arrays
 from .case import INTERPOLATE, MapFile, RegionsFile, RegionTable, SeriesFile, Source, VaryingMapFile
 from .table import Table
 
-TABLE_KEYS = ("file", "decimal", "encoding", "sheet")
-_MAP_KEYS = (*TABLE_KEYS, "variable", "fill", "first_row", "counts", "crs")
-_TIME_KEYS = ("time", "origin", "repeat")
+TABLE_KEYS = ("file", "decimal", "encoding", "sheet", "nodata")
+_RASTER_KEYS = ("fill", "first_row", "counts", "crs", "outside", "select")
+_MAP_KEYS = (*TABLE_KEYS, "variable", *_RASTER_KEYS)
+_TIME_KEYS = ("time", "origin", "repeat", "accumulated")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5")
 _SERIES_KEYS = (*TABLE_KEYS, "time", "column", "origin", "repeat", "date_format", "fill")
 _REGION_KEYS = (*TABLE_KEYS, "regions", "column", "counts", "fill")
@@ -20,17 +21,30 @@ _REGIONAL_SERIES_KEYS = (*(key for key in _SERIES_KEYS if key != "column"), "reg
 
 
 def read_regions(tables: Table, name: str) -> RegionsFile:
-    table = tables.table(name, ("file", "name", "aliases", "layer"))
+    table = tables.table(name, ("file", "name", "aliases", "layer", "weight"))
     aliases = table.table("aliases")
     pairs = tuple((spelling, str(aliases.value(spelling))) for spelling in aliases.entries)
     return RegionsFile(Path(table.text("file")), table.text("name", None), pairs, table.text("layer", None))
 
 
+def read_weight(table: Table, data: Mapping[str, Source]) -> str | None:
+    """Of one table of regions."""
+    maps = {name: source for name, source in data.items() if not source.varies_in_time}
+    if "weight" not in table.entries:
+        return next((name for name, source in maps.items() if source.counts), None)
+    name = table.text("weight") if "weight" in table else None
+    if name is not None and name not in maps:
+        raise table.error(
+            "weight", f'there is no map "{name}" under [data] that is constant in time; {choices(name, maps)}'
+        )
+    return name
+
+
 def read_data(tables: Table, name: str, regions: Collection[str]) -> Source:
-    keys = tables.table(name, dict.fromkeys(_MAP_KEYS + _SERIES_KEYS + _REGION_KEYS)).entries.keys()
+    keys = tables.table(name, dict.fromkeys(_MAP_KEYS + _SERIES_KEYS + _REGION_KEYS + _TIME_KEYS)).entries.keys()
     file = str(tables.table(name).entries.get("file"))
     if file.startswith(arrays.PREFIX):
-        return _read_array(tables.table(name, ("file", "fill", "first_row", "counts", "crs", *_TIME_KEYS)))
+        return _read_array(tables.table(name, ("file", "nodata", *_RASTER_KEYS, *_TIME_KEYS)))
     is_netcdf = "variable" in keys or file.lower().endswith(_NETCDF_SUFFIXES)
     if is_netcdf and keys & set(_TIME_KEYS) and not keys & {"column", "regions"}:
         return _read_varying_map(tables.table(name, _MAP_KEYS + _TIME_KEYS))
@@ -58,6 +72,9 @@ def read_data(tables: Table, name: str, regions: Collection[str]) -> Source:
 
 
 def _read_map(table: Table) -> MapFile:
+    if "outside" in table and not table.switch("counts"):
+        raise table.error("outside", "goes only with counts = true")
+    select = table.table("select")
     return MapFile(
         **table_file(table),
         variable=table.text("variable", None),
@@ -65,6 +82,8 @@ def _read_map(table: Table) -> MapFile:
         first_row=table.choice("first_row", ("north", "south")) if "first_row" in table else None,
         counts=bool(table.switch("counts")),
         crs=_crs(table),
+        outside=table.choice("outside", ("move", "drop")) if "outside" in table else None,
+        select=tuple((name, select.constant(name)) for name in select.entries),
     )
 
 
@@ -84,7 +103,11 @@ def _read_varying_map(table: Table, time: str | None = None) -> VaryingMapFile:
     if table.switch("counts"):
         raise table.error("counts", "a map that varies in time cannot hold counts; give it as a density")
     origin = str(table.value("origin")) if "origin" in table else None
-    return VaryingMapFile(**vars(_read_map(table)), time=table.text("time", time), origin=origin, repeat=_repeat(table))
+    accumulated = table.value("accumulated", None)
+    if accumulated not in (None, True, False, "daily"):
+        raise table.error("accumulated", 'must be true, false or "daily"')
+    in_time = {"time": table.text("time", time), "origin": origin, "repeat": _repeat(table), "accumulated": accumulated}
+    return VaryingMapFile(**vars(_read_map(table)), **in_time)
 
 
 def _read_array(table: Table) -> Source:
@@ -103,7 +126,7 @@ def _read_array(table: Table) -> Source:
         raise table.error("origin", 'is missing: for dates, give {"file": array, "origin": the date of t = 0}')
     if len(dimensions) > 1:
         return _read_varying_map(table, time)
-    table = Table(table.scope, table.key, ("file", "fill", *_TIME_KEYS))
+    table = Table(table.scope, table.key, ("file", "fill", "nodata", "time", "origin", "repeat"))
     origin = str(table.value("origin")) if "origin" in table else None
     return SeriesFile(
         **table_file(table),
@@ -128,6 +151,7 @@ def table_file(table: Table) -> dict[str, Any]:
         "decimal": table.choice("decimal", (".", ",")) if "decimal" in table else None,
         "encoding": encoding,
         "sheet": table.text("sheet") if "sheet" in table else None,
+        "nodata": table.constant("nodata") if "nodata" in table else table.switch("nodata"),
         "array": table.scope.document.arrays.get(table.text("file")),
     }
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from . import limits
 from .case import AXIS_NAMES, Axis, Species, Wall
 from .document import Key
+from .expressions.operations import evaluate
 from .expressions.tree import ZERO, Expression, number
 from .table import Table
 
@@ -170,6 +171,9 @@ def _with_walls(
 
     # Where the grid cuts a domain off, that is a shore unless the case says otherwise.
     shore = wall("shore", default) if has_shore else None
+    if shore and shore.kind in ("derivative", "robin") and shore.data.symbols <= table.scope.constants.keys():
+        shore = replace(shore, is_clean=not evaluate(shore.data, table.scope.constants))
+        default = None if "shore" not in boundary else default
     walls = tuple(
         (wall(SIDES[axis.name][0], default or shore), wall(SIDES[axis.name][1], default or shore))
         if n in species.moves_along and not axis.periodic

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, RunError
+from .fonts import lend_fonts
 
 STILLS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 MOVIES = (".gif", ".mp4")
@@ -42,7 +43,7 @@ def figure(width: float, height: float, title: str) -> Iterator[Any]:
 
     style = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "axes.titlesize": 10}
     with matplotlib.rc_context(style), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # `save` says it once
         made = Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
         FigureCanvasAgg(made)
         made.suptitle(" ".join(title.split())[:120], fontsize=12)
@@ -62,6 +63,7 @@ def logarithmic(axes: Any) -> None:
 
 def save(made: Any, path: Path, frames: Iterable[object] | None = None) -> None:
     """Save a still, or a movie of the figure as it is after each item of `frames`."""
+    lend_fonts(made, path)
     with drafted(path) as draft:
         if frames is None:
             made.savefig(draft)

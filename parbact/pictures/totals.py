@@ -1,6 +1,5 @@
 """The totals by region, as curves and as a table."""
 
-import csv
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..results.spreadsheet import write_rows
 from ..results.stored import StoredResult
 from .canvas import drafted
 
@@ -51,8 +51,7 @@ def write_totals(result: StoredResult, names: Sequence[str], frames: Sequence[in
     times, totals = _read(result, names)
     samples = range(len(times)) if frames is None else [abs(times - result.times[one]).argmin() for one in frames]
     with drafted(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        table = csv.writer(file, lineterminator="\n")
-        table.writerow(["t", "region", *names])
+        write_rows(file, [["t", "region", *names]])
         for sample in samples:
             rows = zip(regions, totals[:, sample].T.tolist(), strict=True)
-            table.writerows([float(times[sample]), region, *values] for region, values in rows)
+            write_rows(file, ([float(times[sample]), region, *values] for region, values in rows))

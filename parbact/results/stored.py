@@ -56,6 +56,7 @@ class StoredResult:
     def case(self) -> Case:
         document = Document(self.attributes["name"], str(self.path))
         document.merge(parse_toml(self.attributes["case"], document.label), document.label, self.path.parent)
+        document.follow_files(self.path.parent)
         if isinstance(inputs := self.file.get("inputs"), h5py.Group):
             document.arrays = {name: packed[:].tobytes() for name, packed in inputs.items()}
         return build(document)

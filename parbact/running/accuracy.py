@@ -17,7 +17,8 @@ from ..notices import held_back, notify
 from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
-from ..results.difference import difference
+from ..results.checkpoint import read_record
+from ..results.difference import largest_difference, mean_difference, share_apart, totals_at_frames
 from ..results.paths import coarser_path, require_space
 from ..results.writer import revise_summary
 from .refinement import Refinement
@@ -36,14 +37,14 @@ class Search:
 
     def run(self, case: Case, finish_first: Callable[[], Summary] | None = None) -> Summary:
         """`finish_first` completes the run of `case`, if that has begun."""
-        known, sizes = self._known, np.ones(len(case.species))
+        known, sizes = self._known, np.ones(len(self._known.subjects(case)))
         while True:
             # Only the last run's warnings concern the user.
             with held_back() as warnings:
                 summary = self._try(case, finish_first)
+                counts = on_root(self._comm, self._counts) if summary and known.by_integrals else {}
                 if summary and known.has_coarser:
-                    gaps, sizes = difference(coarser_path(self._path), self._path, case.species_names, self._comm)
-                    known.differences.append(gaps.tolist())
+                    sizes = self._compare(case, counts)
                 refusal = (
                     None
                     if not summary or known.is_met(case, sizes)
@@ -58,10 +59,37 @@ class Search:
             if summary:
                 on_root(self._comm, lambda: os.replace(self._path, coarser_path(self._path)))
                 known.node_steps += summary["node_steps"]
-            known.has_coarser, finish_first = bool(summary), None
+            known.has_coarser, known.counts, finish_first = bool(summary), counts, None
             case = known.finer(case, sizes)
             if summary and summary["seconds"]["stepping"] > _LONG_SECONDS:
                 notify(self._comm, f"not yet sure of the accuracy; going on to {_cells(case.cells)} cells")
+
+    def _counts(self) -> dict[str, list[list[float]]]:
+        return (read_record(self._path) or {}).get("observed", {})
+
+    def _compare(self, case: Case, counts: dict[str, list[list[float]]]) -> np.ndarray:
+        """Note the last two runs' differences, and give the sizes that they are measured by."""
+        known, paths = self._known, (coarser_path(self._path), self._path)
+        difference = mean_difference if known.by_integrals else largest_difference
+        gaps, sizes = difference(*paths, case.species_names, self._comm).tolist()
+
+        def by_region() -> list[float]:
+            area = math.prod(axis.high - axis.low for axis in case.axes) / 100  # of a region, roughly
+            species = case.species if case.output_regions else ()
+            shares = [
+                share_apart(
+                    totals_at_frames(paths[0], one.name), totals_at_frames(paths[1], one.name), one.negligible * area
+                )
+                for one in species
+            ]
+            return shares + [
+                share_apart(np.array(known.counts.get(name, 0.0)), np.array(counts.get(name) or [[0.0]]))
+                for name in case.observations
+            ]
+
+        shares = on_root(self._comm, by_region) if known.by_integrals else []
+        known.differences.append(gaps + shares)
+        return np.r_[sizes, np.ones(len(shares))]
 
     def _try(self, case: Case, finish: Callable[[], Summary] | None) -> Summary | None:
         try:
@@ -84,7 +112,7 @@ class Search:
         fits = self._fits(case, 2 ** known.doublings_left(case, sizes, hopeful=True))
         if fits and not is_slow:
             return None
-        name = case.species_names[number]
+        name = known.subjects(case)[number]
         reached = f"the error of {name} is about {share:.2g} of its size, and falls at order {order:.1f}"
         memory, disk = (needs.size_text(growth * need(case)) for need in (needs.memory_bytes, needs.result_bytes))
         return (
@@ -104,10 +132,17 @@ class Search:
         return True
 
     def _conclude(self, case: Case, summary: Summary, is_met: bool) -> Summary:
-        for entry, error in zip(summary["species"].values(), self._known.errors(case).tolist(), strict=True):
+        for entry, error in zip(summary["species"].values(), self._known.errors(case).tolist(), strict=False):
             entry["error_estimate"] = error
         if is_met:
             summary |= {"node_steps": summary["node_steps"] + self._known.node_steps, "accuracy": self._known.accuracy}
+        summary["judged_by"] = "integrals" if self._known.by_integrals else "largest error"
+        if self._known.by_integrals:
+            notify(
+                self._comm,
+                "the data jump at borders, where the largest error never falls. So the accuracy is that of the"
+                " error's integral over the land, and of the regions' totals and counts",
+            )
         on_root(self._comm, lambda: revise_summary(self._path, summary))
         if is_met:
             on_root(self._comm, coarser_path(self._path).unlink)

@@ -1,13 +1,13 @@
 """What a run expects of each table of observations."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..domain.points import Point
+from ..domain.sharing import counters_of
 from ..inputs.tables.observed import Observed
-from ..model.case import counter_name
 from .hooks import Hook
 from .solver import Solver
 
@@ -17,20 +17,28 @@ class Expectations(Hook):
 
     def __init__(self, solver: Solver, tables: Mapping[str, Observed]) -> None:
         self._solver, self._tables, self._sources = solver, tables, solver.case.observations
-        self._points = {
-            name: Point(solver.problem, source.at, f"observations.{name}.at")
-            for name, source in self._sources.items()
-            if source.at
-        }
+        self._readers = {name: self._reader(name) for name in self._sources}
         marks = np.unique(np.concatenate([np.empty(0), *(times for name in tables for times in self._marks_of(name))]))
         self._marks = marks[np.diff(marks, prepend=-np.inf) > 1e-9 * marks].tolist()
         # At each mark so far: a reading, or the counts since the mark before. A running total would lose small ones.
         self.seen: dict[str, list[Any]] = {name: [] for name in tables}
         self._count = 0
 
+    def _reader(self, name: str) -> Callable[[np.ndarray], list[float]]:
+        """From the state to a row of the table."""
+        solver, source = self._solver, self._sources[name]
+        if source.at:
+            point, seen = Point(solver.problem, source.at, f"observations.{name}.at"), solver.system.kinetics.as_seen
+            return lambda state: [point.read(seen(source.expression), solver.t, solver.system.named(state))]
+        counters = counters_of(solver.problem.case, name)
+        if not source.regions:
+            return lambda state: [solver.total(state[counters.start])]
+        totals = solver.site.totals(solver.case, source.regions, source.expression)
+        return lambda state: totals(state[counters]).tolist()
+
     def _marks_of(self, name: str) -> list[np.ndarray]:
         times, _, _, period = self._tables[name]
-        return [times] if name in self._points else [np.where(times > period * (1 + 1e-9), times - period, 0), times]
+        return [times] if self._sources[name].at else [np.where(times > period * (1 + 1e-9), times - period, 0), times]
 
     @property
     def end(self) -> float:
@@ -45,19 +53,10 @@ class Expectations(Hook):
     def look(self, votes: int) -> None:
         solver = self._solver
         while self.stop() <= solver.t * (1 + 1e-9):
-            fields = solver.system.named(solver.integrator.state())
-            for name, source in self._sources.items():
-                if name in self._points:
-                    found = [
-                        self._points[name].read(solver.system.kinetics.as_seen(source.expression), solver.t, fields)
-                    ]
-                elif source.regions:
-                    found = solver.site.shares(source.regions).totals(fields[counter_name(name)]).tolist()
-                else:
-                    found = [solver.total(fields[counter_name(name)])]
-                self.seen[name].append(found)
-            for number in range(len(solver.case.species), len(fields)):
-                solver.integrator.clear(number)
+            state = solver.integrator.state()
+            for name, read in self._readers.items():
+                self.seen[name].append(read(state))
+            solver.integrator.clear(slice(len(solver.case.species), None))
             self._count += 1
 
     def expected(self) -> dict[str, np.ndarray]:
@@ -67,7 +66,7 @@ class Expectations(Hook):
             places = [marks.searchsorted(times * (1 + 1e-9), "right") - 1 for times in self._marks_of(name)]
             seen, is_passed = np.reshape(self.seen[name], (-1, len(table.columns))), places[-1] < self._count
             last = places[-1][is_passed]
-            if name in self._points or not len(last):
+            if self._sources[name].at or not len(last):
                 found[name] = seen[last]
             else:
                 bounds = np.column_stack([places[0][is_passed], last]).ravel() + 1

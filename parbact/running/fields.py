@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError, choices
 from ..model.case import rate_symbol
-from ..model.expressions.tree import Expression
+from ..model.expressions.tree import Expression, symbol
 from ..notices import warn
 from ..parallel.norms import norms
 from .solver import Solver
@@ -39,8 +39,8 @@ def field(solver: Solver, name: str) -> np.ndarray:
 
 
 def totals(solver: Solver, name: str, regions: str) -> dict[str, float]:
-    shares = solver.site.shares(regions)
-    return dict(zip(shares.names.names, shares.totals(block(solver, name)).tolist(), strict=True))
+    found = solver.site.totals(solver.case, regions, solver.case.fields.get(name, symbol(name)))(block(solver, name))
+    return dict(zip(solver.site.shares(regions).names.names, found.tolist(), strict=True))
 
 
 def sample(solver: Solver) -> list[float]:

@@ -38,6 +38,7 @@ class Recording(Hook):
     ) -> None:
         self._solver, self._expectations, self._result, self._run_id = solver, expectations, result, run_id
         self._case, self._samples = solver.case, samples
+        self.samples_frames = False  # whether the curves have room for a sample at each frame too
 
     def run(self, started: float, wall_time: float | None, progress: Progress | None) -> dict[str, Any]:
         """Go to the end, or raise with the file closed and every frame so far kept."""
@@ -75,7 +76,7 @@ class Recording(Hook):
     def look(self, votes: int) -> None:
         solver, end, is_frame = self._solver, self._case.time.end, self._solver.t == self.stop()
         sampled = sample_number(self._samples[-1][0], end) if self._samples else -1
-        if sample_number(solver.t, end) > sampled or (is_frame and solver.t == end):
+        if sample_number(solver.t, end) > sampled or (is_frame and (solver.t == end or self.samples_frames)):
             self._samples.append(fields.sample(solver))
         elif is_frame or solver.integrator.steps == 1:
             solver.statistics()
@@ -88,7 +89,7 @@ class Recording(Hook):
         record = {"run_id": self._run_id, "frames": self._result.frames, "samples": self._samples, **solver.record()}
         with OUTPUT:
             self._result.make_durable(self._samples)
-            record["observed"] = self._expectations.seen
+            record |= {"observed": self._expectations.seen, "counters": "in layers"}
             write_checkpoint(self._result.path, solver.comm, solver.integrator.arrays(), record)
 
     def _summary(self, started: float) -> dict[str, Any]:

@@ -11,12 +11,11 @@ from ..domain.site import open_site
 from ..errors import InputError
 from ..model.case import Case
 from ..model.expressions.parser import COMPARISONS
-from ..model.expressions.tree import Expression
 from ..model.species import noisy_key
 from ..parallel.ranks import on_working_ranks
 from ..parallel.runtime import MPI
 
-_SAFETY = 2
+_SAFETY, _SAFETY_OF_INTEGRALS = 2, 1.5
 _SLOWEST_RATIO = 1.2  # at which differences are taken to fall, if they hardly do
 _FEWEST_CELLS, _PROBE_NODES = 6, 2**16
 _TIGHTEST = 1e-12
@@ -31,6 +30,10 @@ class Refinement:
     differences: list[list[float]] = field(default_factory=list)  # of each species between two runs, in its own units
     has_coarser: bool = False
     node_steps: int = 0  # of the earlier runs
+    # At a border the largest error never falls, so each species' mean error counts instead. The differences then go on
+    # with those of the totals by region and of the expected counts, as shares.
+    by_integrals: bool = False
+    counts: dict[str, list[list[float]]] = field(default_factory=dict)  # that the coarser run expects
 
     @classmethod
     def begin(cls, case: Case, accuracy: float, comm: MPI.Comm) -> tuple["Refinement", Case]:
@@ -40,7 +43,14 @@ class Refinement:
             raise case.error(".".join(key), "has noise, which differs from grid to grid, so no accuracy can be given")
         steps = {"time.tolerance": min(1e-2, 1000 * accuracy), "time.order": 2}
         adaptive = case.replace(steps if case.time.tolerance else steps | {"time.step": False})
-        return cls(accuracy, case.nodes), _first_grid(adaptive, comm)
+        return cls(accuracy, case.nodes, by_integrals=_has_borders(case)), _first_grid(adaptive, comm)
+
+    def subjects(self, case: Case) -> list[str]:
+        """What each of the differences is of."""
+        if not self.by_integrals:
+            return case.species_names
+        totals = [f"{name} by region" for name in case.species_names if case.output_regions]
+        return [*case.species_names, *totals, *(f"the expected {name}" for name in case.observations)]
 
     def _ratios(self) -> np.ndarray:
         """By which each species' differences fell, the latest last."""
@@ -50,7 +60,11 @@ class Refinement:
     def errors(self, case: Case) -> np.ndarray:
         """Of the last run. Were the differences to go on falling by r, the rest would add up to the last over r − 1."""
         if len(self.differences) < 2:
-            return np.full(len(case.species), np.inf)
+            return np.full(len(self.subjects(case)), np.inf)
+        if self.by_integrals:
+            # They fall unevenly, as borders move within their cells. So take the mean ratio, and first order at best.
+            ratio = np.exp(np.log(self._ratios()[-3:]).mean(axis=0)).clip(_SLOWEST_RATIO, 2)
+            return _SAFETY_OF_INTEGRALS * np.maximum(self.differences[-1], self.differences[-2] / ratio) / (ratio - 1)
         # Where data jump, two grids can agree by luck, so it takes more of them to show an order.
         needed, fastest = (3, 4) if _has_jumps(case) else (2, 2**case.space_order)
         ratios = self._ratios()[-needed:]
@@ -65,7 +79,9 @@ class Refinement:
 
     def worst(self, case: Case, sizes: np.ndarray) -> tuple[int, float]:
         """The species with the largest error for its size, and that share."""
-        shares = self.errors(case) / np.maximum(sizes, [max(one.negligible, 1e-280) for one in case.species])
+        least = np.full(len(sizes), 1e-280)
+        least[: len(case.species)] += [one.negligible for one in case.species]
+        shares = self.errors(case) / np.maximum(sizes, least)
         return int(shares.argmax()), float(shares.max())
 
     def ratio(self, case: Case, sizes: np.ndarray) -> float:
@@ -73,12 +89,15 @@ class Refinement:
         best = 2.0**case.space_order
         if len(self.differences) < 2:
             return best
-        return float(np.clip(self._ratios()[-1, self.worst(case, sizes)[0]], _SLOWEST_RATIO, best))
+        ratios = self._ratios()[-3 if self.by_integrals else -1 :, self.worst(case, sizes)[0]]
+        return float(np.clip(ratios.prod() ** (1 / len(ratios)), _SLOWEST_RATIO, best))
 
     def finer(self, case: Case, sizes: np.ndarray) -> Case:
         ratio, tolerance = self.ratio(case, sizes), case.time.tolerance or 0
         if ratio > 4 or tolerance > self.accuracy / 100:
             tolerance /= min(max(2 * ratio, 4), 16)
+        if self.by_integrals and ratio <= 4:
+            tolerance = min(max(tolerance, self.accuracy / 100), case.time.tolerance or 0)
         return case.refined(2).replace({"time.tolerance": max(float(f"{tolerance:.3g}"), _TIGHTEST)})
 
     def doublings_left(self, case: Case, sizes: np.ndarray, hopeful: bool) -> int:
@@ -87,6 +106,8 @@ class Refinement:
         if share == np.inf:
             return 1
         ratio, ratios = self.ratio(case, sizes), self._ratios()[-3:, number]
+        if self.by_integrals and not hopeful:
+            ratio = max(ratio, 2)  # on coarse grids it falls more slowly than it will
         if hopeful:
             is_steady = len(ratios) == 3 and ratios.max() < 1.3 * ratios.min() and ratios.min() > 1.5
             is_settled = (case.nodes > 2**13 and (is_steady or _has_jumps(case))) or case.nodes > 2**19
@@ -94,20 +115,21 @@ class Refinement:
         return max(1, math.ceil(math.log(max(share / self.accuracy, 1), ratio)))
 
 
-def _expressions(case: Case) -> list[Expression]:
-    return [expression for species in case.species for some in species.expressions.values() for expression in some]
-
-
 def _places(case: Case) -> set[str]:
     maps = (name for name, source in case.data.items() if not source.varies_in_time)
     return {*(axis.name for axis in case.axes), *case.free_names, *maps, *case.regional_parameters}
 
 
+def _has_borders(case: Case) -> bool:
+    """Whether it has values by region, or amounts by pixel."""
+    sources = case.data.values()
+    return bool(case.regional_parameters) or any(one.counts or getattr(one, "regions", None) for one in sources)
+
+
 def _has_jumps(case: Case) -> bool:
-    by_region = case.regional_parameters or any(getattr(source, "regions", None) for source in case.data.values())
-    return bool(by_region) or any(
+    return _has_borders(case) or any(
         node.operation in (*COMPARISONS, "floor", "mod") and node.symbols & {*_places(case), *case.species_names}
-        for expression in _expressions(case)
+        for expression in case.expressions
         for node in expression.parts
     )
 
@@ -128,7 +150,7 @@ def _spreads(case: Case, comm: MPI.Comm) -> np.ndarray:
     """The standard deviation over the grid of each part of the case that depends on the place, at t = 0."""
     places, unknown = _places(case), {"h", *case.species_names}
     parts = [
-        node for one in _expressions(case) for node in one.parts if node.symbols & places and not node.symbols & unknown
+        node for one in case.expressions for node in one.parts if node.symbols & places and not node.symbols & unknown
     ]
 
     def work(team: MPI.Comm) -> np.ndarray:

@@ -53,10 +53,7 @@ def run(
     with interruptions.listening(), claimed(comm, lambda: claim_output(output, case.name, ".h5", overwrite)) as path:
         job = _Job(path, comm, lines, started, wall_time, progress)
         on_root(comm, lambda: coarser_path(path).unlink(missing_ok=True))
-        if accuracy is None:
-            return job.start(case, {})
-        known, coarsest = Refinement.begin(case, accuracy, comm)
-        return Search(path, comm, job.start, known, is_patient=bool(wall_time)).run(coarsest)
+        return job.start(case, {}) if accuracy is None else job.search(case, accuracy, is_patient=bool(wall_time))
 
 
 def resume(
@@ -73,11 +70,13 @@ def resume(
     comm = MPI.COMM_WORLD if comm is None else comm
 
     def claim() -> Claim:
-        with StoredResult(result):
+        with StoredResult(coarser_path(Path(result)) if _is_between_grids(Path(result)) else result):
             return Claim(Path(result).resolve() if os.path.islink(result) else Path(result))
 
     with interruptions.listening(), claimed(comm, claim) as path:
         job = _Job(path, comm, lines, started, wall_time, progress)
+        if on_root(comm, lambda: _is_between_grids(path)):
+            on_root(comm, lambda: os.replace(coarser_path(path), path))
         stored_case, attributes, record = on_root(comm, lambda: _read_back(path))
         case = stored_case if end is None else _extended(stored_case, end)
         is_finished = case is stored_case and attributes["finished"]
@@ -90,7 +89,12 @@ def resume(
             warn(comm, "the accuracy was sought for the old end, and is not checked beyond it")
         elif "refinement" in attributes and "accuracy" not in summary:
             known = Refinement(**json.loads(attributes["refinement"]))
+            job.samples_frames = known.by_integrals
             if known.has_coarser and not on_root(comm, coarser_path(path).exists):
+                if (
+                    is_finished
+                ):  # the coarser runs together cost a fraction of the next, and tell whether it is the last
+                    return job.search(case, known.accuracy, is_patient=True)
                 known.has_coarser, known.differences = False, []
             return Search(path, comm, job.start, known, is_patient=True).run(case, finish)
         elif is_finished:
@@ -108,19 +112,24 @@ class _Job:
     started: float
     wall_time: float | None
     progress: Progress | None
+    samples_frames: bool = False
+
+    def search(self, case: Case, accuracy: float, is_patient: bool) -> dict[str, Any]:
+        known, coarsest = Refinement.begin(case, accuracy, self.comm)
+        self.samples_frames = known.by_integrals
+        return Search(self.path, self.comm, self.start, known, is_patient).run(coarsest)
 
     def start(self, case: Case, more_attributes: dict[str, Any]) -> dict[str, Any]:
         def work(team: MPI.Comm) -> dict[str, Any]:
             for notice in case._notices:
                 warn(team, notice)
             require_room(case, team)
+            samples = SAMPLES + 2 + (len(case.frame_times) if self.samples_frames else 0)
             on_root(team, lambda: require_output(self.path, case, needs.result_bytes(case)))
             with Solver(case, team, self.lines, counting=True) as solver:
                 expectations = Expectations(solver, solver.data.observed)
                 attributes = team.bcast(provenance(team, solver.data.checksums) | {"records_side_files": 1})
-                on_root(
-                    team, lambda: lay_out(self.path, case, case.frame_times, SAMPLES + 2, attributes | more_attributes)
-                )
+                on_root(team, lambda: lay_out(self.path, case, case.frame_times, samples, attributes | more_attributes))
                 return self._record(solver, expectations, attributes["run_id"], 0, [])
 
         return on_working_ranks(case, self.comm, work, announce=not more_attributes)
@@ -130,8 +139,7 @@ class _Job:
             with Solver(case, team, self.lines, counting=True) as solver:
                 expectations = Expectations(solver, solver.data.observed)
                 if record:
-                    checkpoint.read_arrays(self.path, team, solver.integrator.arrays(), record)
-                    solver.restore(record)
+                    _restore(self.path, solver, record)
                     expectations.restore(record.get("observed", {}))
                 else:
                     notify(team, f"{self.path} has no checkpoint, so the run starts again from t = 0")
@@ -147,7 +155,9 @@ class _Job:
     ) -> dict[str, Any]:
         writer = ResultWriter(self.path, solver.case, solver.grid, solver.case.frame_times, frames)
         writer.write_area(solver.site.land.area)
-        return Recording(solver, expectations, writer, run_id, samples).run(self.started, self.wall_time, self.progress)
+        recording = Recording(solver, expectations, writer, run_id, samples)
+        recording.samples_frames = self.samples_frames
+        return recording.run(self.started, self.wall_time, self.progress)
 
 
 @contextmanager
@@ -169,15 +179,43 @@ def require_output(path: Path, case: Case, size: int) -> None:
     require_space(path, size + needs.checkpoint_bytes(case))
 
 
+def _is_between_grids(path: Path) -> bool:
+    """Whether a search for an accuracy was killed when it had put one run aside, and not yet begun the next."""
+    return bool(path.name) and not os.path.lexists(path) and os.path.isfile(coarser_path(path))
+
+
 def _read_back(path: Path) -> tuple[Case, dict[str, Any], dict[str, Any] | None]:
     with StoredResult(path) as stored:
         case, record = stored.case(), checkpoint.read_record(path)
         if "kind" in stored.attributes:
             raise InputError(f"{path} holds a {stored.attributes['kind']}, not a run")
+        if record and "refinement" in stored.attributes and not len(stored.times):
+            record = None  # the coarser run's
         if record and (record["run_id"] != stored.attributes["run_id"] or record["frames"] > len(stored.times)):
             raise InputError(f"{checkpoint_path(path)} is the checkpoint of another run than {path}")
         data.require_unchanged(case, stored.checksums, "records_side_files" in stored.attributes)
         return case, stored.attributes | {"summary": stored.summary}, record
+
+
+def _restore(path: Path, solver: Solver, record: dict[str, Any]) -> None:
+    """Older checkpoints have one counter for each count, which all its layers take. They divided nodes by area."""
+    case, arrays = solver.case, solver.integrator.arrays()
+    names = [name.partition(" @")[0] for name in solver.problem.case.species_names]
+    is_older = "counters" not in record
+    places = [list(dict.fromkeys(names)).index(name) if is_older else n for n, name in enumerate(names)]
+    stored = {name: (grid, blocks[: places[-1] + 1]) for name, (grid, blocks) in arrays.items()}
+    checkpoint.read_arrays(path, solver.comm, stored, record)
+    if is_older and len(set(places)) < len(places):
+        for _, blocks in arrays.values():
+            blocks[...] = blocks[places]
+        record["integrator"].pop("sizes", None)
+    solver.restore(record)
+    if is_older and any(case.weights.values()):
+        warn(
+            solver.comm,
+            f"up to t = {solver.t:g}, {path} has nodes that regions share divided by area, and not by people;"
+            " run it anew to mend its curves and counts by region",
+        )
 
 
 def _extended(case: Case, end: float | str) -> Case:

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..domain.site import respelt
 from ..errors import InputError, choices
+from ..inputs.tables.by_region import respelt
 from ..model.case import Case
 from ..notices import warn
 from ..parallel.runtime import MPI, PETSc

@@ -131,17 +131,19 @@ class Solver:
         `nonnegative` are the species that are so now. With None, the state goes back to t = 0.
         """
         self.open(case)
-        stepped, planned, self._form = case.with_counters() if self._counting else case, self._form, None
+        stepped, planned, self._form = self._sites[0].as_stepped(case, self._counting), self._form, None
         self.case, self._frames = case, frozenset(case.frame_times)
         if not (planned == stepped.form and self._follow(stepped, nonnegative)):
             self._plan(stepped, nonnegative)
         self._form = stepped.form
 
     def _follow(self, case: Case, nonnegative: Collection[str] | None) -> bool:
-        """Gives up if other proofs of sign hold than those that the steps were planned with."""
+        """Gives up if there are other maps or other proofs of sign than the steps were planned with."""
         systems = self.integrator.systems
         for system, site in zip(systems, self._sites, strict=True):
-            system.problem.set(case, site.maps(case))
+            if (maps := site.maps(case)).keys() != system.problem.maps.keys():
+                return False
+            system.problem.set(case, maps)
             system.assume(nonnegative)
         if nonnegative is None:
             self.integrator.restart()
@@ -177,12 +179,14 @@ class Solver:
         if self._vote(bool(progress) and not isinstance(progress, OccasionalProgress)):
             most = 1
         with flush_subnormals():
-            while not sum(bool(hook.look(votes)) for hook in hooks) and self.t < until:
+            is_ended = sum(bool(hook.look(votes)) for hook in hooks)
+            while not is_ended and self.t < until:
                 stops = [*(hook.stop() for hook in hooks), until]
                 # Of stops that differ only by rounding, the first hook's counts.
                 stop = next(one for one in stops if one <= min(stops) * (1 + 1e-9))
                 pause = min((hook.pause() for hook in hooks), default=math.inf)
                 votes = self.step(stop, pause, min([most, *(hook.most_steps() for hook in hooks)]), hooks)
+                is_ended = sum(bool(hook.look(votes)) for hook in hooks)
                 if progress:
                     progress(self.t, until)
         return votes

@@ -42,6 +42,7 @@ class Contacts:
         self.fixed = np.zeros(grid.shape, dtype=bool)
         self.losses: dict[int, np.ndarray] = {}
         self.outlets: dict[int, np.ndarray] = {}  # signed: the flow goes either way through them
+        self.to_sea: dict[int, np.ndarray] = {}  # outlets that are shut where the flow crosses the shore inwards
         self.drains: dict[tuple[int, int], np.ndarray] = {}  # by dimension and side: it only goes out through them
         self.faces: list[Face] = []
         if species.shore and species.shore.kind == "value":
@@ -71,7 +72,10 @@ class Contacts:
             if wall.alpha:
                 self._add(self.losses, dimension, face.region, wall.alpha * gain)
             if self._species.velocity[grid.spans[dimension].number] is not ZERO:
-                self._add(self.outlets, dimension, face.region, (2 * face.side - 1) * opening)
+                if wall.is_clean:
+                    self._add(self.drains, (dimension, 2 * face.side - 1), face.region, opening)
+                else:
+                    self._add(self.outlets, dimension, face.region, (2 * face.side - 1) * opening)
 
     def _open_shore(self, wall: Wall) -> None:
         shore, grid = self._problem.land.shore, self._problem.grid
@@ -91,7 +95,7 @@ class Contacts:
             if wall.alpha:
                 self._add(self.losses, dimension, shore.nodes, wall.alpha * gain / len(moving))
             if (velocity := self._species.velocity[number]) is not ZERO:
-                self._add(self.outlets, dimension, shore.nodes, outlet)
+                self._add(self.to_sea if wall.is_clean else self.outlets, dimension, shore.nodes, outlet)
                 self.faces.append(face._replace(wall=Wall("flux", wall.data * velocity), gain=-distance * outlet))
 
     def _positions(self, nodes: tuple[np.ndarray, ...]) -> np.ndarray:

@@ -21,7 +21,7 @@ from ..formulas.nodes import Nodes
 from ..formulas.passes import Passes
 from ..jit.program import Call
 from ..model.case import Species
-from ..model.expressions.tree import ONE, ZERO, Expression, apply, number, total, where
+from ..model.expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
 from ..parallel.grid import aligned_zeros, along
 from ..parallel.reductions import maximum
 from ..parallel.together import together
@@ -64,7 +64,7 @@ class FluxMovement:
         self.bands: dict[int, Bands] = {}
         self.faces: list[Face] = []
         self.rates: list[float] = []
-        self._peclet = np.zeros((2, 8))  # the largest |v| h/d and |v|/h
+        self._peclet = np.zeros((3, 8))  # the largest |v| h/d, |v|/h, and rate of entering through a wall
         self._ingredients: dict[object, np.ndarray] = defaultdict(grid.zeros)  # what the bands are made from
         self._calculate: list[Call] = []
         self._problem.follow(self._derive)
@@ -107,7 +107,8 @@ class FluxMovement:
     def refresh(self, t: np.ndarray) -> list[Call]:
         if not self.varies:
             return []
-        stores = [(block, self._nodes.formula(velocity, t, {})) for block, velocity in self._velocities]
+        at_shore = {name: self._nodes.array(block) for name, block in self._at_shore.items()}
+        stores = [(block, self._nodes.formula(velocity, t, at_shore)) for block, velocity in self._velocities]
         return [*self._nodes.assign(stores), *self._calculate]
 
     def assembler(self) -> Assembler:
@@ -118,8 +119,15 @@ class FluxMovement:
         with together(self._grid.comm):
             for t in np.linspace(case.time.end, 0, 16 * self.varies):
                 self._set_to(t)
-        peclet, crossings = maximum(self._grid.comm, self._peclet.max(axis=1))
+        peclet, crossings, entering = maximum(self._grid.comm, self._peclet.max(axis=1))
         found = []
+        if entering > 1e-6 * crossings and all(
+            wall.data is ZERO for wall in self.species.all_walls if wall.kind in ("derivative", "robin")
+        ):
+            found.append(
+                f"{name}'s flow enters through a wall with derivative = 0 or a robin condition, and so brings in the"
+                " wall's own value, which can grow without bound. If nothing comes in there, give that wall flux = 0"
+            )
         if peclet > _MOST_PECLET:
             found.append(
                 f"{name}'s flow crosses a cell faster than it diffuses (v h/d is up to {peclet:.3g}), so it is"
@@ -134,7 +142,7 @@ class FluxMovement:
 
     def _set_to(self, t: float) -> None:
         for block, velocity in self._velocities:
-            self._checked("velocity", self._problem.fill(block, velocity, t), least=-np.inf)
+            self._checked("velocity", self._problem.fill(block, velocity, t, self._at_shore), least=-np.inf)
         for call in self._calculate:
             call()
 
@@ -172,7 +180,24 @@ class FluxMovement:
 
     @property
     def _velocities(self) -> list[tuple[np.ndarray, Expression]]:
-        return [(self._ingredients["speeds", n], v) for n, v in enumerate(self.species.velocity) if v is not ZERO]
+        """The blocks that follow the flow, and their expressions, which may read `_at_shore`."""
+        flows = {n: v for n, v in enumerate(self.species.velocity) if v is not ZERO}
+        found = [(self._ingredients["speeds", n], v) for n, v in flows.items()]
+        if flows and self._at_shore:
+            # At the node, a flow along the shore would seem to cross it.
+            moved = {symbol(name): symbol(f"#{name}") for name in "xy"}
+            outwards = [symbol(f"#to sea {n}") * v.replace(moved) for n, v in flows.items()]
+            found.append(
+                (
+                    self._ingredients["leaving"],
+                    apply("not", total(outwards) < -symbol("#slack") * total(map(abs, outwards))),
+                )
+            )
+        return found
+
+    @property
+    def _at_shore(self) -> dict[str, np.ndarray]:
+        return {key: block for key, block in self._ingredients.items() if isinstance(key, str) and key[0] == "#"}
 
     def _gather_ingredients(self, axis: int, contacts: Contacts) -> None:
         dimension, ghosted, blocks = self._grid.dimensions[axis], self._grid.ghosted, self._ingredients
@@ -182,6 +207,11 @@ class FluxMovement:
         for key, arrays in (("losses", contacts.losses), ("outlets", contacts.outlets)):
             if dimension in arrays:
                 blocks[key, axis][ghosted] = arrays[dimension]
+        if dimension in contacts.to_sea and (shore := self._problem.land.shore):
+            blocks[f"#to sea {axis}"][ghosted] = contacts.to_sea[dimension]
+            blocks["#x"][shore.nodes], blocks["#y"][shore.nodes] = shore.middle
+            # Where the shore bends within a cell, its mean normal is not quite that at its middle.
+            blocks["#slack"][shore.nodes] = (8 * (1 - np.hypot(*shore.normal) / shore.length)).clip(1e-9, 0.02)
 
     def _along(self, axis: int, contacts: Contacts) -> list[Call]:
         """The pass that fills one axis's bands."""
@@ -205,8 +235,10 @@ class FluxMovement:
         net = ZERO if to_above is from_above else (to_above - from_above) - (from_below - to_below)
         if dimension in contacts.losses:
             net += passes.array(blocks["losses", axis])
-        if dimension in contacts.outlets:
-            net += passes.array(blocks["outlets", axis]) * here
+        through_walls = passes.array(blocks["outlets", axis]) * here if dimension in contacts.outlets else ZERO
+        net += through_walls
+        if dimension in contacts.to_sea:
+            net += passes.array(blocks[f"#to sea {axis}"]) * here * passes.array(blocks["leaving"])
         for sign in (-1, 1):
             if (dimension, sign) in contacts.drains:
                 net += passes.table(contacts.drains[dimension, sign]) * _positive(sign * here)
@@ -217,7 +249,7 @@ class FluxMovement:
         stores = zip(self.bands[dimension], (from_below, from_above, net), strict=True)
         return passes.assign(
             [(band, per_area * one) for band, one in stores if band is not None],
-            zip(self._peclet, (peclet, crossings), strict=True),
+            zip(self._peclet, (peclet, crossings, per_area * _positive(-through_walls)), strict=True),
         )
 
 

@@ -96,10 +96,10 @@ class Integrator(ABC):
             self._combined_at = self.t
         return self._combined
 
-    def clear(self, number: int) -> None:
-        """Set a species that no other depends on to zero."""
+    def clear(self, numbers: slice) -> None:
+        """Set species that no other depends on to zero."""
         for _, run in self._runs():
-            run[number] = 0
+            run[numbers] = 0
         self._combined_at = None
 
     def estimates(self) -> dict[str, list[float]]:

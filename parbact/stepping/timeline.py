@@ -8,7 +8,7 @@ import numpy as np
 
 from ..domain.problem import Problem
 from ..model import limits
-from ..model.case import Species
+from ..model.case import MapFile, Species
 from ..model.expressions.tree import Expression
 from ..parallel.together import on_root
 from .scan import Event, Probes, changes, switches
@@ -18,6 +18,7 @@ _MARGIN = 2e-14  # each side of a jump is read this far from it, relatively
 # More would only be found where a scan cannot settle, or where steps that resolve the solution are shorter anyway.
 _MOST_LANDMARKS = 2**17
 _MOST_JUMPS = 2**21
+_MOST_MAP_VALUES = 2**10  # with more, a jump moves across the map as a front does
 
 
 class Stops(NamedTuple):
@@ -39,6 +40,9 @@ class Timeline:
         self._problem, self._ranges, self._set_at = problem, problem.ranges, set_at
         self._expressions = [one for species in problem.case.species for one in species.given_in_time]
         self._is_steady = not any(map(problem.varies_in_time, self._expressions))
+        self._switches = {one: list(switches(problem, one)) for one in self._expressions}
+        read = {tuple(sorted(one.symbols & problem.maps.keys())) for some in self._switches.values() for _, one in some}
+        self._map_values = {names: _distinct_values(problem, names) for names in sorted(read) if names}
         self._horizon = 0.0
         self.cover(problem.case.time.end)
 
@@ -80,12 +84,14 @@ class Timeline:
         problem = self._problem
         used = frozenset().union(*(expression.symbols for expression in self._expressions))
         rows = {name: self._rows(name) for name in problem.curves if name in used}
-        yield from ((Event.BEND, times) for times in rows.values())
+        on_walls = {name for one in problem.case.species for data in one.wall_data for name in data.symbols}
+        for name in rows:
+            yield Event.JUMP if problem.curves[name].is_stepped and name in on_walls else Event.BEND, rows[name]
         scanned = set()
         for species in problem.case.species:
             for expression in species.given_in_time:
-                for event, switch in switches(problem, expression):
-                    probes = self._probes(event, species, expression)
+                for event, switch in self._switches[expression]:
+                    probes = self._with_maps(self._probes(event, species, expression), switch.symbols)
                     if (key := (event, switch, expression if expression in species.wall_data else None)) in scanned:
                         continue
                     scanned.add(key)
@@ -106,7 +112,7 @@ class Timeline:
             turns = np.floor((np.array([0, self._horizon]) - times[0]) / curve.period)
             if (turns[1] - turns[0]) * len(times) > limits.STOPS:
                 cause = f"it repeats so often that the run would pass over {limits.STOPS:,} rows; put in its mean"
-                raise self._problem.case.error(f"data.{name}", cause)
+                raise self._problem.case.error(f"data.{name.partition('@')[0]}", cause)
             times = (times[:-1] + curve.period * np.arange(turns[0], turns[1] + 1)[:, None]).ravel()
         return times[(times > 0) & (times < self._horizon)]
 
@@ -114,6 +120,13 @@ class Timeline:
         """So many places from one corner of the grid to the other, with the maps from their least to their greatest."""
         names = [*(axis.name for axis in self._problem.grid.axes), *self._problem.maps]
         return {name: np.linspace(*self._ranges[name], count) for name in names}
+
+    def _with_maps(self, probes: Probes, symbols: frozenset[str]) -> Probes:
+        """With the values that the maps truly have, if they are few: each region may have a date of its own."""
+        if not (found := self._map_values.get(tuple(sorted(symbols & self._problem.maps.keys())))):
+            return probes
+        count = max(len(values) for values in (*found.values(), *probes.values()))
+        return {name: np.resize(values, count) for name, values in {**probes, **found}.items()}
 
     def _probes(self, event: Event, species: Species, expression: Expression) -> Probes:
         """Where to look at a switch that varies in space too. No step can cross a jump at a node of a value wall."""
@@ -133,6 +146,19 @@ class Timeline:
         places = self.places(5 ** len(axes))
         lattice = np.array(list(itertools.product(*(np.linspace(axis.low, axis.high, 5) for axis in axes))))
         return {**places, **{axis.name: lattice[:, n] for n, axis in enumerate(axes)}}
+
+
+def _distinct_values(problem: Problem, names: tuple[str, ...]) -> Probes:
+    """Each combination of some maps' values on land, or nothing if a raster gives too many. Collective."""
+    sources = [problem.case.data.get(name.partition("@")[0]) for name in names]
+    is_by_region = not any(isinstance(one, MapFile) for one in sources) and not set(names) & problem.case.free_names
+    most, comm = np.inf if is_by_region else _MOST_MAP_VALUES, problem.grid.comm
+    rows = np.column_stack([problem.on_land(problem.maps[name]).ravel() for name in names])
+    if comm.allreduce(any(len(np.unique(column)) > most for column in rows.T)):
+        return {}
+    is_new = np.diff(rows, axis=0, prepend=np.full((1, len(names)), np.nan)).any(axis=1)
+    rows = np.unique(np.concatenate(comm.allgather(np.unique(rows[is_new], axis=0))), axis=0)
+    return dict(zip(names, rows.T, strict=True)) if len(rows) <= most else {}
 
 
 def last_by(times: np.ndarray, t: float) -> int:

@@ -59,7 +59,8 @@ class WMethod:
         for i in range(4):
             self.attempt += self._stage(i)
         new = self._combine(tableau.B, self._w)
-        measures = {step_size.ERROR: self._combine(tableau.ERROR), step_size.OLD: self._w, step_size.NEW: new}
+        errors = [1 / one.slack * error for one, error in zip(case.species, self._combine(tableau.ERROR), strict=True)]
+        measures = {step_size.ERROR: errors, step_size.OLD: self._w, step_size.NEW: new}
         unmoved = {n: self._free[n] * array(block) for n, block in self._unmoved_errors.items()}
         measures[step_size.UNMOVED] = [unmoved.get(n, ZERO) for n in range(len(new))]
         self.attempt += self._nodes.assign([], self._measuring(measures))

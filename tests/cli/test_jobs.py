@@ -12,7 +12,7 @@ from support import ENVIRONMENT, ROOT
 import parbact
 
 
-def submit(script, *words, case="endemic", ranks=1, restarts=0, launch=None):
+def submit(script, *words, case="endemic", ranks=1, restarts=0, launch=None, more=None):
     """Gives the job's status."""
     launch = launch or f'exec {f"mpiexec -n {ranks}" * (ranks > 1)} "$@"'
     srun = f'while [ -z "${{1##--*}}" ]; do shift; done; {launch}'
@@ -22,7 +22,7 @@ def submit(script, *words, case="endemic", ranks=1, restarts=0, launch=None):
     settings = {"PATH": f"{Path.cwd()}:{ENVIRONMENT['PATH']}", "PYTHON": sys.executable, "SLURM_JOB_ID": "7"}
     settings |= {"SLURM_ARRAY_JOB_ID": "5", "SLURM_ARRAY_TASK_ID": "1", "SLURM_RESTART_COUNT": str(restarts)}
     words = ["bash", ROOT / "jobs" / script, case, *map(str, words)]
-    return subprocess.run(words, env=ENVIRONMENT | settings, timeout=120).returncode
+    return subprocess.run(words, env=ENVIRONMENT | settings | (more or {}), timeout=120).returncode
 
 
 def test_the_main_job_requeues_itself_and_resumes():
@@ -56,3 +56,11 @@ def test_the_fits_job_requeues_itself_on_a_signal_and_goes_on():
     assert Path("asked").read_text() == "requeue 7\n"
     assert submit("fit.sbatch", "--starts", 4, case="case.toml", restarts=1) == 0
     assert parbact.load("fit-7.toml").parameters["beta"] == pytest.approx(TRUTH["beta"], rel=0.1)
+
+
+def test_the_users_output_is_kept_and_any_value_makes_a_name():
+    words = "--cells", 8, "--end", 2
+    assert submit("run.sbatch", *words, "-o", "mine.h5", "--wall-time", "0.1s") == 75
+    assert submit("run.sbatch", *words, "--output=mine.h5", restarts=1) == 0
+    assert submit("array.sbatch", *words, "-oeach.h5", more={"PARAMETER": "a12", "VALUES": "2 5/2"}) == 0
+    assert {path.name for path in Path().glob("*.xdmf")} == {"mine.xdmf", "each-a12-5_2-1.xdmf"}

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from faults import FAULTS, assert_right
 from support import KNOWN, SCHEMES, assert_first_line, load, solve
+from towns import towns, write_towns
 
 import parbact
 from parbact.parallel.together import on_root
@@ -162,3 +164,34 @@ def test_a_breakdown_in_one_block_is_raised_on_every_rank(scheme):
     case = load("endemic", {"grid.cells": [10, 20], "species.u.reaction": reaction, "time.scheme": scheme})
     with pytest.raises(parbact.RunError, match=r"u or its reaction .* t = 0\.25, first at x = 0\.5, y = 0\.9"):
         solve(case)
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_inputs_that_are_easy_to_misread(world, mpi_tmp_path, caplog, monkeypatch, name):
+    if world.size != 3:
+        pytest.skip("three ranks divide none of the grids")
+    monkeypatch.setattr("parbact.fitting.report.draw_bands", lambda *arguments: None)
+    assert_right(name, world, mpi_tmp_path, caplog)
+
+
+@pytest.mark.parametrize("kind", ["table", "raster", "finer table"])
+def test_shared_cells_are_divided_alike(world, alone, mpi_tmp_path, monkeypatch, kind):
+    monkeypatch.chdir(mpi_tmp_path)
+    on_root(world, write_towns)
+    case = towns(kind, {"rate": {"West": 0.1, "Town": 0.5, "East": 0.2}})
+    many, one = parbact.run(case, "many.h5", world), parbact.run(case, f"one-{world.rank}.h5", alone)
+    assert many["species"]["N"]["regions"] == pytest.approx(one["species"]["N"]["regions"], rel=1e-11)
+    assert many["log_likelihood"] == pytest.approx(one["log_likelihood"], rel=1e-10)
+
+
+def test_values_are_set_alike(world, alone):
+    case, found = load("island", {"grid.spacing": 4, "time.step": 0.5}), []
+    for comm in (world, alone):
+        with parbact.Simulation(case, comm) as simulation:
+            simulation.advance_to(3)
+            ill = simulation.gather("I")
+            simulation.set("I", None if ill is None else 2 * ill + 1)
+            simulation.set("spread", 5)
+            simulation.advance_to(6)
+            found.append(simulation.total("B", "districts"))
+    assert found[0] == pytest.approx(found[1], rel=1e-11)

@@ -4,12 +4,15 @@ import json
 import os
 import signal
 
+import numpy as np
 import pytest
 from support import CASES, answer, command, load, refusal
+from towns import PEOPLE, towns, write_towns
 
 import parbact
 from parbact.model import needs
 from parbact.results.stored import StoredResult
+from parbact.running.refinement import Refinement
 
 
 def with_exact(name):
@@ -84,3 +87,23 @@ def test_bad_requests_are_refused():
     assert "from 1e-9" in refusal(parbact.run, load("endemic"), accuracy=0)
     assert "noise" in refusal(parbact.run, load("endemic", {"species.v.initial": "noise(1)"}), accuracy=0.1)
     assert not os.listdir()
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_where_data_jump_the_regions_totals_meet_the_accuracy(is_killed, monkeypatch, caplog):
+    """Each region's own rate acts on its own people, which a node that they share can only average."""
+    write_towns()
+    rates = {"West": 0.1, "Town": 0.5, "East": 0.2}
+    case = towns("table", {"rate": rates, "species.N.reaction": "-rate * N"})
+    if is_killed:
+        with monkeypatch.context() as patch, pytest.raises(SystemExit):
+            finer = Refinement.finer
+            patch.setattr(Refinement, "finer", lambda self, *rest: exit() if self.differences else finer(self, *rest))
+            parbact.run(case, "result.h5", accuracy=0.1)
+        assert not os.path.exists("result.h5")
+    summary = parbact.resume("result.h5") if is_killed else parbact.run(case, "result.h5", accuracy=0.1)
+    assert (summary["accuracy"], summary["judged_by"]) == (0.1, "integrals")
+    assert "the error's integral" in caplog.text
+    exact = {name: PEOPLE[name] * np.exp(-2 * rate) for name, rate in rates.items()}
+    assert summary["species"]["N"]["regions"] == pytest.approx(exact, abs=0.002 * PEOPLE["Town"])
+    assert not [name for name in os.listdir() if name.startswith(".")]

@@ -7,6 +7,7 @@ import numpy as np
 from ...model.case import Axis, Case
 from ...model.grid import is_inside
 from ...model.places import polygons
+from ...model.places.libraries import library
 from . import cover
 from .contour import contour
 
@@ -32,6 +33,15 @@ def outline(case: Case, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     assert case.domain
     constants = {**case.parameters, "h": case.spacing}
     return contour(functools.partial(is_inside, case.domain, constants, case.crs), *lattice)
+
+
+def contains(case: Case, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Which of some points are land."""
+    if isinstance(case.domain, str):
+        library("shapely").prepare(whole := polygons.regions_of(case, case.domain).whole)
+        return library("shapely").intersects_xy(whole, x, y)
+    constants = {**case.parameters, "h": case.spacing}
+    return np.broadcast_to(True if case.domain is None else is_inside(case.domain, constants, case.crs, x, y), x.shape)
 
 
 def profiles(case: Case) -> list[tuple[np.ndarray, np.ndarray]] | None:

@@ -44,10 +44,10 @@ class Shares:
 
     def __init__(self, case: Case, name: str, grid: Grid, land: Land) -> None:
         self._regions, self._grid, self._land = regions_of(case, name), grid, land
-        self.names = self._regions.names
+        self.names, self.shapes = self._regions.names, self._on_land(case, name)
         self._shape = grid.padded_shape
-        own_area = self._flat(land.own_area)
-        nodes, regions, areas = _concatenated(self._overlaps(self._on_land(case, name)))
+        self.own_area = own_area = self._flat(land.own_area)
+        nodes, regions, areas = self.overlaps(self.shapes)
         on_land = own_area[nodes] > 0
         nodes, regions, areas = nodes[on_land], regions[on_land], areas[on_land]
         covered = np.bincount(nodes, areas, len(own_area))
@@ -60,27 +60,72 @@ class Shares:
 
         is_own = np.zeros(grid.shape, dtype=bool)
         is_own[grid.owned] = True
-        self._areas = self.shares * self._flat(land.area * is_own)[self.nodes]
-        self.areas = self._summed(self._areas)
+        self._in_totals = self._flat(land.area * is_own)[self.nodes]
+        self.areas = self._summed(self.shares * self._in_totals)
+        # The share of each node's land that is in no region.
+        self.rest = (own_area > 0) - np.bincount(self.nodes, self.shares, len(own_area))
+        self.rest[self.rest < 1e-9] = 0
 
-    def totals(self, block: np.ndarray) -> np.ndarray:
-        """The integral of a block over each region. Collective."""
-        return self._summed(np.where(self._areas > 0, self._areas * block.ravel()[self.nodes], 0.0))
+    @functools.cached_property
+    def layers(self) -> np.ndarray:
+        """The how-manieth region at its node each triple's is, from 0."""
+        order = np.argsort(self.nodes, kind="stable")
+        layers = np.empty(len(order), np.intp)
+        layers[order] = np.arange(len(order)) - self.nodes[order].searchsorted(self.nodes[order])
+        return layers
+
+    @functools.cached_property
+    def depth(self) -> int:
+        """The most regions that share a node. Collective."""
+        return self._grid.comm.allreduce(int(self.layers.max(initial=0)), MPI.MAX) + 1
+
+    def by_people(self, people: np.ndarray, elsewhere: np.ndarray) -> np.ndarray:
+        """Each triple's share of its node, from its people and from those of each node that are in no region."""
+        whole = (np.bincount(self.nodes, people, len(self.rest)) + np.where(self.rest > 0, elsewhere, 0))[self.nodes]
+        return np.divide(people, whole, out=self.shares.copy(), where=whole > 0)
+
+    def totals(self, blocks: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
+        """The integral over each region of a block, or of one for each layer. `shares` are by area if not given."""
+        values = blocks.reshape(-1, len(self.rest))
+        values = values[self.layers, self.nodes] if len(values) > 1 else values[0].take(self.nodes)
+        areas = (self.shares if shares is None else shares) * self._in_totals
+        return self._summed(np.multiply(areas, values, out=areas, where=areas > 0))
+
+    def densities(self, counts: bool) -> np.ndarray:
+        """What each region's value is multiplied by in a map."""
+        ones = np.ones(len(self.areas))
+        return np.divide(self.within_grid, self.areas, out=0 * ones, where=self.areas > 0) if counts else ones
 
     def spreading(self, counts: bool, has_fill: bool) -> Spreading:
-        """Amounts become densities. Collective, but an error is raised on this rank alone."""
+        """Amounts become densities. It starts with the triples. Collective, but may raise on this rank alone."""
         grid = self._grid
         if counts:
-            densities = np.divide(self.within_grid, self.areas, out=np.zeros(len(self.areas)), where=self.areas > 0)
-            return Spreading(grid, self.nodes, self.regions, self.shares * densities[self.regions])
+            return Spreading(grid, self.nodes, self.regions, self.shares * self.densities(counts)[self.regions])
         triples = self._by_area(_REACH)
         left = np.setdiff1d(self._bare, triples[0])
         if has_fill and grid.comm.allreduce(len(left)):
-            return Spreading(grid, *self._with_the_rest())
+            # The regions are meant to cover only a part of the land, so none may reach beyond its border.
+            nodes = np.flatnonzero(self.rest)
+            no_region = nodes, np.full(len(nodes), len(self.areas)), self.rest[nodes]
+            return Spreading(grid, *_concatenated([(self.nodes, self.regions, self.shares), no_region]))
         if len(left):
             place = grid.describe(np.unravel_index(left[0], self._shape))
             raise DataError(f"the land at {place} is in none of the regions; give fill = a value for such places")
         return Spreading(grid, *triples)
+
+    def reweighted(self, spreading: Spreading, shares: np.ndarray) -> Spreading:
+        """With other shares than those by area."""
+        nodes, size = spreading.nodes, len(self.rest)
+        weights = np.r_[shares, 1 - np.bincount(self.nodes, shares, size)[nodes[len(shares) :]]].clip(0)
+        sums = np.bincount(nodes, weights, size)[nodes]
+        return spreading._replace(weights=np.divide(weights, sums, out=spreading.weights.copy(), where=sums > 0))
+
+    def of_layer(self, spreading: Spreading, number: int, counts: bool) -> Spreading:
+        """Where a node has no such layer, it keeps its mean."""
+        nodes, regions = self.nodes[self.layers == number], self.regions[self.layers == number]
+        others = ~np.isin(spreading.nodes, nodes)
+        mean = spreading.nodes[others], spreading.regions[others], spreading.weights[others]
+        return Spreading(self._grid, *_concatenated([(nodes, regions, self.densities(counts)[regions]), mean]))
 
     @functools.cached_property
     def within_grid(self) -> np.ndarray:
@@ -104,8 +149,12 @@ class Shares:
             return cut_to(regions_of(case, case.domain).whole, shapes)
         return cut_to(self._box(), shapes) if any(axis.periodic for axis in case.axes) else shapes
 
+    def overlaps(self, shapes: np.ndarray) -> Triples:
+        """The area of each of some shapes in each cell."""
+        return _concatenated(self._overlaps(shapes))
+
     def _overlaps(self, shapes: np.ndarray) -> Iterator[Triples]:
-        """The area of each region in each cell. A cell at the end of a periodic axis reaches round to the other."""
+        """A cell at the end of a periodic axis reaches round to the other."""
         boxes = library("shapely").bounds(shapes)
         periods = [np.array([0, -1, 1] if axis.periodic else [0]) * (axis.high - axis.low) for axis in self._grid.axes]
         for shifts in itertools.product(*periods):
@@ -131,14 +180,6 @@ class Shares:
         return _concatenated(
             [(self.nodes, self.regions, self._weights), (self._bare[bare], nearest, np.ones(len(bare)))]
         )
-
-    def _with_the_rest(self) -> Triples:
-        """For regions that are meant to cover only a part of the land, so that none may reach beyond its border."""
-        is_land = self._flat(self._land.own_area) > 0
-        rest = is_land - np.bincount(self.nodes, self.shares, len(is_land))
-        nodes = np.flatnonzero(rest > 1e-12)
-        no_region = np.full(len(nodes), len(self.names.names))
-        return _concatenated([(self.nodes, self.regions, self.shares), (nodes, no_region, rest[nodes])])
 
     def _flat(self, values: np.ndarray) -> np.ndarray:
         block = np.zeros(self._shape)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 
@@ -18,12 +19,13 @@ from ..land.cells import Land
 from .interpolation import read_samples, require_fitting_shape
 from .overlap import Overlap
 from .pixels import Arrays, Pixels, tiles
+from .samples import sampled
 from .values import TIE_BREAK
 
 _SLIVER = 0.1  # of a cell: a node with less land keeps only its share by area
 _FAR = 0.02  # of the domain's size
 _ELSEWHERE = 0.02  # of the total: with more than this far away, the raster covers other land too
-_MUCH_MOVED = 0.05
+_MUCH_OUTSIDE = 0.01
 
 
 def count(
@@ -48,6 +50,7 @@ def count(
         for samples, matrix in overlap.on_block(by_area=False):
             cells += matrix @ _amounts(raster, samples).ravel()
         amounts = overlap.as_block(cells)
+        inside = _inside(raster, overlap, case, land, amounts)
 
     coast = _Coast(grid, land_share, pixels.reach)
     kept = amounts * np.where(coast.receives, 1, land_share)
@@ -63,6 +66,7 @@ def count(
 
     # Spares the placing of every pixel of a map of the world.
     covers_more = remote_size > _ELSEWHERE * size and coast.reach <= min(axis.cells for axis in grid.axes)
+    covers_more = source.outside == "drop" if source.outside else covers_more
     if not covers_more:
         with reading():
             for pieces in itertools.islice(tiles(near), comm.rank, None, comm.size):
@@ -72,20 +76,39 @@ def count(
             for tile, _, remote in _whole_file(raster, pixels, overlap, near) if remote_size else ():
                 centres = [pixels.centres[n][tile[n]][at] for n, at in enumerate(np.nonzero(remote))]
                 coast.take(pixels.in_cells(pixels.to_grid(centres)), remote[remote != 0])
-        covers_more = comm.allreduce(coast.far) > _ELSEWHERE * size
+        covers_more = not source.outside and comm.allreduce(coast.far) > _ELSEWHERE * size
 
+    counted, found = comm.allreduce(np.array([inside[grid.owned].sum(), abs(inside[grid.owned]).sum()]))
     if covers_more:
-        kept = amounts * land_share
-        counted, found = comm.allreduce(np.array([kept[grid.owned].sum(), abs(kept[grid.owned]).sum()]))
         with reading():
             if not found:
                 raise DataError(f"none of its total, {total:.6g}, lies in the domain")
-        return land.density(kept), (
-            f"it covers more than the domain, so {total - counted:.6g} of its total, {total:.6g}, is left out"
+        warning = (
+            f"it covers more than the domain, so {total - counted:.6g} of its total, {total:.6g}, is left out."
+            ' Say outside = "drop" if that is right, or "move" to bring it to the nearest land'
         )
-    moved = comm.allreduce(coast.moved) / (size or 1)
-    warning = f"{moved:.1%} of its total lies outside the domain, and is moved to the nearest land"
-    return land.density(kept + coast.received()), warning if moved > _MUCH_MOVED else None
+        return land.density(inside), None if source.outside else warning
+    share = abs(total - counted) / (size or 1)
+    warning = (
+        f"{share:.1%} of its total lies outside the domain, and is moved to the nearest land."
+        ' Say outside = "move" if that is right, or "drop" if it is a neighbour\'s'
+    )
+    return land.density(kept + coast.received()), warning if share > _MUCH_OUTSIDE and not source.outside else None
+
+
+def _inside(raster: Raster, overlap: Overlap, case: Case, land: Land, amounts: np.ndarray) -> np.ndarray:
+    """What each cell has on its land. The border may part a town from a desert, so the share by area will not do."""
+    share = np.broadcast_to(land.own_area / land.whole_cells, amounts.shape)
+    if case.domain is None:
+        return amounts * share
+    numbers, is_cut, sums = overlap.numbers, np.zeros(overlap.cells, bool), np.zeros((2, overlap.cells))
+    is_cut[numbers] = (share > 0) & (share < 1)
+    for some in sampled(raster, overlap, is_cut, case, counts=True):
+        for row, weights in zip(sums, (some.areas * some.values, some.areas), strict=True):
+            row += np.bincount(some.cells, weights * some.on_land, overlap.cells)
+    area = land.own_area / math.prod(axis.spacing for axis in overlap.axes)
+    found = np.divide(sums[0][numbers] * area, sums[1][numbers], out=amounts * share, where=sums[1][numbers] > 0)
+    return found.clip(np.minimum(amounts, 0), np.maximum(amounts, 0))
 
 
 def _amounts(raster: Raster, samples: Arrays) -> np.ndarray:
@@ -121,13 +144,12 @@ class _Coast:
         self._nodes = np.unique(np.concatenate(grid.comm.allgather(mine)), axis=0)
         self._tree, self._amounts = spatial.KDTree(self._nodes), np.zeros(len(self._nodes))
         self.reach = max(reach, _FAR * np.ptp(self._nodes, axis=0).max())
-        self.moved = self.far = 0.0
+        self.far = 0.0
 
     def take(self, places: np.ndarray, amounts: np.ndarray) -> None:
         places = np.nan_to_num(places, nan=1e12, posinf=1e12, neginf=1e12)
         distances, nearest = self._tree.query(places + TIE_BREAK[: places.shape[1]])
         self._amounts += np.bincount(nearest, amounts, len(self._amounts))
-        self.moved += abs(amounts).sum()
         self.far += abs(amounts[distances > self.reach + 1e-4]).sum()
 
     def received(self) -> np.ndarray:

@@ -23,7 +23,13 @@ class _Stations(NamedTuple):
 
 def require_fitting_shape(raster: Raster, grid: Grid) -> None:
     if not 0 < len(raster.shape) <= len(grid.axes) or len(raster.shape) == 1 < len(grid.axes) or 0 in raster.shape:
-        raise DataError(f"its shape is {raster.shape}, but the grid has {len(grid.axes)} axes")
+        is_one_too_many = raster.others and len(raster.shape) > len(grid.axes)
+        advice = (
+            f'; choose along "{raster.others[0]}" with select = {{ {raster.others[0]} = a value }}'
+            if is_one_too_many
+            else ""
+        )
+        raise DataError(f"its shape is {raster.shape}, but the grid has {len(grid.axes)} axes{advice}")
     if raster.is_section and len(grid.axes) == 3:
         raise DataError("it is a vertical section, but a map in a box runs along x and y, or along all three axes")
 

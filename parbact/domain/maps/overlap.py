@@ -25,7 +25,7 @@ class Tile(NamedTuple):
 
 class Overlap:
     def __init__(self, pixels: Pixels) -> None:
-        self._pixels = pixels
+        self._pixels, self.axes = pixels, pixels.axes
         self.edges: list[np.ndarray] = []
         self.parents: list[np.ndarray] = []
         self.shares: list[np.ndarray] = []
@@ -59,11 +59,27 @@ class Overlap:
     def window(self, bounds: Bounds) -> list[np.ndarray]:
         return self._pixels.window(self.edges, bounds)
 
+    def tiles_on_block(self) -> Iterator[Tile]:
+        return map(self.tile, tiles(self.window(self._pixels.block(2))))
+
     def on_block(self, by_area: bool) -> Iterator[tuple[list[np.ndarray], sparse.csc_array]]:
         """Pixels to read, and as [cell, pixel] the share of each in each cell, or else the area that they share."""
-        for pieces in tiles(self.window(self._pixels.block(2))):
-            tile = self.tile(pieces)
-            yield tile.samples, self._matrix(tile, tile.size.prod(axis=1) if by_area else tile.share)
+        for tile in self.tiles_on_block():
+            weights = np.ones(len(tile.share)) if by_area else tile.share / tile.size.prod(axis=1)
+            entries = [
+                ((high - low).prod(axis=1) * weights[pieces], cells, tile.pixel[pieces])
+                for cells, pieces, low, high in self.parts(tile)
+            ]
+            values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+            yield (
+                tile.samples,
+                sparse.csc_array((values, (rows, columns)), (self.cells, math.prod(map(len, tile.samples)))),
+            )
+
+    @property
+    def numbers(self) -> np.ndarray:
+        """Each node's cell, on the block."""
+        return self.as_block(np.arange(self.cells))
 
     def as_block(self, cells: np.ndarray) -> np.ndarray:
         pixels = self._pixels
@@ -105,24 +121,28 @@ class Overlap:
         is_cut = ((tile.middle - tile.size / 2 < low) | (tile.middle + tile.size / 2 > high)).any(axis=1)
         return is_cut * (1 - ((high - low) / tile.size).prod(axis=1))
 
-    def _matrix(self, tile: Tile, weights: np.ndarray) -> sparse.csc_array:
+    def parts(self, tile: Tile) -> Iterator[tuple[np.ndarray, ...]]:
+        """The pieces cut at the cells' edges: each part's cell, its piece, and its low and high corners."""
         low, high = self._clipped(tile)
-        by_axis = []  # for each step from a piece's first cell: the cell among the block's, and the piece's share in it
-        for n, (axis, nodes) in enumerate(zip(self._pixels.axes, self._nodes, strict=True)):
+        by_axis = []  # for each step from a piece's first cell: the cell among the block's, and the part's ends
+        for n, (axis, nodes) in enumerate(zip(self.axes, self._nodes, strict=True)):
             among = np.full(axis.nodes, -1)
             among[nodes] = np.arange(len(nodes))
             first, steps = np.floor(low[:, n] + 0.5).astype(int), []
             for step in range(int((np.floor(high[:, n] + 0.5) - first).max()) + 1):
                 node = first + step
-                length = (np.minimum(high[:, n], node + 0.5) - np.maximum(low[:, n], node - 0.5)).clip(0)
-                cell = among[node % axis.nodes]
-                steps.append((cell, (cell >= 0) * length / tile.size[:, n]))
+                cell, ends = (
+                    among[node % axis.nodes],
+                    (np.maximum(low[:, n], node - 0.5), np.minimum(high[:, n], node + 0.5)),
+                )
+                steps.append(((cell >= 0) & (ends[0] < ends[1]), cell, *ends))
             by_axis.append(steps)
-        entries = []
         for corner in itertools.product(*by_axis):
-            shares = math.prod((share for _, share in corner), start=np.ones(1))
-            kept = np.flatnonzero(shares)
-            cells = np.ravel_multi_index([cell[kept] for cell, _ in corner], [len(some) for some in self._nodes])
-            entries.append((shares[kept] * weights[kept], cells, tile.pixel[kept]))
-        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csc_array((values, (rows, columns)), (self.cells, math.prod(map(len, tile.samples))))
+            kept = np.flatnonzero(np.all([one[0] for one in corner], axis=0))
+            cells, lows, highs = ([one[n][kept] for one in corner] for n in (1, 2, 3))
+            yield (
+                np.ravel_multi_index(cells, list(map(len, self._nodes))),
+                kept,
+                np.transpose(lows),
+                np.transpose(highs),
+            )

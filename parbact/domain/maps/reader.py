@@ -1,29 +1,43 @@
 """Reading one of a case's rasters onto a grid. Every method is collective."""
 
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 
 import numpy as np
 
+from ...inputs.codes import Codes
 from ...inputs.data_error import DataError, reading
+from ...inputs.raster import Raster
 from ...inputs.rasters.files import open_raster
 from ...inputs.rasters.slices import Slices
+from ...inputs.rasters.systems import located
 from ...inputs.tables.series import TimeSeries
 from ...model.case import Case, MapFile, VaryingMapFile
 from ...parallel.grid import Grid
 from ...parallel.reductions import maximum
 from ...parallel.together import together
+from ..land import people
 from ..land.cells import Land
+from ..land.shares import Shares
 from ..problem import VaryingMap
 from .counts import count
+from .overlap import Overlap
+from .pixels import Pixels
+from .samples import sampled
 from .values import Resampler
+
+_PER_AREA = re.compile(
+    r"(/|\bper\b) ?(sq\w*\.? ?)?(k?m\b|k?m\^?[2²]|kilomet|ha\b|hectare|mile)|\bk?m ?(\^|\*\*)?-2", re.IGNORECASE
+)
 
 
 class RasterReader:
     def __init__(self, case: Case, name: str, grid: Grid, land: Land) -> None:
         self._case, self._name, self._grid, self._land = case, name, grid, land
-        self._files = ExitStack()
+        self._files, self._codes = ExitStack(), Codes(case.data[name])
+        self.warnings: list[str | None] = []
 
     def free(self) -> None:
         self._files.close()
@@ -33,14 +47,39 @@ class RasterReader:
         with together(self._grid.comm), reading(self._case, self._name):
             yield
 
-    def fixed(self, source: MapFile) -> tuple[np.ndarray, str | None]:
-        """The block, and perhaps a warning."""
+    def _through_codes(self, raster: Raster) -> Raster:
+        return replace(raster, read=lambda window: self._codes(raster.read(window)))
+
+    def _judge_codes(self) -> None:
+        self._codes.extremes = set().union(*self._grid.comm.allgather(self._codes.extremes))
+        with self._reading():
+            self.warnings.append(self._codes.warning())
+
+    def fixed(self, source: MapFile) -> np.ndarray:
+        case, grid, land = self._case, self._grid, self._land
         with self._files:
             with self._reading():
-                raster = open_raster(source, self._files)
+                raster = self._through_codes(open_raster(source, self._files))
                 if not source.counts:
-                    return Resampler(raster, source, self._case, self._grid, self._land)(raster), None
-            return count(raster, source, self._case, self._grid, self._land, self._reading)
+                    block = Resampler(raster, source, case, grid, land)(raster)
+                elif _PER_AREA.search(raster.value_unit):
+                    self.warnings.append(f'its unit, "{raster.value_unit}", is a density\'s; leave out counts = true')
+            if source.counts:
+                block, warning = count(raster, source, case, grid, land, self._reading)
+                self.warnings.append(warning)
+        self._judge_codes()
+        return block
+
+    def people_in(self, shares: Shares, source: MapFile) -> np.ndarray:
+        """The regions' shares of their nodes, by this map."""
+        case, grid = self._case, self._grid
+        with self._files, self._reading():
+            raster = self._through_codes(open_raster(source, self._files))
+            overlap = Overlap(Pixels(located(raster, source, case), source, grid, case.crs))
+            cells, chosen = np.zeros(grid.padded_shape, np.intp), np.zeros(overlap.cells, bool)
+            cells[grid.ghosted] = overlap.numbers
+            chosen[cells.ravel()[shares.nodes[shares.shares < 1]]] = True
+            return people.from_raster(shares, cells.ravel(), sampled(raster, overlap, chosen, case, source.counts))
 
     def varying(self, source: VaryingMapFile, schedule: TimeSeries) -> tuple[VaryingMap, TimeSeries]:
         """The map, and its least and greatest value on land at each time. The file stays open as long as the grid.
@@ -53,15 +92,16 @@ class RasterReader:
         def read(row: int) -> np.ndarray:
             with reading(self._case, self._name):
                 try:
-                    return resample(slices.raster(int(schedule.values[row])))
+                    return resample(self._through_codes(slices.raster(int(schedule.values[row]))))
                 except DataError as error:
                     raise DataError(f"at t = {schedule.times[row]:g}, {error}") from None
 
         with self._reading():
-            slices = Slices(source, self._files)
+            slices = Slices(source, self._case, self._files)
             resample = Resampler(slices.raster(0), source, self._case, grid, self._land)
             extremes = []
             for row in range(len(schedule.times)):
                 values = read(row)[grid.ghosted][... if mask is None else mask]
                 extremes.append((-values.min(initial=np.inf), values.max(initial=-np.inf)))
+        self._judge_codes()
         return VaryingMap(read), replace(schedule, values=maximum(grid.comm, extremes) * [-1, 1] + 0.0)

@@ -1,8 +1,8 @@
 """Which axis each dimension of a variable runs along, and its coordinates, by the CF conventions or by name."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,9 +55,11 @@ class Stored:
         return stored.astype(float) if stored.dtype.kind in "SO" else decode(stored, attributes)
 
 
-def mapping_name(attributes: Mapping[str, Any]) -> str:
-    """Of the variable that describes the projection. CF's longer form is "crs: x y"."""
-    return "".join(np.ravel(attributes.get("grid_mapping", "")).astype(str)).partition(":")[0].strip()
+def mapping_name(attributes: Mapping[str, Any], dimensions: Collection[str] = ()) -> str:
+    """Of the variable that describes the projection. Of several, as in "wgs84: lat lon utm: x y", the dimensions'."""
+    text = "".join(np.ravel(attributes.get("grid_mapping", "")).astype(str))
+    pairs = re.findall(r"([^\s:]+) *:((?: *[^\s:]+(?= |$)(?! *:))*)", text)
+    return next((name for name, axes in pairs if {*axes.split()} & {*dimensions}), text.partition(":")[0].strip())
 
 
 def identify(variable: Stored, neighbours: Mapping[str, Stored]) -> list[Dimension]:
@@ -78,8 +80,20 @@ def identify(variable: Stored, neighbours: Mapping[str, Stored]) -> list[Dimensi
         own = own if own and own.dimensions == (name,) and own.shape == (size,) else None
         others = [one for one in auxiliary if name in one.dimensions and size > 1]
         others = [one for one in others if one.name in listed] or others
-        dimensions.append(_best(name, size, own, others))
+        best = _best(name, size, own, others)
+        edges = neighbours.get(neighbours[best.name].text("bounds")) if best.name in neighbours else None
+        dimensions.append(_within(best, edges) if edges and edges.shape == (size, 2) and size > 1 else best)
     return dimensions
+
+
+def _within(dimension: Dimension, edges: Stored) -> Dimension:
+    """A cell that is labelled by one of its edges lies at its middle."""
+    bounds = edges.as_coordinates((slice(None), slice(None)))
+    if dimension.axis in ("x", "y") and any(
+        abs(one - dimension.coordinates).max() < 0.01 * np.ptp(bounds[0]) for one in bounds.T
+    ):
+        return replace(dimension, coordinates=bounds.mean(axis=1))
+    return replace(dimension, bounds=bounds)
 
 
 def described_by(coordinate: Stored, size: int, index: Index = (slice(None),)) -> Dimension:

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..data_error import DataError
 
-MARKERS = ("_FillValue", "missing_value")
+# All but the first two are what rasters keep when they are saved as netCDF.
+MARKERS = ("_FillValue", "missing_value", "nodatavals", "nodata", "NoData", "NODATA_value", "no_data", "fill_value")
 PACKING = ("scale_factor", "add_offset")
 LIMITS = ("valid_range", "valid_min", "valid_max")
 
@@ -22,7 +23,11 @@ def decode(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
 
     # xarray would unpack in single precision if these were single, and compares markers as they are written.
     coding: dict[str, Any] = {key: float(_numbers(attributes[key])[0]) for key in PACKING if key in attributes}
-    markers = [one for key in MARKERS for one in _numbers(attributes.get(key, [])) if not np.isnan(one)]
+    # What xarray's old reader of rasters left unapplied.
+    for key, plural in zip(PACKING, ("scales", "offsets"), strict=True):
+        if "nodatavals" in attributes and len(factors := _markers(attributes, plural)):
+            coding.setdefault(key, float(factors[0]))
+    markers = [one for key in MARKERS for one in _markers(attributes, key) if not np.isnan(one)]
     if markers:
         coding["missing_value"] = [_as_packed(one, stored.dtype, packed.dtype) for one in markers]
     values = np.array(_by_xarray(packed, coding), float)
@@ -55,6 +60,16 @@ def _numbers(attribute: Any) -> np.ndarray:
     return (
         np.array(" ".join(found.astype(str)).replace(",", " ").split(), float) if found.dtype.kind in "SUO" else found
     )
+
+
+def _markers(attributes: Mapping[str, Any], key: str) -> np.ndarray:
+    """Beyond CF's own two, an attribute may hold a word such as "None"."""
+    try:
+        return _numbers(attributes.get(key, []))
+    except ValueError:
+        if key in MARKERS[:2]:
+            raise
+        return np.empty(0)
 
 
 def _limits(attributes: Mapping[str, Any]) -> tuple[Any, Any]:

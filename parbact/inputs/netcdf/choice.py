@@ -22,7 +22,10 @@ def choose_variable(arrays: Mapping[str, Stored], name: str | None) -> Variable:
     }
     stored = arrays[chosen]
     return Variable(
-        identify(stored, neighbours), lambda index: decode(stored.read(index), stored.attributes), stored.mapping
+        identify(stored, neighbours),
+        lambda index: decode(stored.read(index), stored.attributes),
+        stored.mapping,
+        stored.text,
     )
 
 
@@ -36,8 +39,10 @@ def _with_default_fill(stored: Stored) -> Stored:
 
 def _maps_among(arrays: Mapping[str, Stored]) -> list[str]:
     """The arrays that are not there only to describe another."""
-    references = "coordinates", "bounds", "grid_mapping"
-    describing = {name for one in arrays.values() for key in references for name in one.text(key).split()}
+    references = "coordinates", "bounds", "climatology", "grid_mapping"
+    describing = {
+        name for one in arrays.values() for key in references for name in one.text(key).replace(":", " ").split()
+    }
     maps = [key for key, one in arrays.items() if one.dimensions != (one.name,) and one.name not in describing]
     # A map of heights may be called z.
     return [key for key in maps if arrays[key].name.lower() not in AXES] or maps

@@ -30,7 +30,7 @@ def open_arrays(path: Path, files: ExitStack) -> dict[str, Stored]:
             one.dtype,
             one.__dict__,
             one.__getitem__,
-            attributes.get(mapping_name(one.__dict__)),
+            attributes.get(mapping_name(one.__dict__, one.dimensions)),
         )
         for name, one in root.variables.items()
         if one.ndim and one.dtype.kind != "S"
@@ -54,7 +54,7 @@ def _by_scipy(path: Path, files: ExitStack) -> dict[str, Stored]:
             one.data.dtype,
             one._attributes,
             one.data.__getitem__,
-            attributes.get(mapping_name(one._attributes)),
+            attributes.get(mapping_name(one._attributes, one.dimensions)),
         )
         for name, one in root.variables.items()
         if one.shape and one.data.dtype.kind != "S"

@@ -22,5 +22,7 @@ def open_array(packed: bytes) -> Variable:
     }
     # xarray takes these away once it has applied them. It leaves a valid range, which may be of the packed numbers.
     coding = {key: value for key, value in header["attributes"].items() if key in (*MARKERS, *PACKING)}
-    dimensions = identify(stored("", values, header["dimensions"], header["attributes"]), coordinates)
-    return Variable(dimensions, lambda index: decode(values[index], coding), header.get("mapping"))
+    whole = stored("", values, header["dimensions"], header["attributes"])
+    return Variable(
+        identify(whole, coordinates), lambda index: decode(values[index], coding), header.get("mapping"), whole.text
+    )

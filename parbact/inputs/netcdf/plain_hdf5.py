@@ -36,7 +36,9 @@ def choose_variable(file: h5py.File, name: str | None, with_time: bool = False) 
 
 
 def grid_mapping(dataset: h5py.Dataset) -> dict[str, Any] | None:
-    name = mapping_name(dataset.attrs)
+    is_attached = "DIMENSION_LIST" in dataset.attrs and "grid_mapping" in dataset.attrs
+    scales = [one[0].name.rpartition("/")[2] for one in dataset.dims if is_attached and len(one)]
+    name = mapping_name(dataset.attrs, scales)
     found = [group[name] for group in (dataset.parent, dataset.file) if name and name in group]
     return dict(found[0].attrs) if found else None
 

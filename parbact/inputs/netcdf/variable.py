@@ -1,11 +1,14 @@
 """A decoded variable of a netCDF or HDF5 file, which may vary in time, and the map that it makes if it does not."""
 
+import functools
+import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from ...errors import choices
 from ..data_error import DataError
 from ..raster import Raster
 
@@ -21,6 +24,7 @@ class Dimension:
     is_longitude: bool = False
     units: str = ""
     calendar: str = ""
+    bounds: np.ndarray | None = None  # [slice, start or end]
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,32 @@ class Variable:
     dimensions: Sequence[Dimension]
     read: Callable[[Index], np.ndarray]
     crs: Mapping[str, Any] | None = None  # the attributes of its grid mapping
+    text: Callable[[str], str] = lambda key: ""  # of one of its own attributes
+
+
+def narrowed(variable: Variable, select: Mapping[str, float]) -> Variable:
+    """Without the dimensions that are selected from, and with ERA5's final and preliminary data merged."""
+    names = [one.name for one in variable.dimensions]
+    picks: dict[int, Sequence[int]] = {
+        n: range(one.size) for n, one in enumerate(variable.dimensions) if one.name == "expver"
+    }
+    for name, value in select.items():
+        if name not in names:
+            raise DataError(f'it has no dimension "{name}" to select from; {choices(name, names)}')
+        dimension = variable.dimensions[names.index(name)]
+        labels = np.arange(dimension.size) if dimension.coordinates is None else dimension.coordinates
+        if dimension.size > 1 and not np.isclose(labels, value, 1e-6, 0).any():
+            raise DataError(f"it has no {name} of {value:g}; {choices('', (f'{one:g}' for one in labels[:20]))}")
+        picks[names.index(name)] = [int(abs(labels - value).argmin())]
+
+    def read(index: Index) -> np.ndarray:
+        layers = []
+        for chosen in itertools.product(*picks.values()):
+            others, fixed = iter(index), dict(zip(picks, chosen, strict=True))
+            layers.append(variable.read(tuple(fixed[n] if n in fixed else next(others) for n in range(len(names)))))
+        return functools.reduce(lambda first, second: np.where(np.isnan(first), second, first), layers)
+
+    return replace(variable, dimensions=[one for n, one in enumerate(variable.dimensions) if n not in picks], read=read)
 
 
 def as_raster(variable: Variable) -> Raster:
@@ -53,7 +83,9 @@ def as_raster(variable: Variable) -> Raster:
         x_is_longitude=bool(dimensions) and dimensions[-1].is_longitude,
         is_section=len(dimensions) == 2 and any(dimension.axis == "z" for dimension in dimensions),
         crs=variable.crs,
-        unit=dimensions[-1].units if dimensions else "",
+        units=[dimension.units for dimension in dimensions],
+        value_unit=variable.text("units"),
+        others=[dimension.name for dimension in dimensions if dimension.name and dimension.axis not in ("x", "y")],
     )
 
 

@@ -10,14 +10,17 @@ from ...parallel.hdf5 import h5py, open_file
 from ..data_error import DataError
 from ..netcdf import choice, classic, plain_hdf5, version4
 from ..netcdf.given_arrays import open_array
-from ..netcdf.variable import Variable, as_raster
+from ..netcdf.variable import Variable, as_raster, narrowed
 from ..raster import Raster, from_array
 from . import gis
 from .sheets import from_csv
 
 
 def open_raster(source: MapFile, files: ExitStack) -> Raster:
-    match "array" if source.array else _format(source.path):
+    kind = "array" if source.array else _format(source.path)
+    if source.select and kind in ("npy", "gis", "csv"):
+        raise DataError("select is for the dimensions of netCDF and HDF5; a band or a column is chosen by variable")
+    match kind:
         case "npy":
             return from_array(np.load(source.path, mmap_mode="r", allow_pickle=False))
         case "array" | "hdf5" | "classic netcdf":
@@ -30,6 +33,12 @@ def open_raster(source: MapFile, files: ExitStack) -> Raster:
 
 
 def open_variable(source: TableFile, files: ExitStack, with_time: bool = False) -> Variable:
+    return narrowed(
+        _whole_variable(source, files, with_time), dict(source.select if isinstance(source, MapFile) else ())
+    )
+
+
+def _whole_variable(source: TableFile, files: ExitStack, with_time: bool) -> Variable:
     if source.array:
         return open_array(source.array)
     name = source.variable if isinstance(source, MapFile) else None

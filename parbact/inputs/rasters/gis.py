@@ -1,6 +1,7 @@
 """Opening a GeoTIFF or an ESRI ASCII grid, through GDAL."""
 
 import math
+import re
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -10,20 +11,29 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from ..codes import is_code
 from ..data_error import DataError
 from ..raster import Raster, choose
+from ..tables.numerals import read_numbers, settled_mark
 
 # How far control points may lie from a north-up grid, in pixels. GDAL calls a fit exact within the same distance.
 _MISFIT = 0.25
+_HEADER = re.compile(rb"(?i)(\W*(ncols|nrows|[xy]llc\w+|cellsize|d[xy]|nodata\w*)\s+\S+[ \t\r]*\n?)*")
+_DASH = re.compile(rb"-\s")
 
 
 def open_band(path: Path, name: str | None, files: ExitStack) -> Raster:
     image = _open(path, files)
     band = int(choose(name, [str(index) for index in image.indexes]))
+    spelt = _with_words(path, image.shape) if image.driver == "AAIGrid" else None
 
     def read(window: tuple[slice, ...]) -> np.ndarray:
-        values = image.read(band, window=tuple((cut.start, cut.stop) for cut in window), masked=True)
-        return values.astype(float).filled(np.nan) * image.scales[band - 1] + image.offsets[band - 1]
+        if spelt is None:
+            values = image.read(band, window=tuple((cut.start, cut.stop) for cut in window), masked=True)
+        values = values.astype(float).filled(np.nan) if spelt is None else spelt[window].copy()
+        if image.nodata is not None and np.isfinite(image.nodata):
+            values[is_code(values, image.nodata)] = np.nan
+        return values * image.scales[band - 1] + image.offsets[band - 1]
 
     placement, crs = image.transform, image.crs
     if placement.b or placement.d:
@@ -44,8 +54,25 @@ def open_band(path: Path, name: str | None, files: ExitStack) -> Raster:
         centres,
         "north",
         x_is_longitude=in_degrees,
+        value_unit=image.units[band - 1] or "",
         crs=crs.to_wkt() if crs and (crs.is_geographic or crs.is_projected) else None,
     )
+
+
+def _with_words(path: Path, shape: tuple[int, int]) -> np.ndarray | None:
+    """All of an ESRI ASCII grid that has words among its numbers, such as NA. GDAL would read them as 0."""
+    with path.open("rb") as file:
+        header = _HEADER.match(file.read(4096))
+        file.seek(start := header.end() if header else 0)
+        chunks = iter(lambda: file.read(2**22) + file.readline(), b"")
+        if not any(chunk.translate(None, b"0123456789.,eE+- \t\r\n\x1a") or _DASH.search(chunk) for chunk in chunks):
+            return None
+        file.seek(start)
+        cells = file.read().decode(errors="replace").replace("*", "NA").split()
+    if len(cells) != math.prod(shape):
+        raise DataError(f"it has {len(cells):,} cells, but its header says {shape[0]} rows of {shape[1]}")
+    texts, first = np.array(cells, object).reshape(shape), header[0].count(b"\n") + 1 if header else 1
+    return read_numbers(texts, first + np.arange(shape[0]), settled_mark(texts) or ".")
 
 
 def side_files(path: Path) -> list[Path]:

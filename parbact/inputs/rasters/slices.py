@@ -1,14 +1,18 @@
 """A variable that varies in time: when its slices are, and each as a raster."""
 
+import functools
+import re
 from contextlib import ExitStack
 from dataclasses import replace
 
 import numpy as np
 
 from ...errors import choices
-from ...model.case import SeriesFile, VaryingMapFile
+from ...model.case import Case, SeriesFile, VaryingMapFile
+from ..codes import Codes
 from ..data_error import DataError
-from ..netcdf.variable import Variable, as_raster
+from ..netcdf import calendars
+from ..netcdf.variable import Index, as_raster
 from ..raster import Raster
 from ..tables.dates import read_origin
 from ..tables.series import Gap, TimeSeries, series_from
@@ -16,8 +20,8 @@ from .files import open_variable
 
 
 class Slices:
-    def __init__(self, source: VaryingMapFile | SeriesFile, files: ExitStack) -> None:
-        self._source = source
+    def __init__(self, source: VaryingMapFile | SeriesFile, case: Case, files: ExitStack) -> None:
+        self._source, self._case = source, case
         self._variable = variable = open_variable(source, files, with_time=True)
         names = [one.name for one in variable.dimensions]
         found = [
@@ -29,54 +33,126 @@ class Slices:
             cause = f'no dimension "{source.time}"' if source.time else "no time dimension of two or more slices"
             raise DataError(f"it has {cause}; time = names one: {choices(source.time or '', names)}")
         self._along = found[0]
+        self._time = variable.dimensions[self._along]
+        self.count = self._time.size
+        self._accumulated = getattr(source, "accumulated", None)
 
-    def times(self) -> np.ndarray:
+    def _days(self, numbers: np.ndarray | None) -> np.ndarray:
         """Dates in days since the origin or, without one, numbers as they stand."""
-        import netCDF4
-
-        time, origin = self._variable.dimensions[self._along], self._source.origin
-        if time.coordinates is None or not np.isfinite(time.coordinates).all():
+        time, origin = self._time, self._source.origin
+        if numbers is None or not np.isfinite(numbers).all():
             raise DataError(f'"{time.name}" must have two or more times, and none may be missing')
-        times = time.coordinates
         if origin is not None:
             if " since " not in time.units.lower():
                 raise DataError(f'its times are not dates; give time = "{time.name}" in place of origin')
-            calendar, start = time.calendar.lower() or "standard", read_origin(origin).item().isoformat(" ")
-            dates = netCDF4.num2date(times, time.units, calendar)
-            times = np.array(netCDF4.date2num(dates, f"days since {start}", calendar), float)
-        if len(np.unique(times)) < len(times):
+            as_real = not calendars.is_real(time.calendar) and _has_real_dates(self._case)
+            numbers = calendars.days_from(read_origin(origin).item(), numbers, time.units, time.calendar, as_real)
+        if len(np.unique(numbers)) < len(numbers):
             raise DataError("two of its slices have the same time")
-        return times
+        return numbers
+
+    @functools.cached_property
+    def _times(self) -> np.ndarray:
+        return self._days(self._time.coordinates)
+
+    def series(self, values: np.ndarray, fill: float | str | None = None) -> TimeSeries:
+        """Of a value for each slice. One that stands for an interval holds throughout it."""
+        rows, repeat, bounds = 1 + np.arange(len(values)), self._source.repeat, self._time.bounds
+        if self._accumulated:
+            self._require_even()
+            edges, rows = self._times, rows[1:]
+        elif (
+            bounds is not None
+            and _are_apart(bounds)
+            and not re.search(r"(time|\bt): *point", self._variable.text("cell_methods"))
+        ):
+            starts, stops = self._days(bounds.min(axis=1)), self._days(bounds.max(axis=1))
+            edges, rows = np.r_[np.sort(starts), stops.max()], rows[np.argsort(starts)]
+        else:
+            return series_from(self._times, values, rows, repeat, fill)
+        rows = np.r_[rows, rows[-1]]
+        return replace(series_from(edges, values[rows - 1], rows, repeat, fill), is_stepped=True)
+
+    def _require_even(self) -> None:
+        gaps = np.diff(self._times)
+        if not gaps.min() > 0.9 * gaps.max() > 0:
+            raise DataError("to be taken apart, accumulated slices must be in order and evenly spaced")
+        if (
+            self._accumulated == "daily"
+            and (np.floor(self._clock[:-1] + 1e-6) < np.floor(self._clock[1:] - 1e-6)).any()
+        ):
+            raise DataError("it has no slices at midnight, so each day's last amount is unknown")
+
+    @property
+    def _clock(self) -> np.ndarray:
+        """Days since a midnight in UTC."""
+        origin = read_origin(self._source.origin or "2000-01-01")
+        return self._times + (origin - origin.astype("datetime64[D]")) / np.timedelta64(1, "D")
+
+    def warning(self) -> str | None:
+        if self._accumulated is None and self._variable.text("GRIB_stepType") == "accum":
+            return (
+                'it is marked as accumulated, and each slice is taken as it stands. Say accumulated = "daily" if they'
+                " are sums since midnight, as in ERA5-Land; true if since the first; or false if each is on its own"
+            )
+        return None
 
     def raster(self, number: int) -> Raster:
         variable, n = self._variable, self._along
-        others = [*variable.dimensions[:n], *variable.dimensions[n + 1 :]]
-        return as_raster(Variable(others, lambda index: variable.read((*index[:n], number, *index[n:])), variable.crs))
+        is_sum = self._accumulated and number
+        if is_sum and self._accumulated == "daily":
+            is_sum = abs(self._clock[number - 1] - self._clock[number - 1].round()) > 1e-6
+
+        def read(index: Index) -> np.ndarray:
+            values = variable.read((*index[:n], number, *index[n:]))
+            # Packing can make a sum seem to fall.
+            return (values - variable.read((*index[:n], number - 1, *index[n:]))).clip(0) if is_sum else values
+
+        return as_raster(
+            replace(variable, dimensions=[*variable.dimensions[:n], *variable.dimensions[n + 1 :]], read=read)
+        )
 
     def column(self) -> np.ndarray:
         """The values of one that varies in time alone."""
         return self._variable.read(tuple(slice(None) for _ in self._variable.dimensions)).ravel()
 
 
-def read_schedule(source: VaryingMapFile, end: float) -> TimeSeries:
-    """The times of the slices that a run needs. Its values are their numbers in the file."""
+def _are_apart(bounds: np.ndarray) -> bool:
+    """Running means overlap, and a forecast's sums all start together. Their own times are all there is to go by."""
+    starts, stops = np.sort(np.sort(bounds, axis=1), axis=0).T
+    return bool((starts < stops).all() and (stops[:-1] <= starts[1:] + 0.01 * (stops - starts)[1:]).all())
+
+
+def _has_real_dates(case: Case) -> bool:
+    """Whether any of its files does. A model's calendar would then drift away from that one's."""
     with ExitStack() as files:
-        times = Slices(source, files).times()
-    numbers = np.arange(len(times))
-    series = series_from(times, numbers.astype(float), numbers, source.repeat, None)
+        for source in (*case.observations.values(), *case.data.values()):
+            if getattr(source, "origin", None) is not None:
+                if not (source.array or isinstance(source, VaryingMapFile)):
+                    return True
+                dimensions = open_variable(source, files, with_time=True).dimensions
+                if all(calendars.is_real(one.calendar) for one in dimensions):
+                    return True
+    return False
+
+
+def read_schedule(source: VaryingMapFile, case: Case) -> tuple[TimeSeries, str | None]:
+    """The times of the slices that a run needs, and perhaps a warning. Its values are their numbers in the file."""
+    with ExitStack() as files:
+        slices, end = Slices(source, case, files), case.time.end
+        series, warning = slices.series(np.arange(float(slices.count))), slices.warning()
     series.require_until(end)
     if series.period:
-        return series
+        return series, warning
     first = max(int(series.times.searchsorted(0, "right")) - 1, 0)
     needed = slice(first, max(int(series.times.searchsorted(end)), first + 1) + 1)
     gap = Gap(series.times[needed][-1], f"it is read only as far as time.end = {end:g}; raise that")
-    return replace(series, times=series.times[needed], values=series.values[needed], gap=gap)
+    return replace(series, times=series.times[needed], values=series.values[needed], gap=gap), warning
 
 
-def read_array_series(source: SeriesFile) -> TimeSeries:
+def read_array_series(source: SeriesFile, case: Case, codes: Codes) -> TimeSeries:
     with ExitStack() as files:
-        slices = Slices(source, files)
-        times, values = slices.times(), slices.column()
-    if np.isinf(values).any():
-        raise DataError("a value is infinite")
-    return series_from(times, values, 1 + np.arange(len(times)), source.repeat, source.fill)
+        slices = Slices(source, case, files)
+        if np.isinf(values := codes(slices.column())).any():
+            raise DataError("a value is infinite")
+        return slices.series(values, source.fill)

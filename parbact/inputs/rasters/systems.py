@@ -1,5 +1,6 @@
 """Which coordinate system a raster is in."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,18 @@ from ...model.places.libraries import library
 from ..data_error import DataError
 from ..raster import Raster
 
-_METRES = dict.fromkeys(("m", "metre", "meter"), 1.0) | dict.fromkeys(("km", "kilometre", "kilometer"), 1000.0)
+# Metres in each unit, by the pattern of its name.
+_LENGTHS = {
+    r"km|kilomet(er|re)": 1000.0,
+    r"m|met(er|re)": 1.0,
+    r"cm|centimet(er|re)": 0.01,
+    r"mm|millimet(er|re)": 0.001,
+    r"us (survey )?f(oo|ee)?t|survey f(oo|ee)t|ftus|foot us": 1200 / 3937,
+    r"f(oo|ee)?t": 0.3048,
+    r"yd|yard": 0.9144,
+    r"nmi|nautical mile": 1852.0,
+    r"mi|mile": 1609.344,
+}
 
 
 def located(raster: Raster, source: MapFile, case: Case) -> Raster:
@@ -25,7 +37,8 @@ def located(raster: Raster, source: MapFile, case: Case) -> Raster:
         if source.crs:
             raise DataError("it is given a crs, but has no coordinates")
         return replace(raster, crs=None)
-    metres = _METRES.get(raster.unit.lower().removesuffix("s"))
+    lengths = [_metres(unit) for unit in raster.units]
+    metres = next(filter(None, reversed(lengths)), None)
     crs = source.crs or (_from_cf(raster.crs, metres) if isinstance(raster.crs, Mapping) else raster.crs)
     if raster.x_is_longitude and not source.crs and not (crs and projection.system(crs).is_geographic):
         crs = projection.DEGREES
@@ -33,11 +46,29 @@ def located(raster: Raster, source: MapFile, case: Case) -> Raster:
         _refuse_bare_degrees(raster, case)
     system = projection.system(crs or case.crs)
     unit = system.axis_info[0]
+    for name, length in zip(raster.units, lengths, strict=True):
+        if system.is_projected and not (length or source.crs or name.lower() in ("", "1", "-", "none", "unknown")):
+            raise DataError(
+                f'its coordinates are in "{name}", which is no length that is known here. If they are in the unit of a'
+                ' projection, name it, as in crs = "EPSG:32618", or say crs = false for the grid\'s'
+            )
     if metres and system.is_projected:
-        scale = metres / unit.unit_conversion_factor
-        raster = replace(raster, coordinates=[np.asarray(one, float) * scale for one in raster.coordinates])
+        scales = [(length or metres) / unit.unit_conversion_factor for length in lengths]
+        pairs = zip(raster.coordinates, scales, strict=True)
+        raster = replace(raster, coordinates=[np.asarray(one, float) * scale for one, scale in pairs])
     is_own = system == projection.system(case.crs)
     return replace(raster, crs=None if is_own else crs, x_is_longitude=unit.unit_name.lower().startswith("degree"))
+
+
+def _metres(unit: str) -> float | None:
+    """Also of "100 km" or "metres east"."""
+    for pattern, metres in _LENGTHS.items():
+        if found := re.fullmatch(
+            rf"(\d[\d.e+-]*)? *(?:international )?(?:{pattern})s?( (east|north)\w*)?",
+            re.sub(r"_|(?<=[a-z])-(?=[a-z])", " ", unit.lower()),
+        ):
+            return metres * float(found[1] or 1)
+    return None
 
 
 def _from_cf(mapping: Mapping[str, Any], metres: float | None) -> str:

@@ -1,13 +1,15 @@
 """Tables with a row or a column for each region."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ...model.case import RegionTable, SeriesFile
+from ...model.case import Case, RegionTable, SeriesFile
 from ...model.places.names import Names, plain
+from ...model.places.polygons import regions_of
+from ..codes import Codes
 from ..data_error import DataError
 from .files import open_sheet
 from .headed_table import HeadedTable
@@ -37,14 +39,14 @@ def match(names: Names, spellings: Sequence[str], key: str, may_lack: bool) -> t
     return found, Matching(spelt, strays)
 
 
-def read_rows(source: RegionTable, names: Names) -> tuple[np.ndarray, Matching, list[str]]:
+def read_rows(source: RegionTable, names: Names, codes: Codes) -> tuple[np.ndarray, Matching, list[str]]:
     """Each region's value followed by the fill, and notes on the rows that were skipped."""
     sheet = open_sheet(source)
     key = _names_column(HeadedTable(sheet, source.column), source.column, names)
     table = HeadedTable(sheet, key, source.column)
     rows, matching = match(names, table.texts(key).tolist(), source.regions, source.fill is not None)
     numbers, values = table.numbers(source.column), np.full(len(names.names), np.nan)
-    values[list(rows)] = numbers[list(rows.values())]
+    values[list(rows)] = codes(numbers[list(rows.values())])
     if source.fill is None and np.isnan(values).any():
         region = int(np.isnan(values).argmax())
         raise DataError(
@@ -96,12 +98,12 @@ class RegionalSeries(TimeSeries):
             column.require_until(end)
 
 
-def read_columns(source: SeriesFile, names: Names) -> tuple[RegionalSeries, Matching, list[str]]:
+def read_columns(source: SeriesFile, names: Names, codes: Codes) -> tuple[RegionalSeries, Matching, list[str]]:
     assert source.regions
     table = HeadedTable(open_sheet(source), source.time)
     times = table.times(source.time, source.origin, source.date_format)
     headings, matching = region_columns(table, source.time, names, source.regions, isinstance(source.fill, float))
-    numbers = dict(zip(headings, table.columns(list(headings.values())).T, strict=True))
+    numbers = dict(zip(headings, codes(table.columns(list(headings.values()))).T, strict=True))
     columns = []
     for region, name in enumerate(names.names):
         try:
@@ -114,3 +116,26 @@ def read_columns(source: SeriesFile, names: Names) -> tuple[RegionalSeries, Matc
     if isinstance(source.fill, float):
         values = np.column_stack([values, np.full(len(times), source.fill)])
     return RegionalSeries(times, values, columns[0].period, columns=columns), matching, table.notes
+
+
+def regional_values(case: Case, name: str) -> tuple[str, np.ndarray]:
+    """The regions that a parameter's table names most of, and its value in each."""
+    by_name = case.regional_parameters[name]
+    names = {key: regions_of(case, key).names for key in case.regions}
+    key = max(
+        names, key=lambda key: sum(names[key].find(one) is not None for one in by_name) - len(names[key].names) / 1e6
+    )
+    try:
+        places, matching = match(names[key], list(by_name), key, may_lack=False)
+        if matching.strays:
+            raise DataError(f'"{matching.strays[0]}" is none of the regions "{key}"')
+    except (DataError, ValueError) as error:
+        raise case.error(f"parameters.{name}", str(error)) from None
+    return key, np.array(list(by_name.values()))[[places[region] for region in sorted(places)]]
+
+
+def respelt(case: Case, name: str, by_name: Mapping[str, float]) -> dict[str, float]:
+    """New values for a parameter by region, under the spellings that the case has for those regions."""
+    names = regions_of(case, regional_values(case, name)[0]).names
+    spellings = {names.find(one): one for one in case.regional_parameters[name]}
+    return {spellings.get(names.find(str(one)), one): value for one, value in by_name.items()}

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...model.case import Case, Observation
 from ...model.places.polygons import regions_of
+from ..codes import Codes
 from ..data_error import DataError
 from .by_region import Matching, region_columns
 from .files import open_sheet
@@ -54,7 +55,7 @@ def read_observed(case: Case, source: Observation) -> tuple[Observed, Matching |
     else:
         columns, values = [str(source.column)], table.columns([str(source.column)])
 
-    order = np.argsort(times, kind="stable")
+    values, order = Codes(source)(values), np.argsort(times, kind="stable")
     times, values, lines = times[order], values[order], table.lines[order]
     if (repeated := np.diff(times) == 0).any():
         raise DataError(f"lines {lines[repeated.argmax()]} and {lines[repeated.argmax() + 1]} have the same time")

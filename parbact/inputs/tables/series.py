@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...model.case import INTERPOLATE, SeriesFile
+from ..codes import Codes
 from ..data_error import DataError
 from .files import open_sheet
 from .headed_table import HeadedTable
@@ -26,6 +27,7 @@ class TimeSeries:
     values: np.ndarray
     period: float | None
     gap: Gap | None = None
+    is_stepped: bool = False  # each value holds until the next row
 
     def at(self, times: np.ndarray, columns: Any = 0) -> np.ndarray:
         """Where the values have several columns, `columns` picks one for each time."""
@@ -39,6 +41,8 @@ class TimeSeries:
         if self.period:
             times = self.times[0] + (times - self.times[0]) % self.period
         rows = np.clip(self.times.searchsorted(times, "right") - 1, 0, len(self.times) - 2)
+        if self.is_stepped:
+            return rows, 0.0 * rows
         return rows, np.clip((times - self.times[rows]) / (self.times[rows + 1] - self.times[rows]), 0, 1)
 
     def require_until(self, end: float) -> None:
@@ -52,12 +56,13 @@ class TimeSeries:
             )
 
 
-def read_series(source: SeriesFile) -> tuple[TimeSeries, list[str]]:
+def read_series(source: SeriesFile, codes: Codes | None = None) -> tuple[TimeSeries, list[str]]:
     """The series, and notes on the rows that were skipped."""
     assert source.column
     table = HeadedTable(open_sheet(source), source.time, source.column)
     times = table.times(source.time, source.origin, source.date_format)
-    return series_from(times, table.numbers(source.column), table.lines, source.repeat, source.fill), table.notes
+    values = (codes or Codes(source))(table.numbers(source.column))
+    return series_from(times, values, table.lines, source.repeat, source.fill), table.notes
 
 
 def series_from(

@@ -15,7 +15,7 @@ from . import projection
 from .libraries import PlaceError, library
 from .mending import only_polygons
 
-_GEOJSON = (".geojson", ".json")
+_GEOJSON = (".geojson", ".json", ".topojson")
 _ENDINGS = (*_GEOJSON, ".shp", ".zip", ".gpkg")
 
 
@@ -69,7 +69,7 @@ def _require_all_read(path: Path, stored: np.ndarray, shapes: np.ndarray) -> Non
     """GDAL silently leaves out a geometry, or a ring, that it cannot read. A feature may also rightly have none."""
     missing = np.flatnonzero(library("shapely").is_missing(shapes))
     rightly = sum(one is None for one in stored)
-    if path.suffix.lower() in _GEOJSON:
+    if _is_geojson(path):
         text = path.read_bytes()
         rightly = len(re.findall(rb'"geometry"\s*:\s*null', text))
         for numbers in re.finditer(rb'"coordinates"\s*:[][\d\s,.eE+-]*', text):
@@ -105,9 +105,14 @@ def _layer(source: RegionsFile) -> tuple[dict[str, Any], np.ndarray, list[np.nda
     return about, geometry, list(columns)
 
 
+def _is_geojson(path: Path) -> bool:
+    """TopoJSON has the same endings, and several layers."""
+    return path.suffix.lower() in _GEOJSON and not re.search(rb'"type"\s*:\s*"Topology"', path.read_bytes())
+
+
 def _layers(path: Path) -> dict[str, tuple[str, str | None]]:
     """Those that may have polygons, each with GDAL's address for its file and its name there."""
-    if path.suffix.lower() in _GEOJSON:  # it has one, and asking would parse it all once more
+    if _is_geojson(path):  # it has one, and asking would parse it all once more
         return {path.stem: (str(path), None)}
     addresses = [str(path)]
     if path.suffix.lower() == ".zip":

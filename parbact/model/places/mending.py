@@ -9,6 +9,7 @@ from .libraries import library
 # The widest gap between regions that are meant to meet is the less of these two.
 _GAP_OF_WHOLE = 1e-3  # of the extent of them all
 _GAP_OF_TYPICAL = 2e-2  # of the size of a typical one
+_SLIVERS = 0.02  # of a region's area
 
 
 def only_polygons(shape: Any) -> Any:
@@ -77,3 +78,21 @@ def joined(shapes: np.ndarray) -> Any:
     if not len(gaps):
         return whole
     return only_polygons(whole.union(shapely.union_all(shapely.buffer(gaps, touch, join_style="mitre"))))
+
+
+def overlaps(shapes: np.ndarray) -> list[tuple[int, int, float]]:
+    """Pairs that both claim more than slivers: the smaller, the larger, and the share of the smaller."""
+    shapely = library("shapely")
+    areas, boxes, (small, large) = shapely.area(shapes), shapely.bounds(shapes), shapely.STRtree(shapes).query(shapes)
+    rank = areas.argsort(kind="stable").argsort()
+    small, large = small[rank[small] < rank[large]], large[rank[small] < rank[large]]
+    # Intersecting all neighbours would take minutes, so some points where their boxes meet are tried first.
+    low, high = np.maximum(boxes[small, :2], boxes[large, :2]), np.minimum(boxes[small, 2:], boxes[large, 2:])
+    points = [low + (high - low) * share for share in (np.arange(1, 25)[:, None] * (0.7549, 0.5698)) % 1]
+    shapely.prepare(shapes)
+    is_suspect = np.zeros(len(small), bool)
+    for x, y in map(np.transpose, [*points, shapely.get_coordinates(shapely.point_on_surface(shapes))[small]]):
+        is_suspect |= shapely.contains_xy(shapes[small], x, y) & shapely.contains_xy(shapes[large], x, y)
+    small, large = small[is_suspect], large[is_suspect]
+    shares = shapely.area(shapely.intersection(shapes[small], shapes[large])) / areas[small]
+    return [one for one in zip(small.tolist(), large.tolist(), shares.tolist(), strict=True) if one[2] > _SLIVERS]

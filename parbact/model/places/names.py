@@ -1,16 +1,24 @@
 """Matching the names of regions, whatever their case, accents, spaces and punctuation."""
 
 import difflib
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 # Letters whose strokes Unicode does not take for accents.
 _STROKED = str.maketrans(dict(zip("øłđðħıŧ", "olddhit", strict=True)) | {"æ": "ae", "œ": "oe", "þ": "th"})
+_AS_REAL = re.compile(r"\s*0*(\d+)[.,]0\s*")  # a code that a program took for a real number
 
 
+@functools.lru_cache(2**16)
 def plain(name: str) -> str:
-    if code := re.fullmatch(r"\s*0*(\d+)[.,]0\s*", name):  # a code that a program took for a real number
+    """What parts two digits stays, as a point: 1.11 is not 11.1."""
+    return ".".join(map(_bare, [name] if _AS_REAL.fullmatch(name) else re.split(r"(?<=\d)[\W_]+(?=\d)", name)))
+
+
+def _bare(name: str) -> str:
+    if code := _AS_REAL.fullmatch(name):
         return code[1]
     letters = "".join(filter(_tells_apart, unicodedata.normalize("NFKD", name).casefold().translate(_STROKED)))
     return (letters.lstrip("0") or "0") if letters.isdigit() else letters or name
@@ -33,15 +41,21 @@ class Names:
         self.names, self.attribute = list(names), attribute
         self._exact = {name: number for number, name in enumerate(names)}
         self._plain: dict[str, int | None] = {}
+        self._unparted: dict[str, int | None] = {}
         for number, name in enumerate(names):
-            self._plain[plain(name)] = None if plain(name) in self._plain else number  # None: it could be either
+            for numbers, key in ((self._plain, plain(name)), (self._unparted, _bare(name))):
+                numbers[key] = None if key in numbers else number  # None: it could be either
         for spelling, name, known in [(spelling, name, self.find(name)) for spelling, name in aliases]:
             if known is None:
                 raise KeyError(name)
             self._exact[spelling] = self._plain[plain(spelling)] = known
 
     def find(self, spelling: str) -> int | None:
-        return self._exact.get(spelling, self._plain.get(plain(spelling)))
+        found = self._exact.get(spelling, self._plain.get(key := plain(spelling)))
+        if found is None and key not in self._plain and (found := self._unparted.get(_bare(spelling))) is not None:
+            # 0102 may be 01-02, but two codes that are parted differently are two codes.
+            return None if "." in key and "." in plain(self.names[found]) else found
+        return found
 
     def match(self, spellings: Sequence[str]) -> tuple[dict[int, int], list[str]]:
         """Which of the spellings each region has, and those of no region. Raises ValueError if a region has two."""

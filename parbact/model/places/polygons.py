@@ -25,6 +25,7 @@ class Regions:
     names: Names
     shapes: np.ndarray
     left_out: list[str]  # for want of an area
+    warnings: list[str]
 
     @functools.cached_property
     def bounds(self) -> np.ndarray:
@@ -125,7 +126,24 @@ def _regions(source: RegionsFile, stamp: object, crs: str | None) -> Regions:
             f'an alias is of "{error.args[0]}", which is no region; {choices(error.args[0], parts)}'
         ) from None
     shapes = np.array([mending.joined(np.array(some)) for some in parts.values()])
-    return Regions(names, shapes, sorted({*stored.others, *stored.labels} - parts.keys()))
+    return Regions(
+        names, shapes, sorted({*stored.others, *stored.labels} - parts.keys()), _cut_holes(shapes, names.names)
+    )
+
+
+def _cut_holes(shapes: np.ndarray, names: list[str]) -> list[str]:
+    """For regions that lie within others. Gives warnings of those, and of regions that overlap in part."""
+    enclaves, others, whole = [], [], shapes.copy()
+    for small, large, share in mending.overlaps(shapes):
+        rest = mending.only_polygons(shapes[large].difference(whole[small])) if share > 0.9 else None
+        if rest and rest.area > 0.02 * whole[large].area:
+            shapes[large] = rest
+            enclaves.append(f'"{names[small]}" lies within "{names[large]}", and their overlap is given to it alone')
+        else:
+            others.append(
+                f'"{names[small]}" and "{names[large]}" overlap on {share:.0%} of the first, and each gets half of that'
+            )
+    return [some[0] + (f", as with {len(some) - 1:,} more" if some[1:] else "") for some in (enclaves, others) if some]
 
 
 def _projected(source: RegionsFile, stored: Features, crs: str | None) -> np.ndarray:

@@ -41,10 +41,38 @@ def transform(source: str, target: str, x: Any, y: Any) -> tuple[np.ndarray, np.
     return (x, y) if source == target else _transformer(source, target).transform(x, y)
 
 
-def equal_area_around(lon: float, lat: float) -> str:
-    """Lambert's azimuthal projection, in kilometres."""
-    return f"+proj=laea +lat_0={lat:.2f} +lon_0={(lon + 180) % 360 - 180:.2f} +datum=WGS84 +units=km +type=crs"
+def equal_area_around(lon: float, lat: float, metres: float = 1000) -> str:
+    """Lambert's azimuthal projection, in a unit of so many metres."""
+    unit = {1000: "units=km", 1: "units=m"}.get(metres, f"to_meter={metres}")  # type: ignore[call-overload]
+    return f"+proj=laea +lat_0={lat:.2f} +lon_0={(lon + 180) % 360 - 180:.2f} +datum=WGS84 +{unit} +type=crs"
 
 
 def may_be_degrees(x: Any, y: Any) -> bool:
     return bool(np.min(x) >= -180.001 and np.max(x) <= 360.001 and np.abs(y).max() <= 90.001)
+
+
+@functools.lru_cache(64)
+def distortion(crs: str, x: float, y: float) -> str | None:
+    """In words, if a projection is far from true to scale at a place."""
+    metres = system(crs).axis_info[0].unit_conversion_factor
+    lon, lat = transform(crs, DEGREES, x + np.array([0, 100, 0]) / metres, y + np.array([0, 0, 100]) / metres)
+    if not np.isfinite([lon, lat]).all():
+        return None
+    earth = library("pyproj").Geod(ellps="WGS84")
+    lengths, area = (
+        np.array(earth.line_lengths(np.roll(lon, 1), np.roll(lat, 1))),
+        abs(earth.polygon_area_perimeter(lon, lat)[0]),
+    )
+    if abs(area / 5000 - 1) < 0.02 and (abs(lengths / 100 - 1) < 0.05).all():
+        return None
+    times = 100 / lengths[abs(np.log(lengths / 100)).argmax()]
+    return f"{system(crs).name} multiplies lengths here by {times:.3g}, and areas by {5000 / area:.3g}"
+
+
+def degrees_on(crs: str, walls: Any, lon: float, lat: float, margin: float = 0.0) -> bool:
+    """Whether a longitude and a latitude lie within a grid's walls, or within a margin of so many metres."""
+    if not may_be_degrees(lon, lat):
+        return False
+    place, (low, high) = np.array(transform(DEGREES, crs, lon, lat)), np.transpose(walls)
+    margin /= system(crs).axis_info[0].unit_conversion_factor
+    return bool(((low - margin <= place) & (place <= high + margin)).all())

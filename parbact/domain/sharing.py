@@ -1,0 +1,96 @@
+"""A case as it is stepped: which values a node takes where regions share it, and the species that add up counts.
+
+A value by region becomes a map in several ways, each under a symbol of its own. `beta` is the regions' mean by area,
+`beta@people` that by people, and `beta@2` the value of the third region at each node. A count that has such values in
+it is added up once for each of those layers, so that every region can take its own.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+from ..model.case import Case, Observation, Species, rate_symbol
+from ..model.expressions.tree import ZERO, Expression, symbol
+
+PEOPLE = "people"
+# A period's first step is held to its own count alone, which is stricter than the whole period's needs.
+_COUNTERS_SLACK = 10
+_NO_CASES = 1e-3
+
+
+def goes_with_people(case: Case, regions: str, expression: Expression) -> bool:
+    """Whether it depends on the map by which those regions share nodes, directly or through species."""
+    if not (weight := case.weights[regions]):
+        return False
+    known = {weight}
+    while more := [
+        one.name
+        for one in case.species
+        if one.name not in known
+        and known & (one.initial.symbols | one.reaction.symbols | (one.follows or ZERO).symbols)
+    ]:
+        known.update(more, map(rate_symbol, more))
+    return not known.isdisjoint(expression.symbols)
+
+
+def counters_of(case: Case, observation: str) -> slice:
+    """Their places among the species of a case that is stepped."""
+    places = [n for n, one in enumerate(case.species) if one.name.startswith(f"the count of {observation} @")]
+    return slice(places[0], places[-1] + 1)
+
+
+def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str], int] | None) -> Case:
+    """`regions_of` names the regions of each value by region. With their `layers`, counts get species."""
+
+    def is_rate(name: str) -> bool:
+        return name not in case.data or not case.data[name].counts
+
+    def by_people(expression: Expression) -> Expression:
+        names = [
+            name
+            for name in expression.symbols & regions_of.keys()
+            if is_rate(name)
+            and not (name in case.data and case.data[name].varies_in_time)
+            and goes_with_people(case, regions_of[name], expression)
+        ]
+        return expression.replace({symbol(name): symbol(f"{name}@{PEOPLE}") for name in names}) if names else expression
+
+    def counters(name: str, source: Observation) -> list[Species]:
+        assert layers
+        count, regions = source.expression, source.regions or ""
+        own = [one for one in count.symbols if regions_of.get(one) == regions]
+        # What is divided by people has its amounts divided already.
+        if own and (goes_with_people(case, regions, count) or not case.weights[regions]):
+            own = list(filter(is_rate, own))
+        return [
+            _counter(case, f"the count of {name} @{n}", source, by_people(count.replace(_in_layer(own, n))))
+            for n in range(layers(regions) if own else 1)
+        ]
+
+    species = [replace(one, initial=by_people(one.initial), reaction=by_people(one.reaction)) for one in case.species]
+    for name, source in case.observations.items():
+        if layers and source.at is None:
+            species += counters(name, source)
+    return replace(
+        case,
+        species=tuple(species),
+        fields={name: by_people(one) for name, one in case.fields.items()},
+        new_infections={name: by_people(one) for name, one in case.new_infections.items()},
+        disease_free={name: by_people(one) for name, one in case.disease_free.items()},
+    )
+
+
+def _in_layer(names: list[str], number: int) -> dict[Expression, Expression]:
+    return {symbol(name): symbol(f"{name}@{number}") for name in names}
+
+
+def _counter(case: Case, name: str, source: Observation, count: Expression) -> Species:
+    nothing, negligible = (ZERO,) * len(case.axes), 0.0
+    if not case.time.tolerance:
+        negligible = math.inf  # it starts afresh in each period, which would alarm the monitor of fixed steps
+    elif source.noise in ("negative-binomial", "poisson"):
+        negligible = _NO_CASES / math.prod(axis.high - axis.low for axis in case.axes)
+    walls = (None,) * len(case.axes)
+    return Species(
+        name, nothing, 0.0, count, ZERO, walls, None, nothing, None, None, negligible, False, _COUNTERS_SLACK
+    )

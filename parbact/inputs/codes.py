@@ -1,0 +1,52 @@
+"""Numbers such as −9999 that stand for no data, in a file that does not say so."""
+
+import numpy as np
+
+from ..model.case import TableFile
+from .data_error import DataError
+
+_NINES = [float(nines + end) for nines in ("99", "999", "9999", "99999", "999999") for end in ("", ".9", ".99")]
+_HUGE = [1e20, 1e30, 1e34, 9.96921e36, 1e38, 3.4e38, 3.402823e38]
+_USUAL = np.array([*(-one for one in _NINES + _HUGE), -32767, -32768, 1 - 2**31, 9999, 99999, 32767, 65535, *_HUGE])
+
+
+def is_code(values: np.ndarray | float, code: np.ndarray | float) -> np.ndarray:
+    """A large one may have been rounded to six digits, or to single precision."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.abs(values - code) <= np.where(np.abs(code) > 1e6, 1e-5, 1e-7) * np.abs(code)
+
+
+class Codes:
+    """Reads a source's `nodata` as NaN. If it gives none, the extremes are noted, to say whether one looks like it."""
+
+    def __init__(self, source: TableFile) -> None:
+        self._source = source
+        self.extremes: set[float] = set()
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        nodata = self._source.nodata
+        if nodata is None:
+            for sign, extreme in ((-1, np.fmin), (1, np.fmax)):
+                found = [extreme.reduce(values, None, initial=-sign * np.inf)]
+                if is_code(found[0], _USUAL).any():
+                    found.append(extreme.reduce(values, None, initial=-sign * np.inf, where=values != found[0]))
+                self.extremes.update(float(one) for one in found if np.isfinite(one))
+        return values if nodata is None or nodata is False else np.where(is_code(values, nodata), np.nan, values)
+
+    def warning(self) -> str | None:
+        """A code lies far from all other values. Among counts, one that no amount can be is refused."""
+        values, counts = sorted(self.extremes), getattr(self._source, "counts", False)
+        for outer, *inner in (values, values[::-1]) if values else ():
+            if is_code(outer, _USUAL).any() and (inner[0] / outer < 0.5 if inner else outer < 0):
+                cause = (
+                    f"it holds {outer:g}, which looks like a code for no data. Say nodata = {outer:g} if it is, or"
+                    " nodata = false if it is a number"
+                )
+                if counts and not 0 < outer < 1e19:
+                    raise DataError(cause)
+                return cause
+        if counts and values and values[0] < 0:
+            return (
+                f"it has a negative count, {values[0]:g}. Say nodata = {values[0]:g} for a code, or else nodata = false"
+            )
+        return None

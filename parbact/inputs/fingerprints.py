@@ -1,0 +1,107 @@
+"""Digests of the values that a fit has read, so that a forecast can tell a changed file from one with more rows."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from ..model.case import Case, MapFile, RegionTable, VaryingMapFile
+from ..model.places import polygons
+from ..model.places.libraries import library
+from .data import Data
+from .data_error import reading
+from .raster import Raster
+
+_PIXELS_AT_ONCE = 2**20
+
+
+class Fingerprints:
+    """Making them is collective, and the rest is for one rank. Rows count only within some spans of time."""
+
+    def __init__(self, case: Case, data: Data) -> None:
+        self._case, self._curves, self._by_region, self._observed = case, data.curves, data.by_region, data.observed
+        self._files = {
+            key if "." in key else f"data.{key}": _digest([repr({**one, "file": None}).encode()])
+            for key, one in data.checksums.items()
+        }
+
+    def taken(self) -> dict[str, dict[str, Any]]:
+        spans = {key: self._spans(key) for key in self._files}
+        return {
+            key: {"file": file, "values": self._of(key, spans[key]), "times": " ".join(map(repr, spans[key]))}
+            for key, file in self._files.items()
+        }
+
+    def changed_since(self, taken: Mapping[str, Mapping[str, Any]]) -> list[str]:
+        """The keys of the files."""
+        return [
+            key
+            for key, file in self._files.items()
+            if (then := taken.get(key))
+            and then["file"] != file
+            and then["values"] != self._of(key, list(map(float, then["times"].split())))
+        ]
+
+    def _spans(self, key: str) -> list[float]:
+        """The first and the last time of each. A row that comes late, into a gap between counts, is no change."""
+        (kind, _, name), end = key.partition("."), self._case.time.end
+        if kind == "observations":
+            table = self._observed[name].until(end)
+            times = table.times[~np.isnan(table.values).all(axis=1)]
+            is_apart = np.diff(times, prepend=-np.inf, append=np.inf) > 1.5 * table.period
+            return np.column_stack([times[is_apart[:-1]], times[is_apart[1:]]]).ravel().tolist()
+        if kind != "data" or not (curve := self._curves.get(name)):
+            return []
+        first, last = curve.times.searchsorted(0, "right") - 1, curve.times.searchsorted(end)
+        return curve.times[[0, -1] if curve.period else np.clip([first, last], 0, len(curve.times) - 1)].tolist()
+
+    def _of(self, key: str, spans: list[float]) -> str:
+        kind, _, name = key.partition(".")
+        with reading(self._case, name, kind), ExitStack() as files:
+            return _digest(self._values(kind, name, spans, files))
+
+    def _values(self, kind: str, name: str, spans: list[float], files: ExitStack) -> Iterator[Any]:
+        def within(times: np.ndarray) -> np.ndarray:
+            return ((times[:, None] >= spans[::2]) & (times[:, None] <= spans[1::2])).any(axis=1)
+
+        source = self._case.data.get(name)
+        if kind == "regions":
+            features = polygons.read(self._case.regions[name])
+            yield from (repr(features.labels).encode(), *library("shapely").to_wkb(features.shapes))
+        elif kind == "data" and isinstance(source, RegionTable):
+            yield self._by_region[name]
+        elif kind == "data" and isinstance(source, VaryingMapFile):
+            from .rasters.slices import Slices
+
+            slices = Slices(source, self._case, files)
+            series = slices.series(np.arange(float(slices.count)))
+            yield series.times[rows := within(series.times)]
+            # The last time of slices that hold throughout an interval is only that interval's end.
+            for number in series.values[rows][: -1 if series.is_stepped else None]:
+                yield from _pixels(slices.raster(int(number)))
+        elif kind == "data" and isinstance(source, MapFile):
+            from .rasters.files import open_raster
+
+            yield from _pixels(open_raster(source, files))
+        else:
+            table = self._curves[name] if kind == "data" else self._observed[name]
+            yield from (one[within(table.times)] for one in (table.times, table.values))
+
+
+def _pixels(raster: Raster) -> Iterator[np.ndarray]:
+    yield from (one for one in raster.coordinates if one is not None)
+    rows, *others = raster.shape
+    at_once = max(1, _PIXELS_AT_ONCE // int(np.prod(others)))
+    for start in range(0, rows, at_once):
+        yield raster.read((slice(start, min(start + at_once, rows)), *(slice(0, size) for size in others)))
+
+
+def _digest(parts: Any) -> str:
+    """Numbers count in single precision, so that saving a file anew with fewer digits is seldom a change."""
+    digest = hashlib.sha256()
+    for part in parts:
+        with np.errstate(over="ignore"):
+            digest.update(part if isinstance(part, bytes) else np.nan_to_num(np.float32(part) + 0, nan=-1e37).tobytes())
+    return digest.hexdigest()[:16]

@@ -1,38 +1,34 @@
-"""What a run of a fit costs, over its stepping alone."""
+"""What the runs of a fit cost, over their stepping alone."""
 
 import time
 
-from harness import markdown, publish
+from harness import OUTPUT, markdown, publish
 
 # isort: split
 import numpy as np
 
 import parbact
-from parbact.fitting.runs import Request, Runs
-from parbact.parallel.runtime import MPI
-from parbact.running.pool import Pool
+from parbact.fitting.runs import Runs
 
-RUNS = 40
+perform, times = Runs._perform, []
 
 
-def measure(settings: dict[str, float]) -> list[str]:
-    case, times = parbact.load("island"), []
-    with Pool(MPI.COMM_SELF, 1, counting=True) as pool:
-        runs = Runs(case, pool)
-
-        def work() -> None:
-            for factor in np.linspace(1, 1.2, RUNS):
-                values = {name: factor * case.parameters[name] for name in case.unknowns}
-                before = time.perf_counter()
-                runs.one(Request(settings | values, runs.tables))
-                whole = time.perf_counter() - before
-                times.append((whole, pool.bench(case, lambda solver: solver.stepping_seconds, reset=False)))
-
-        runs.lead(work)
-    whole, stepping = np.transpose(times)
-    return [f"{1e3 * np.median(whole):.1f}", f"{1e3 * np.median(stepping):.1f}", f"{np.median(whole / stepping):.2f}"]
+def timed(runs, request):
+    before = time.perf_counter()
+    outcome = perform(runs, request)
+    whole, stepping = time.perf_counter() - before, runs._pool.bench._solver.stepping_seconds
+    times.append((whole, stepping, "time.tolerance" in request.overrides))
+    return outcome
 
 
 if __name__ == "__main__":
-    rows = [["at the top", *measure({})], ["far from it", *measure({"time.tolerance": 1e-2})]]
-    publish("reruns.md", markdown(["a run of island's fit", "ms", "of that, stepping", "ratio"], rows))
+    Runs._perform = timed
+    for _ in range(5):
+        parbact.fit(parbact.load("island"), OUTPUT / "reruns.toml", overwrite=True)
+    whole, stepping, is_rough = np.transpose(times)
+    kinds = {"all": is_rough >= 0, "far from the top": is_rough == 1, "near it": is_rough == 0}
+    rows = [
+        [kind, some.sum() // 5, f"{1e3 * whole[some].mean():.0f}", f"{whole[some].sum() / stepping[some].sum():.2f}"]
+        for kind, some in kinds.items()
+    ]
+    publish("reruns.md", markdown(["runs of island's fit", "number", "ms each", "over their stepping"], rows))

@@ -57,7 +57,7 @@ def measure(case):
         found = {"area": site.land.area[site.grid.owned].sum()}
         found["shore"] = site.land.shore and site.land.shore.length.sum()
         if case.output_regions:
-            shares = site.shares(case.output_regions)
+            shares = site.regional.shares(case.output_regions)
             found["regions"] = dict(zip(shares.names.names, shares.areas, strict=True))
         return found
 

@@ -33,8 +33,8 @@ def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
             return _steps(case, np.array(case.frame_times)) | _matchings(data)
         with open_site(case, team) as site:
             if case.output_regions:
-                site.shares(case.output_regions)
-            system = System(site.problem(site.as_stepped(case)), LineSolvers(site.grid, "reduced"))
+                site.regional.shares(case.output_regions)
+            system = System(site.problem(site.regional.as_stepped(case)), LineSolvers(site.grid, "reduced"))
             system.start(site.grid.zeros(len(case.species)))
             for name, source in case.observations.items():
                 if source.at:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,11 @@ class Problem:
             if block is not self.maps[name]:
                 self.maps[name][...] = block
         vars(self).pop("ranges", None)
+
+    def parameters_in(self, expressions: Iterable[Expression]) -> dict[str, object]:
+        names = {name.partition("@")[0] for one in expressions for name in one.symbols}
+        known = {**self.constants, **self.case.regional_parameters}
+        return {name: known[name] for name in names & known.keys()}
 
     def follow(self, derivation: Callable[[], object]) -> None:
         """Do something that depends on the parameters' values: now, and in its turn at each `derive`."""

@@ -1,33 +1,24 @@
 """A case's domain, regions and data on one grid. Every method is collective."""
 
-import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..inputs.data import Data
-from ..inputs.data_error import DataError, reading
-from ..inputs.tables.by_region import regional_values
 from ..model.case import DEGREE_NAMES, Case, MapFile, VaryingMapFile
-from ..model.expressions.tree import Expression
 from ..model.places import projection
 from ..model.places.polygons import regions_of
-from ..notices import notify, warn
+from ..notices import warn
 from ..parallel.grid import Grid, along
 from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
-from .land import outline, people
+from .land import outline
 from .land.cells import Land
-from .land.shares import Shares, Spreading
 from .problem import Problem, VaryingMap
-from .sharing import PEOPLE, as_stepped, goes_with_people
-
-if TYPE_CHECKING:
-    from .maps.reader import RasterReader
+from .regional import Regional
 
 
 class Site:
@@ -35,16 +26,14 @@ class Site:
 
     def __init__(self, case: Case, data: Data, grid: Grid) -> None:
         self._case, self.data, self.grid = case, data, grid
-        self._shares: dict[str, Shares] = {}
-        self._people: dict[str, np.ndarray] = {}
-        self._spreadings: dict[tuple[object, ...], Spreading] = {}
         with together(grid.comm):
             _refuse_a_grid_in_degrees(case)
             self.land = Land(case, grid)
+        self.regional = Regional(case, data, grid, self.land)
         if self.land.mask is not None and not grid.comm.allreduce(int(self.land.mask.any())):
             cause = "it has no node of the grid in it"
             if isinstance(case.domain, str):
-                cause += f": {self._extent(case.domain)}"
+                cause += f": {self.regional.extent(case.domain)}"
             raise case.error("grid.domain", f"{cause}; change grid.x and grid.y, or use smaller cells")
         self._maps: dict[str, np.ndarray] = {}
         self._varying: dict[str, VaryingMap] = {}
@@ -70,41 +59,6 @@ class Site:
 
         return held(case) == held(self._case)
 
-    def shares(self, regions: str) -> Shares:
-        if regions not in self._shares:
-            with together(self.grid.comm):
-                regions_of(self._case, regions)
-            shares = Shares(self._case, regions, self.grid, self.land)
-            if not shares.areas.any():
-                cause = f"none of them has any land on the grid: {self._extent(regions)}"
-                raise self._case.error(f"regions.{regions}", cause)
-            self._shares[regions] = shares
-        return self._shares[regions]
-
-    def people(self, regions: str) -> np.ndarray:
-        """The regions' shares of their nodes, by the people in them."""
-        if regions not in self._people:
-            shares, name = self.shares(regions), str(self._case.weights[regions])
-            source = self._case.data[name]
-            if isinstance(source, MapFile):
-                self._people[regions] = self._reader(name).people_in(shares, source)
-            else:
-                own = self.shares(str(source.regions))
-                densities = (self.data.by_region[name][:-1] * own.densities(source.counts)).clip(0)
-                self._people[regions] = people.from_table(shares, own, densities)
-        return self._people[regions]
-
-    def totals(self, case: Case, regions: str, of: Expression) -> Callable[[np.ndarray], np.ndarray]:
-        """What gives the totals by region of blocks that hold an expression, or its sum over time."""
-        shares = self.people(regions) if goes_with_people(case, regions, of) else None
-        return functools.partial(self.shares(regions).totals, shares=shares)
-
-    def as_stepped(self, case: Case, counting: bool = False) -> Case:
-        regions = {name: source.regions for name, source in case.data.items() if not isinstance(source, MapFile)}
-        regions |= {name: regional_values(case, name)[0] for name in case.regional_parameters}
-        known = {name: one for name, one in regions.items() if one}
-        return as_stepped(case, known, (lambda name: self.shares(name).depth) if counting else None)
-
     def maps(self, case: Case) -> dict[str, np.ndarray]:
         """The site's own, and those of the values by region of a case as it is stepped."""
         expressions = [one for species in case.species for one in (species.initial, species.reaction)]
@@ -113,7 +67,7 @@ class Site:
         maps = dict(self._maps)
         for known_as in sorted({*variants, *case.regional_parameters}):
             if known_as.partition("@")[0] not in case.data:
-                maps[known_as] = self._parameter(case, known_as)
+                maps[known_as] = self.regional.parameter(case, known_as)
             elif known_as not in {*self._maps, *self._varying}:
                 self._spread(known_as)
         return self._maps | maps
@@ -121,13 +75,8 @@ class Site:
     def problem(self, case: Case) -> Problem:
         return Problem(case, self.grid, self.land, self.maps(case), dict(self._curves), dict(self._varying))
 
-    def _reader(self, name: str) -> "RasterReader":
-        from .maps.reader import RasterReader
-
-        return RasterReader(self._case, name, self.grid, self.land)
-
     def _read_map(self, name: str, source: MapFile) -> None:
-        reader = self._reader(name)
+        reader = self.regional.reader(name)
         if isinstance(source, VaryingMapFile):
             self._varying[name], self._curves[name] = reader.varying(source, self.data.curves[name])
         else:
@@ -137,66 +86,11 @@ class Site:
         if any(reader.warnings):
             self.data.warned_of.add(name)
 
-    def _spreading(self, regions: str, variant: str, counts: bool = False, has_fill: bool = False) -> Spreading:
-        """`variant` follows the @ in a symbol. The plain one comes first, and may raise on this rank alone."""
-        if (key := (regions, variant, counts, has_fill)) not in self._spreadings:
-            shares = self.shares(regions)
-            if not variant:
-                found = shares.spreading(counts, has_fill)
-            elif variant == PEOPLE:
-                found = shares.reweighted(self._spreading(regions, "", counts, has_fill), self.people(regions))
-            else:
-                found = shares.of_layer(self._spreading(regions, "", counts, has_fill), int(variant), counts)
-            self._spreadings[key] = found
-        return self._spreadings[key]
-
     def _spread(self, known_as: str) -> None:
-        name, _, variant = known_as.partition("@")
-        source = self._case.data[name]
-        assert not isinstance(source, MapFile) and source.regions
-        values = self.data.curves[name].values if source.varies_in_time else self.data.by_region[name]
-        shares, way = self.shares(source.regions), (source.counts, isinstance(source.fill, float))
-        with together(self.grid.comm), reading(self._case, name):
-            self._spreading(source.regions, "", *way)
-            if source.counts and not variant:
-                self._account_for(name, shares, np.atleast_2d(values).any(axis=0)[: len(shares.areas)])
-        spread = self._spreading(source.regions, variant, *way)
-        if source.varies_in_time:
-            self._varying[known_as] = VaryingMap(lambda row: spread(values[row]), spread)
-            self._curves[known_as] = self._curves[name]
+        if isinstance(found := self.regional.spread(known_as), VaryingMap):
+            self._varying[known_as], self._curves[known_as] = found, self._curves[known_as.partition("@")[0]]
         else:
-            self._maps[known_as] = spread(values)
-
-    def _extent(self, regions: str) -> str:
-        (west, east), (south, north) = regions_of(self._case, regions).bounds
-        return f"the regions run from x = {west:g} to {east:g} and from y = {south:g} to {north:g}"
-
-    def _account_for(self, name: str, shares: Shares, has_counts: np.ndarray) -> None:
-        """Say where counts are lost, or are moved far."""
-        has_land, is_cut = shares.areas > 0, shares.within_grid < 1 - 1e-9
-        if has_counts.any() and not has_land[has_counts].any():
-            raise DataError("none of the regions that it counts has any land in the domain")
-        fates = {
-            "has no land in the domain, and is not counted": ~has_land,
-            "reaches beyond the grid, and what lies outside is not counted": has_land & is_cut,
-            "is mostly outside the domain, and its whole count is put on the part inside": has_land
-            & (shares.on_land < shares.within_grid / 2),
-        }
-        for fate, is_so in fates.items():
-            if len(regions := np.flatnonzero(is_so & has_counts)):
-                more = f", like {len(regions) - 1} more," if len(regions) > 1 else ""
-                notify(self.grid.comm, f'data.{name}: "{shares.names.names[regions[0]]}"{more} {fate}')
-
-    def _parameter(self, case: Case, known_as: str) -> np.ndarray:
-        name, _, variant = known_as.partition("@")
-        regions, values = regional_values(case, name)
-        self.shares(regions)
-        with together(self.grid.comm):
-            try:
-                self._spreading(regions, "")
-            except DataError as error:
-                raise case.error(f"parameters.{name}", str(error).partition(";")[0]) from None
-        return self._spreading(regions, variant)(values)
+            self._maps[known_as] = found
 
     def _place_degrees(self) -> None:
         case, grid = self._case, self.grid

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import InputError, RunError
 from ..inputs.tables.dates import read_origin
+from ..likelihood.score import Score
 from ..model.case import Case, Observation
 from ..results.paths import Claim, InUse, draft_path
 from ..results.spreadsheet import write_rows
@@ -50,24 +51,15 @@ def write_table(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     write(path, text.getvalue())
 
 
-def table_rows(
-    name: str,
-    source: Observation,
-    times: np.ndarray,
-    regions: Sequence[str],
-    columns: Mapping[str, Any],
-    chosen: np.ndarray,
-) -> Iterator[dict[str, Any]]:
+def table_rows(name: str, score: Score, columns: Mapping[str, Any], chosen: np.ndarray) -> Iterator[dict[str, Any]]:
     """One for each `chosen` [row, region]. The `columns` broadcast over those, and NaN is left blank."""
     values = {key: np.broadcast_to(column, chosen.shape)[chosen].tolist() for key, column in columns.items()}
-    dates = dates_of(source, times)
+    times, regions = score.observed.times, score.observed.columns
+    dates = dates_of(score.source, times)
     for n, (row, region) in enumerate(np.argwhere(chosen)):
         entry = {"observation": name, "time": times[row].item()} | ({} if dates is None else {"date": str(dates[row])})
-        yield (
-            entry
-            | {"region": regions[region]}
-            | {key: "" if one[n] != one[n] else one[n] for key, one in values.items()}
-        )
+        entry["region"] = regions[region]
+        yield entry | {key: "" if one[n] != one[n] else one[n] for key, one in values.items()}
 
 
 def dates_of(source: Observation, times: np.ndarray) -> np.ndarray | None:

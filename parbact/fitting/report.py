@@ -53,19 +53,8 @@ def conclude(
             entries[name]["track"] = {"memory": float(score.track[0]), "prior": float(np.exp(score.track[1]))}
         columns = {"counted": table.values, "expected": score.expected(raw), "low": low, "high": high}
         columns |= {"dispersion": score.dispersion, "held_out": 1 * is_held_out}
-        rows += files.table_rows(name, score.source, table.times, table.columns, columns, score.is_seen)
-        dates = files.dates_of(score.source, table.times)
-        bands.append(
-            CountCurves(
-                name,
-                table.times if dates is None else dates,
-                table.columns,
-                table.values,
-                columns["expected"],
-                [(low, high)],
-                len(objective.scores[name].is_seen),
-            )
-        )
+        rows += files.table_rows(name, score, columns, score.is_seen)
+        bands.append(curves(name, score, columns["expected"], [(low, high)], len(objective.scores[name].is_seen)))
 
     remarks = errors.remarks(unknowns.names)
     if not top.is_top:
@@ -127,6 +116,11 @@ def _parameters(unknowns: Unknowns, vector: np.ndarray, errors: Uncertainty) -> 
     }
     columns |= {"at_bound": errors.is_at_bound, "identifiable": errors.is_identifiable}
     return {name: {key: column[n].item() for key, column in columns.items()} for n, name in enumerate(unknowns.names)}
+
+
+def curves(name: str, score: Score, *expected: Any) -> CountCurves:
+    table, dates = score.observed, files.dates_of(score.source, score.observed.times)
+    return CountCurves(name, table.times if dates is None else dates, table.columns, table.values, *expected)
 
 
 def picture(comm: MPI.Comm, bands: list[CountCurves], path: Path, title: str) -> str | None:

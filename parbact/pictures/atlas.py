@@ -23,7 +23,7 @@ def still(result: StoredResult, rows: list[View], frames: list[int], title: str,
     down = -(-len(frames) // across)
     inches, height = _map_size(chart, {1: 6.5, 2: 4.8, 3: 3.8}.get(across, 2.9))
     heights = [down * height] * len(rows) + ([_CURVES] if _with_curves(result, rows) else [])
-    width = max(across * (inches + 0.15) + _COLOUR_BAR, 2.5 * len(rows) + 1.5, 6)
+    width = max(across * (inches + 0.15) + _COLOUR_BAR, 2.5 * len(_with_curves(result, rows)) + 1.5, 6)
     with canvas.figure(width, sum(heights) + 0.4, title) as figure:
         strips = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
         for strip, view in zip(strips, rows, strict=False):
@@ -45,9 +45,8 @@ def still(result: StoredResult, rows: list[View], frames: list[int], title: str,
 
 def movie(result: StoredResult, rows: list[View], frames: list[int], title: str, path: Path) -> None:
     chart, caption = Chart(result), _captions(result)
-    across = min(len(rows), 3) if len(rows) != 4 else 2
-    down = -(-len(rows) // across)
-    inches, height = _map_size(chart, 6.5 if across == 1 else 3.8)
+    down, across, zoom = panels.arrangement(len(rows))
+    inches, height = _map_size(chart, 6.5 if across == 1 else 3.8 * zoom)
     heights = [down * height] + ([_CURVES] if _with_curves(result, rows) else [])
     with canvas.figure(max(across * (inches + _COLOUR_BAR), 6), sum(heights) + 0.4, title) as figure:
         strips = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
@@ -78,6 +77,8 @@ def _map_size(chart: Chart, widest: float) -> tuple[float, float]:
 
 
 def _with_curves(result: StoredResult, rows: Sequence[View]) -> list[str]:
+    if len({view.name for view in rows}) > panels.MOST_ROWS:
+        return []
     kind = "by_region" if result.regions else "total"
     return [view.name for view in rows if len(result.times) > 1 and f"{view.name}_{kind}" in result.file["series"]]
 

@@ -61,14 +61,16 @@ def logarithmic(axes: Any) -> None:
     axes.grid(alpha=0.3)
 
 
-def save(made: Any, path: Path, frames: Iterable[object] | None = None) -> None:
-    """Save a still, or a movie of the figure as it is after each item of `frames`."""
+def save(made: Any, path: Path, frames: Iterable[object] = ()) -> None:
+    """Save a movie of the figure as it is after each item of `frames`, or a still of it after them all."""
+    is_movie = path.suffix.lower() in MOVIES
+    frames = frames if is_movie else list(frames)
     lend_fonts(made, path)
     with drafted(path) as draft:
-        if frames is None:
-            made.savefig(draft)
-        else:
+        if is_movie:
             _record(made, draft, frames)
+        else:
+            made.savefig(draft)
 
 
 @contextmanager

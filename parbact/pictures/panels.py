@@ -11,6 +11,13 @@ from .views import View, evenly
 
 Limits = tuple[float, float]
 _MOST_ASPECT = 6
+MOST_ROWS = 6  # fields that get a row of frames and a curve each
+
+
+def arrangement(count: int) -> tuple[int, int, float]:
+    """Of a panel for each field: how many down, how many across, and their size."""
+    across = 2 if count == 4 else min(count, 3) if count < 10 else 5
+    return -(-count // across), across, 1.0 if count < 10 else 0.6
 
 
 def limits_of(arrays: Iterable[np.ndarray]) -> Limits:

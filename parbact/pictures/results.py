@@ -58,8 +58,9 @@ def plot(
         as_maps = is_map(stored) and not surface
         if is_table:
             write_totals(stored, names, chosen, path)
-        elif path.suffix.lower() in canvas.MOVIES:
-            frames = chosen or evenly(len(stored.times), _MOVIE_FRAMES)
+        elif path.suffix.lower() in canvas.MOVIES or (len(names) > panels.MOST_ROWS and not chosen):
+            is_movie = path.suffix.lower() in canvas.MOVIES  # if not, a still of so many fields is a movie's last frame
+            frames = chosen or (evenly(len(stored.times), _MOVIE_FRAMES) if is_movie else [len(stored.times) - 1])
             if as_maps:
                 atlas.movie(stored, rows, frames, _title(stored), path)
             else:
@@ -129,9 +130,8 @@ def _plane_row(strip: Any, view: View, by_frame: dict[int, Any], limits: panels.
 
 def _movie(result: StoredResult, rows: list[View], frames: list[int], surface: bool, path: Path) -> None:
     limits = [panels.limits_of(view.read(frame) for frame in frames) for view in rows]
-    across = min(len(rows), 3) if len(rows) != 4 else 2
-    down = -(-len(rows) // across)
-    size = max(4.4 * across, 6), 1.5 * max(_heights(rows, surface)) * down + 0.3
+    down, across, zoom = panels.arrangement(len(rows))
+    size = max(4.4 * zoom * across, 6), 1.5 * zoom * max(_heights(rows, surface)) * down + 0.3
     with canvas.figure(*size, _title(result)) as figure:
         cells = [
             figure.add_subplot(down, across, n + 1, projection="3d" if surface else None) for n in range(len(rows))

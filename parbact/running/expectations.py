@@ -33,7 +33,7 @@ class Expectations(Hook):
         counters = counters_of(solver.problem.case, name)
         if not source.regions:
             return lambda state: [solver.total(state[counters.start])]
-        totals = solver.site.totals(solver.case, source.regions, source.expression)
+        totals = solver.site.regional.totals(solver.case, source.regions, source.expression)
         return lambda state: totals(state[counters]).tolist()
 
     def _marks_of(self, name: str) -> list[np.ndarray]:

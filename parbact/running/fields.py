@@ -39,8 +39,10 @@ def field(solver: Solver, name: str) -> np.ndarray:
 
 
 def totals(solver: Solver, name: str, regions: str) -> dict[str, float]:
-    found = solver.site.totals(solver.case, regions, solver.case.fields.get(name, symbol(name)))(block(solver, name))
-    return dict(zip(solver.site.shares(regions).names.names, found.tolist(), strict=True))
+    found = solver.site.regional.totals(solver.case, regions, solver.case.fields.get(name, symbol(name)))(
+        block(solver, name)
+    )
+    return dict(zip(solver.site.regional.shares(regions).names.names, found.tolist(), strict=True))
 
 
 def sample(solver: Solver) -> list[float]:

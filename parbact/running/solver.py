@@ -131,7 +131,7 @@ class Solver:
         `nonnegative` are the species that are so now. With None, the state goes back to t = 0.
         """
         self.open(case)
-        stepped, planned, self._form = self._sites[0].as_stepped(case, self._counting), self._form, None
+        stepped, planned, self._form = self._sites[0].regional.as_stepped(case, self._counting), self._form, None
         self.case, self._frames = case, frozenset(case.frame_times)
         if not (planned == stepped.form and self._follow(stepped, nonnegative)):
             self._plan(stepped, nonnegative)

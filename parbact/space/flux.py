@@ -67,6 +67,7 @@ class FluxMovement:
         self._peclet = np.zeros((3, 8))  # the largest |v| h/d, |v|/h, and rate of entering through a wall
         self._ingredients: dict[object, np.ndarray] = defaultdict(grid.zeros)  # what the bands are made from
         self._calculate: list[Call] = []
+        self._derived_from: object = None
         self._problem.follow(self._derive)
 
     @property
@@ -75,6 +76,11 @@ class FluxMovement:
 
     def _derive(self) -> None:
         grid, species = self._grid, self.species
+        expressions = [*species.diffusion, *species.velocity, species.follows or ZERO]
+        values = species.diffusion, species.all_walls, self._problem.parameters_in(expressions)
+        if values == self._derived_from:
+            return
+        self._derived_from = values
         with together(grid.comm):
             contacts, self._peclet[...] = Contacts(self._problem, species), 0
             self.faces[:] = contacts.faces

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..domain.problem import Problem
 from ..model.case import Species
+from ..model.expressions.tree import ZERO
 from ..model.species import initial_order
 from ..parallel.together import together
 from .contacts import Contacts
@@ -32,6 +33,8 @@ def set_values(problem: Problem, number: int, block: np.ndarray, values: np.ndar
 
 
 def _impose_walls(problem: Problem, species: Species, block: np.ndarray, t: float) -> None:
+    if all(wall.kind != "value" and wall.data is ZERO for wall in species.all_walls):
+        return
     grid = problem.grid
     for face in Contacts(problem, species).faces if species.shore else wall_faces(grid, species):
         values = np.where(face.gain, problem.evaluate(face.wall.data, t, face.region, places=face.places), 0.0)

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +61,7 @@ class Shares:
         is_own = np.zeros(grid.shape, dtype=bool)
         is_own[grid.owned] = True
         self._in_totals = self._flat(land.area * is_own)[self.nodes]
-        self.areas = self._summed(self.shares * self._in_totals)
+        self.areas = self._summed(self.shares * self._in_totals, self.regions)
         # The share of each node's land that is in no region.
         self.rest = (own_area > 0) - np.bincount(self.nodes, self.shares, len(own_area))
         self.rest[self.rest < 1e-9] = 0
@@ -84,12 +84,18 @@ class Shares:
         whole = (np.bincount(self.nodes, people, len(self.rest)) + np.where(self.rest > 0, elsewhere, 0))[self.nodes]
         return np.divide(people, whole, out=self.shares.copy(), where=whole > 0)
 
-    def totals(self, blocks: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
-        """The integral over each region of a block, or of one for each layer. `shares` are by area if not given."""
-        values = blocks.reshape(-1, len(self.rest))
-        values = values[self.layers, self.nodes] if len(values) > 1 else values[0].take(self.nodes)
+    def totaller(self, shares: np.ndarray | None = None) -> Callable[[np.ndarray], np.ndarray]:
+        """What gives each region's integral of a block, or of one for each layer. `shares` are by area if not given."""
         areas = (self.shares if shares is None else shares) * self._in_totals
-        return self._summed(np.multiply(areas, values, out=areas, where=areas > 0))
+        kept = np.flatnonzero(areas)
+        areas, regions, nodes, size = areas[kept], self.regions[kept], self.nodes[kept], len(self.rest)
+
+        def totals(blocks: np.ndarray) -> np.ndarray:
+            return self._summed(
+                areas * blocks.take(nodes if blocks.size == size else self.layers[kept] * size + nodes), regions
+            )
+
+        return totals
 
     def densities(self, counts: bool) -> np.ndarray:
         """What each region's value is multiplied by in a map."""
@@ -186,8 +192,8 @@ class Shares:
         block[self._grid.ghosted] = values
         return block.ravel()
 
-    def _summed(self, values: np.ndarray) -> np.ndarray:
-        sums = np.bincount(self.regions, values, len(self.names.names)).astype(float)
+    def _summed(self, values: np.ndarray, regions: np.ndarray) -> np.ndarray:
+        sums = np.bincount(regions, values, len(self.names.names)).astype(float, copy=False)
         self._grid.comm.Allreduce(MPI.IN_PLACE, sums)
         return sums
 

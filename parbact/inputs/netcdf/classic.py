@@ -1,6 +1,7 @@
 """The arrays of a netCDF file that is not HDF5: classic, 64-bit offset or CDF-5."""
 
 import math
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -21,20 +22,18 @@ def open_arrays(path: Path, files: ExitStack) -> dict[str, Stored]:
     if path.stat().st_size < _least_size(root):
         raise DataError("it is cut short")
     root.set_auto_maskandscale(False)
-    attributes = {name: one.__dict__ for name, one in root.variables.items()}
-    return {
-        name: Stored(
-            name,
-            one.dimensions,
-            one.shape,
-            one.dtype,
-            one.__dict__,
-            one.__getitem__,
-            attributes.get(mapping_name(one.__dict__, one.dimensions)),
-        )
-        for name, one in root.variables.items()
-        if one.ndim and one.dtype.kind != "S"
-    }
+    return _arrays(root, lambda one: (one.dtype, one.__dict__, one))
+
+
+def _arrays(root: Any, parts_of: Callable[[Any], tuple[np.dtype, dict[str, Any], Any]]) -> dict[str, Stored]:
+    """`parts_of` gives a variable's type, its attributes and its values."""
+    parts, found = {name: parts_of(one) for name, one in root.variables.items()}, {}
+    for name, (dtype, attributes, values) in parts.items():
+        one = root.variables[name]
+        if one.shape and dtype.kind != "S":
+            mapping = parts.get(mapping_name(attributes, one.dimensions), (None, None))[1]
+            found[name] = Stored(name, one.dimensions, one.shape, dtype, attributes, values.__getitem__, mapping)
+    return found
 
 
 def _by_scipy(path: Path, files: ExitStack) -> dict[str, Stored]:
@@ -45,20 +44,7 @@ def _by_scipy(path: Path, files: ExitStack) -> dict[str, Stored]:
         root = files.enter_context(netcdf_file(files.enter_context(path.open("rb")), mmap=False))
     except (IndexError, KeyError, MemoryError, OverflowError, TypeError, ValueError):
         raise DataError("it is cut short or damaged") from None
-    attributes = {name: one._attributes for name, one in root.variables.items()}
-    return {
-        name: Stored(
-            name,
-            one.dimensions,
-            one.shape,
-            one.data.dtype,
-            one._attributes,
-            one.data.__getitem__,
-            attributes.get(mapping_name(one._attributes, one.dimensions)),
-        )
-        for name, one in root.variables.items()
-        if one.shape and one.data.dtype.kind != "S"
-    }
+    return _arrays(root, lambda one: (one.data.dtype, one._attributes, one.data))
 
 
 def _least_size(root: Any) -> int:

@@ -29,7 +29,10 @@ def enclose(expression: Expression, ranges: Mapping[str, Interval]) -> Interval:
                 low, high = _rising(np.square)(_magnitude(operands[0]))
             else:
                 low, high = _RULES[node.operation](*operands)
-            found[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)
+            is_plain = isinstance(low, float) and isinstance(high, float) and low <= high  # and so no NaN
+            found[node] = (
+                (np.float64(low), np.float64(high)) if is_plain else (np.fmax(low, -np.inf), np.fmin(high, np.inf))
+            )
     return found[expression]
 
 
@@ -39,11 +42,17 @@ def _rising(function: Callable[[Any], Any], start: float = -np.inf) -> Callable[
 
 def _corners(function: Callable[[Any, Any], Any], a: Interval, b: Interval) -> Interval:
     """An infinite bound is never reached, so 0 × ∞ is 0."""
-    values = [np.where(np.isnan(value := function(x, y)), 0.0, value) for x in a for y in b]
+    values = [function(x, y) for x in a for y in b]
+    if all(isinstance(value, float) for value in values):  # every new set of parameters has its signs proved
+        values = [value if value == value else 0.0 for value in values]
+        return min(values), max(values)
+    values = [np.where(np.isnan(value), 0.0, value) for value in values]
     return functools.reduce(np.minimum, values), functools.reduce(np.maximum, values)
 
 
 def _either(test: Any, a: Interval, b: Interval) -> Interval:
+    if isinstance(test, bool | np.bool_):
+        return a if test else b
     return np.where(test, a[0], b[0]), np.where(test, a[1], b[1])
 
 

@@ -1,0 +1,133 @@
+"""A case's regions on one grid: their shares of the nodes, their totals, and values by region as maps."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..inputs.data import Data
+from ..inputs.data_error import DataError, reading
+from ..inputs.tables.by_region import regional_values
+from ..model.case import Case, MapFile
+from ..model.expressions.tree import Expression
+from ..model.places.polygons import regions_of
+from ..notices import notify
+from ..parallel.grid import Grid
+from ..parallel.together import together
+from .land import people
+from .land.cells import Land
+from .land.shares import Shares, Spreading
+from .problem import VaryingMap
+from .sharing import PEOPLE, as_stepped, goes_with_people
+
+if TYPE_CHECKING:
+    from .maps.reader import RasterReader
+
+
+class Regional:
+    """Every method is collective, and keeps what it has worked out."""
+
+    def __init__(self, case: Case, data: Data, grid: Grid, land: Land) -> None:
+        self._case, self.data, self.grid, self.land = case, data, grid, land
+        self._shares: dict[str, Shares] = {}
+        self._totallers: dict[tuple[str, bool], Callable[[np.ndarray], np.ndarray]] = {}
+        self._people: dict[str, np.ndarray] = {}
+        self._spreadings: dict[tuple[object, ...], Spreading] = {}
+
+    def shares(self, regions: str) -> Shares:
+        if regions not in self._shares:
+            with together(self.grid.comm):
+                regions_of(self._case, regions)
+            shares = Shares(self._case, regions, self.grid, self.land)
+            if not shares.areas.any():
+                cause = f"none of them has any land on the grid: {self.extent(regions)}"
+                raise self._case.error(f"regions.{regions}", cause)
+            self._shares[regions] = shares
+        return self._shares[regions]
+
+    def people(self, regions: str) -> np.ndarray:
+        """The regions' shares of their nodes, by the people in them."""
+        if regions not in self._people:
+            shares, name = self.shares(regions), str(self._case.weights[regions])
+            source = self._case.data[name]
+            if isinstance(source, MapFile):
+                self._people[regions] = self.reader(name).people_in(shares, source)
+            else:
+                own = self.shares(str(source.regions))
+                densities = (self.data.by_region[name][:-1] * own.densities(source.counts)).clip(0)
+                self._people[regions] = people.from_table(shares, own, densities)
+        return self._people[regions]
+
+    def totals(self, case: Case, regions: str, of: Expression) -> Callable[[np.ndarray], np.ndarray]:
+        """What gives the totals by region of blocks that hold an expression, or its sum over time."""
+        if (key := (regions, goes_with_people(case, regions, of))) not in self._totallers:
+            self._totallers[key] = self.shares(regions).totaller(self.people(regions) if key[1] else None)
+        return self._totallers[key]
+
+    def as_stepped(self, case: Case, counting: bool = False) -> Case:
+        regions = {name: source.regions for name, source in case.data.items() if not isinstance(source, MapFile)}
+        regions |= {name: regional_values(case, name)[0] for name in case.regional_parameters}
+        known = {name: one for name, one in regions.items() if one}
+        return as_stepped(case, known, (lambda name: self.shares(name).depth) if counting else None)
+
+    def _spreading(self, regions: str, variant: str, counts: bool = False, has_fill: bool = False) -> Spreading:
+        """`variant` follows the @ in a symbol. The plain one comes first, and may raise on this rank alone."""
+        if (key := (regions, variant, counts, has_fill)) not in self._spreadings:
+            shares = self.shares(regions)
+            if not variant:
+                found = shares.spreading(counts, has_fill)
+            elif variant == PEOPLE:
+                found = shares.reweighted(self._spreading(regions, "", counts, has_fill), self.people(regions))
+            else:
+                found = shares.of_layer(self._spreading(regions, "", counts, has_fill), int(variant), counts)
+            self._spreadings[key] = found
+        return self._spreadings[key]
+
+    def spread(self, known_as: str) -> np.ndarray | VaryingMap:
+        name, _, variant = known_as.partition("@")
+        source = self._case.data[name]
+        assert not isinstance(source, MapFile) and source.regions
+        values = self.data.curves[name].values if source.varies_in_time else self.data.by_region[name]
+        shares, way = self.shares(source.regions), (source.counts, isinstance(source.fill, float))
+        with together(self.grid.comm), reading(self._case, name):
+            self._spreading(source.regions, "", *way)
+            if source.counts and not variant:
+                self._account_for(name, shares, np.atleast_2d(values).any(axis=0)[: len(shares.areas)])
+        spread = self._spreading(source.regions, variant, *way)
+        return VaryingMap(lambda row: spread(values[row]), spread) if source.varies_in_time else spread(values)
+
+    def parameter(self, case: Case, known_as: str) -> np.ndarray:
+        name, _, variant = known_as.partition("@")
+        regions, values = regional_values(case, name)
+        self.shares(regions)
+        with together(self.grid.comm):
+            try:
+                self._spreading(regions, "")
+            except DataError as error:
+                raise case.error(f"parameters.{name}", str(error).partition(";")[0]) from None
+        return self._spreading(regions, variant)(values)
+
+    def _account_for(self, name: str, shares: Shares, has_counts: np.ndarray) -> None:
+        """Say where counts are lost, or are moved far."""
+        has_land, is_cut = shares.areas > 0, shares.within_grid < 1 - 1e-9
+        if has_counts.any() and not has_land[has_counts].any():
+            raise DataError("none of the regions that it counts has any land in the domain")
+        fates = {
+            "has no land in the domain, and is not counted": ~has_land,
+            "reaches beyond the grid, and what lies outside is not counted": has_land & is_cut,
+            "is mostly outside the domain, and its whole count is put on the part inside": has_land
+            & (shares.on_land < shares.within_grid / 2),
+        }
+        for fate, is_so in fates.items():
+            if len(regions := np.flatnonzero(is_so & has_counts)):
+                more = f", like {len(regions) - 1} more," if len(regions) > 1 else ""
+                notify(self.grid.comm, f'data.{name}: "{shares.names.names[regions[0]]}"{more} {fate}')
+
+    def extent(self, regions: str) -> str:
+        (west, east), (south, north) = regions_of(self._case, regions).bounds
+        return f"the regions run from x = {west:g} to {east:g} and from y = {south:g} to {north:g}"
+
+    def reader(self, name: str) -> "RasterReader":
+        from .maps.reader import RasterReader
+
+        return RasterReader(self._case, name, self.grid, self.land)

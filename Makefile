@@ -11,7 +11,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: run setup test test-numba test-slurm test-hosts test-imports test-paraview test-pypi lint paper bench
+.PHONY: run setup test test-numba test-conda test-slurm test-hosts test-imports test-paraview test-pypi lint paper bench
 
 run: setup
 	@mkdir -p $(dir $(RESULT))
@@ -20,7 +20,8 @@ run: setup
 
 setup: $(VENV)/ready
 
-$(VENV)/ready: pyproject.toml scripts/setup.sh
+# A conda environment has its own rule, below.
+$(filter-out .venv-conda/ready,$(VENV)/ready): pyproject.toml scripts/setup.sh
 	scripts/setup.sh $(VENV) --editable '.[dev]'
 	touch $@
 
@@ -43,6 +44,15 @@ $(VENV)/oldest-numba: | setup
 			"numba==0.$$minor.*" 2>/dev/null && break; \
 	done
 	test -d $@/numba && rm -r $@/numpy*
+
+CONDA ?= $(firstword $(shell command -v micromamba; command -v mamba; command -v conda))
+test-conda: .venv-conda/ready
+	PATH=$(abspath .venv-conda/bin):$$PATH $(MAKE) test VENV=.venv-conda
+
+.venv-conda/ready: environment.yml pyproject.toml
+	$(or $(CONDA),$(error there is no micromamba, mamba or conda)) env create --yes --quiet --prefix $(abspath $(@D)) --file $<
+	$(@D)/bin/python -m pip install --quiet --editable '.[dev]'
+	touch $@
 
 test-slurm: setup
 	scripts/install-packages.sh slurmctld slurmd slurm-client munge libpmix-dev
@@ -81,8 +91,8 @@ paper: setup
 	$(python) benchmarks/paper.py $(if $(FULL),--full)
 
 # PARTS="kernels traffic tables" leaves out the peers, which take most of the time.
-PARTS ?= honesty intervals reruns kernels ranks accuracy lake haiti held_out traffic tables
-bench: setup $(if $(filter accuracy lake,$(PARTS)),.venv-peers/ready)
+PARTS ?= honesty intervals reruns kernels ranks defaults accuracy lake haiti members held_out traffic tables
+bench: setup $(if $(filter accuracy lake members,$(PARTS)),.venv-peers/ready)
 	for part in $(PARTS); do $(python) benchmarks/$$part.py || exit; done
 
 # Gmsh is the system's: its wheel needs the system's graphics libraries anyway.

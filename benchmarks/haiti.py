@@ -6,7 +6,7 @@ import logging
 import time
 
 import numpy as np
-from accuracy import Point, in_rounds, report
+from accuracy import Point, in_rounds, report, time_to
 from mpi4py import MPI
 from scipy import integrate, sparse
 
@@ -18,6 +18,7 @@ END, LOOKS = 728, np.arange(91, 729, 91)
 ERRORS = (1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6)
 
 OURS = [
+    {},
     *({"step": step, "order": 2} for step in (1, 1 / 2, 1 / 3, 1 / 4, 1 / 6)),
     *({"step": step, "order": 4} for step in (1, 1 / 2, 1 / 3, 1 / 4)),
     *({"tolerance": tolerance} for tolerance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)),
@@ -38,8 +39,8 @@ def load(overrides):
 class SparseModel:
     """The same equations on the nodes of the land, with parbact's operator as a CSR matrix."""
 
-    def __init__(self):
-        with Solver(load({}), MPI.COMM_SELF) as solver:
+    def __init__(self, spacing=6):
+        with Solver(load({"grid.spacing": spacing}), MPI.COMM_SELF) as solver:
             problem, grid, bands = solver.problem, solver.grid, solver.system.movers[2].bands
             self.land = land = np.broadcast_to(problem.land.mask, grid.shape)
             self.start = np.concatenate([block[grid.ghosted][land] for block in solver.integrator.state()])
@@ -89,7 +90,7 @@ class SparseModel:
 
 
 def solve_with_parbact(settings, land):
-    with parbact.Simulation(load({"time": settings})) as simulation:
+    with parbact.Simulation(load({"time": settings} if settings else {})) as simulation:
         started, ill = time.perf_counter(), []
         for t in LOOKS:
             simulation.advance_to(t)
@@ -105,7 +106,12 @@ def against_solve_ivp():
         seconds, ill = solve_with_parbact(settings, model.land) if solver == "parbact" else model.solve(**settings)
         return Point(seconds, abs(ill - reference).max() / reference.max(), None, settings)
 
-    return report(in_rounds(point, {"parbact": OURS, "solve_ivp": THEIRS}, 8), ERRORS)
+    points = in_rounds(point, {"parbact": OURS, "solve_ivp": THEIRS}, 8)
+    default = points["parbact"][0]
+    ratio = time_to(default.error, points["solve_ivp"]) / default.seconds
+    return f"With no setting the error is {default.error:.0e}, at {ratio:.1f} times the speed.\n\n" + report(
+        points, ERRORS
+    )
 
 
 def error_of_the_grid():

@@ -10,25 +10,29 @@ import numpy as np
 import parbact
 from parbact.fitting.runs import Runs
 
-perform, times = Runs._perform, []
+perform, run, times, stepping = Runs._perform, Runs._run, [], []
 
 
-def timed(runs, request):
+def timed(runs, requests):
     before = time.perf_counter()
-    outcome = perform(runs, request)
-    whole, stepping = time.perf_counter() - before, runs._pool.bench._solver.stepping_seconds
-    times.append((whole, stepping, "time.tolerance" in request.overrides))
-    return outcome
+    outcomes = perform(runs, requests)
+    times.append((len(requests), time.perf_counter() - before, stepping.pop()))
+    return outcomes
+
+
+def watched(runs, solver, request):
+    outcomes = run(runs, solver, request)
+    stepping.append(solver.stepping_seconds)
+    return outcomes
 
 
 if __name__ == "__main__":
-    Runs._perform = timed
+    Runs._perform, Runs._run = timed, watched
     for _ in range(5):
         parbact.fit(parbact.load("island"), OUTPUT / "reruns.toml", overwrite=True)
-    whole, stepping, is_rough = np.transpose(times)
-    kinds = {"all": is_rough >= 0, "far from the top": is_rough == 1, "near it": is_rough == 0}
-    rows = [
-        [kind, some.sum() // 5, f"{1e3 * whole[some].mean():.0f}", f"{whole[some].sum() / stepping[some].sum():.2f}"]
-        for kind, some in kinds.items()
-    ]
+    counts, whole, alone = np.transpose(times)
+    rows = []
+    for kind, some in {"all": counts > 0, "alone": counts == 1, "as members": counts > 1}.items():
+        runs, seconds = counts[some].sum(), whole[some].sum()
+        rows.append([kind, f"{runs / 5:.0f}", f"{1e3 * seconds / runs:.1f}", f"{seconds / alone[some].sum():.2f}"])
     publish("reruns.md", markdown(["runs of island's fit", "number", "ms each", "over their stepping"], rows))

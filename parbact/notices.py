@@ -24,6 +24,8 @@ def held_back(dropped: bool = False) -> Iterator[list[logging.LogRecord]]:
     held: list[logging.LogRecord] = []
 
     def hold(record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:  # news of what is under way cannot wait
+            return True
         held.append(record)
         return False
 

@@ -54,6 +54,6 @@ def show_progress(
             columns = BarColumn(30), TextColumn("{task.description}", markup=False)
             console = Console(stderr=True, force_terminal=True)
             bar = Progress(*columns, console=console, transient=True, auto_refresh=False, redirect_stdout=False)
-            bar.add_task("setting up; the first run on a machine takes some seconds to compile", total=None)
+            bar.add_task("setting up", total=None)
             stack.enter_context(bar)
         yield _Meter(label, bar) if session.rank == 0 and not session.quiet else None

@@ -31,6 +31,7 @@ class Session:
         self.json, self.quiet = arguments.json, arguments.quiet
         if not LOGGER.handlers:
             LOGGER.addHandler(_ToStandardError())
+        LOGGER.setLevel(logging.INFO if self.rank == 0 and not self.quiet else logging.WARNING)
         if hasattr(sys.stdout, "reconfigure"):
             sys.stdout.reconfigure(errors="backslashreplace")
 

@@ -36,14 +36,15 @@ class Point:
         weights = np.zeros(grid.shape)
         weights[grid.owned] = (math.prod(by_axis) * (problem.land.own_area > 0))[grid.owned]
         self._nodes = np.nonzero(weights)
-        on_land = grid.comm.allreduce(weights.sum())
+        on_land = grid.comm.allreduce(weights.sum()) / grid.width
         if on_land < 1e-6:
             raise case.error(key, "it is outside the domain")
         self._weights = weights[self._nodes] / on_land
 
-    def read(self, expression: Expression, t: float, fields: Mapping[str, np.ndarray]) -> float:
-        values = self._problem.evaluate(expression, t, self._nodes, fields)
-        return self._problem.grid.comm.allreduce(float((self._weights * values).sum()))
+    def read(self, expression: Expression, t: float, fields: Mapping[str, np.ndarray]) -> np.ndarray:
+        """In each member."""
+        grid, values = self._problem.grid, self._problem.evaluate(expression, t, self._nodes, fields)
+        return grid.comm.allreduce((self._weights * values).reshape(-1, grid.width).sum(axis=0))
 
 
 def _weights(axis: Axis, place: float, count: int) -> np.ndarray:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..inputs.tables.series import TimeSeries
+from ..model import members
 from ..model.case import Case, rate_symbol
 from ..model.expressions.calculus import SlopeFilter, differentiate
 from ..model.expressions.intervals import Interval
 from ..model.expressions.operations import evaluate
 from ..model.expressions.tree import ONE, Expression, symbol
-from ..parallel.grid import SLOW, Grid, along
+from ..parallel.grid import FAST, SLOW, Grid, along
 from ..parallel.reductions import magnitude, maximum
 from .land.cells import Land
 from .land.shares import Spreading
@@ -50,6 +51,8 @@ class Problem:
         self._arrays = dict(maps)
         everywhere = [*maps, *(known_as for known_as, name in self.curve_of.items() if name in varying)]
         self._dimensions = dict.fromkeys(everywhere, frozenset(grid.dimensions))
+        for name, block in maps.items() if case._members else ():
+            self._dimensions[name] = frozenset(n for n in (*grid.dimensions, FAST) if block.shape[n] > 1)
         for axis, dimension in zip(grid.axes, grid.dimensions, strict=True):
             self._arrays[axis.name] = along(dimension, axis.positions(grid.spans[dimension].indices))
             self._dimensions[axis.name] = frozenset([dimension])
@@ -64,10 +67,12 @@ class Problem:
                 self.maps[name][...] = block
         vars(self).pop("ranges", None)
 
-    def parameters_in(self, expressions: Iterable[Expression]) -> dict[str, object]:
+    def parameters_in(self, expressions: Iterable[Expression]) -> list[dict[str, object]]:
+        """Of each member."""
         names = {name.partition("@")[0] for one in expressions for name in one.symbols}
-        known = {**self.constants, **self.case.regional_parameters}
-        return {name: known[name] for name in names & known.keys()}
+        cases = self.case._members or [self.case]
+        known = [{**members.numbers(case), **case.regional_parameters} for case in cases]
+        return [{name: one[name] for name in names & one.keys()} for one in known]
 
     def follow(self, derivation: Callable[[], object]) -> None:
         """Do something that depends on the parameters' values: now, and in its turn at each `derive`."""
@@ -99,13 +104,22 @@ class Problem:
 
     def extremes(self, block: np.ndarray) -> tuple[float, float]:
         """The least and the greatest value on land. Collective."""
+        if self.is_everywhere_alike(block):
+            return block.min(), block.max()
         values = self.on_land(block)
         below, high = maximum(self.grid.comm, [-values.min(initial=np.inf), values.max(initial=-np.inf)]).tolist()
         return 0.0 - below, high
 
+    def is_everywhere_alike(self, block: np.ndarray) -> bool:
+        """Whether it holds only a number for each member."""
+        return block.size == self.grid.width
+
     def on_land(self, block: np.ndarray) -> np.ndarray:
         """The values at this rank's own nodes that are in the domain."""
         owned, mask = self.grid.owned, self.land.mask
+        if self.grid.width > 1:
+            block = np.broadcast_to(block, self.grid.shape)
+            return block[owned] if mask is None else block[owned][mask[owned][..., 0]]
         return block[owned] if mask is None else block[owned][mask[owned]]
 
     def varies_in_time(self, expression: Expression) -> bool:
@@ -145,7 +159,8 @@ class Problem:
         row, share = curve.place(t)
         rows = int(row), int(row) + 1
         before, after = (
-            _part(self.varying[name].row(n), region) if name in self.varying else curve.values[n] for n in rows
+            _part(self.grid.widened(self.varying[name].row(n)), region) if name in self.varying else curve.values[n]
+            for n in rows
         )
         if known_as == name:
             return (1 - share) * before + share * after

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..inputs.data import Data
+from ..model import members
 from ..model.case import DEGREE_NAMES, Case, MapFile, VaryingMapFile
 from ..model.places import projection
 from ..model.places.polygons import regions_of
 from ..notices import warn
-from ..parallel.grid import Grid, along
+from ..parallel.grid import FAST, Grid, along
 from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
@@ -59,21 +60,26 @@ class Site:
 
         return held(case) == held(self._case)
 
-    def maps(self, case: Case) -> dict[str, np.ndarray]:
-        """The site's own, and those of the values by region of a case as it is stepped."""
+    def maps(self, case: Case, grid: Grid) -> dict[str, np.ndarray]:
+        """The site's own, those of the values by region of a case as it is stepped, and its members' numbers."""
         expressions = [one for species in case.species for one in (species.initial, species.reaction)]
         expressions += [*case.fields.values(), *case.new_infections.values(), *case.disease_free.values()]
         variants = {name for one in expressions for name in one.symbols if "@" in name}
-        maps = dict(self._maps)
+        numbers = [members.numbers(one) for one in case._members]
+        maps = {name: along(FAST, np.array([one[name] for one in numbers])) for name in (numbers or [{}])[0]}
         for known_as in sorted({*variants, *case.regional_parameters}):
             if known_as.partition("@")[0] not in case.data:
-                maps[known_as] = self.regional.parameter(case, known_as)
+                blocks = [grid.widened(self.regional.parameter(one, known_as)) for one in case._members or [case]]
+                maps[known_as] = np.concatenate(blocks, FAST) if case._members else blocks[0]
             elif known_as not in {*self._maps, *self._varying}:
                 self._spread(known_as)
-        return self._maps | maps
+        return {name: grid.widened(block) for name, block in self._maps.items()} | maps
 
-    def problem(self, case: Case) -> Problem:
-        return Problem(case, self.grid, self.land, self.maps(case), dict(self._curves), dict(self._varying))
+    def problem(self, case: Case, grid: Grid | None = None) -> Problem:
+        """`grid` is the site's, borrowed or widened."""
+        grid = grid or self.grid
+        land = self.land.widened(grid) if case._members else self.land
+        return Problem(case, grid, land, self.maps(case, grid), dict(self._curves), dict(self._varying))
 
     def _read_map(self, name: str, source: MapFile) -> None:
         reader = self.regional.reader(name)

@@ -1,5 +1,6 @@
 """The many runs of a fit or a forecast, and what each expects of the observations."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
@@ -9,6 +10,7 @@ import numpy as np
 from ..errors import ParbactError, RunError
 from ..inputs.fingerprints import Fingerprints
 from ..inputs.tables.observed import Observed
+from ..model import members
 from ..model.case import Case
 from ..notices import held_back, warn
 from ..running.expectations import Expectations
@@ -75,15 +77,20 @@ class Runs:
         return self._pool.lead(work, self._perform)
 
     def __call__(self, requests: Sequence[Request], keep: Report | None = None) -> list[Outcome | ParbactError]:
-        """A run that fails gives its error. `keep` hears of each as it ends."""
+        """They may differ only in their overrides. One that fails gives its error. `keep` hears of each as it ends."""
         found: dict[int, Outcome | ParbactError] = {}
+        # Members share their steps, so the ranks may have a say in the batches only where those are given.
+        is_given = bool(requests) and requests[0].steps is not None
+        size = math.ceil(len(requests) / (self._pool.groups if is_given else 1))
+        size = min(size, members.width_for(self._case, size)) or 1
 
-        def report(number: int, outcome: Outcome | ParbactError) -> None:
-            found[number] = outcome
-            if keep:
-                keep(number, outcome)
+        def report(batch: int, outcomes: list[Outcome | ParbactError]) -> None:
+            for number, outcome in enumerate(outcomes, batch * size):
+                found[number] = outcome
+                if keep:
+                    keep(number, outcome)
 
-        self._pool.share(requests, report)
+        self._pool.share([requests[start : start + size] for start in range(0, len(requests), size)], report)
         if len(found) < len(requests):
             raise Interrupted
         self.count += len(requests)
@@ -95,13 +102,28 @@ class Runs:
             raise outcome
         return outcome
 
-    def _perform(self, request: Request) -> Outcome | None:
-        with held_back(dropped=not request.may_warn):
-            case = self._case.replace(request.overrides)
-            case = case.replace(request.change) if request.change else case
-            return self._pool.bench(case, lambda solver: self._run(solver, request))
+    def _perform(self, requests: Sequence[Request]) -> list[Outcome | ParbactError] | None:
+        """Side by side if they can be. If not, or if one fails, in halves. A signal gives None."""
+        width = members.width_for(self._case, len(requests))
+        try:
+            with held_back(dropped=not requests[0].may_warn):
+                cases = [self._case_for(request) for request in requests]
+                if len(members.batches(cases, width)) == 1:
+                    case = members.side_by_side(cases, width)
+                    outcomes = self._pool.bench(case, lambda solver: self._run(solver, requests[0]))
+                    return [*outcomes[: len(requests)]] if outcomes else None
+        except ParbactError as error:
+            if len(requests) == 1:
+                return [error]
+        first = self._perform(requests[: len(requests) // 2])
+        second = first and self._perform(requests[len(requests) // 2 :])
+        return first and second and first + second
 
-    def _run(self, solver: Solver, request: Request) -> Outcome | None:
+    def _case_for(self, request: Request) -> Case:
+        case = self._case.replace(request.overrides)
+        return case.replace(request.change) if request.change else case
+
+    def _run(self, solver: Solver, request: Request) -> list[Outcome] | None:
         expectations, integrator = Expectations(solver, request.tables), solver.integrator
         steps: list[np.ndarray] = []
         if isinstance(integrator, AdaptiveSteps):
@@ -111,7 +133,10 @@ class Runs:
         if solver.run(expectations.end, expectations, self._pool, _Patience(solver, request.most_steps)):
             return None
         solver.statistics()
-        expected = expectations.expected()
+        expected, taken = expectations.by_member(), np.concatenate(steps) if steps else None
         if not all(np.isfinite(values).all() for values in expected.values()):
             raise RunError("an expected value is not finite")
-        return Outcome(expected, np.concatenate(steps) if steps else None, integrator.steps)
+        return [
+            Outcome({name: values[..., lane].copy() for name, values in expected.items()}, taken, integrator.steps)
+            for lane in range(solver.grid.width)
+        ]

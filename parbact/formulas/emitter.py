@@ -46,17 +46,24 @@ row:
   {each_row}
   br label %vector
 vector:
-  %i = phi i64 [%start, %row], [%next_i, %vector]
+  {head}
   {each_vector}
-  %next_i = add i64 %i, {lanes}
-  %goes_on = icmp slt i64 %next_i, %stop
-  br i1 %goes_on, label %vector, label %row_done
+  {tail}
 row_done:
   %next_run = add i64 %run, 1
   br label %more
 done:
   ret i64 0
 }}"""
+
+_OVER_THE_RUN = {
+    "head": "%i = phi i64 [%start, %row], [%next_i, %vector]",
+    "tail": f"""%next_i = add i64 %i, {WIDTH}
+  %goes_on = icmp slt i64 %next_i, %stop
+  br i1 %goes_on, label %vector, label %row_done""",
+}
+# Setting up a loop would cost as much as its one turn.
+_ONE_VECTOR = {"head": "%i = add i64 0, 0", "tail": "br label %row_done"}
 
 # Fills one row, and says whether any of it is not finite: only then has value − value any bit set.
 _ROW = """
@@ -114,14 +121,15 @@ Function = tuple[str, list[int | str]]
 
 
 @functools.lru_cache(1024)
-def as_pass(stores: Assignments, largest: Assignments, layouts: Layouts) -> Function:
+def as_pass(stores: Assignments, largest: Assignments, layouts: Layouts, is_one_vector: bool) -> Function:
     """Its last two arguments are left to the caller: the address and the number of the runs."""
     code = _Emitter(dict(layouts), frozenset().union(*(formula.symbols for _, formula in stores + largest)))
     for assignment in stores:
         code.store(*assignment)
     for assignment in largest:
         code.keep_largest(*assignment)
-    return code.finish(_PASS, first=code.word(0), second=code.word(0)), code.words[:-2]
+    loop = _ONE_VECTOR if is_one_vector else _OVER_THE_RUN
+    return code.finish(_PASS, first=code.word(0), second=code.word(0), **loop), code.words[:-2]
 
 
 @functools.lru_cache(256)
@@ -151,13 +159,16 @@ class _Emitter:
         self._store(level, _kind(level), value, self._place(target))
 
     def keep_largest(self, lanes: str, expression: Expression) -> None:
-        """Raise a vector to the expression's magnitude, cut to six digits.
+        """Raise a vector to the expression's magnitude, cut to six digits. One shaped as a block's row is such a row.
 
         As integers magnitudes sort the same, with NaN last, and every CPU can take the larger of two 32-bit halves.
         """
         bits = self._emit(EACH_VECTOR, f"bitcast {_REALS} {self.vector(expression)} to {_HALVES}")
         size = self._emit(EACH_VECTOR, f"and {_HALVES} {bits}, {_UPPER_HALF_WITHOUT_SIGN}")
-        place = self._emit(ONCE, f"inttoptr i64 {self.word(lanes)} to {_HALVES}*")
+        if len(self._layouts[lanes].strides) == FAST:
+            place = self._emit(EACH_VECTOR, f"bitcast {_REALS}* {self._place(lanes)} to {_HALVES}*")
+        else:
+            place = self._emit(ONCE, f"inttoptr i64 {self.word(lanes)} to {_HALVES}*")
         known = self._emit(EACH_VECTOR, f"load {_HALVES}, {_HALVES}* {place}, align 8")
         larger = self._call(EACH_VECTOR, _HALVES, f"llvm.smax.v{2 * WIDTH}i32", [size, known])
         self._store(EACH_VECTOR, _HALVES, larger, place)

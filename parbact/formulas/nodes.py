@@ -12,7 +12,7 @@ import numpy as np
 from ..domain.problem import Problem
 from ..jit.program import Call
 from ..model.expressions.operations import OPERATIONS
-from ..model.expressions.tree import ZERO, Expression
+from ..model.expressions.tree import ONE, ZERO, Expression
 from ..parallel.grid import FAST
 from . import emitter, series
 from .passes import Passes, runs_of, table_of_zeros
@@ -32,7 +32,7 @@ class Nodes(Passes):
 
     def __init__(self, problem: Problem) -> None:
         grid, mask = problem.grid, problem.land.mask
-        super().__init__(grid.shape, np.ones((1, 1, grid.shape[FAST]), bool) if mask is None else mask, is_masked=True)
+        super().__init__(grid.shape, np.ones((1, 1, grid.shape[FAST]), bool) if mask is None else mask, grid.width == 1)
         self.problem = problem
         self._tables: dict[Expression, Expression] = {}
         self._refreshes: dict[str, list[Call]] = {}
@@ -42,9 +42,11 @@ class Nodes(Passes):
         """A case's expression in terms of arrays: at the time that `t` holds, and with formulas for the species."""
         problem = self.problem
 
+        def is_fixed(node: Expression) -> bool:
+            return node.symbols.isdisjoint(species) and not problem.varies_in_time(node)
+
         def is_leaf(node: Expression) -> bool:
-            is_fixed = node.symbols.isdisjoint(species) and not problem.varies_in_time(node)
-            return is_fixed and self._is_worth_storing(node)
+            return is_fixed(node) and self._is_worth_storing(node)
 
         formulas: dict[Expression, Expression] = {}
         for node in expression.parts_down_to(is_leaf):
@@ -52,6 +54,8 @@ class Nodes(Passes):
                 formulas[node] = self._tabulate(node)
             elif not node.operands:
                 formulas[node] = species[node.label] if node.label in species else self._in_time(node.label, t)
+            elif node.operation == "/" and not node.symbols.isdisjoint(species) and is_fixed(node.operands[1]):
+                formulas[node] = formulas[node.operands[0]] * self._tabulate(ONE / node.operands[1])
             else:
                 operands = [formulas[operand] for operand in node.operands]
                 formula = node.with_operands(
@@ -85,7 +89,7 @@ class Nodes(Passes):
         return self._feeds[curve].formula(self.array, self.array(t), slope=name != curve)
 
     def _varies_everywhere(self, node: Expression) -> bool:
-        return len(self.problem.varies_along(node)) == len(self.problem.grid.axes)
+        return self.problem.varies_along(node).issuperset(self.problem.grid.dimensions)
 
     def _is_worth_storing(self, node: Expression) -> bool:
         return (

@@ -74,7 +74,7 @@ class Passes:
         if not any(named):
             return []
         names = frozenset().union(*(formula.symbols | {target} for some in named for target, formula in some))
-        source, words = emitter.as_pass(*named, self._layouts_of(names))
+        source, words = emitter.as_pass(*named, self._layouts_of(names), self.shape[FAST] <= WIDTH)
         arguments = [*self._addresses(words), runs.ctypes.data, len(runs)]
         return [*self._before(names), BoundCall(partial(emitter.locate, source), arguments, (runs, self._arrays))]
 

@@ -55,7 +55,8 @@ class Feed:
         self._series, self._map = problem.curves[name], problem.varying.get(name)
         self._values = np.ascontiguousarray(self._series.values.reshape(len(self._series.times), -1))
         self._line, self._row = np.zeros(4), np.array([-1])
-        self._ends = problem.grid.zeros(2) if self._map else self._line[2:, None]
+        self._ends = problem.grid.plain.zeros(2) if self._map else self._line[2:, None]
+        self._as_read = problem.grid.widened(self._ends) if self._map else self._ends
         self._load: list[Call] = [self._read] if self._map else []
         if self._map and (spread := self._map.spreading):
             entries = _by_vectors(spread, self._values.shape[1])
@@ -72,7 +73,7 @@ class Feed:
 
     def formula(self, array: Callable[[np.ndarray], Expression], t: Expression, slope: bool) -> Expression:
         """As a weighted mean, so that rounding cannot make a series negative where it falls to zero."""
-        start, gap, before, after = map(array, (*self._line[:2, None], *self._ends))
+        start, gap, before, after = map(array, (*self._line[:2, None], *self._as_read))
         if self._series.is_stepped:
             return ZERO if slope else before
         share = apply("min", apply("max", (t - start) / gap, ZERO), ONE)

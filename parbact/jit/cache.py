@@ -5,6 +5,7 @@ import hashlib
 import os
 import sys
 import tempfile
+import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,6 +15,13 @@ import llvmlite
 
 from .machine_code import CPU
 
+_compilations: list[tuple[float, float]] = []  # when each began and ended
+
+
+def seconds_compiling(since: float) -> float:
+    """What this process has spent on code that was not in the cache."""
+    return sum(end - start for start, end in _compilations if start >= since)
+
 
 def cached(name: str, make: Callable[[], bytes], keep: bool = True) -> bytes:
     """A cache that is damaged, full or someone else's costs only time."""
@@ -22,7 +30,9 @@ def cached(name: str, make: Callable[[], bytes], keep: bool = True) -> bytes:
             stored = (folder() / name).read_bytes()
             if stored[:32] == hashlib.sha256(stored[32:]).digest():
                 return stored[32:]
+    before = time.monotonic()
     code, path = make(), cache_folder() / name
+    _compilations.append((before, time.monotonic()))
     if not keep:
         return code
     # Not tempfile's, whose files only their owner can read.

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..notices import LOGGER
 from . import machine_code
 from .arguments import TupleKind, kind_of, words
 from .cache import cached
@@ -55,7 +56,13 @@ class Kernel:
         return self._address
 
     def _compile(self, name: str) -> bytes:
+        _announce()
         # Importing numba would be a quarter of a warm start, on every rank.
         from .translation import translate
 
         return translate(self._function, self._kinds, name)
+
+
+@functools.cache
+def _announce() -> None:
+    LOGGER.info("compiling for this machine. That takes some seconds, and only once")

@@ -50,3 +50,8 @@ def skip_unless_changed(value: Vector, last: Vector, calls: int) -> int:
         return calls
     last[0] = value[0]
     return 0
+
+
+@Kernel
+def skip(calls: int) -> int:
+    return calls

@@ -34,6 +34,8 @@ class Slot(enum.IntEnum):
     SHORTEST = 13
     BIRTH_ERROR = 14  # that species' error in the last try
     GROWTH = 15  # the most that a step times a rate of growth may be
+    IS_MOVING_FIRST = 16  # in the step in hand
+    MOVED_FIRST = 17  # steps
 
 
 # What is measured of each species in a step. UNMOVED is the error as it is before the solves for movement, and
@@ -41,6 +43,7 @@ class Slot(enum.IntEnum):
 ERROR, OLD, NEW, ROUNDING, GROWTH, UNMOVED, STIFFNESS = range(7)
 MEASURES = 7
 
+_SLOW = 0.5
 _RUNGS = 4  # to a doubling
 _SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.85, 0.1, 4.0
 _LAG_SLACK = 10  # the bound on the lag is far above it where waves of different lengths make its parts
@@ -66,6 +69,17 @@ def plan(slots: Vector, stops: Matrix, shares: Vector, times: Vector, theta: flo
     shift[1] = theta * slots[Slot.STEP]
     for n in range(len(shares)):
         times[n] = min(max(t + shares[n] * (slots[Slot.END] - t), stops[stretch, 2]), stops[stretch, 3])
+
+
+@Kernel
+def choose_order(slots: Vector, measured: Block, moving_first: int) -> int:
+    """Skip the calls that are `moving_first`, unless every reaction is slow beside the step."""
+    is_slow = True
+    for n in range(len(measured)):
+        for lane in measured[n, STIFFNESS]:
+            is_slow &= lane < _SLOW
+    slots[Slot.IS_MOVING_FIRST] = is_slow
+    return 0 if is_slow else moving_first
 
 
 def _on_ladder(step: float, longest: float) -> float:
@@ -99,24 +113,27 @@ def _is_born(slots: np.ndarray, error: float) -> bool:
 
 @Kernel
 def judge(
-    slots: Vector, measured: Block, negligible: Vector, factors: Vector, sizes: Vector, theta: float, accepting: int
+    slots: Vector, measured: Block, negligible: Vector, factors: Vector, sizes: Matrix, theta: float, accepting: int
 ) -> int:
     """Accept the step, or skip the calls that are `accepting` it. Either way, propose the next.
 
-    `factors` says of how many each species' solve for movement is the product.
+    `factors` says of how many each species' solve for movement is the product. Each member is held to its own sizes.
     """
     step, worst, worst_newborn, growth = slots[Slot.STEP], 0.0, 0.0, 0.0
-    for n in range(len(sizes)):
-        sizes[n], new = take_largest(measured[n, OLD]), take_largest(measured[n, NEW])
-        allowed = slots[Slot.TOLERANCE] * max(sizes[n], new, negligible[n], _VANISHED)
-        error = _error(measured[n], factors[n]) / (allowed + 64 * _EPSILON * take_largest(measured[n, ROUNDING]))
+    lanes = measured.shape[2] // sizes.shape[1]
+    for n, member in np.ndindex(sizes.shape):
+        own = measured[n, :, member * lanes : (member + 1) * lanes]
+        old, new = take_largest(own[OLD]), take_largest(own[NEW])
+        allowed = slots[Slot.TOLERANCE] * max(old, new, negligible[n], _VANISHED)
+        error = _error(own, factors[n]) / (allowed + 64 * _EPSILON * take_largest(own[ROUNDING]))
         if not (error < np.inf and new < np.inf):
             worst = np.inf
-        elif sizes[n] == 0:
+        elif old == 0:
             worst_newborn = max(worst_newborn, error)
         else:
             worst = max(worst, error)
-        growth = max(growth, take_largest(measured[n, GROWTH]) / theta / slots[Slot.GROWTH])
+        sizes[n, member], growth = old, max(growth, take_largest(own[GROWTH]))
+    growth /= theta * slots[Slot.GROWTH]
 
     if worst_newborn > 1 and not _is_born(slots, worst_newborn):
         worst = max(worst, 1e3)
@@ -131,6 +148,7 @@ def judge(
     slots[Slot.PROPOSAL] = max(proposal, slots[Slot.PROPOSAL]) if factor > 2 else proposal
     slots[Slot.T], slots[Slot.BIRTH] = slots[Slot.END], 0
     slots[Slot.STEPS] += 1
+    slots[Slot.MOVED_FIRST] += slots[Slot.IS_MOVING_FIRST]
     return 0
 
 

@@ -35,10 +35,19 @@ def turn(rows: Matrix, tiles: Block, strips: IndexTable) -> None:
 
 @Kernel
 def solve(
-    rows: Matrix, base: Matrix, keep: float, factors: tuple[Block, Block, Block], strips: IndexTable, z: Vector
+    rows: Matrix,
+    base: Matrix,
+    keep: float,
+    factors: tuple[Block, Block, Block],
+    ratio: tuple[Vector, Vector],
+    strips: IndexTable,
+    z: Vector,
 ) -> None:
-    """Leave keep × base + x in the rows: z[i] = scale[i] r[i] + lower[i] z[i−1], x[i] = z[i] + upper[i] x[i+1]."""
-    scales, lowers, uppers = factors
+    """Leave keep × base + x in the rows. With the weight σ as a `ratio`,
+
+    z[i] = scale[i] (r[i] + σ lower[i] z[i−1]),      x[i] = z[i] + σ scale[i] upper[i] x[i+1].
+    """
+    (scales, lowers, uppers), weight = factors, ratio[0][0] / ratio[1][0]
     for n in range(len(strips)):
         tile, start, stop = strips[n, 0], strips[n, 1], strips[n, 2]
         scale, lower, upper, top = scales[tile], lowers[tile], uppers[tile], tile * LANES
@@ -47,14 +56,15 @@ def solve(
             columns = _columns(rows, top, at)
             for i in range(LANES):
                 place = (at + i) * LANES
-                x = fma(load(lower, place), x, load(scale, place) * columns[i])
+                x = fma(load(scale, place) * weight * load(lower, place), x, load(scale, place) * columns[i])
                 store(z, place, x)
 
         x = fma(0.0, 0.0, 0.0)
         for at in range(stop - LANES, start - 1, -LANES):
             columns = (x, x, x, x, x, x, x, x)
             for i in range(LANES - 1, -1, -1):
-                x = fma(load(upper, (at + i) * LANES), x, load(z, (at + i) * LANES))
+                place = (at + i) * LANES
+                x = fma(load(scale, place) * weight * load(upper, place), x, load(z, place))
                 columns = (x,) + columns[:-1]  # noqa: RUF005 (numba cannot unpack here)
             solved = transposed(columns)
             for line in range(LANES):

@@ -20,7 +20,10 @@ from .lines import add_spikes
 
 
 class Columns:
-    """mass − weight × A along a dimension but the last, with zero beyond the nodes that are `solved`."""
+    """mass − weight × A along a dimension but the last, with zero beyond the nodes that are `solved`.
+
+    Only the pivots' reciprocals are stored: the rest of the factors are those times the bands.
+    """
 
     def __init__(
         self, bands: Bands, dimension: int, solved: np.ndarray, ends: slice, shift: Sequence[np.ndarray]
@@ -33,7 +36,7 @@ class Columns:
             1: passes.table(along(dimension, index < ends.stop - 1)),
         }
         self._mass, self._weight = _mass_and_weight(passes, shift)
-        self.factors = aligned_zeros((3, *solved.shape))  # scale, lower and upper
+        self.scale = aligned_zeros(solved.shape)
 
     def _beside(self, block: np.ndarray, step: int) -> Expression:
         return where(self._has[step], self._passes.beside(block, self._dimension, step), ZERO)
@@ -41,15 +44,13 @@ class Columns:
     def factorise(self) -> list[Call]:
         array, weight, (lower, upper, net) = self._passes.array, self._weight, self._bands
         diagonal = self._mass + weight * (array(lower) + array(upper) + (ZERO if net is None else array(net)))
-        scale = ONE / (diagonal - weight * array(lower) * self._beside(self.factors[2], -1))
-        beside = (
-            where(self._has[step], scale * weight * array(band), ZERO) for step, band in ((-1, lower), (1, upper))
-        )
-        return self._passes.assign(zip(self.factors, (scale, *beside), strict=True))
+        filled_in = weight * array(lower) * (weight * self._beside(upper, -1)) * self._beside(self.scale, -1)
+        return self._passes.assign([(self.scale, ONE / (diagonal - filled_in))])
 
     def solve(self, block: np.ndarray) -> list[Call]:
         passes = self._passes
-        x, scale, lower, upper = map(passes.array, (block, *self.factors))
+        x, scale = passes.array(block), passes.array(self.scale)
+        lower, upper = (scale * self._weight * passes.array(band) for band in self._bands[:2])
         eliminate = passes.assign([(block, scale * x + lower * self._beside(block, -1))])
         return eliminate + passes.assign([(block, x + upper * self._beside(block, 1))], runs=passes.runs[::-1].copy())
 
@@ -71,6 +72,8 @@ class Rows:
         ]
         self._columns = Columns(turned, MIDDLE, in_tiles, ends, shift)
         self._scratch = aligned_zeros([in_tiles[0].size])
+        self._factors = self._columns.scale, turned.lower, turned.upper
+        self._weight = shift[1], shift[2] if shift[2:] else np.ones(1)
 
     def factorise(self) -> list[Call]:
         return [*self._turn, *self._columns.factorise()]
@@ -80,8 +83,8 @@ class Rows:
 
     def solve_onto(self, block: np.ndarray, base: np.ndarray, keep: float) -> list[Call]:
         """And add keep × base."""
-        factors = tuple(self._columns.factors)
-        return [tiles.solve.bind(_as_rows(block), _as_rows(base), keep, factors, self._strips, self._scratch)]
+        rows = _as_rows(block), _as_rows(base)
+        return [tiles.solve.bind(*rows, keep, self._factors, self._weight, self._strips, self._scratch)]
 
 
 def _as_rows(block: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from ..domain.problem import Problem
 from ..formulas.nodes import Nodes
 from ..jit.program import Call
 from ..kernels import faults
-from ..model.expressions.tree import ONE, ZERO, where
+from ..model.expressions.tree import ONE, ZERO, Expression, where
 from ..parallel.events import LINES, STENCIL, logged
 from ..parallel.grid import FAST, LANES, Grid
 from ..space.flux import FluxMovement
@@ -93,21 +93,25 @@ class FluxWalls(Walls):
                 block[face.region] = 0
 
     def _add(self, block: np.ndarray, face: Face, data: np.ndarray) -> None:
-        gain = face.gain * self._per_area[face.region]
+        gain = face.gain * self._per_area(face.region)
         block[face.region] += np.where(gain != 0, gain * data, 0)
 
     def _add_inflow(self, face: Face, data: np.ndarray) -> None:
         self._add(self.source, face, data)
 
+    def _shift_on(self, face: Face) -> list[np.ndarray]:
+        """m and σ, which may differ by member."""
+        return [np.broadcast_to(one, self.source.shape)[face.region] for one in self._factoring()[:2]]
+
     def _add_change(self, face: Face, data: np.ndarray) -> None:
-        mass, weight, _ = self._factoring()
+        mass, weight = self._shift_on(face)
         for n in face.along:
             self._add(
                 self.later.get(n, self.source), face, weight / len(face.along) / (mass if n in self.later else 1) * data
             )
 
     def _add_value(self, face: Face, change: np.ndarray) -> None:
-        self.source[face.region] = np.where(face.gain, self._factoring().mass * change, self.source[face.region])
+        self.source[face.region] = np.where(face.gain, self._shift_on(face)[0] * change, self.source[face.region])
 
 
 class FluxStage:
@@ -127,6 +131,10 @@ class FluxStage:
 
     def factorise(self) -> list[Call]:
         return self._solver.factorise() if self._solver else []
+
+    def rate(self, w: np.ndarray) -> Expression:
+        """A formula for A w + b."""
+        return self._movement.rate(w) + (ZERO if self.walls.are_silent else self._nodes.array(self.walls.source))
 
     def calls(self, solve: Solve) -> list[Call]:
         (out, w, forcing, step, keep, fault), nodes, free = solve, self._nodes, self._movement.free

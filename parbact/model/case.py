@@ -260,6 +260,7 @@ class Case:
     _document: Document = field(repr=False)
     _build: Callable[[Document], Case] = field(repr=False)  # what made it from its document
     _notices: tuple[str, ...] = field(repr=False)
+    _members: tuple[Case, ...] = field(default=(), repr=False)  # if it stands for several that step side by side
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -309,7 +310,7 @@ class Case:
         # Multigrid coarsens first along the axis of the fastest diffusion.
         leanings = [np.argsort([d.number or 0 for d in one.diffusion]).tolist() for one in self.species]
         method = time.scheme, time.start, time.order, bool(time.tolerance), time.scheme == "cn" and leanings
-        return method, [one.form for one in self.species]
+        return method, len(self._members), [one.form for one in self.species]
 
     @property
     def expressions(self) -> list[Expression]:

@@ -16,3 +16,5 @@ METHODS: dict[str, dict[Any, Orders]] = {
 }
 
 DEFAULT_TOLERANCE = 1e-4
+# Borders hold the grid to first order, so its error is far above that of such steps.
+TOLERANCE_ON_A_MAP = 3e-3

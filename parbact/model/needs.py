@@ -23,7 +23,7 @@ def memory_bytes(case: Case) -> int:
         entries = 3 ** len(case.axes)
         blocks += (3 * entries + 25) * runs(case) * sum(one.moves for one in case.species) + 3 * entries
     if case.is_flux_form:
-        blocks += 4 + 7 * len(case.axes) * (1 + runs(case) * sum(one.moves for one in case.species))
+        blocks += 4 + 5 * len(case.axes) * (1 + runs(case) * sum(one.moves for one in case.species))
     if len(case.axes) == 1:
         blocks += 30 * species * runs(case)  # the tables along a line are as long as its fields
     dmda = 3

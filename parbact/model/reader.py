@@ -14,7 +14,7 @@ from .document import NAMED_TABLES, OVERRIDE, Document
 from .files import built_in_cases
 from .grid import KEYS as GRID_KEYS
 from .grid import GridReader
-from .methods import DEFAULT_TOLERANCE, METHODS
+from .methods import DEFAULT_TOLERANCE, METHODS, TOLERANCE_ON_A_MAP
 from .observations import FITTED_KEYS, read_observation, read_unknown
 from .scope import Scope
 from .sources import read_data, read_regions, read_weight, regions_named
@@ -77,7 +77,8 @@ def build(document: Document) -> Case:
     space_order = _read_order(grid, species)
     if space_order != 2:
         species = tuple(map(with_slopes_for_fluxes, species))
-    time = _read_time(top.table("time", ("end", "step", "scheme", "start", "order", "tolerance")))
+    usual = TOLERANCE_ON_A_MAP if isinstance(domain, str) else DEFAULT_TOLERANCE
+    time = _read_time(top.table("time", ("end", "step", "scheme", "start", "order", "tolerance")), usual)
     if space_order == 6 and (key := noisy_key(species)):
         raise document.error(key, "has noise, which differs from grid to grid, so grid.order = 6 cannot extrapolate it")
     for one in species:
@@ -169,10 +170,10 @@ def _read_order(grid: Table, species: Sequence[Species]) -> int:
     return 2 if needs else _method(grid, "order")
 
 
-def _read_time(table: Table) -> Time:
+def _read_time(table: Table, usual_tolerance: float) -> Time:
     end = table.positive("end")
     longest = table.positive("step") if "step" in table else math.inf
-    tolerance = table.positive("tolerance") if "tolerance" in table else None if "step" in table else DEFAULT_TOLERANCE
+    tolerance = table.positive("tolerance") if "tolerance" in table else None if "step" in table else usual_tolerance
     step = longest if "step" in table else end / 1000
     order = _method(table, "order")
     if tolerance and order == 4:

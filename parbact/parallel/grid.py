@@ -2,14 +2,15 @@
 
 Arrays always have three dimensions, (slow, middle, fast): (z, y, x) in a box, (y, 1, x) in a rectangle and
 (1, 1, x) on a line. So one kernel serves all three. A block has a ghost layer on each side that is not a wall,
-as a DMDA's local vector has, and its rows are padded to whole vectors.
+as a DMDA's local vector has, and its rows are padded to whole vectors. A `WideGrid` is (y, x, member).
 """
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -17,12 +18,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..model.case import Axis
+from ..model.members import LANES
 from .exchange import Box, Halo, redistribute
 from .partition import MIN_NODES, Profile, balanced_bounds, block_bounds, process_grid, usable_ranks
 from .runtime import MPI, PETSc
 
 SLOW, MIDDLE, FAST = range(3)
-LANES = 8  # doubles in a vector, and in a cache line
 
 # The array dimension of each axis, for one, two and three axes.
 _DIMENSIONS = ((FAST,), (FAST, SLOW), (FAST, MIDDLE, SLOW))
@@ -96,10 +97,12 @@ def along(dimension: int, values: np.ndarray) -> np.ndarray:
 class Grid:
     """Collective to make and to close. Closing frees every MPI and PETSc object given to `keep` or `keep_petsc`."""
 
+    width = 1  # how many members a block holds
+
     def __init__(self, axes: Sequence[Axis], comm: MPI.Comm, work: Sequence[Profile] | None = None) -> None:
         """`work` says how the work lies along each axis, if not evenly."""
         self.axes = tuple(axes)
-        self.dimensions = _DIMENSIONS[len(axes) - 1]
+        self.dimensions: tuple[int, ...] = _DIMENSIONS[len(axes) - 1]
         self._resources = ExitStack()
         self._halos: dict[int, Halo] = {}
         nodes = [axis.nodes for axis in axes]
@@ -131,7 +134,10 @@ class Grid:
             )
         )
         self.spans = tuple(self._span(dimension) for dimension in range(3))
-        self.global_shape = tuple(self._arrange(nodes, 1))
+        self._measure(tuple(self._arrange(nodes, 1)))
+
+    def _measure(self, global_shape: tuple[int, ...]) -> None:
+        self.global_shape = global_shape
         self.box: Box = tuple(slice(span.start, span.stop) for span in self.spans)
         self.shape = tuple(span.size for span in self.spans)
         self.padded_shape = (*self.shape[:FAST], padded(self.shape[FAST]))
@@ -180,7 +186,24 @@ class Grid:
         return tuple(triple[dimension] for dimension in reversed(self.dimensions))
 
     def squeeze(self, array: np.ndarray) -> np.ndarray:
+        """As users index it."""
         return array.reshape(self.by_axes(array.shape))
+
+    def unsqueeze(self, array: np.ndarray) -> np.ndarray:
+        return array.reshape(self._arrange(array.shape[::-1], 1))
+
+    @property
+    def plain(self) -> Grid:
+        """That of a single run, on which maps are read."""
+        return self
+
+    def widened(self, block: np.ndarray) -> np.ndarray:
+        """A view of a block of the `plain` grid, which broadcasts over one of this."""
+        return block
+
+    def by_member(self, values: Sequence[Any]) -> np.ndarray:
+        """A number for each member, shaped to broadcast over a row. More indices may follow the member's."""
+        return np.array(values[0], float)
 
     def describe(self, node: Sequence[Any]) -> str:
         """The position of a node of the block, for a message."""
@@ -199,7 +222,7 @@ class Grid:
     def scatter(self, whole: np.ndarray) -> np.ndarray:
         """The reverse of `gather`."""
         shape, values = self.global_shape if self.comm.rank == 0 else (0, 0, 0), np.empty([s.count for s in self.spans])
-        whole = np.ascontiguousarray(whole).reshape(shape) if self.comm.rank == 0 else np.empty(shape)
+        whole = np.ascontiguousarray(self.unsqueeze(whole)) if self.comm.rank == 0 else np.empty(shape)
         redistribute(self.comm, whole, tuple(slice(0, size) for size in shape), values, self.box)
         return values
 
@@ -211,16 +234,41 @@ class Grid:
         self._resources.callback(thing.destroy)
         return thing
 
-    @contextmanager
-    def borrowed(self) -> Iterator[None]:
-        """What is kept within the block is freed at its end, and the grid lives on."""
-        outer = self._resources, self._halos
-        try:
-            with ExitStack() as self._resources:
-                self._halos = {}
-                yield
-        finally:
-            self._resources, self._halos = outer
+    def borrowed(self) -> Grid:
+        """The same, but closing it frees only what it has been given to keep."""
+        other = copy.copy(self)
+        other._resources, other._halos = ExitStack(), {}
+        return other
 
     def close(self) -> None:
         self._resources.close()
+
+
+class WideGrid(Grid):
+    """A line or a rectangle with a whole vector of members, or several, at each node. Its blocks have no padding."""
+
+    def __init__(self, plain: Grid, width: int) -> None:
+        self._plain, self.width, self.axes = plain, width, plain.axes
+        self.dimensions = (MIDDLE, SLOW)[: len(self.axes)]
+        self._resources, self._halos = ExitStack(), {}
+        periods = self._arrange([axis.periodic for axis in self.axes], False)
+        self.comm = plain.comm.Create_cart(self._arrange(plain.split, 1), periods)
+        self._resources.callback(self.comm.Free)
+        self.spans = plain.spans[SLOW], plain.spans[FAST], Span(None, -1, 0, width, (0, 0), MPI.COMM_SELF)
+        self._measure((*plain.global_shape[::2], width))
+
+    def squeeze(self, array: np.ndarray) -> np.ndarray:
+        return np.moveaxis(array, FAST, 0).reshape(-1, *self.by_axes(array.shape))
+
+    def unsqueeze(self, array: np.ndarray) -> np.ndarray:
+        return np.moveaxis(array.reshape(len(array), -1, array.shape[-1]), 0, FAST)
+
+    @property
+    def plain(self) -> Grid:
+        return self._plain
+
+    def widened(self, block: np.ndarray) -> np.ndarray:
+        return block[..., : self.shape[MIDDLE]].swapaxes(-1, -2)
+
+    def by_member(self, values: Sequence[Any]) -> np.ndarray:
+        return np.ascontiguousarray(np.transpose(values), float)[..., None, :]

@@ -44,17 +44,19 @@ def on_working_ranks(case: Case, comm: MPI.Comm | None, work: Callable[[MPI.Comm
     return comm.bcast(result)
 
 
-def require_room(case: Case, comm: MPI.Comm) -> None:
+def require_room(case: Case, comm: MPI.Comm, members: int = 0) -> None:
     """Refuse a grid that is too large for the hosts' memory or for PETSc's indices."""
     host = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    need, have = needs.memory_bytes(case) * host.size / comm.size, needs.host_memory()
+    # A member's state is held twice while it changes.
+    need = (needs.memory_bytes(case) + 2 * members * needs.checkpoint_bytes(case)) * host.size / comm.size
+    have = needs.host_memory()
     host.Free()
     with together(comm):
         if need > have:
             raise case.error(
                 "grid.cells",
-                f"{case.nodes:,} nodes need about {needs.size_text(need)} of memory on a host that has"
-                f" {needs.size_text(have)}; use fewer cells or more hosts",
+                f"{f'{members:,} members of ' * bool(members)}{case.nodes:,} nodes need about {needs.size_text(need)}"
+                f" of memory on a host that has {needs.size_text(have)}; use fewer cells or more hosts",
             )
         if case.nodes * math.prod(2 for _ in case.axes if case.space_order == 6) > np.iinfo(PETSc.IntType).max:
             raise case.error("grid.cells", f"{case.nodes:,} nodes need a PETSc built with 64-bit indices")

@@ -21,7 +21,7 @@ class Integrals:
 
     def __init__(self, grid: Grid, area: np.ndarray | None = None) -> None:
         """`area` is each node's on the block. Without it the rule is Gregory's."""
-        self._comm = grid.comm
+        self._comm, self._width = grid.comm, grid.width
         self._weights = [quadrature(span)[span.owned] for span in grid.spans]
         self._on_land = None if area is None else np.broadcast_to(area, grid.shape)[grid.owned] > 0
         self._areas = None if area is None else np.broadcast_to(area, grid.shape)[grid.owned][self._on_land]
@@ -39,6 +39,13 @@ class Integrals:
         ).tolist()
         self._comm.Allreduce(MPI.IN_PLACE, totals)
         return [Statistics(0.0 - low, high, float(total)) for (low, high), total in zip(extremes, totals, strict=True)]
+
+    def by_member(self, field: np.ndarray) -> np.ndarray:
+        """The integral alone."""
+        if self._areas is None:
+            return np.array([self([field])[0].total])
+        with np.errstate(all="ignore"):
+            return self._comm.allreduce((self._areas * field[self._on_land]).reshape(-1, self._width).sum(axis=0))
 
 
 def quadrature(span: Span) -> np.ndarray:

@@ -24,17 +24,17 @@ class Expectations(Hook):
         self.seen: dict[str, list[Any]] = {name: [] for name in tables}
         self._count = 0
 
-    def _reader(self, name: str) -> Callable[[np.ndarray], list[float]]:
-        """From the state to a row of the table."""
+    def _reader(self, name: str) -> Callable[[np.ndarray], np.ndarray]:
+        """From the state to a row of the table, for each member."""
         solver, source = self._solver, self._sources[name]
         if source.at:
             point, seen = Point(solver.problem, source.at, f"observations.{name}.at"), solver.system.kinetics.as_seen
-            return lambda state: [point.read(seen(source.expression), solver.t, solver.system.named(state))]
+            return lambda state: point.read(seen(source.expression), solver.t, solver.system.named(state))
         counters = counters_of(solver.problem.case, name)
         if not source.regions:
-            return lambda state: [solver.total(state[counters.start])]
+            return lambda state: solver.totals(state[counters.start])
         totals = solver.site.regional.totals(solver.case, source.regions, source.expression)
-        return lambda state: totals(state[counters]).tolist()
+        return lambda state: totals(state[counters])
 
     def _marks_of(self, name: str) -> list[np.ndarray]:
         times, _, _, period = self._tables[name]
@@ -55,22 +55,26 @@ class Expectations(Hook):
         while self.stop() <= solver.t * (1 + 1e-9):
             state = solver.integrator.state()
             for name, read in self._readers.items():
-                self.seen[name].append(read(state))
+                self.seen[name].append(read(state).ravel().tolist())
             solver.integrator.clear(slice(len(solver.case.species), None))
             self._count += 1
 
     def expected(self) -> dict[str, np.ndarray]:
-        """[row, column], for the rows that have been passed."""
-        found, marks = {}, np.array(self._marks)
+        """Of a single run: [row, column], for the rows that have been passed."""
+        return {name: values[..., 0] for name, values in self.by_member().items()}
+
+    def by_member(self) -> dict[str, np.ndarray]:
+        """[row, column, member]."""
+        found, marks, width = {}, np.array(self._marks), self._solver.grid.width
         for name, table in self._tables.items():
             places = [marks.searchsorted(times * (1 + 1e-9), "right") - 1 for times in self._marks_of(name)]
-            seen, is_passed = np.reshape(self.seen[name], (-1, len(table.columns))), places[-1] < self._count
+            seen, is_passed = np.reshape(self.seen[name], (-1, len(table.columns), width)), places[-1] < self._count
             last = places[-1][is_passed]
             if self._sources[name].at or not len(last):
                 found[name] = seen[last]
             else:
                 bounds = np.column_stack([places[0][is_passed], last]).ravel() + 1
-                found[name] = np.add.reduceat(np.pad(seen, ((0, 1), (0, 0))), bounds)[::2]
+                found[name] = np.add.reduceat(np.pad(seen, ((0, 1), (0, 0), (0, 0))), bounds)[::2]
         return found
 
     def summary(self) -> dict[str, Any]:

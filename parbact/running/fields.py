@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError, choices
 from ..model.case import rate_symbol
 from ..model.expressions.tree import Expression, symbol
+from ..model.places.polygons import regions_of
 from ..notices import warn
 from ..parallel.norms import norms
 from .solver import Solver
@@ -34,22 +35,25 @@ def block(solver: Solver, name: str) -> np.ndarray:
 
 def field(solver: Solver, name: str) -> np.ndarray:
     """The same on this rank's own nodes, with NaN at sea."""
-    values, mask = block(solver, name)[solver.grid.owned], solver.site.land.mask
+    values, mask = block(solver, name)[solver.grid.owned], solver.problem.land.mask
     return values if mask is None else np.where(mask[solver.grid.owned], values, np.nan)
 
 
-def totals(solver: Solver, name: str, regions: str) -> dict[str, float]:
-    found = solver.site.regional.totals(solver.case, regions, solver.case.fields.get(name, symbol(name)))(
-        block(solver, name)
-    )
-    return dict(zip(solver.site.regional.shares(regions).names.names, found.tolist(), strict=True))
+def totals(solver: Solver, name: str, regions: str | None) -> np.ndarray:
+    """[region, member]. With no regions, the domain is the only one."""
+    values = block(solver, name)
+    if regions is None:
+        return solver.totals(values)[None]
+    return solver.site.regional.totals(solver.case, regions, solver.case.fields.get(name, symbol(name)))(values[None])
 
 
 def sample(solver: Solver) -> list[float]:
     """A row of the result's curves."""
     case, row = solver.case, [solver.t, *(value for one in solver.statistics() for value in one)]
     if case.output_regions:
-        row += [value for name in case.stored_names for value in totals(solver, name, case.output_regions).values()]
+        row += [
+            value for name in case.stored_names for value in totals(solver, name, case.output_regions)[:, 0].tolist()
+        ]
     return row
 
 
@@ -70,5 +74,6 @@ def species_summary(solver: Solver) -> dict[str, dict[str, Any]]:
                 warn(solver.comm, f"species.{name}.exact is not finite everywhere at t = {solver.t:g}")
         entry |= {key: values[number] for key, values in estimates.items()}
         if case.output_regions:
-            entry["regions"] = totals(solver, name, case.output_regions)
+            regions = regions_of(case, case.output_regions).names.names
+            entry["regions"] = dict(zip(regions, totals(solver, name, case.output_regions)[:, 0].tolist(), strict=True))
     return summary

@@ -25,19 +25,22 @@ class Workbench(ExitStack):
         self._comm, self._counting, self._ranks = comm, counting, 0
 
     def __call__(self, case: Case, work: Callable[[Solver], T], reset: bool = True) -> T:
-        """Every rank gets rank 0's result."""
+        """Every rank gets rank 0's result. Members side by side have a solver of their own, which keeps its plan."""
         comm, result = self._comm, None
         if (ranks := usable_ranks([axis.nodes for axis in case.axes], comm.size)) != self._ranks:
             self.close()
             self._ranks, team = ranks, comm.Split(int(comm.rank >= ranks))
             self.callback(team.Free)
-            self._solver = Solver(None, team, counting=self._counting)
-            self.callback(self._solver.close)
-        with together(comm), self._solver.guard:
+            self._solvers = {0: Solver(None, team, counting=self._counting)}
+            self.callback(self._solvers[0].close)
+        if (width := len(case._members)) not in self._solvers:
+            self._solvers[width] = self._solvers[0].sibling()
+            self.callback(self._solvers[width].close)
+        with together(comm), (solver := self._solvers[width]).guard:
             if comm.rank < ranks:
                 if reset:
-                    self._solver.reset(case)
-                result = work(self._solver)
+                    solver.reset(case)
+                result = work(solver)
         return comm.bcast(result)
 
 
@@ -48,10 +51,10 @@ class Pool(Signals, ExitStack):
         super().__init__()
         if not 1 <= ranks_per_run <= comm.size:
             raise InputError(f"the ranks per run must be from 1 to the {comm.size} that there are, not {ranks_per_run}")
-        self.comm, self._groups, self._busy = comm, comm.size // ranks_per_run, 0
+        self.comm, self.groups, self._busy = comm, comm.size // ranks_per_run, 0
         self.enter_context(interruptions.listening())
         # Spare ranks join the last group.
-        self._number = min(comm.rank // ranks_per_run, self._groups - 1)
+        self._number = min(comm.rank // ranks_per_run, self.groups - 1)
         self._group, self._mail, self._guard = comm.Split(self._number), comm.Dup(), Guard(comm)
         for release in (self._group.Free, self._mail.Free, self._guard.free):
             self.callback(release)
@@ -83,7 +86,7 @@ class Pool(Signals, ExitStack):
     def share(self, requests: Iterable[Any], report: Callable[[int, Any], None]) -> None:
         """`report` gets each request's place and its result, or its error. After a signal, some may have neither."""
         self._waiting: Iterator[tuple[int, Any]] = enumerate(requests)
-        self._report, self._busy = report, self._groups - 1
+        self._report, self._busy = report, self.groups - 1
         self._failure: Exception | None = None
         self.comm.bcast(True)
         self._work()

@@ -6,6 +6,7 @@ import time
 from typing import Any
 
 from ..errors import ParbactError, Stopped
+from ..jit.cache import seconds_compiling
 from ..model.needs import checkpoint_bytes
 from ..parallel.events import OUTPUT
 from ..results.checkpoint import write_checkpoint
@@ -104,12 +105,16 @@ class Recording(Hook):
             "cells": list(case.cells),
             "scheme": case.time.scheme,
             "species": fields.species_summary(solver),
-            "seconds": {"total": time.monotonic() - started, "stepping": solver.stepping_seconds},
+            "seconds": {
+                "total": time.monotonic() - started,
+                "stepping": solver.stepping_seconds,
+                "compiling": solver.comm.bcast(seconds_compiling(started)),
+            },
         }
         if case.observations:
             summary |= self._expectations.summary()
         if case.time.scheme == "cn":
             summary["ksp_iterations_max"] = integrator.iterations
         if isinstance(integrator, AdaptiveSteps):
-            summary["rejected_steps"] = integrator.rejected
+            summary |= {"rejected_steps": integrator.rejected, "movement_first_steps": integrator.moved_first}
         return summary

@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..inputs import data
 from ..model import needs
 from ..model.case import Case
+from ..model.methods import DEFAULT_TOLERANCE
 from ..notices import notify, warn
 from ..parallel.ranks import on_working_ranks, require_room
 from ..parallel.runtime import MPI
@@ -193,6 +194,13 @@ def _read_back(path: Path) -> tuple[Case, dict[str, Any], dict[str, Any] | None]
             record = None  # the coarser run's
         if record and (record["run_id"] != stored.attributes["run_id"] or record["frames"] > len(stored.times)):
             raise InputError(f"{checkpoint_path(path)} is the checkpoint of another run than {path}")
+        if (
+            record
+            and "moved_first" not in record["integrator"]
+            and case.time.tolerance
+            and not case.gives("time.tolerance")
+        ):
+            case = case.replace({"time.tolerance": DEFAULT_TOLERANCE})  # which it began with
         data.require_unchanged(case, stored.checksums, "records_side_files" in stored.attributes)
         return case, stored.attributes | {"summary": stored.summary}, record
 

@@ -7,8 +7,8 @@ parameters is filled in again when they are set. The state can be set too, or ta
 import math
 import time
 from collections.abc import Collection
-from contextlib import ExitStack
-from typing import Any
+from contextlib import ExitStack, closing
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from ..model import needs
 from ..model.case import Case
 from ..notices import warn
 from ..parallel.events import SET_UP, STEPPING
+from ..parallel.grid import WideGrid
 from ..parallel.reductions import Integrals, Statistics
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard
@@ -36,6 +37,21 @@ LINE_SOLVERS = ("reduced", "transpose")
 _NODE_STEPS_A_VOTE = 1_000_000
 
 
+class State(NamedTuple):
+    """A copy of all that a solver needs, beside its case, to go on."""
+
+    arrays: list[np.ndarray]
+    numbers: dict[str, Any]
+    nonnegative: set[str] | None
+    set_at: float
+    peaks: dict[str, float]
+
+    def of_lanes(self, lanes: list[int]) -> "State":
+        """With the members in another order."""
+        sizes = np.reshape(self.numbers.get("sizes", []), (-1, len(lanes)))[:, lanes].ravel()
+        return self._replace(arrays=[one[..., lanes] for one in self.arrays], numbers=self.numbers | {"sizes": sizes})
+
+
 class Solver:
     site: Site
     integrator: Integrator
@@ -50,7 +66,7 @@ class Solver:
             raise InputError(f'no line solver "{lines}"; {choices(lines, LINE_SOLVERS)}')
         self.comm, self.guard, self._lines, self._parts, self._counting = comm, Guard(comm), lines, parts, counting
         self._sites: list[Site] = []
-        self._held_by_sites, self._held_by_plan = ExitStack(), ExitStack()
+        self._held_by_sites, self._held_by_plan, self._site_users = ExitStack(), ExitStack(), {self}
         self._form: object = None  # of the case that the plan serves. None while it is not to be trusted
         self._votes, self.stepping_seconds = np.zeros(1, dtype=np.intc), 0.0
         with ExitStack() as on_failure:
@@ -76,7 +92,10 @@ class Solver:
     def _close_sites(self) -> None:
         self._sites, self._form = [], None
         self._held_by_plan.close()
-        self._held_by_sites.close()
+        self._site_users.remove(self)
+        if not self._site_users:
+            self._held_by_sites.close()
+        self._held_by_sites, self._site_users = ExitStack(), {self}
 
     def open(self, case: Case) -> Site:
         """Read a case's files onto its grid, unless those that have been read serve."""
@@ -84,9 +103,17 @@ class Solver:
             self._close_sites()
             self.site = site = self._held_by_sites.enter_context(open_site(case, self.comm))
             self.data, self.grid = site.data, site.grid
-            self._integrals = Integrals(site.grid, site.land.area if case.is_flux_form else None)
             self._sites = [site, self._held_by_sites.enter_context(site.refined())] if case.space_order == 6 else [site]
         return self.site
+
+    def sibling(self) -> "Solver":
+        """Another, with no case yet, that shares this one's site for as long as that serves."""
+        other = Solver(None, self.comm, self._lines, self._parts, self._counting)
+        if self._sites:
+            other._sites, other.site, other.data, other.grid = self._sites, self.site, self.data, self.site.grid
+            other._held_by_sites, other._site_users = self._held_by_sites, self._site_users
+            self._site_users.add(other)
+        return other
 
     def reset(self, case: Case) -> None:
         """Go to t = 0 of this case or of any other."""
@@ -141,7 +168,7 @@ class Solver:
         """Gives up if there are other maps or other proofs of sign than the steps were planned with."""
         systems = self.integrator.systems
         for system, site in zip(systems, self._sites, strict=True):
-            if (maps := site.maps(case)).keys() != system.problem.maps.keys():
+            if (maps := site.maps(case, system.grid)).keys() != system.problem.maps.keys():
                 return False
             system.problem.set(case, maps)
             system.assume(nonnegative)
@@ -158,13 +185,16 @@ class Solver:
         self._held_by_plan.close()
         systems = []
         for site in self._sites:
-            self._held_by_plan.enter_context(site.grid.borrowed())
-            systems.append(System(site.problem(case), LineSolvers(site.grid, self._lines), nonnegative))
+            grid = WideGrid(site.grid, len(case._members)) if case._members else site.grid.borrowed()
+            self._held_by_plan.enter_context(closing(grid))
+            systems.append(System(site.problem(case, grid), LineSolvers(grid, self._lines), nonnegative))
             self._held_by_plan.callback(systems[-1].problem.derivations.clear)  # they hold arrays in a cycle
         integrator = AdaptiveSteps(systems) if case.time.tolerance else FixedSteps(systems, self._parts)
         if nonnegative is not None:
             integrator.take_over(self.integrator)
         self.integrator, self.system, self.problem = integrator, systems[0], systems[0].problem
+        self.grid = self.problem.grid
+        self._integrals = Integrals(self.grid, self.problem.land.area if case.is_flux_form else None)
         self._kinetics = [system.kinetics.form for system in systems]
 
     @property
@@ -175,6 +205,7 @@ class Solver:
         """The loop over time. Gives the last votes."""
         case, votes = self.case, 0
         cost = needs.runs(case) * (8 if case.time.tolerance else 1) * (20 if case.time.scheme == "cn" else 1)
+        cost *= self.grid.width
         most = min(max(1, _NODE_STEPS_A_VOTE * self.comm.size // (cost * case.nodes)), MOST_STEPS)
         if self._vote(bool(progress) and not isinstance(progress, OccasionalProgress)):
             most = 1
@@ -220,6 +251,19 @@ class Solver:
         self.run(t, Checkups(self), progress=progress)
         self.statistics()
 
+    def save(self) -> State:
+        integrator, peaks = self.integrator, dict(self.signs.peaks)
+        arrays = [blocks.copy() for _, blocks in integrator.arrays().values()]
+        return State(arrays, integrator.numbers(), self.system.kinetics.proven, integrator.set_at, peaks)
+
+    def load(self, case: Case, state: State) -> None:
+        self.reset(case)
+        self.integrator.t, self.integrator.set_at = state.numbers["t"], state.set_at
+        self._adopt(case, state.nonnegative)
+        for (_, blocks), saved in zip(self.integrator.arrays().values(), state.arrays, strict=True):
+            blocks[...] = saved
+        self.restore({"integrator": state.numbers, "peaks": dict(state.peaks)})
+
     def record(self) -> dict[str, Any]:
         """With the integrator's arrays, what a checkpoint needs."""
         self.statistics()  # a state that is not finite must not replace a good checkpoint
@@ -242,8 +286,9 @@ class Solver:
     def _statistics(self) -> list[Statistics]:
         return self._integrals([block[self.grid.owned] for block in self.integrator.state()[: len(self.case.species)]])
 
-    def total(self, block: np.ndarray) -> float:
-        return self._integrals([block[self.grid.owned]])[0].total
+    def totals(self, block: np.ndarray) -> np.ndarray:
+        """Of each member."""
+        return self._integrals.by_member(block[self.grid.owned])
 
     def statistics(self) -> list[Statistics]:
         """Of each species, now. Raises if one is not finite, and warns if one has turned negative."""

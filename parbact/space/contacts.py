@@ -113,7 +113,8 @@ class Contacts:
     def _hold_shore(self, wall: Wall) -> None:
         grid, land = self._problem.grid, self._problem.land
         assert land.shore and land.mask is not None
-        distance, normal = np.where(land.mask, np.inf, -np.inf), np.zeros((2, *grid.shape))
+        distance = np.where(np.broadcast_to(land.mask, grid.shape), np.inf, -np.inf)
+        normal = np.zeros((2, *grid.shape))
         distance[land.shore.nodes], normal[:, *land.shore.nodes] = self._distances()
         inside = distance > _NEAREST * min(axis.spacing for axis in grid.axes)
         self.fixed, self.area = land.mask & ~inside, land.whole_cells

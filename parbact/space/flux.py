@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..domain.problem import Region
 from ..formulas.nodes import Nodes
 from ..formulas.passes import Passes
 from ..jit.program import Call
@@ -27,6 +28,7 @@ from ..parallel.reductions import maximum
 from ..parallel.together import together
 from .contacts import Contacts
 from .matrices import Assembler, FluxAssembler
+from .movement import off_value_walls
 from .walls import Face
 
 _MOST_PECLET, _MOST_COURANT = 2, 8
@@ -56,14 +58,19 @@ class FluxMovement:
         grid, species, on_land = self._grid, self.species, nodes.problem.land.own_area > 0
         self.varies = any(map(self._problem.varies_in_time, species.velocity))
         contacts = Contacts(self._problem, species)
-        self.free = nodes.table(~contacts.fixed) if any(wall.kind == "value" for wall in species.all_walls) else ONE
+        self._area, self._obeys = contacts.area, on_land & ~contacts.fixed
+        self.free = ONE
+        if nodes.problem.land.mask is None:
+            self.free = off_value_walls(nodes, species)
+        elif any(wall.kind == "value" for wall in species.all_walls):
+            self.free = nodes.table(~contacts.fixed)
         self.is_own = np.zeros(grid.shape, dtype=bool)
         self.is_own[grid.owned] = np.broadcast_to(on_land, grid.shape)[grid.owned]
-        self.per_area = np.divide(1, contacts.area, out=np.zeros(grid.shape), where=on_land & ~contacts.fixed)
         # All these are filled in again when the parameters change.
         self.bands: dict[int, Bands] = {}
         self.faces: list[Face] = []
         self.rates: list[float] = []
+        self.fastest = np.zeros(grid.width)
         self._peclet = np.zeros((3, 8))  # the largest |v| h/d, |v|/h, and rate of entering through a wall
         self._ingredients: dict[object, np.ndarray] = defaultdict(grid.zeros)  # what the bands are made from
         self._calculate: list[Call] = []
@@ -73,6 +80,11 @@ class FluxMovement:
     @property
     def species(self) -> Species:
         return self._problem.case.species[self._number]
+
+    def per_area(self, region: Region | None = None) -> np.ndarray:
+        """Zero where the species does not obey its equation."""
+        area, obeys = (np.broadcast_to(one, self._grid.shape)[region or ()] for one in (self._area, self._obeys))
+        return np.divide(1, area, out=np.zeros(area.shape), where=obeys)
 
     def _derive(self) -> None:
         grid, species = self._grid, self.species
@@ -95,10 +107,11 @@ class FluxMovement:
         if not self.varies and math.prod(grid.shape) > _FEW_NODES:
             self._calculate = []
             self._ingredients.clear()
-        outflows = {
-            n: (one.lower + one.upper + (0 if one.net is None else one.net)).max() for n, one in self.bands.items()
-        }
-        self.rates[:] = (2 * maximum(grid.comm, [outflows.get(n, 0) for n in grid.dimensions])).tolist()
+        outflows = np.zeros((3, grid.width))
+        for n, (lower, upper, net) in self.bands.items():
+            outflows[n] = (lower + upper + (0 if net is None else net)).reshape(-1, grid.width).max(axis=0)
+        rates = 2 * maximum(grid.comm, outflows)
+        self.rates[:], self.fastest = rates.max(axis=1)[list(grid.dimensions)].tolist(), rates.sum(axis=0)
 
     def rate(self, w: np.ndarray) -> Expression:
         """A formula for A w."""
@@ -118,7 +131,7 @@ class FluxMovement:
         return [*self._nodes.assign(stores), *self._calculate]
 
     def assembler(self) -> Assembler:
-        return FluxAssembler(self._grid, self.bands, self.per_area)
+        return FluxAssembler(self._grid, self.bands, self.per_area())
 
     def cautions(self) -> list[str]:
         case, name = self._problem.case, self.species.name
@@ -251,7 +264,7 @@ class FluxMovement:
 
         if dimension not in self.bands:
             self.bands[dimension] = Bands(grid.zeros(), grid.zeros(), None if net is ZERO else grid.zeros())
-        per_area, crossings = passes.table(self.per_area), here * passes.constant(1 / grid.axes[axis].spacing)
+        per_area, crossings = passes.table(self.per_area()), here * passes.constant(1 / grid.axes[axis].spacing)
         stores = zip(self.bands[dimension], (from_below, from_above, net), strict=True)
         return passes.assign(
             [(band, per_area * one) for band, one in stores if band is not None],

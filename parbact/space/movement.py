@@ -15,6 +15,7 @@ from .operators import LineOperators
 
 class Movement(Protocol):
     rates: list[float]  # along each axis, the fastest at which a wave dies anywhere on the grid
+    fastest: np.ndarray  # their sum, in each member
     free: Expression  # 1 where the species obeys its equation, and 0 where a wall gives its value
     varies: bool  # in time
     has_mass: bool  # whether the equations have H on their left
@@ -31,6 +32,15 @@ class Movement(Protocol):
         """Collective."""
 
 
+def off_value_walls(nodes: Nodes, species: Species) -> Expression:
+    """`free`, where there is no shore."""
+    grid, free = nodes.problem.grid, ONE
+    for axis, dimension, walls in zip(grid.axes, grid.dimensions, species.walls, strict=True):
+        if held := [side * axis.cells for side, wall in enumerate(walls or ()) if wall.kind == "value"]:
+            free *= nodes.table(along(dimension, ~np.isin(grid.spans[dimension].indices, held)))
+    return free
+
+
 class CompactMovement:
     """Its lists are filled in again when the parameters change."""
 
@@ -41,10 +51,7 @@ class CompactMovement:
         self.operators: list[LineOperators] = []
         self.rates: list[float] = []
         self.problem.follow(self._derive)
-        self.free = ONE
-        for dimension, walls in zip(self._grid.dimensions, self.species.walls, strict=True):
-            if any(wall.kind == "value" for wall in walls or ()):
-                self.free *= nodes.table(along(dimension, ~self.operators[dimension].fixed))
+        self.free = off_value_walls(nodes, self.species)
 
     @property
     def species(self) -> Species:
@@ -54,6 +61,7 @@ class CompactMovement:
         self.operators[:] = [LineOperators.on(span, self.species) for span in self._grid.spans]
         # The eigenvalues of −H⁻¹δ² reach 6/h².
         self.rates[:] = [6 * self.operators[dimension].stiffness for dimension in self._grid.dimensions]
+        self.fastest = np.array([sum(self.rates)])
 
     def refresh(self, t: np.ndarray) -> list[Call]:
         return []

@@ -33,8 +33,8 @@ class AdaptiveSteps(Integrator):
             slots[Slot.STEP :][:1],
             np.ones(2),
             np.zeros(5),
-            np.zeros((count, step_size.MEASURES, LANES)),
-            np.zeros(count),
+            np.zeros((count, step_size.MEASURES, max(LANES, self.grid.width))),
+            np.zeros((count, self.grid.width)),
         )
         self._methods = [WMethod(one, self._controls) for one in self.systems]
         self._work = sum(math.prod(method.system.grid.global_shape) for method in self._methods)
@@ -74,12 +74,18 @@ class AdaptiveSteps(Integrator):
         negligible = np.array([species.negligible for species in self.case.species])
         is_adi = self.case.time.scheme == "adi"
         factors = np.array([max(1.0, len(species.moves_along) * is_adi) for species in self.case.species], dtype=float)
+        share: list[Call] = [self._share_measures] if self.grid.comm.size > 1 else []
+        attempt: list[Call] = [call for method in self._methods for call in method.reactions_first]
+        if other := [call for method in self._methods for call in method.movement_first]:
+            choose = step_size.choose_order.bind(slots, controls.measured, len(other) + 1)
+            attempt = [*share, choose, *other, step_loop.skip.bind(len(attempt)), *attempt]
         calls: list[Call] = [
             step_size.plan.bind(slots, stretches, np.r_[tableau.C, 0.5], controls.times, tableau.THETA, controls.shift),
             step_loop.skip_unless_changed.bind(controls.step, np.zeros(1), len(factorise)),
             *factorise,
-            *(call for method in self._methods for call in method.attempt),
-            *([self._share_measures] if self.grid.comm.size > 1 else []),
+            *(call for method in self._methods for call in method.begin),
+            *attempt,
+            *share,
             step_size.judge.bind(
                 slots, controls.measured, negligible, factors, controls.sizes, tableau.THETA, len(accept)
             ),
@@ -100,6 +106,10 @@ class AdaptiveSteps(Integrator):
     @property
     def rejected(self) -> int:
         return int(self._slots[Slot.REJECTED])
+
+    @property
+    def moved_first(self) -> int:
+        return int(self._slots[Slot.MOVED_FIRST])
 
     @property
     def iterations(self) -> int:
@@ -156,14 +166,14 @@ class AdaptiveSteps(Integrator):
         return {f"run{n}/state": (method.system.grid, method.state) for n, method in enumerate(self._methods)}
 
     def numbers(self) -> dict[str, Any]:
-        own = {place.name.lower(): self._slots[place] for place in (Slot.STEP, Slot.PROPOSAL)}
-        return super().numbers() | own | {"rejected": self.rejected, "sizes": self._controls.sizes.tolist()}
+        own = {place.name.lower(): self._slots[place] for place in (Slot.STEP, Slot.PROPOSAL, Slot.MOVED_FIRST)}
+        return super().numbers() | own | {"rejected": self.rejected, "sizes": self._controls.sizes.ravel().tolist()}
 
     def restore(self, numbers: dict[str, Any]) -> None:
         """Format 1 has the state and the counts of another method, and no more is needed."""
         super().restore(numbers)
-        for place in (Slot.T, Slot.STEP, Slot.PROPOSAL, Slot.STEPS, Slot.REJECTED):
+        for place in (Slot.T, Slot.STEP, Slot.PROPOSAL, Slot.STEPS, Slot.REJECTED, Slot.MOVED_FIRST):
             self._slots[place] = numbers.get(place.name.lower(), 0)
         self._slots[Slot.PROPOSAL] = min(self._slots[Slot.PROPOSAL], self._slots[Slot.LONGEST])
-        self._controls.sizes[:] = numbers.get("sizes", 0)
+        self._controls.sizes.ravel()[:] = numbers.get("sizes", 0)
         self._crawl_mark = self.steps, self.t

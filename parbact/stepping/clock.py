@@ -24,6 +24,12 @@ class Clock:
         self._times = stops.times[is_kept]
         self._counts = np.add.reduceat(counts, np.flatnonzero(is_kept)[:-1]) * self._parts
 
+    @property
+    def lengths(self) -> list[float]:
+        """Of the first step, and of those after jumps."""
+        is_rough = np.isin(self._times[:-1], [0, *self._stops.jumps])
+        return np.unique((np.diff(self._times) / self._counts)[is_rough]).tolist()
+
     def next_steps(self, t: float, stop: float, pause: float, most: int) -> tuple[np.ndarray, float]:
         """The times that bound some equal steps from t, and their length.
 

@@ -29,6 +29,10 @@ _LEAST_HALVINGS = 4
 _CURE = "Use a shorter time.step, or leave it out (or give --tolerance 1e-4) and parbact chooses the steps"
 
 
+def _halvings(stiffness: float) -> int:
+    return max(_LEAST_HALVINGS, math.ceil(math.log2(1 + stiffness)))
+
+
 class FixedSteps(Integrator):
     def __init__(self, systems: Sequence[System], parts: int = 1) -> None:
         """The steps are those of a time.step `parts` times as long, each cut into so many."""
@@ -45,7 +49,8 @@ class FixedSteps(Integrator):
     def derive(self) -> None:
         super().derive()
         self.clock = Clock(self.timeline, self.case.time.step * self._parts, self._parts)
-        self._fastest_rate = self.systems[-1].fastest_movement + max(0, *self.system.decays)
+        self._fastest_rates = self.systems[-1].fastest_movements + self.system.decays.max(axis=0, initial=0).ravel()
+        self._fastest_rate = float(self._fastest_rates.max())
         self._missed_pulse, self._has_warned = missed_pulse(self.system.problem, self.timeline, self.clock), False
         for stepper in self._steppers:
             stepper.forget_factors()
@@ -97,7 +102,11 @@ class FixedSteps(Integrator):
         rough_at = max(last_jump, 0.0 if self.case.time.start == "damped" else -math.inf)
         if self.t - rough_at >= step / 2:
             return 0
-        return max(_LEAST_HALVINGS, math.ceil(math.log2(1 + self._fastest_rate * step)))
+        return _halvings(self._fastest_rate * step)
+
+    def kinds(self) -> list[object]:
+        steps = self.clock.lengths if self.case.time.start == "damped" or len(self.timeline.stops.jumps) else []
+        return [tuple(_halvings(rate * step) for step in steps) for rate in self._fastest_rates]
 
     def step_warning(self) -> str | None:
         if self._has_warned:

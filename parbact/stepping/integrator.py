@@ -109,6 +109,10 @@ class Integrator(ABC):
         numbers = range(len(self.case.species))
         return {"space_error_estimate": [max_norm(self.grid, self._in_space(n)) for n in numbers]}
 
+    def kinds(self) -> list[object]:
+        """For each member, what decides the steps that it would be given alone, if it is not to share another's."""
+        return [None] * self.grid.width
+
     def step_warning(self) -> str | None:
         """A warning about the steps so far, given once. Ask at each frame."""
         return None

@@ -35,7 +35,7 @@ class Stepper:
         system.start(self._levels[0])
         self._times, self._numbers = np.zeros(MOST_STEPS * substeps + 1), np.zeros(5)
         self._counts, self._faults = np.array([0, 0, -1, 0]), np.full(count, faults.ALL_FINITE)
-        self._shifts = np.zeros((count, 2))
+        self._shifts = np.zeros((count, 2, *system.decays.shape[1:]))
         self._stages = {
             n: system.stages.implicit(movement, case.time.scheme, self._shifts[n], case.time.start == "plain")
             for n, movement in system.movers.items()
@@ -102,7 +102,7 @@ class Stepper:
         numbers, counts = self._numbers, self._counts
         if step != numbers[STEP]:
             numbers[STEP] = step
-            self._shifts[:] = [(1 + decay * step / 2, step / 2) for decay in self.system.decays]
+            self._shifts[:, 0], self._shifts[:, 1] = 1 + self.system.decays * step / 2, step / 2
             self._factorise()
             for stage in self._stages.values():
                 if not (stage.walls.vary or stage.walls.are_silent):

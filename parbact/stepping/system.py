@@ -31,13 +31,18 @@ class System:
         self.nodes = Nodes(problem)
         self.stages = Stages(self.nodes, lines)
         self.movers = {n: self.stages.movement(n) for n, species in enumerate(self.case.species) if species.moves}
-        self.decays = problem.derived(lambda: np.array([species.decay for species in self.case.species]))
+        self.decays = problem.derived(self._decays)
         self._t = np.zeros(1)
         self.assume(nonnegative)
 
     @property
     def case(self) -> Case:
         return self.problem.case
+
+    def _decays(self) -> np.ndarray:
+        """A case's members do not have the species that add up its counts."""
+        count, cases = len(self.case.species), self.case._members or [self.case]
+        return self.grid.by_member([([one.decay for one in case.species] + [0] * count)[:count] for case in cases])
 
     def assume(self, nonnegative: Collection[str] | None) -> None:
         self.kinetics = Kinetics(self.problem, nonnegative)
@@ -58,9 +63,13 @@ class System:
             root_first(self.grid.comm, program.load)
 
     @property
+    def fastest_movements(self) -> np.ndarray:
+        """The rate at which the shortest wave dies, in each member."""
+        return np.max([np.zeros(self.grid.width), *(movement.fastest for movement in self.movers.values())], axis=0)
+
+    @property
     def fastest_movement(self) -> float:
-        """The rate at which the shortest wave dies."""
-        return max((sum(movement.rates) for movement in self.movers.values()), default=0.0)
+        return float(self.fastest_movements.max())
 
     def cautions(self) -> list[str]:
         return [caution for movement in self.movers.values() for caution in movement.cautions()]
@@ -69,7 +78,7 @@ class System:
         return dict(zip(self.case.species_names, for_each_species, strict=True))
 
     def decay(self, number: int) -> Expression:
-        return self.nodes.array(self.decays[number : number + 1]) if self.decays[number] else ZERO
+        return self.nodes.array(self.decays[number : number + 1]) if self.case.species[number].decay else ZERO
 
     def reactions(self, formulas: list[Expression], t: np.ndarray) -> list[Expression]:
         """r − a w of each species, from a formula for each."""

@@ -1,17 +1,21 @@
 """One step of the W-method on one grid, as a list of calls. `tableau` has its equations.
 
-I − θτT is a product: first the reactions' Jacobian at each node, decay included, and then each species' movement. In
-the other order, movement would pass on what a fast reaction has not yet damped.
+I − θτT is a product of the reactions' Jacobian at each node, decay included, and of each species' movement.
+
+If a reaction is fast, it comes first: otherwise movement would pass on what it has not yet damped. If all are slow,
+movement does: otherwise they would hand its short waves to species that do not move, where nothing smooths them.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..formulas.passes import runs_of
 from ..jit.program import Call
 from ..kernels import step_size
+from ..linear.flux_stage import FluxStage
 from ..linear.solve import Solve
 from ..model.expressions.calculus import SlopeFilter
 from ..model.expressions.operations import OPERATIONS
@@ -32,7 +36,7 @@ class Controls(NamedTuple):
     shift: np.ndarray  # 1 and θτ
     times: np.ndarray  # of the four stages, and of the step's middle
     measured: np.ndarray
-    sizes: np.ndarray  # of the species, at the last try
+    sizes: np.ndarray  # of the species in each member, at the last try
 
 
 class WMethod:
@@ -55,17 +59,14 @@ class WMethod:
         self.factorise = [
             call for n, stage in self._implicit.items() if not system.movers[n].varies for call in stage.factorise()
         ]
-        self.attempt = self._linearise()
-        for i in range(4):
-            self.attempt += self._stage(i)
-        new = self._combine(tableau.B, self._w)
-        errors = [1 / one.slack * error for one, error in zip(case.species, self._combine(tableau.ERROR), strict=True)]
-        measures = {step_size.ERROR: errors, step_size.OLD: self._w, step_size.NEW: new}
-        unmoved = {n: self._free[n] * array(block) for n, block in self._unmoved_errors.items()}
-        measures[step_size.UNMOVED] = [unmoved.get(n, ZERO) for n in range(len(new))]
-        self.attempt += self._nodes.assign([], self._measuring(measures))
-        self.accept = self._nodes.assign(zip(self.state, new, strict=True))
-        self.attempt[:0] = self._nodes.feed(controls.times[4:])
+        self.begin = self._linearise()
+        self.reactions_first = [call for i in range(4) for call in self._stage(i)] + self._finish(self._k[3])
+        self.movement_first: list[Call] = []
+        if self._may_move_first():
+            self.movement_first = [call for i in range(4) for call in self._stage_moving_first(i)]
+            self.movement_first += self._finish(self._factors.solve(self._k[3]))
+        self.begin[:0] = self._nodes.feed(controls.times[4:])
+        self.accept = self._nodes.assign(zip(self.state, self._k[3], strict=True))
 
     @property
     def iterations(self) -> int:
@@ -85,29 +86,78 @@ class WMethod:
             stores = [(block, values[n]) for n, block in self._stage_values.items()]
             calls += nodes.assign([*zip(slopes, self._reactions(i, values, self._drift), strict=True), *stores])
         for n, stage in self.system.explicit.items():
-            if (movement := self.system.movers[n]).varies:  # T is then that of the step's start, and the order 3
-                calls += movement.refresh(self._controls.times[i : i + 1])
-                if i == 0:
-                    calls += self._implicit[n].factorise()
+            calls += self._refresh(n, i)
             if stage.walls.vary:
                 calls.append(functools.partial(self._load_walls, n, i))
             calls += stage.calls(Solve(slopes[n], self._stage_values[n] if i else self.state[n], k[n], np.ones(1)))
 
         right = self._combine(tableau.L[i], [self._tau * rate for rate in k])
         reacted = self._factors.solve(right)
-        sums = [
-            (block, float(tableau.ERROR[i]) * reacted[n] + (nodes.array(block) if i else ZERO))
-            for n, block in self._unmoved_errors.items()
-        ]
+        sums = [self._unmoved(n, i, reacted[n]) for n in self._implicit]
         calls += nodes.assign([*zip(slopes, reacted, strict=True), *sums])
         calls += self._react_on_walls(slopes, k)
         for n, stage in self._implicit.items():
             calls += stage.calls(Solve(slopes[n], self.state[n], k[n], None))
         return calls
 
-    def _combine(self, weights: np.ndarray, start: list[Expression] | None = None) -> list[Expression]:
+    def _may_move_first(self) -> bool:
+        """Behind a mass matrix, or on walls that vary, the order of the factors is bound up with the walls' terms."""
+        movers, varies_in_time = self.system.movers.values(), self.system.problem.varies_in_time
+        on_walls = [(one, data) for one in movers for data in one.species.wall_data if data is not ZERO]
+        are_steady = not any(one.varies or varies_in_time(data) for one, data in on_walls)
+        return bool(movers) and are_steady and not any(one.has_mass for one in movers)
+
+    def _stage_moving_first(self, i: int) -> list[Call]:
+        """Its first pass also ends the stage before, whose slopes have only been through the movement's factors."""
+        nodes, slopes, k, calls = self._nodes, self._slopes[i], self._k[i], []
+        if i:
+            # The very first slopes are stored as rates, and only those that move have been scaled since.
+            last = self._factors.solve(
+                [one if i > 1 or n in self._implicit else self._tau * one for n, one in enumerate(self._k[i - 1])]
+            )
+            values = self._combine(tableau.A[i], self._w, {i - 1: last})
+            rates = [self._tau * rate for rate in self._reactions(i, values, self._drift)]
+            stores = [
+                *zip(self._slopes[i - 1], last, strict=True),
+                *((self._stage_values[n], values[n]) for n in self._implicit),
+            ]
+            calls += nodes.assign(
+                [*stores, *zip(slopes, self._combine(tableau.L[i], rates, {i - 1: last}), strict=True)]
+            )
+        for n, stage in self._implicit.items():
+            rate = cast(FluxStage, self.system.explicit[n]).rate(self._stage_values[n] if i else self.state[n])
+            right = where(self._free[n], k[n] + self._tau * rate if i else self._tau * (k[n] + rate), ZERO)
+            calls += self._refresh(n, i) + nodes.assign([(slopes[n], right), self._unmoved(n, i, right)])
+            calls += stage.calls(Solve(slopes[n], self.state[n], k[n], None))
+        return calls
+
+    def _unmoved(self, n: int, i: int, right: Expression) -> tuple[np.ndarray, Expression]:
+        """The sum so far of the error's estimate, as it is before the movement's factors."""
+        block = self._unmoved_errors[n]
+        return block, float(tableau.ERROR[i]) * right + (self._nodes.array(block) if i else ZERO)
+
+    def _refresh(self, n: int, i: int) -> list[Call]:
+        """For a flow that varies. T is then that of the step's start, and the order 3."""
+        if not (movement := self.system.movers[n]).varies:
+            return []
+        return movement.refresh(self._controls.times[i : i + 1]) + ([] if i else self._implicit[n].factorise())
+
+    def _finish(self, last: list[Expression]) -> list[Call]:
+        """Measure the step, and leave the new values in the place of the last slopes."""
+        new, errors = self._combine(tableau.B, self._w, {3: last}), self._combine(tableau.ERROR, None, {3: last})
+        errors = [1 / one.slack * error for one, error in zip(self.system.case.species, errors, strict=True)]
+        measures = {step_size.ERROR: errors, step_size.OLD: self._w, step_size.NEW: new}
+        unmoved = {n: self._free[n] * self._nodes.array(block) for n, block in self._unmoved_errors.items()}
+        measures[step_size.UNMOVED] = [unmoved.get(n, ZERO) for n in range(len(new))]
+        return self._nodes.assign(zip(self._slopes[3], new, strict=True), self._measuring(measures))
+
+    def _combine(
+        self, weights: np.ndarray, start: list[Expression] | None = None, known: Mapping[int, list[Expression]] = {}
+    ) -> list[Expression]:
+        """`known` are formulas for some stages' slopes, in the place of those that are stored."""
+        slopes = [known.get(i, k) for i, k in enumerate(self._k)]
         sums = [
-            total(float(weight) * k[n] for weight, k in zip(weights, self._k, strict=True)) for n in range(len(self._w))
+            total(float(weight) * k[n] for weight, k in zip(weights, slopes, strict=True)) for n in range(len(self._w))
         ]
         return [first + rest for first, rest in zip(start, sums, strict=True)] if start else sums
 
@@ -142,7 +192,7 @@ class WMethod:
         measures = {
             step_size.GROWTH: [where(one < ONE, ONE - one, ZERO) for one in lowest],
             step_size.ROUNDING: rounding,
-            step_size.STIFFNESS: [matrix[n, n] - ONE if n in system.movers else ZERO for n in range(count)],
+            step_size.STIFFNESS: [matrix[n, n] - ONE for n in range(count)],
         }
         stores = [*zip(self._slopes[0], self._reactions(0, self._w, drift), strict=True)]
         return self._nodes.assign(
@@ -150,8 +200,9 @@ class WMethod:
         )
 
     def _measuring(self, measures: dict[int, list[Expression]]) -> list[tuple[np.ndarray, Expression]]:
+        """Each member has a lane of its own."""
         return [
-            (lanes[kind], formula)
+            (lanes[kind][None, None] if self.system.grid.width > 1 else lanes[kind], formula)
             for kind, formulas in measures.items()
             for lanes, formula in zip(self._controls.measured, formulas, strict=True)
             if formula is not ZERO
@@ -161,7 +212,7 @@ class WMethod:
         arrays = self.system.named(self._w)
         arrays |= {
             f"#{name}": self._nodes.array(size)
-            for name, size in zip(arrays, self._controls.sizes[:, None], strict=True)
+            for name, size in zip(arrays, self._controls.sizes[:, None, None], strict=True)
         }
         return self._nodes.formula(expression, self._controls.times[:1], arrays)
 

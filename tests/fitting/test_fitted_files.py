@@ -57,7 +57,11 @@ def test_a_released_fitted_case_and_its_run_go_on_in_another_folder(caplog):
     assert "is not there, so" in caplog.text
     assert "parbact has changed" in caplog.text  # it divided shared cells by area
     before = parbact.open("sent/town.h5").load()
-    found, fresh = parbact.resume("sent/town.h5"), summarise(parbact.load("sent/town-fitted.toml"))
+    # It keeps the tolerance that was then the default.
+    found, fresh = (
+        parbact.resume("sent/town.h5"),
+        summarise(parbact.load("sent/town-fitted.toml", {"time.tolerance": 1e-4})),
+    )
     assert "divided by area" in caplog.text
     np.testing.assert_array_equal(parbact.open("sent/town.h5").risk[: len(before.t)], before.risk)
     assert found["species"]["risk"]["total"] == pytest.approx(fresh["species"]["risk"]["total"], rel=1e-6)
@@ -117,17 +121,17 @@ def test_a_stopped_forecast_goes_on_and_so_does_one_that_died_before_its_picture
     expected, table = forecast(**settings), Path("ahead.csv").read_text()
     os.remove("ahead.csv")
     with pytest.raises(parbact.Stopped):
-        forecast(**settings, progress=lambda done, _: done == 15 and signal.raise_signal(signal.SIGTERM))
+        forecast(**settings, progress=lambda done, _: done == 5 and signal.raise_signal(signal.SIGTERM))
     with Path(".ahead.csv.draws").open("ab") as file:
         file.write(b"\x93NUM")  # as a kill would leave it
     runs, perform = [], Runs._perform
-    monkeypatch.setattr(Runs, "_perform", lambda *arguments: runs.append(None) or perform(*arguments))
+    monkeypatch.setattr(Runs, "_perform", lambda self, requests: runs.extend(requests) or perform(self, requests))
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(report, "draw_bands", lambda *arguments: exit())
         forecast(**settings, overwrite=False)
     assert forecast(**settings, overwrite=False) == expected
     assert Path("ahead.csv").read_text() == table
-    assert len(runs) == 24 - 15 + 2 * 2
+    assert len(runs) == 24 - 8 + 2 * 2  # eight were side by side, and ended together
     assert "exists" in refusal(forecast, **settings, overwrite=False)
 
 

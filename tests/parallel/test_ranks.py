@@ -195,3 +195,18 @@ def test_values_are_set_alike(world, alone):
             simulation.advance_to(6)
             found.append(simulation.total("B", "districts"))
     assert found[0] == pytest.approx(found[1], rel=1e-11)
+
+
+@pytest.mark.parametrize(("count", "nodes_a_rank"), [(19, (2**11, 2**16)), (5, (16, 64)), (3, (2**11, 2**16))])
+def test_members_are_shared_out_or_split_alike(world, alone, monkeypatch, count, nodes_a_rank):
+    monkeypatch.setattr("parbact.running.ensemble._NODES_A_RANK", nodes_a_rank)
+    case, found = load("island", {"grid.spacing": 4}), []
+    for comm in (world, alone):
+        with parbact.Simulation(case, comm, members=count) as simulation:
+            simulation.set("spread", np.linspace(1, 9, count))
+            simulation.advance_to(3)
+            ill = simulation.gather("I")
+            simulation.set("I", None if ill is None else 2 * ill + 1)
+            simulation.advance_to(6)
+            found.append(np.array(list(simulation.total("B", "districts").values())))
+    np.testing.assert_allclose(*found, rtol=1e-10)

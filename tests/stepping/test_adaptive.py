@@ -167,3 +167,17 @@ def test_steps_stay_inside_compiled_code(monkeypatch):
         monkeypatch.setattr(BoundCall, "__call__", lambda self: calls.append(self) or call(self))
         simulation.advance_to(2)
         assert len(calls) < simulation.steps / 100
+
+
+def test_a_map_takes_looser_steps_with_movement_first_and_stays_within_them():
+    case = load("island", NO_FRAMES | {"grid.spacing": 3, "time.end": 120})
+    summary, exact = summarise(case), solve(case.replace({"time.step": 0.125, "time.order": 4}))
+    assert summary["movement_first_steps"] > 0.9 * summary["steps"]
+    assert summary["steps"] < summarise(case.replace({"time.tolerance": 1e-4}))["steps"]
+    for name, found in solve(case).items():
+        assert np.nanmax(abs(found - exact[name])) < 3e-3 * np.nanmax(exact[name])
+
+
+def test_fast_reactions_come_before_movement():
+    summary = summarise(from_text(SMOOTH, {"species.c.reaction": "1e5 * (b - c)", "species.c.initial": "1 + x/3"}))
+    assert summary["movement_first_steps"] < 0.5 * summary["steps"]

@@ -57,7 +57,7 @@ def test_even_rows_are_passed_in_one_call_and_uneven_ones_and_jumps_are_not(orde
     overrides |= {"time.step": 0.5, "time.order": order, "time.start": "plain"}
     assert added(overrides) == pytest.approx(trapezoid(rain, times) + 70, rel=1e-12)
     with parbact.Simulation(from_text(TANK, overrides)) as simulation:
-        integrator = simulation._integrator
+        integrator = simulation._all.solver.integrator
         integrator.advance(100, np.inf, 256)
         assert (integrator.t, integrator.steps) == (40, 80)
 

@@ -1,5 +1,6 @@
 """The cells of a block. Every node owns the rectangle around it, clipped to the grid and to the domain."""
 
+import copy
 import functools
 import math
 from collections.abc import Sequence
@@ -8,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.case import Case
-from ...parallel.grid import FAST, SLOW, Grid, along
+from ...parallel.grid import FAST, MIDDLE, SLOW, Grid, along
 from ...parallel.reductions import quadrature
 from . import cover, outline
 
@@ -44,6 +45,18 @@ class Land:
         self.openings = {n: self.whole_faces(n) for n in grid.dimensions}
         if case.domain is not None:
             self._clip(case)
+
+    def widened(self, grid: Grid) -> "Land":
+        """For stepping on a `WideGrid`."""
+        wide, turned = copy.copy(self), {SLOW: SLOW, FAST: MIDDLE}
+        wide._grid, wide.area = grid, grid.widened(self.area)
+        wide._widths = {turned[n]: grid.widened(one) for n, one in self._widths.items()}
+        wide.openings = {turned[n]: one.swapaxes(MIDDLE, FAST) for n, one in self.openings.items()}
+        if self._cut and self.shore:
+            wide.mask, wide._cut = grid.widened(self._cut[0] > 0), (grid.widened(self._cut[0]), wide.area)
+            (rows, _, columns), *measures = (np.repeat(one, grid.width, axis=-1) for one in self.shore)
+            wide.shore = Shore((rows, columns, np.arange(len(rows)) % grid.width), *measures)
+        return wide
 
     @property
     def whole_cells(self) -> np.ndarray:

@@ -85,15 +85,22 @@ class Shares:
         return np.divide(people, whole, out=self.shares.copy(), where=whole > 0)
 
     def totaller(self, shares: np.ndarray | None = None) -> Callable[[np.ndarray], np.ndarray]:
-        """What gives each region's integral of a block, or of one for each layer. `shares` are by area if not given."""
+        """What gives [region, member]: the integrals of a stack of one block, or of one for each layer.
+
+        The blocks may be a `WideGrid`'s. `shares` are by area if not given.
+        """
         areas = (self.shares if shares is None else shares) * self._in_totals
-        kept = np.flatnonzero(areas)
-        areas, regions, nodes, size = areas[kept], self.regions[kept], self.nodes[kept], len(self.rest)
+        kept = np.flatnonzero(areas)[np.argsort(self.regions[areas != 0], kind="stable")]
+        areas, (rows, columns) = areas[kept, None], np.divmod(self.nodes[kept], self._shape[FAST])
+        regions, starts = np.unique(self.regions[kept], return_index=True)
 
         def totals(blocks: np.ndarray) -> np.ndarray:
-            return self._summed(
-                areas * blocks.take(nodes if blocks.size == size else self.layers[kept] * size + nodes), regions
-            )
+            blocks = blocks.swapaxes(-1, -2) if blocks.shape[-2] == 1 else blocks
+            sums = np.zeros((len(self.areas), blocks.shape[-1]))
+            values = blocks[self.layers[kept] if len(blocks) > 1 else 0, rows, columns]
+            sums[regions] = np.add.reduceat(areas * values, starts)
+            self._grid.comm.Allreduce(MPI.IN_PLACE, sums)
+            return sums
 
         return totals
 

@@ -115,7 +115,7 @@ def apply(operation: str, *operands: Expression) -> Expression:
 
 
 def where(test: Expression, if_true: Expression, if_false: Expression) -> Expression:
-    return if_true if if_true is if_false else apply("where", test, if_true, if_false)
+    return if_true if if_true is if_false or test is ONE else apply("where", test, if_true, if_false)
 
 
 def total(terms: Iterable[Expression]) -> Expression:

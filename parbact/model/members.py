@@ -1,0 +1,72 @@
+"""Cases that step side by side, each in a lane of the same vectors, as one case whose numbers differ by member."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from .case import Case
+from .expressions.tree import symbol
+
+T = TypeVar("T")
+
+LANES = 8  # doubles in a vector, and in a cache line
+# A batch's arrays should stay in a core's cache. On a large grid a single run's vectors are full anyway.
+_WIDTHS = {2**8: 4 * LANES, 2**12: LANES}  # for up to so many nodes
+_FEWEST = 4  # that gain by it
+
+
+def width_for(case: Case, count: int) -> int:
+    """How many lanes serve so many members. The compact kernels and PETSc's matrices have no lanes for them."""
+    if count < _FEWEST or not case.is_flux_form or case.time.scheme != "adi" or len(case.axes) > 2:
+        return 1
+    return next((min(width, -(-count // LANES) * LANES) for nodes, width in _WIDTHS.items() if case.nodes <= nodes), 1)
+
+
+def batches(cases: Sequence[Case], width: int) -> list[list[int]]:
+    """Their places, in as few lists as may be. Those in a list differ only in what `side_by_side` lets differ."""
+    found: list[tuple[object, list[int]]] = []
+    for number, case in enumerate(cases):
+        shared = _shared(case)
+        if (batch := next((some for key, some in found if len(some) < width and key == shared), None)) is None:
+            found.append((shared, batch := []))
+        batch.append(number)
+    return [batch for _, batch in found]
+
+
+def _shared(case: Case) -> object:
+    species = [(one.initial, one.negligible, one.nonnegative, one.all_walls) for one in case.species]
+    counted = [(one.expression, one.at) for one in case.observations.values()]
+    given = case.data, case.regions, list(case.regional_parameters), case.fields
+    return case.form, case.geometry, case.time, case.frame_times, given, species, counted
+
+
+def filled(some: Sequence[T], width: int) -> list[T]:
+    """Copies of the last fill the lanes that are left."""
+    return [*some, *[some[-1]] * (width - len(some))]
+
+
+def side_by_side(cases: Sequence[Case], width: int) -> Case:
+    """Its `parameters` are those that all have alike."""
+    if width == 1:
+        return cases[0]
+    first = cases[0]
+    species = tuple(
+        replace(
+            one,
+            diffusion=tuple(symbol(_diffusion(n, axis)) if d.number else d for axis, d in enumerate(one.diffusion)),
+            decay=min(case.species[n].decay for case in cases),
+        )
+        for n, one in enumerate(first.species)
+    )
+    alike = {name: one for name, one in first.parameters.items() if all(case.parameters[name] == one for case in cases)}
+    return replace(first, parameters=alike, species=species, _members=tuple(filled(cases, width)))
+
+
+def numbers(case: Case) -> dict[str, float]:
+    """Of one member, by their symbols."""
+    diffusions = {(n, axis): d.number for n, one in enumerate(case.species) for axis, d in enumerate(one.diffusion)}
+    return {**case.parameters, **{_diffusion(*place): value for place, value in diffusions.items() if value}}
+
+
+def _diffusion(species: int, axis: int) -> str:
+    return f"#diffusion {species} {axis}"

@@ -1,0 +1,220 @@
+"""Many members of one case, in batches that step side by side. The batches are dealt to groups of ranks.
+
+A batch is a value: its members' cases and a copy of their state. A solver only works on it, so that a few solvers can
+serve any number of batches, and a batch that fails can be taken again in halves until one member is left to blame.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple, TypeVar
+
+from ..errors import RunError
+from ..model import members, needs
+from ..model.case import Case
+from ..notices import LOGGER, held_back, warn
+from ..parallel.partition import usable_ranks
+from ..parallel.ranks import require_room
+from ..parallel.runtime import MPI
+from ..parallel.together import Guard, together
+from .solver import LINE_SOLVERS, Solver, State
+
+T = TypeVar("T")
+# What is done with a batch, given the member in each of its solver's lanes.
+Work = Callable[[Solver, list[int]], T]
+
+_NODES_A_RANK = 2**11, 2**16  # with fewer, exchanges cost more than they save; with more, the grid is always split
+_NO_DIGITS = str.maketrans("", "", "0123456789.-+e")
+_SOLVERS_BYTES, _MOST_SOLVERS = 2**28, 64  # on a rank
+
+
+class _Batch(NamedTuple):
+    members: list[int]
+    case: Case
+    state: State
+
+
+class Ensemble(ExitStack):
+    """Every method is collective, and changes nothing if it raises. The answers do not depend on the ranks."""
+
+    def __init__(
+        self, case: Case, comm: MPI.Comm, count: int, lines: str = LINE_SOLVERS[0], counting: bool = False
+    ) -> None:
+        super().__init__()
+        self.comm, self.width = comm, members.width_for(case, count) if lines == LINE_SOLVERS[0] else 1
+        least, most = math.ceil(case.nodes / _NODES_A_RANK[1]), case.nodes // _NODES_A_RANK[0]
+        wanted = min(comm.size, max(least, min(most, comm.size // math.ceil(count / self.width))))
+        ranks = usable_ranks([axis.nodes for axis in case.axes], wanted)
+        self._groups, self._number = comm.size // ranks, comm.rank // ranks  # spare ranks are a group with no batch
+        self._most_solvers = max(
+            1, min(_SOLVERS_BYTES * ranks // needs.memory_bytes(case) // self.width, _MOST_SOLVERS)
+        )
+        require_room(case, comm, count)
+        self._said: set[str] = set()
+        self._batches: list[_Batch] = []
+        self._held: dict[int, _Batch] = {}  # by each solver
+        with ExitStack() as on_failure:
+            on_failure.push(self)
+            self.group, self.guard = comm.Split(self._number), Guard(comm)
+            self.callback(self.guard.free)
+            self.callback(self.group.Free)
+            self.solver = Solver(None, self.group, lines, counting=counting)
+            self._solvers = [self.solver]
+            self.callback(self.solver.close)
+            self.reset([case] * count)
+            on_failure.pop_all()
+
+    def reset(self, cases: Sequence[Case]) -> None:
+        batches: list[_Batch] = []
+        with self._together():
+            dealt = members.batches(cases, self.width)[self._number :: self._groups]
+            for some in dealt if self._number < self._groups else ():
+                self._solver(len(batches)).reset(members.side_by_side([cases[n] for n in some], self.width))
+                batches += self._saved_by_kind(len(batches), some)
+        self._batches, self.cases, self.t, self.steps = batches, list(cases), 0.0, 0
+        self.failures: dict[int, str] = {}
+
+    def set_cases(self, cases: Sequence[Case]) -> None:
+        """Go on with other parameters. Members that can no longer share their steps part."""
+        batches: list[_Batch] = []
+        with self._together():
+            for batch in self._batches:
+                for lanes in members.batches([cases[n] for n in batch.members], self.width):
+                    part, place = self._part(batch, lanes), len(batches)
+                    self._loaded(place, part).set_case(
+                        members.side_by_side([cases[n] for n in part.members], self.width)
+                    )
+                    batches += self._saved_by_kind(place, part.members)
+        self._batches, self.cases = batches, list(cases)
+
+    def advance(self, t: float, work: Work[object] | None = None) -> None:
+        """`work` takes a batch to t, if more is wanted than its steps."""
+        self.change(work or (lambda solver, _: solver.advance_to(t)))
+        self.t = t
+
+    def change(self, work: Work[object]) -> None:
+        """A member for which it raises a RunError is left out from then on, unless it is the last."""
+        batches, failures, waiting = list[_Batch](), dict[int, str](), self._batches[::-1]
+        with self._together():
+            while waiting:
+                batch, place = waiting.pop(), len(batches)
+                try:
+                    work(self._loaded(place, batch), members.filled(batch.members, self.width))
+                    batches.append(self._saved(place, batch.members))
+                except RunError as error:
+                    lanes, half = list(range(len(batch.members))), len(batch.members) // 2
+                    if half:
+                        waiting += self._part(batch, lanes[half:]), self._part(batch, lanes[:half])
+                    else:
+                        failures[batch.members[0]] = str(error)
+        steps, found = zip(
+            *self.comm.allgather((max((one.state.numbers["steps"] for one in batches), default=0), failures)),
+            strict=True,
+        )
+        failures = dict(sorted(pair for some in found for pair in some.items()))
+        if len(failures) + len(self.failures) == len(self.cases):
+            raise RunError(f"every member has failed. In member {min(failures)}, {failures[min(failures)]}")
+        self._batches, self.steps = batches, max(steps)
+        self.failures |= failures
+        if failures:
+            more = f", like {len(failures) - 1} more" if len(failures) > 1 else ""
+            warn(
+                self.comm, f"member {min(failures)} has failed{more}, and is NaN from now on: {failures[min(failures)]}"
+            )
+
+    def read(self, work: Work[T]) -> list[tuple[list[int], T]]:
+        """For each batch of this rank's group, its members and what the work gives."""
+        found = []
+        with self._together():
+            for place, batch in enumerate(self._batches):
+                found.append(
+                    (batch.members, work(self._loaded(place, batch), members.filled(batch.members, self.width)))
+                )
+                self._held[place % self._most_solvers] = batch
+        return found
+
+    @property
+    def own(self) -> list[int]:
+        """The members of this rank's group."""
+        return [member for batch in self._batches for member in batch.members]
+
+    def _part(self, batch: _Batch, lanes: list[int]) -> _Batch:
+        if len(lanes) == len(batch.members):
+            return batch
+        case = members.side_by_side([batch.case._members[lane] for lane in lanes], self.width)
+        return _Batch(
+            [batch.members[lane] for lane in lanes], case, batch.state.of_lanes(members.filled(lanes, self.width))
+        )
+
+    def _solver(self, place: int) -> Solver:
+        """It holds no batch until it is said to."""
+        self._held.pop(place := place % self._most_solvers, None)
+        if place == len(self._solvers):
+            self._solvers.append(self.solver.sibling())
+            self.callback(self._solvers[-1].close)
+        return self._solvers[place]
+
+    def _loaded(self, place: int, batch: _Batch) -> Solver:
+        is_held, solver = self._held.get(place % self._most_solvers) is batch, self._solver(place)
+        if not is_held:
+            solver.load(batch.case, batch.state)
+        return solver
+
+    def _saved(self, place: int, some: list[int]) -> _Batch:
+        solver = self._solvers[place := place % self._most_solvers]
+        self._held[place] = _Batch(some, solver.case, solver.save())
+        return self._held[place]
+
+    def _saved_by_kind(self, place: int, some: list[int]) -> list[_Batch]:
+        batch, kinds = (
+            self._saved(place, some),
+            self._solvers[place % self._most_solvers].integrator.kinds()[: len(some)],
+        )
+        return [self._part(batch, [n for n, one in enumerate(kinds) if one == kind]) for kind in dict.fromkeys(kinds)]
+
+    @contextmanager
+    def _together(self) -> Iterator[None]:
+        """One group's error becomes that of all, and what many batches have to say is said once."""
+        with together(self.comm), self.solver.guard, held_back(dropped=True) as held:
+            yield
+        for message in (one for some in self.comm.gather([one.getMessage() for one in held]) or () for one in some):
+            if (kind := message.translate(_NO_DIGITS)) not in self._said:
+                self._said.add(kind)
+                LOGGER.warning("%s", message)
+
+
+class Alone:
+    """The same for a single run, which needs no copy of its state and no other ranks to be told."""
+
+    def __init__(self, case: Case, comm: MPI.Comm, lines: str) -> None:
+        self.solver = Solver(case, comm, lines)
+        self.group, self.guard, self.close = comm, self.solver.guard, self.solver.close
+        self.own, self.failures = [0], dict[int, str]()
+
+    @property
+    def cases(self) -> list[Case]:
+        return [self.solver.case]
+
+    @property
+    def t(self) -> float:
+        return self.solver.t
+
+    @property
+    def steps(self) -> int:
+        return self.solver.integrator.steps
+
+    def reset(self, cases: Sequence[Case]) -> None:
+        self.change(lambda solver, _: solver.reset(*cases))
+
+    def set_cases(self, cases: Sequence[Case]) -> None:
+        self.change(lambda solver, _: solver.set_case(*cases))
+
+    def advance(self, t: float) -> None:
+        self.change(lambda solver, _: solver.advance_to(t))
+
+    def change(self, work: Work[object]) -> None:
+        self.read(work)
+
+    def read(self, work: Work[T]) -> list[tuple[list[int], T]]:
+        with self.guard:
+            return [(self.own, work(self.solver, self.own))]

@@ -31,8 +31,5 @@ if __name__ == "__main__":
     for _ in range(5):
         parbact.fit(parbact.load("island"), OUTPUT / "reruns.toml", overwrite=True)
     counts, whole, alone = np.transpose(times)
-    rows = []
-    for kind, some in {"all": counts > 0, "alone": counts == 1, "as members": counts > 1}.items():
-        runs, seconds = counts[some].sum(), whole[some].sum()
-        rows.append([kind, f"{runs / 5:.0f}", f"{1e3 * seconds / runs:.1f}", f"{seconds / alone[some].sum():.2f}"])
-    publish("reruns.md", markdown(["runs of island's fit", "number", "ms each", "over their stepping"], rows))
+    row = [f"{counts.sum() / 5:.0f}", f"{1e3 * whole.sum() / counts.sum():.1f}", f"{whole.sum() / alone.sum():.2f}"]
+    publish("reruns.md", markdown(["runs of island's fit", "ms each", "over their stepping"], [row]))

@@ -24,6 +24,7 @@ METHODS = {
     "Heun 3": ((0, 1 / 3, 2 / 3), (1 / 4, 0, 3 / 4)),
     "RK4": ((0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
 }
+STABLE = {"midpoint": 2, "Heun 3": 2.51, "RK4": 2.78}  # the longest step, times the fastest rate
 
 
 def solver(method, steps, move):
@@ -57,11 +58,11 @@ def solver(method, steps, move):
 points, fastest = [], abs(np.linalg.eigvals(given["operator"])).max()
 for method, move in itertools.product(METHODS, list(MOVES)[: 1 + (len(weights) < 200)]):
     stable = 0
-    for steps in range(max(1, int(fastest / 2.8)), 40):
+    for steps in range(int(fastest / STABLE[method]) + 1, 40):
         solve, timings = solver(method, steps, move), []
         error = float(abs(np.asarray(solve(given["betas"])) - given["exact"]).max() / given["exact"].max())
         if error < 1:
-            for _ in range(2):
+            while sum(timings) < 2:
                 started = time.perf_counter()
                 solve(given["betas"]).block_until_ready()
                 timings.append(time.perf_counter() - started)

@@ -11,15 +11,16 @@ T = TypeVar("T")
 
 LANES = 8  # doubles in a vector, and in a cache line
 # A batch's arrays should stay in a core's cache. On a large grid a single run's vectors are full anyway.
-_WIDTHS = {2**8: 4 * LANES, 2**12: LANES}  # for up to so many nodes
-_FEWEST = 4  # that gain by it
+# For up to so many nodes: the most lanes, and the fewest members that gain by sharing them.
+_WIDTHS = {2**8: (4 * LANES, 4), 2**12: (LANES, 7)}
 
 
 def width_for(case: Case, count: int) -> int:
     """How many lanes serve so many members. The compact kernels and PETSc's matrices have no lanes for them."""
-    if count < _FEWEST or not case.is_flux_form or case.time.scheme != "adi" or len(case.axes) > 2:
+    most, fewest = next((pair for nodes, pair in _WIDTHS.items() if case.nodes <= nodes), (1, 1))
+    if count < fewest or not case.is_flux_form or case.time.scheme != "adi" or len(case.axes) > 2:
         return 1
-    return next((min(width, -(-count // LANES) * LANES) for nodes, width in _WIDTHS.items() if case.nodes <= nodes), 1)
+    return min(most, -(-count // LANES) * LANES)
 
 
 def batches(cases: Sequence[Case], width: int) -> list[list[int]]:

@@ -45,7 +45,7 @@ $(VENV)/oldest-numba: | setup
 	done
 	test -d $@/numba && rm -r $@/numpy*
 
-CONDA ?= $(firstword $(shell command -v micromamba; command -v mamba; command -v conda))
+CONDA ?= $(firstword $(shell command -v micromamba; command -v mamba; command -v conda; true))
 test-conda: .venv-conda/ready
 	PATH=$(abspath .venv-conda/bin):$$PATH $(MAKE) test VENV=.venv-conda
 

@@ -1,4 +1,4 @@
-"""Reading large tables, against `pandas.read_csv` on the same file. The target is at most 3 times as long."""
+"""Reading large tables, against `pandas.read_csv` on the same file. The target is at most twice as long."""
 
 from harness import OUTPUT, markdown, publish, python  # isort: skip
 
@@ -15,11 +15,22 @@ IMPORTS = """
 from pathlib import Path
 import pandas
 from parbact.inputs.rasters.sheets import from_csv
-from parbact.inputs.tables.series import read_series
-from parbact.model.case import MapFile, SeriesFile
+from parbact.inputs.codes import Codes
+from parbact.inputs.tables.by_region import read_table
+from parbact.inputs.tables.series import series_of
+from parbact.model.given import MapFile, SeriesFile
+from parbact.model.places.names import Names
+
+def table(path, names=None, **keys):
+    source = SeriesFile(path=path, time=("date",), origin="2000-01-01", fill=0.0, **keys)
+    return read_table(source, names and Names(names), Codes(source)), source
+
+DISTRICTS = [f"District {n}" for n in range(500)]
 """
 MAP = "from_csv(MapFile(path=path))"
-SERIES = "read_series(SeriesFile(path=path, time='date', column='mm', origin='2000-01-01', date_format=None))"
+SERIES = "series_of(*table(path, column='mm'))"
+LONG = "table(path, DISTRICTS, regions='districts', column='cases', period=7.0)"
+LINE_LIST = "table(path, DISTRICTS, regions='districts', line_list=True)"
 PEAK_MEMORY = """
 def status(name):
     return int(open("/proc/self/status").read().split(name)[1].split()[0]) * 1024
@@ -62,6 +73,26 @@ def series(what, date_format, options="", **dialect):
     return compare(what, SERIES, f"parse_dates=['date'], {options}")
 
 
+def with_units_and_gaps():
+    """Of the series that has just been written."""
+    heading, *rows = PATH.read_text().splitlines()
+    rows[5::20] = [f"{row.partition(',')[0]},NA" for row in rows[5::20]]
+    PATH.write_text("\n".join([heading, "UTC,mm", *rows, ""]))
+    return compare("the same with a row of units and gaps", SERIES, "parse_dates=['date'], skiprows=[1]")
+
+
+def by_district(what, ours, is_list):
+    random, rows = np.random.default_rng(0), np.arange(10**6)
+    days = np.sort(random.integers(0, 2000, len(rows))) if is_list else 7 * (1 + rows // 500)
+    table = {
+        "date": np.datetime64("2000-01-01") + days,
+        "district": np.char.add("District ", ((random.permutation(rows) if is_list else rows) % 500).astype(str)),
+        "age" if is_list else "cases": random.poisson(30, len(rows)),
+    }
+    pandas.DataFrame(table).to_csv(PATH, index=False)
+    return compare(what, ours, "parse_dates=['date']")
+
+
 def square_map(what, number_format):
     np.savetxt(PATH, np.random.default_rng(0).gamma(1, 50, (1600, 1600)), number_format, ",")
     return compare(what, MAP, "header=None")
@@ -71,6 +102,9 @@ if __name__ == "__main__":
     european = "sep=';', decimal=',', dayfirst=True"
     rows = [
         series("a million rows with ISO dates", "%Y-%m-%d %H:%M:%S"),
+        with_units_and_gaps(),
+        by_district("a long table of a million rows", LONG, is_list=False),
+        by_district("a line list of a million cases", LINE_LIST, is_list=True),
         series(
             "a million rows with the day first and decimal commas", "%d.%m.%Y %H:%M", european, sep=";", decimal=","
         ),

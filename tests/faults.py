@@ -33,4 +33,4 @@ def assert_right(name, comm, folder, caplog):
         said = comm.bcast(caplog.text)
     except parbact.InputError as error:
         said = str(error)
-    assert re.search(r"names (\w+)", line)[1] in said.replace(name, "")
+    assert re.search(r"names (\w+)", line)[1] in said.replace(f"{name}/", "").replace(f"{name}.", "")

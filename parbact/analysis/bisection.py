@@ -39,7 +39,8 @@ def threshold(
         found = bench(varied, _decide)
         if found == UNDECIDED:
             raise RunError(
-                f"with {parameter} = {value:.9g} the outcome is still undecided at t = {varied.time.end:g}, so there"
+                f"with {parameter} = {value:.9g} the outcome is still undecided at"
+                f" {varied.calendar.when(varied.time.end)}, so there"
                 f" is no threshold to give; try a later --end{known}"
             )
         return found

@@ -30,7 +30,7 @@ def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
         except InputError as error:
             data = Data(case, team)
             warn(team, f"{error}. So its maps and initial values were not checked")
-            return _steps(case, np.array(case.frame_times)) | _matchings(data)
+            return _steps(case, np.array(case.frame_times)) | _tables(data)
         with open_site(case, team) as site:
             if case.output_regions:
                 site.regional.shares(case.output_regions)
@@ -41,7 +41,7 @@ def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
                     Point(system.problem, source.at, f"observations.{name}.at")
             for caution in system.cautions():
                 warn(team, caution)
-            return _steps(case, Timeline(system.problem).stops.times) | _matchings(site.data) | _land(site, system)
+            return _steps(case, Timeline(system.problem).stops.times) | _tables(site.data) | _land(site, system)
 
     return on_working_ranks(case, comm, work)
 
@@ -51,11 +51,17 @@ def _steps(case: Case, stops: np.ndarray) -> dict[str, Any]:
     return {"steps": None if case.time.tolerance else int(steps)}
 
 
-def _matchings(data: Data) -> dict[str, Any]:
+def _tables(data: Data) -> dict[str, Any]:
     if any(np.isnan(table.until(data.end).values).all() for table in data.observed.values()):
         warn(data.comm, "a table of observations has no number within the run")
-    found = {name: {"matched": one.spellings, "unmatched": one.strays} for name, one in data.matchings.items()}
-    return {"regions": found} if found else {}
+    accounts = data.accounts.items()
+    found = {
+        "regions": {
+            name: {"matched": one.spellings, "unmatched": one.strays} for name, one in accounts if one.spellings
+        },
+        "tables": {name: one.facts for name, one in accounts},
+    }
+    return {key: one for key, one in found.items() if one}
 
 
 def _land(site: Site, system: System) -> dict[str, Any]:

@@ -187,6 +187,7 @@ def _settle(solver: Solver) -> Root:
             # No root yet, or one of a family, where the choice errs by the square of the distance.
             quiet /= 10 if root else 2
     raise RunError(
-        f"the solution has not settled by t = {solver.t:.6g}, after {integrator.steps:,} steps. It may oscillate or"
+        f"the solution has not settled by {solver.case.calendar.when(solver.t)}, after"
+        f" {integrator.steps:,} steps. It may oscillate or"
         " drift for ever: look at the curves of a long run"
     )

@@ -28,7 +28,8 @@ class Ledger:
         main_files = {name: {key: one[key] for key in ("file", "sha256")} for name, one in data.items()}
         self._older_identity = _digest(case.to_toml(), main_files, combinations)
         measures = [f"{name}_{measure}" for name in case.species_names for measure in MEASURES]
-        self._header = [*combinations[0], "outcome", *measures, "error"]
+        self._dated = case.species_names if case.calendar.is_given else []
+        self._header = [*combinations[0], "outcome", *measures, *(f"{name}_peak_date" for name in self._dated), "error"]
         self.runs: dict[int, dict[str, Any]] = {}
 
     def claim(self, output: str | os.PathLike[str] | None, overwrite: bool) -> Claim:
@@ -74,7 +75,8 @@ class Ledger:
     def _row(self, run: Mapping[str, Any]) -> list[Any]:
         species = [run["species"].get(name, {}) for name in self._case.species_names]
         measures = [one.get(measure, "") for one in species for measure in MEASURES]
-        return [*run["parameters"].values(), run["outcome"], *measures, run.get("error", "")]
+        dates = [(one and self._case.calendar.date(one["peak_time"])) or "" for one in species[: len(self._dated)]]
+        return [*run["parameters"].values(), run["outcome"], *measures, *dates, run.get("error", "")]
 
     def add(self, number: int, run: dict[str, Any]) -> None:
         self.runs[number] = run

@@ -45,29 +45,32 @@ def execute(arguments: Namespace, session: Session) -> None:
 
 def _text(case: Case, document: dict[str, Any]) -> str:
     from ..model.needs import size_text
+    from ..model.places import projection
 
-    time = case.time
+    time, end = case.time, case.calendar.when(case.time.end)
+    unit = f" {projection.system(case.crs).axis_info[0].unit_name}s".replace("foots", "feet") if case.crs else ""
     lines = [printable(case.title), ""]
     for first, *others in document["species"].values():
         lines += [first, *(f"    {line}" for line in others)]
     sides = " × ".join(f"[{axis.low:g}, {axis.high:g}{')' if axis.periodic else ']'}" for axis in case.axes)
     if time.tolerance:
         cap = f" of at most {time.longest:g}" if time.longest < math.inf else ""
-        steps = (
-            f"adaptive steps{cap}, tolerance {time.tolerance:g}, to t = {time.end:g}; {time.scheme.upper()}, order 4"
-        )
+        steps = f"adaptive steps{cap}, tolerance {time.tolerance:g}, to {end}; {time.scheme.upper()}, order 4"
     else:
-        steps = f"{counted(document['steps'], 'step')} of at most {time.step:g} to t = {time.end:g};"
+        steps = f"{counted(document['steps'], 'step')} of at most {time.step:g} to {end};"
         steps += f" {time.scheme.upper()}, order {time.order}, {time.start} start"
     facts = {
         "parameters": ", ".join(f"{name} = {value:g}" for name, value in case.parameters.items()),
         "data": ", ".join(f"{name} from {printable(str(source.path))}" for name, source in case.data.items()),
-        "grid": f"{' × '.join(map(str, case.cells))} cells on {sides}, order {case.space_order}",
+        "grid": f"{' × '.join(map(str, case.cells))} cells on {sides}{unit}, order {case.space_order}",
         "projection": case.crs and printable(case.crs)[:100],
         "land": "area" in document
         and case.is_placed
-        and f"an area of {document['area']:,.9g} on {document['land_nodes']:,} nodes",
+        and f"an area of {document['area']:,.9g}{unit and ' square' + unit} on {document['land_nodes']:,} nodes",
         "maps": _NEXT_LINE.join(f"{name}: {_about_map(found)}" for name, found in document.get("maps", {}).items()),
+        "tables": _NEXT_LINE.join(
+            f"{name}: {_about_table(found)}" for name, found in document.get("tables", {}).items()
+        ),
         "regions": _NEXT_LINE.join(
             f"{name}: {_about_match(**found)}" for name, found in document.get("regions", {}).items()
         ),
@@ -81,6 +84,17 @@ def _text(case: Case, document: dict[str, Any]) -> str:
 
 def _about_map(found: dict[str, float]) -> str:
     return f"total {found['total']:,.9g}, from {found['min']:.6g} to {found['max']:.6g}"
+
+
+def _about_table(found: dict[str, Any]) -> str:
+    def period(times: list[Any]) -> str:
+        return " to ".join(one if isinstance(one, str) else f"t = {one:g}" for one in times)
+
+    facts = [found["shape"]]
+    if "rows" in found:
+        kind = "period" if len(found["first"]) > 1 else "time"
+        facts.append(f"{counted(found['rows'], kind)}, first {period(found['first'])}, last {period(found['last'])}")
+    return "; ".join([*facts, f"sum {found['sum']:,.10g}"])
 
 
 def _about_match(matched: dict[str, str | None], unmatched: list[str]) -> str:

@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--species", metavar="u,v", type=_names, help="the species or extra fields (default: all species)"
     )
     parser.add_argument(
-        "--times", metavar="T,T,...", type=options.numbers, help="the frames (default: a few; all in a movie)"
+        "--times", metavar="T,T,...", type=_names, help="the frames' times or dates (default: a few; all in a movie)"
     )
     parser.add_argument("--surface", action="store_true", help="draw surfaces, not maps")
     parser.add_argument(

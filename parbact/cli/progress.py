@@ -16,7 +16,7 @@ _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 300.0
 
 
 class _Meter(OccasionalProgress):
-    def __init__(self, label: str, bar: Any) -> None:
+    def __init__(self, label: str | None, bar: Any) -> None:
         self._label, self._bar = label, bar
         self._first: tuple[float, float] | None = None
         self._due = 0.0
@@ -32,7 +32,12 @@ class _Meter(OccasionalProgress):
             return
         started, done_then = self._first
         left = timedelta(seconds=round(min((now - started) * (total - done) / (done - done_then), 1e9)))
-        text = f"{self._label.format(done, total)}{done / total:.0%} done, {left} left"
+        if self._label:
+            label = self._label.format(done, total)
+        else:
+            reached = done // 1 if self.calendar.is_given and total > 30 else done
+            label = f"{self.calendar.when(reached)} of {self.calendar.text(total)}: "
+        text = f"{label}{done / total:.0%} done, {left} left"
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=done, total=total, description=text, refresh=True)
         else:
@@ -41,9 +46,7 @@ class _Meter(OccasionalProgress):
 
 
 @contextmanager
-def show_progress(
-    session: Session, label: str = "t = {:.6g} of {:g}: "
-) -> Iterator[Callable[[float, float], None] | None]:
+def show_progress(session: Session, label: str | None = None) -> Iterator[Callable[[float, float], None] | None]:
     """Gives a function to call with what is done and the total, on the rank that speaks."""
     with ExitStack() as stack:
         bar = None

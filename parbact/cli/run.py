@@ -40,8 +40,9 @@ def follow(start: Callable[..., dict[str, Any]], arguments: Namespace, session: 
         summary = start(comm=world, lines=arguments.lines, wall_time=wall_time, progress=progress)
     seconds, cells = summary["seconds"], " × ".join(map(str, summary["cells"]))
     compiling = f" and {seconds['compiling']:.1f} s compiling" if seconds["compiling"] >= 0.05 else ""
+    reached = summary.get("date") or f"t = {summary['t']:g}"
     headline = (
-        f"Reached t = {summary['t']:g} in {counted(summary['steps'], summary['scheme'].upper() + ' step')} on {cells}"
+        f"Reached {reached} in {counted(summary['steps'], summary['scheme'].upper() + ' step')} on {cells}"
         f" cells and {counted(summary['ranks'], 'rank')}: {seconds['total']:.1f} s, {seconds['stepping']:.2f} s of it"
         f" stepping{compiling}."
     )

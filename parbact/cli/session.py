@@ -77,7 +77,7 @@ class Session:
     def report(self, document: Any, text: str) -> None:
         """The command's answer, as JSON or as text."""
         if self.rank == 0 and self.json:
-            print(json.dumps(_without_nan(document), indent=2), file=self._output, flush=True)
+            print(json.dumps(_without_nan(document), indent=2, default=str), file=self._output, flush=True)
         elif self.rank == 0 and text and not self.quiet:
             print(text, flush=True)
 

@@ -56,7 +56,7 @@ def _values(text: str) -> tuple[str, list[Any]]:
     name, _, values = text.partition("=")
     if not (name.strip() and values.strip()):
         raise ArgumentTypeError(f'"{text}" is not NAME=VALUES')
-    if ":" not in values:
+    if ":" not in values or "T" in values:
         return name.strip(), [options.toml_value(value.strip()) for value in values.split(",")]
     try:
         first, last, count = values.split(":")

@@ -7,9 +7,10 @@ import numpy as np
 
 from ..inputs.data import Data
 from ..inputs.data_error import DataError, reading
-from ..inputs.tables.by_region import regional_values
-from ..model.case import Case, MapFile
+from ..inputs.tables.naming import regional_values
+from ..model.case import Case
 from ..model.expressions.tree import Expression
+from ..model.given import MapFile
 from ..model.places.polygons import regions_of
 from ..notices import notify
 from ..parallel.grid import Grid
@@ -67,6 +68,7 @@ class Regional:
     def as_stepped(self, case: Case, counting: bool = False) -> Case:
         regions = {name: source.regions for name, source in case.data.items() if not isinstance(source, MapFile)}
         regions |= {name: regional_values(case, name)[0] for name in case.regional_parameters}
+        regions |= {known_as: regions.get(name) for known_as, (name, _) in case.lags.items()}
         known = {name: one for name, one in regions.items() if one}
         return as_stepped(case, known, (lambda name: self.shares(name).depth) if counting else None)
 

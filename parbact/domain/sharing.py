@@ -9,8 +9,9 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from ..model.case import Case, Observation, Species, rate_symbol
+from ..model.case import Case, Species, rate_symbol
 from ..model.expressions.tree import ZERO, Expression, symbol
+from ..model.given import Observation
 
 PEOPLE = "people"
 # A period's first step is held to its own count alone, which is stricter than the whole period's needs.
@@ -43,15 +44,13 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
     """`regions_of` names the regions of each value by region. With their `layers`, counts get species."""
 
     def is_rate(name: str) -> bool:
-        return name not in case.data or not case.data[name].counts
+        return not getattr(case.data.get(case.unlagged(name)[0]), "counts", False)
 
     def by_people(expression: Expression) -> Expression:
         names = [
             name
             for name in expression.symbols & regions_of.keys()
-            if is_rate(name)
-            and not (name in case.data and case.data[name].varies_in_time)
-            and goes_with_people(case, regions_of[name], expression)
+            if is_rate(name) and name not in case.lags and goes_with_people(case, regions_of[name], expression)
         ]
         return expression.replace({symbol(name): symbol(f"{name}@{PEOPLE}") for name in names}) if names else expression
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..inputs.data import Data
 from ..model import members
-from ..model.case import DEGREE_NAMES, Case, MapFile, VaryingMapFile
+from ..model.case import DEGREE_NAMES, Case
+from ..model.given import MapFile, VaryingMapFile
 from ..model.places import projection
 from ..model.places.polygons import regions_of
 from ..notices import warn
@@ -56,7 +57,17 @@ class Site:
         """Whether a case is the same in all that is held here."""
 
         def held(one: Case) -> tuple[object, ...]:
-            return one.geometry, one.data, one.regions, one.weights, one.space_order, one.free_names, one.time.end
+            slices = [one.lags_of(name) for name, source in one.data.items() if isinstance(source, VaryingMapFile)]
+            return (
+                one.geometry,
+                one.data,
+                slices,
+                one.regions,
+                one.weights,
+                one.space_order,
+                one.free_names,
+                one.time.end,
+            )
 
         return held(case) == held(self._case)
 
@@ -64,7 +75,7 @@ class Site:
         """The site's own, those of the values by region of a case as it is stepped, and its members' numbers."""
         expressions = [one for species in case.species for one in (species.initial, species.reaction)]
         expressions += [*case.fields.values(), *case.new_infections.values(), *case.disease_free.values()]
-        variants = {name for one in expressions for name in one.symbols if "@" in name}
+        variants = {case.unlagged(name)[0] for one in expressions for name in one.symbols if "@" in name}
         numbers = [members.numbers(one) for one in case._members]
         maps = {name: along(FAST, np.array([one[name] for one in numbers])) for name in (numbers or [{}])[0]}
         for known_as in sorted({*variants, *case.regional_parameters}):
@@ -79,7 +90,13 @@ class Site:
         """`grid` is the site's, borrowed or widened."""
         grid = grid or self.grid
         land = self.land.widened(grid) if case._members else self.land
-        return Problem(case, grid, land, self.maps(case, grid), dict(self._curves), dict(self._varying))
+        maps, curves, varying = self.maps(case, grid), dict(self._curves), dict(self._varying)
+        self.data.require_until(self.data.end, case)
+        for known_as in {*case.lags, *(name for one in case.expressions for name in one.symbols)}:
+            if (name := case.unlagged(known_as)[0]) != known_as:
+                curves[known_as] = curves[name].later(case.unlagged(known_as)[1])
+                varying |= {known_as: varying[name]} if name in varying else {}
+        return Problem(case, grid, land, maps, dict(sorted(curves.items())), dict(sorted(varying.items())))
 
     def _read_map(self, name: str, source: MapFile) -> None:
         reader = self.regional.reader(name)

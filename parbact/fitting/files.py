@@ -14,7 +14,9 @@ import numpy as np
 from ..errors import InputError, RunError
 from ..inputs.tables.dates import read_origin
 from ..likelihood.score import Score
-from ..model.case import Case, Observation
+from ..model.calendar import Calendar
+from ..model.case import Case
+from ..model.given import Observation
 from ..results.paths import Claim, InUse, draft_path
 from ..results.spreadsheet import write_rows
 
@@ -32,10 +34,10 @@ def claim(case: Case, path: Path, beside: Sequence[Path], overwrite: bool) -> Cl
     return Claim(path)
 
 
-def write(path: Path, text: str) -> None:
+def write(path: Path, text: str | bytes) -> None:
     try:
-        with draft_path(path).open("w", encoding="utf-8", newline="") as file:
-            file.write(text)
+        with draft_path(path).open("wb") as file:
+            file.write(text.encode() if isinstance(text, str) else text)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft_path(path), path)
@@ -53,6 +55,8 @@ def write_table(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 
 def table_rows(name: str, score: Score, columns: Mapping[str, Any], chosen: np.ndarray) -> Iterator[dict[str, Any]]:
     """One for each `chosen` [row, region]. The `columns` broadcast over those, and NaN is left blank."""
+    if not score.source.at:
+        columns, chosen = {**columns, "period": score.observed.lengths.round(9)}, chosen & (score.observed.lengths > 0)
     values = {key: np.broadcast_to(column, chosen.shape)[chosen].tolist() for key, column in columns.items()}
     times, regions = score.observed.times, score.observed.columns
     dates = dates_of(score.source, times)
@@ -63,11 +67,7 @@ def table_rows(name: str, score: Score, columns: Mapping[str, Any], chosen: np.n
 
 
 def dates_of(source: Observation, times: np.ndarray) -> np.ndarray | None:
-    if source.origin is None:
-        return None
-    moments = read_origin(source.origin) + np.rint(times * 86400).astype("timedelta64[s]")
-    days = moments.astype("datetime64[D]")
-    return days if (days == moments).all() else moments.astype("datetime64[s]")
+    return Calendar(read_origin(source.origin) if source.origin else None).dates(times)
 
 
 class Notebook:

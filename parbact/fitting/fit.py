@@ -5,18 +5,17 @@ import json
 import os
 import time
 from collections.abc import Callable
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, ParbactError, Stopped
-from ..inputs.data_error import DataError
-from ..inputs.tables.dates import read_origin
 from ..likelihood.score import Score
+from ..model import arrays
 from ..model.case import Case
-from ..model.methods import DEFAULT_TOLERANCE
+from ..notebook import Answer
 from ..notices import notify
 from ..parallel.runtime import MPI
 from ..running.pool import Pool
@@ -28,7 +27,7 @@ from .search import Estimate, climb
 from .unknowns import Unknowns
 
 # Far from the top, steps this loose point the same way and cost a fraction.
-_ROUGH_TOLERANCE = 100 * DEFAULT_TOLERANCE
+_ROUGH_TOLERANCE = 1e-2
 
 
 def fit(
@@ -51,19 +50,19 @@ def fit(
     path = Path(f"{case.name}-fitted.toml" if output is None else output).expanduser()
     if path.suffix != ".toml":
         raise InputError(f"cannot write {path}: the fitted case's name must end in .toml")
-    if case.arrays:
-        raise InputError("a case with arrays cannot be fitted, since the fitted case is a file; save them as files")
     if not 1 <= starts <= 10_000:
         raise InputError(f"the starts must be from 1 to 10,000, not {starts}")
-    last = case.time.end if until is None else min(time_of(case, until, "until"), case.time.end)
+    last = case.time.end if until is None else min(case.calendar.time_of(until, "until"), case.time.end)
 
     with Pool(comm, ranks_per_run, counting=True) as pool:
         runs = Runs(case, pool)
 
         def work() -> dict[str, Any]:
             search = _Search(case, comm, runs, path, last, starts, progress)
-            beside = [path.with_suffix(".csv"), path.with_suffix(".png")]
+            beside = [path.with_suffix(".csv"), path.with_suffix(".png"), *[arrays.beside(path)] * bool(case.arrays)]
             with closing(files.claim(case, path, beside, overwrite or search.has_begun)):
+                if case.arrays:
+                    files.write(arrays.beside(path), arrays.archive(case.arrays))
                 try:
                     answer = conclude(case, comm, runs, *search.finish(), path)
                 except Interrupted:
@@ -76,21 +75,7 @@ def fit(
                 search.notebook.discard()
             return answer | {"runs": runs.count, "seconds": time.monotonic() - began}
 
-        return runs.lead(work)
-
-
-def time_of(case: Case, when: Any, what: str) -> float:
-    """A number as it stands, or a date in days since the observations' origin."""
-    with suppress(ValueError, TypeError):
-        if np.isfinite(float(when)):
-            return float(when)
-    origins = {source.origin for source in case.observations.values() if source.origin}
-    if len(origins) != 1:
-        raise InputError(f'{what} must be a number, or a date where the observations have one origin, but is "{when}"')
-    try:
-        return float((read_origin(str(when)) - read_origin(origins.pop())) / np.timedelta64(1, "D"))
-    except DataError:
-        raise InputError(f'{what} must be a time or a date such as 2024-03-31, but is "{when}"') from None
+        return Answer(runs.lead(work))
 
 
 class _Search:
@@ -112,7 +97,8 @@ class _Search:
         rows = sum(np.isfinite(table.values).sum() for table in self._tables.values())
         if rows <= len(unknowns.names):
             raise InputError(
-                f"by t = {last:g} there are {rows} observations, too few for {len(unknowns.names)} parameters"
+                f"by {case.calendar.when(last)} there are {rows} observations, too few for {len(unknowns.names)}"
+                f" parameters"
             )
         self._starts = [unknowns.start, *_scattered(unknowns, starts - 1)]
         identity = json.dumps([case.to_toml(), runs.checksums, last, starts])

@@ -14,12 +14,13 @@ from ..inputs.tables.observed import Observed
 from ..likelihood.score import Score
 from ..model import limits, needs
 from ..model.case import Case
+from ..notebook import Answer
+from ..notices import notify
 from ..parallel.runtime import MPI
 from ..running.pool import Pool
 from ..version import __version__
 from . import files
 from .draws import Draws
-from .fit import time_of
 from .report import curves, picture
 from .runs import Interrupted, Runs
 
@@ -52,7 +53,7 @@ def forecast(
         raise InputError(f"the draws must be from 2 to 100,000, not {draws}")
     if not case.gives("fitted.names"):
         raise case.error("fitted", "this is not the case that a finished fit wrote; run parbact fit first")
-    case = case if end is None else case.replace({"time.end": time_of(case, end, "the end")})
+    case = case if end is None else case.replace({"time.end": case.calendar.time_of(end, "the end")})
     if change and (changed := case.replace(change)).observations != case.observations:
         _require_same_tables(case, changed)
 
@@ -71,7 +72,7 @@ def forecast(
                 journal.discard()
             return answer
 
-        return runs.lead(work)
+        return Answer(runs.lead(work))
 
 
 def _require_periods(case: Case, tables: Mapping[str, Observed], runs: int) -> None:
@@ -80,13 +81,13 @@ def _require_periods(case: Case, tables: Mapping[str, Observed], runs: int) -> N
         rows = end / table.period
         if rows > limits.PERIODS or 8 * rows * len(table.columns) * runs > needs.host_memory() / 2:
             raise InputError(
-                f"t = {end:g} lies {rows:,.0f} periods of {name} ahead, too many to keep; give an earlier end, or"
-                " fewer draws"
+                f"{case.calendar.when(end)} lies {rows:,.0f} periods of {name} ahead, too many to keep; give an"
+                " earlier end, or fewer draws"
             )
         if not len(table.continued(end).times):
             raise InputError(
-                f"the forecast ends at t = {end:g}, before the first period of {name} does, which is {table.period:g}"
-                " long"
+                f"the forecast ends at {case.calendar.when(end)}, before the first period of {name} does, which is"
+                f" {table.period:g} long"
             )
 
 
@@ -106,6 +107,7 @@ def _drawn(draws: Draws, name: str, columns: slice, score: Score, ahead: int) ->
     repeats = -(-_NOISES // len(draws.outcomes))
     raw = np.array([outcome.expected[name][:, columns] for outcome in draws.outcomes] * repeats)
     drawn, expected = score.simulate(draws.random, raw)
+    drawn *= score.observed.lengths > 0
     quantiles = dict(zip(_QUANTILES, np.quantile(drawn, list(_QUANTILES.values()), axis=0), strict=True))
     sums = {"total": drawn.sum(axis=(1, 2)), "ahead": drawn[:, ahead:].sum(axis=(1, 2))}
     if draws.changed:
@@ -123,6 +125,7 @@ def _write(draws: Draws, case: Case, comm: MPI.Comm, path: Path) -> dict[str, An
     rows: list[dict[str, Any]] = []
     for name, score in draws.scores.items():
         table, ahead = score.observed, np.flatnonzero(score.is_seen.any(axis=1)).max(initial=-1) + 1
+        _note_ragged_ends(case, comm, name, score, ahead)
         found = [
             _drawn(draws, name, columns, part, ahead)
             for columns, part in score.in_parts(max(_NOISES, len(draws.outcomes)))
@@ -136,6 +139,22 @@ def _write(draws: Draws, case: Case, comm: MPI.Comm, path: Path) -> dict[str, An
     files.write_table(path, rows)
     drawing = picture(comm, bands, path.with_suffix(".png"), f"{case.title}: forecast")
     return {"output": str(path), "picture": drawing, "observations": entries}
+
+
+def _note_ragged_ends(case: Case, comm: MPI.Comm, name: str, score: Score, ahead: int) -> None:
+    table, when = score.observed, case.calendar.when
+    if not score.source.at and table.times[-1] < case.time.end - 1e-6 * table.period:
+        whole = case.calendar.text(float(table.later(table.times[-1:], 1)[0]))
+        notify(
+            comm,
+            f"{name}: the totals end with the last whole period, at {when(table.times[-1])}; the next ends at {whole}",
+        )
+    if ahead and (late := (score.is_seen.any(axis=0) & ~score.is_seen[ahead - 1]).sum()):
+        notify(
+            comm,
+            f"{name}: {late:,} of the regions have no count for the period up to {when(table.times[ahead - 1])}."
+            " What is expected of them then is in the total, but not in what lies ahead",
+        )
 
 
 def _range(sums: np.ndarray) -> dict[str, float]:

@@ -120,7 +120,12 @@ def _parameters(unknowns: Unknowns, vector: np.ndarray, errors: Uncertainty) -> 
 
 def curves(name: str, score: Score, *expected: Any) -> CountCurves:
     table, dates = score.observed, files.dates_of(score.source, score.observed.times)
-    return CountCurves(name, table.times if dates is None else dates, table.columns, table.values, *expected)
+    times, lengths = table.times if dates is None else dates, table.lengths
+    # Months differ too little to mislead.
+    scales = np.where(lengths > 0, table.period / np.maximum(lengths, 1e-300), np.nan)
+    if is_uneven := np.nanmax(abs(scales - 1), initial=0) > 0.15:
+        name = f"{name} per {table.period:g}{'' if dates is None else ' days' if table.period != 1 else ' day'}"
+    return CountCurves(name, times, table.columns, scales if is_uneven else 0 * scales + 1, table.values, *expected)
 
 
 def picture(comm: MPI.Comm, bands: list[CountCurves], path: Path, title: str) -> str | None:

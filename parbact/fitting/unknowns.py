@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..inputs.tables.by_region import regional_values
+from ..inputs.tables.naming import regional_values
 from ..model.case import Case
 from ..model.expressions.parser import COMPARISONS
 from ..model.places.polygons import regions_of

@@ -9,7 +9,9 @@ from weakref import WeakSet
 
 import numpy as np
 
-from ..model.case import Case, MapFile, RegionTable, SeriesFile, VaryingMapFile
+from ..model import arrays
+from ..model.case import Case
+from ..model.given import Layout, MapFile, RegionTable, SeriesFile, TableFile, VaryingMapFile
 from ..model.places import polygons
 from ..model.places.polygons import opening, regions_of
 from ..notices import notify, warn
@@ -17,9 +19,11 @@ from ..parallel.runtime import MPI
 from ..parallel.together import on_root
 from .codes import Codes
 from .data_error import DataError, reading
-from .tables.by_region import Matching, read_columns, read_rows
-from .tables.observed import Observed, read_observed
-from .tables.series import TimeSeries, read_series
+from .tables.account import Account
+from .tables.by_region import RegionalTable, read_table
+from .tables.files import require_size
+from .tables.observed import Observed, observed_in
+from .tables.series import TimeSeries, series_of
 
 # One command may read a case's files several times.
 _NOTED: WeakSet[Case] = WeakSet()
@@ -28,29 +32,34 @@ _NOTED: WeakSet[Case] = WeakSet()
 def checksums(case: Case) -> dict[str, dict[str, Any]]:
     """On one rank: each data file's name and SHA-256, and those of its side files if it has any."""
     found: dict[str, dict[str, Any]] = {}
-    for name, source in case.data.items():
+    sources: dict[str, Any] = {**case.data, **{f"observations.{name}": one for name, one in case.observations.items()}}
+    sources |= {f"regions.{name}": one for name, one in case.regions.items()}
+    for key, source in sources.items():
+        table, _, name = key.rpartition(".") if key in case.data else key.partition(".")
         if source.array:
-            found[name] = {"file": str(source.path), "sha256": hashlib.sha256(source.array).hexdigest()}
-            continue
-        with reading(case, name):
-            if source.path.exists() and not source.path.is_file():
-                raise DataError("it is not a file")
-            found[name] = {"file": str(source.path), "sha256": _sha256(source.path)}
-            if isinstance(source, MapFile):
-                from .rasters.files import side_files
-
-                if paths := side_files(source.path):
-                    found[name]["side_files"] = {path.name: _sha256(path) for path in paths}
-    for name, observation in case.observations.items():
-        if observation.path.is_file():  # if not, only what reads it need fail
-            with reading(case, name, "observations"):
-                found[f"observations.{name}"] = {"file": str(observation.path), "sha256": _sha256(observation.path)}
-    for name, regions in case.regions.items():
-        with opening(case, name):
-            polygons.read(regions)
-        sides = {path.name: _sha256(path) for path in polygons.side_files(regions.path)}
-        found[f"regions.{name}"] = {"file": str(regions.path), "sha256": _sha256(regions.path), "side_files": sides}
+            found[key] = {"file": str(source.path), "sha256": hashlib.sha256(source.array).hexdigest()}
+        elif table == "regions":
+            with opening(case, name):
+                polygons.read(source)
+            sides = {path.name: _sha256(path) for path in polygons.side_files(source.path)}
+            found[key] = {"file": str(source.path), "sha256": _sha256(source.path), "side_files": sides}
+        elif not table or source.path.is_file():  # only what reads the observations need fail without them
+            with reading(case, name, table or "data"):
+                found[key] = _checksum(source)
     return found
+
+
+def _checksum(source: TableFile) -> dict[str, Any]:
+    if source.path.exists() and not source.path.is_file():
+        raise DataError("it is not a file")
+    if not isinstance(source, MapFile):
+        require_size(source)
+        return {"file": str(source.path), "sha256": _sha256(source.path)}
+    from .rasters.files import side_files
+
+    found = {"file": str(source.path), "sha256": _sha256(source.path)}
+    sides = {path.name: _sha256(path) for path in side_files(source.path)}
+    return found | {"side_files": sides} if sides else found
 
 
 def require_unchanged(case: Case, recorded: Mapping[str, Mapping[str, Any]], with_side_files: bool) -> None:
@@ -82,62 +91,80 @@ class Data:
         self._case, self.comm, self.end = case, comm, case.time.end
         self.warned_of: set[str] = set()  # so that a second grid does not repeat a warning
         self.checksums = on_root(comm, lambda: checksums(case))
-        self.curves, self.by_region, self.matchings = on_root(comm, lambda: _read_tables(case, comm))
-        self.require_until(case.time.end)
+        self.curves, self.by_region, self.accounts = on_root(comm, lambda: _read_tables(case, comm))
+        self.require_until(case.time.end, case)
 
     @functools.cached_property
     def observed(self) -> dict[str, Observed]:
         """Only a run and a fit need the observations."""
 
-        def read(name: str) -> tuple[Observed, Matching | None]:
-            with reading(self._case, name, "observations"):
-                table, matching, notes = read_observed(self._case, self._case.observations[name])
-            for note in notes:
-                notify(self.comm, f"observations.{name}: {note}")
-            return table, matching
+        case = self._case
 
-        found = {name: on_root(self.comm, functools.partial(read, name)) for name in self._case.observations}
-        self.matchings |= {f"observations.{name}": matching for name, (_, matching) in found.items() if matching}
+        def read(name: str) -> tuple[Observed, Account]:
+            source = case.observations[name]
+            with reading(case, name, "observations"):
+                table = _read(case, source, Codes(source))
+                observed = observed_in(table, source, case.calendar, self.end)
+            _tell(self.comm, f"observations.{name}", table.account)
+            return observed, table.account
+
+        found = {name: on_root(self.comm, functools.partial(read, name)) for name in case.observations}
+        self.accounts |= {f"observations.{name}": account for name, (_, account) in found.items()}
         return {name: table for name, (table, _) in found.items()}
 
-    def require_until(self, end: float) -> None:
+    def require_until(self, end: float, case: Case) -> None:
+        """The case may have other lags than the one that these were read for."""
         for name, curve in self.curves.items():
-            with reading(self._case, name):
-                curve.require_until(end)
+            with reading(case, name):
+                for lag in case.lags_of(name):
+                    curve.require(-lag, end - lag, case.calendar)
 
 
-def _read_tables(
-    case: Case, comm: MPI.Comm
-) -> tuple[dict[str, TimeSeries], dict[str, np.ndarray], dict[str, Matching]]:
+def _read(case: Case, source: Layout, codes: Codes) -> RegionalTable:
+    return read_table(source, regions_of(case, source.regions).names if source.regions else None, codes)
+
+
+def _tell(comm: MPI.Comm, key: str, account: Account) -> None:
+    if account.notes:
+        notify(comm, f"{key}: {'; '.join(account.notes)}")
+    for warning in account.warnings:
+        warn(comm, f"{key}: {warning}")
+
+
+def _one_each(table: RegionalTable, fill: float | None) -> np.ndarray:
+    """Each region's value, followed by the fill."""
+    if fill is None and (is_missing := np.isnan(table.values[0])).any():
+        region = int(is_missing.argmax())
+        raise DataError(
+            f'line {table.lines[0, region]}: the region "{table.columns[region]}" has no data; give it, or fill'
+        )
+    return np.nan_to_num(np.append(table.values[0], np.nan), nan=fill or 0.0)
+
+
+def _read_tables(case: Case, comm: MPI.Comm) -> tuple[dict[str, TimeSeries], dict[str, np.ndarray], dict[str, Account]]:
     curves: dict[str, TimeSeries] = {}
-    by_region, matchings = {}, {}
+    by_region, accounts = {}, {}
     for name, source in case.data.items():
-        codes = Codes(source)
-        notes: list[str] = []
-        warning = None
+        codes, account, warning = Codes(source), Account(), None
         with reading(case, name):
-            if isinstance(source, RegionTable):
-                by_region[name], matchings[name], notes = read_rows(
-                    source, regions_of(case, source.regions).names, codes
-                )
-            elif isinstance(source, SeriesFile) and source.regions:
-                curves[name], matchings[name], notes = read_columns(
-                    source, regions_of(case, source.regions).names, codes
-                )
-            elif isinstance(source, VaryingMapFile):
+            if isinstance(source, VaryingMapFile):
                 from .rasters.slices import read_schedule
 
-                curves[name], warning = read_schedule(source, case)
-            elif isinstance(source, SeriesFile) and source.array:
+                curves[name], warning = read_schedule(source, case, case.lags_of(name))
+            elif isinstance(source, SeriesFile) and source.array and not arrays.is_frame(source.array):
                 from .rasters.slices import read_array_series
 
                 curves[name] = read_array_series(source, case, codes)
-            elif isinstance(source, SeriesFile):
-                curves[name], notes = read_series(source, codes)
-            if (warning := warning or codes.warning()) and case not in _NOTED:
-                warn(comm, f"data.{name}: {source.path}: {warning}")
-        for note in notes if case not in _NOTED else ():
-            notify(comm, f"data.{name}: {source.path}: {note}")
+            elif not isinstance(source, MapFile):
+                table = _read(case, source, codes)
+                accounts[name] = account = table.account
+                if isinstance(source, RegionTable):
+                    by_region[name] = _one_each(table, source.fill)
+                else:
+                    curves[name] = series_of(table, source)
+            account.warnings += filter(None, [warning or codes.warning()])
+        if case not in _NOTED:
+            _tell(comm, f"data.{name}: {source.path}", account)
     for name in case.regions if case not in _NOTED else ():
         if left_out := regions_of(case, name).left_out:
             more = f", like {len(left_out) - 1:,} more," if len(left_out) > 1 else ""
@@ -145,4 +172,4 @@ def _read_tables(
         for warning in regions_of(case, name).warnings:
             warn(comm, f"regions.{name}: {warning}")
     _NOTED.add(case)
-    return curves, by_region, matchings
+    return curves, by_region, accounts

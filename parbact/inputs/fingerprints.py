@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..model.case import Case, MapFile, RegionTable, VaryingMapFile
+from ..model.case import Case
+from ..model.given import MapFile, RegionTable, VaryingMapFile
 from ..model.places import polygons
 from ..model.places.libraries import library
 from .data import Data
@@ -54,7 +55,10 @@ class Fingerprints:
             return np.column_stack([times[is_apart[:-1]], times[is_apart[1:]]]).ravel().tolist()
         if kind != "data" or not (curve := self._curves.get(name)):
             return []
-        first, last = curve.times.searchsorted(0, "right") - 1, curve.times.searchsorted(end)
+        first, last = (
+            curve.times.searchsorted(-max(self._case.lags_of(name)), "right") - 1,
+            curve.times.searchsorted(end),
+        )
         return curve.times[[0, -1] if curve.period else np.clip([first, last], 0, len(curve.times) - 1)].tolist()
 
     def _of(self, key: str, spans: list[float]) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from ..inputs.tables.observed import Observed
-from ..model.case import BY_REGION, Observation
+from ..model.given import BY_REGION, Observation
 from .noise import NOISES
 
 # Of δ and log c.
@@ -51,7 +51,7 @@ class Score:
         width = max(1, _DRAWN_AT_ONCE // (draws * max(1, len(table.times))))
         for start in range(0, len(table.columns), width):
             columns = slice(start, start + width)
-            part = self.on(table._replace(values=table.values[:, columns], columns=table.columns[columns]))
+            part = self.on(table.part(columns))
             part.dispersion = self.dispersion[columns]
             yield columns, part
 

@@ -1,9 +1,19 @@
-"""Arrays that stand in for data files. Each is packed as an .npz file in memory, which a result can hold."""
+"""Arrays and frames that stand in for files. Each is packed as a file in memory, which a result can hold.
 
+An array becomes .npz, a GeoDataFrame FlatGeobuf, and a pandas frame CSV under a line with the keys that it implies.
+"""
+
+import functools
 import hashlib
 import io
 import json
+import os
+import warnings
+import zipfile
+import zlib
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,7 +24,93 @@ _EPOCH = "microseconds since 1970-01-01"
 
 
 def is_array(value: Any) -> bool:
-    return isinstance(value, np.ndarray) or (hasattr(value, "dims") and hasattr(value, "coords"))
+    return (
+        isinstance(value, np.ndarray) or hasattr(value, "iloc") or (hasattr(value, "dims") and hasattr(value, "coords"))
+    )
+
+
+def is_frame(packed: bytes) -> bool:
+    return packed.startswith(b"{")
+
+
+def frame_parts(packed: bytes) -> tuple[dict[str, Any], memoryview]:
+    """The keys that it implies, and its CSV."""
+    end = packed.index(b"\n")
+    return json.loads(packed[:end]), memoryview(packed)[end + 1 :]
+
+
+def _pack_frame(frame: Any) -> bytes:
+    import pandas
+
+    implied, frame = {"decimal": "."}, frame.copy(deep=False)
+    if is_series := frame.ndim == 1:
+        frame = frame.to_frame(implied.setdefault("column", "value" if frame.name is None else str(frame.name)))
+    if frame.columns.nlevels > 1:
+        raise ValueError("its columns have several levels; stack them into a long table")
+    if is_series or any(frame.index.names) or frame.index.nlevels > 1 or frame.index.dtype.kind != "i":
+        levels = zip(frame.index.names, getattr(frame.index, "levels", [frame.index]), strict=True)
+        names = []
+        for number, (name, level) in enumerate(levels):
+            names.append(f"index {number + 1}" if name is None or name in frame.columns else str(name))
+            if level.inferred_type in ("date", "datetime", "datetime64", "period"):
+                implied["time"] = names[-1]
+        implied["index"], frame = names[0], frame.rename_axis(names).reset_index()
+    for heading, kind in frame.dtypes.items():
+        if isinstance(kind, pandas.PeriodDtype) and not str(kind).startswith("period[M"):
+            frame[heading], implied["dated"] = frame[heading].dt.start_time, "start"
+    return f"{json.dumps(implied)}\n{frame.to_csv(index=False)}".encode()
+
+
+def pack_regions(frame: Any) -> bytes:
+    """Raises ValueError."""
+    if not hasattr(frame, "to_wkb"):
+        raise ValueError("regions must be a file or a GeoDataFrame")
+    import pyogrio
+
+    frame = frame.to_frame("geometry") if frame.ndim == 1 else frame
+    frame = frame.reset_index(drop=not any(frame.index.names) or frame.index.name in frame.columns)
+    with warnings.catch_warnings(action="ignore"):  # of a missing projection, which its reader speaks of
+        options = {"driver": "FlatGeobuf", "layer": "regions", "SPATIAL_INDEX": "NO", "promote_to_multi": True}
+        try:
+            pyogrio.write_dataframe(frame, buffer := io.BytesIO(), **options)
+        except RuntimeError as error:
+            raise ValueError(str(error)) from None
+    return buffer.getvalue()
+
+
+def beside(case_file: Path) -> Path:
+    """Where a fitted case has its arrays."""
+    return case_file.with_suffix(".arrays")
+
+
+def archive(packed: Mapping[str, bytes]) -> bytes:
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as file:
+        for name, one in packed.items():
+            file.writestr(name.removeprefix(PREFIX), one)
+    return buffer.getvalue()
+
+
+def unarchive(path: Path) -> dict[str, bytes]:
+    """Nothing if it is missing or damaged."""
+    with suppress(OSError, zipfile.BadZipFile, zlib.error), zipfile.ZipFile(path) as file:
+        return {name_of(one): one for one in map(file.read, file.namelist())}
+    return {}
+
+
+def has_dates(file: str, variable: str | None) -> bool:
+    """Whether a netCDF file's variable has several slices with dates. Whoever reads it says what is wrong with it."""
+    return os.path.isfile(file) and _has_dates(file, variable, os.stat(file).st_mtime_ns)
+
+
+@functools.lru_cache(16)
+def _has_dates(file: str, variable: str | None, stamp: int) -> bool:
+    import netCDF4
+
+    with suppress(OSError, IndexError, RuntimeError), netCDF4.Dataset(file) as dataset:
+        chosen = [dataset[variable]] if variable else dataset.variables.values()
+        along = (one.group().variables.get(one.name) for each in chosen if each.ndim > 1 for one in each.get_dims())
+        return any(" since " in str(getattr(one, "units", "")).lower() and len(one) > 1 for one in along)
+    return False
 
 
 def name_of(packed: bytes) -> str:
@@ -22,7 +118,9 @@ def name_of(packed: bytes) -> str:
 
 
 def pack(array: Any) -> bytes:
-    """A copy of a NumPy array, or of an xarray.DataArray with its coordinates. Raises ValueError."""
+    """A copy of a NumPy array, a pandas frame, or an xarray.DataArray with its coordinates. Raises ValueError."""
+    if hasattr(array, "iloc"):
+        return _pack_frame(array)
     if getattr(getattr(array, "dtype", None), "kind", "O") not in "fiub":
         raise ValueError(f"it holds {getattr(array, 'dtype', 'several arrays')}, not real numbers")
     header: dict[str, Any] = {"coordinates": {}}
@@ -52,9 +150,9 @@ def time_dimension(header: Mapping[str, Any]) -> tuple[str | None, bool]:
     """Its name if there is one, and whether it holds dates."""
     for name in header.get("dimensions", ()):
         attributes = header["coordinates"].get(name, ((), {}))[1]
-        has_dates = " since " in str(attributes.get("units"))
-        if has_dates or name.lower() in ("t", "time") or attributes.get("axis") == "T":
-            return name, has_dates
+        is_dated = " since " in str(attributes.get("units"))
+        if is_dated or name.lower() in ("t", "time") or attributes.get("axis") == "T":
+            return name, is_dated
     return None, False
 
 

@@ -10,15 +10,15 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .. import notebook
 from ..errors import InputError
+from .calendar import Calendar
 from .document import Document
 from .expressions.tree import ZERO, Expression
+from .given import Observation, RegionsFile, Source, Unknown
 
 AXIS_NAMES = ("x", "y", "z")
 DEGREE_NAMES = ("lon", "lat")
-NOISES = ("negative-binomial", "poisson", "normal", "lognormal")
-BY_REGION = "by-region"  # an observation's dispersion
-INTERPOLATE = "interpolate"  # a series' fill
 _ROUND_DIGITS = 11
 
 
@@ -130,106 +130,6 @@ class Time:
     longest: float = math.inf  # the step that the case gives, if it gives one
 
 
-@dataclass(frozen=True, kw_only=True)
-class TableFile:
-    """A file, and how to read it if it is a table."""
-
-    path: Path
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    nodata: float | Literal[False] | None = None  # a number that stands for no data. False says that none does
-    array: bytes | None = field(default=None, repr=False)  # packed, if one stands in for the file
-
-
-@dataclass(frozen=True, kw_only=True)
-class MapFile(TableFile):
-    variable: str | None = None
-    fill: float | None = None
-    first_row: str | None = None
-    counts: bool = False
-    crs: str | Literal[False] | None = None  # False for the grid's own, whatever the file says
-    outside: str | None = None  # what becomes of counts beyond the domain
-    select: tuple[tuple[str, float], ...] = ()  # a coordinate for each dimension that is no axis
-
-    varies_in_time = False
-
-
-@dataclass(frozen=True, kw_only=True)
-class VaryingMapFile(MapFile):
-    time: str | None  # the dimension
-    origin: str | None
-    repeat: float | bool
-    accumulated: str | bool | None = None
-
-    varies_in_time = True
-
-
-@dataclass(frozen=True, kw_only=True)
-class SeriesFile(TableFile):
-    """It has either one `column`, or one for each of some `regions`."""
-
-    time: str
-    origin: str | None
-    date_format: str | None
-    column: str | None
-    regions: str | None = None
-    counts: bool = False
-    repeat: float | bool = False
-    fill: float | str | None = None
-
-    varies_in_time = True
-
-
-@dataclass(frozen=True, kw_only=True)
-class RegionTable(TableFile):
-    """It has a row for each region."""
-
-    regions: str
-    column: str
-    counts: bool
-    fill: float | None
-
-    varies_in_time = False
-
-
-Source = MapFile | SeriesFile | RegionTable
-
-
-@dataclass(frozen=True, kw_only=True)
-class Observation(TableFile):
-    """The expression is read `at` a point, or else integrated over a region or the domain, and over a period."""
-
-    time: str
-    origin: str | None
-    date_format: str | None
-    regions: str | None
-    column: str | None
-    expression: Expression
-    period: float | None
-    at: tuple[float, ...] | None
-    noise: str
-    dispersion: float | str | None
-    track: bool
-
-
-@dataclass(frozen=True)
-class Unknown:
-    """A parameter to fit."""
-
-    low: float
-    high: float
-    regions: str | None
-
-
-@dataclass(frozen=True)
-class RegionsFile:
-    path: Path
-    name: str | None
-    aliases: tuple[tuple[str, str], ...]
-    layer: str | None
-
-
 @dataclass(frozen=True, eq=False)
 class Case:
     """Made by `parbact.load`. Axes are in the order x, y, z, and species in the order that they advance."""
@@ -249,6 +149,10 @@ class Case:
     free_names: frozenset[str] = field(repr=False)  # those that it uses, such as lon, and does not define
     species: tuple[Species, ...] = field(repr=False)
     time: Time
+    calendar: Calendar = field(repr=False)
+    lags: Mapping[str, tuple[str, float]] = field(
+        repr=False
+    )  # for each symbol such as rain(t - 14): of what, and how long
     frame_times: tuple[float, ...] = field(repr=False)
     fields: Mapping[str, Expression] = field(repr=False)
     new_infections: Mapping[str, Expression] = field(repr=False)
@@ -259,6 +163,7 @@ class Case:
     checkpoint_every: float = field(repr=False)  # seconds of wall time
     _document: Document = field(repr=False)
     _build: Callable[[Document], Case] = field(repr=False)  # what made it from its document
+    _outline: Callable[[Case], Mapping[str, Any]] = field(repr=False)
     _notices: tuple[str, ...] = field(repr=False)
     _members: tuple[Case, ...] = field(default=(), repr=False)  # if it stands for several that step side by side
 
@@ -292,7 +197,17 @@ class Case:
     @property
     def arrays(self) -> dict[str, bytes]:
         """Those that stand in for files, packed, by the names that it has for them."""
-        return {str(source.path): source.array for source in self.data.values() if source.array}
+        return dict(self._document.arrays)
+
+    def unlagged(self, known_as: str) -> tuple[str, float]:
+        """A symbol as it is now, and how long before now this one reads it."""
+        name, at, variant = known_as.partition("@")
+        name, lag = self.lags.get(name, (name, 0.0))
+        return name + at + variant, lag
+
+    def lags_of(self, name: str) -> list[float]:
+        """All at which it is read."""
+        return [lag for other, lag in self.lags.values() if other == name] or [0.0]
 
     @property
     def stored_names(self) -> list[str]:
@@ -310,7 +225,7 @@ class Case:
         # Multigrid coarsens first along the axis of the fastest diffusion.
         leanings = [np.argsort([d.number or 0 for d in one.diffusion]).tolist() for one in self.species]
         method = time.scheme, time.start, time.order, bool(time.tolerance), time.scheme == "cn" and leanings
-        return method, len(self._members), [one.form for one in self.species]
+        return method, len(self._members), dict(self.lags), [one.form for one in self.species]
 
     @property
     def expressions(self) -> list[Expression]:
@@ -358,6 +273,9 @@ class Case:
     def error(self, key: str, cause: str) -> InputError:
         """The error for a mistake under a dotted key that only shows later, naming the file that it came from."""
         return self._document.error(tuple(key.split(".")), cause)
+
+    def _repr_html_(self) -> str:
+        return notebook.as_html(self._outline(self))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Case) and self.to_toml() == other.to_toml()

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from ..errors import InputError, choices
@@ -21,6 +22,7 @@ OVERRIDE = "override"
 DICTIONARY = "the dictionary"
 NAMED_TABLES = ("parameters", "definitions", "data")
 _SOURCES = ("data", "regions")
+_WITH_FILES = (*_SOURCES, "observations")
 _RIVALS = {("grid", "cells"): "spacing", ("grid", "spacing"): "cells"}
 
 
@@ -40,6 +42,8 @@ class Document:
         document = cls(path.stem, _label(path))
         for layer, tables in reversed(_with_bases(path)):
             document.merge(tables, _label(layer), layer.parent)
+            document.arrays |= arrays.unarchive(arrays.beside(layer))
+        document._drop_unused_arrays()
         if "fitted" in document.tables:
             document.follow_files(path.parent)
         return document
@@ -60,7 +64,7 @@ class Document:
         """A value from Python as TOML would have given it. Data that is an array is kept here, under a name."""
         if isinstance(value, Mapping):
             return {str(name): self._taken((*key, str(name)), inner) for name, inner in value.items()}
-        if not (key[0] == "data" and len(key) > 1 and key[2:] in ((), ("file",)) and arrays.is_array(value)):
+        if not (key[0] in _WITH_FILES and len(key) > 1 and key[2:] in ((), ("file",)) and arrays.is_array(value)):
             value = _plain(value)
             try:
                 tomli_w.dumps({"value": value})
@@ -68,7 +72,7 @@ class Document:
                 raise InputError(f"{self.label}, {'.'.join(key)}: a case cannot hold {value!r:.40}") from None
             return value
         try:
-            packed = arrays.pack(value)
+            packed = (arrays.pack_regions if key[0] == "regions" else arrays.pack)(value)
         except ValueError as error:
             raise InputError(f"{self.label}, {'.'.join(key)}: {error}") from None
         self.arrays[name := arrays.name_of(packed)] = packed
@@ -89,8 +93,7 @@ class Document:
         return document
 
     def _drop_unused_arrays(self) -> None:
-        data = self.tables.get("data")
-        used = [self.get(("data", name, "file")) for name in data] if isinstance(data, dict) else []
+        used = [one.get("file") for one in _sources(self.tables)]
         self.arrays = {name: packed for name, packed in self.arrays.items() if name in used}
 
     def merge(self, tables: Mapping[str, Any], origin: str, folder: Path) -> None:
@@ -145,7 +148,7 @@ class Document:
         raise InputError(f'{self.label}: no parameter "{name}" to override; {hint}')
 
     def _set(self, key: Key, value: Any, origin: str, folder: Path) -> None:
-        """Tables merge key by key, except that a boundary and a data source are replaced whole."""
+        """Tables merge key by key, except that a boundary, a data source and a filter are replaced whole."""
         if len(key) > 6:
             raise InputError(f"{origin}, {'.'.join(key)}: tables are nested too deeply")
         if len(key) == 2 and key[0] in NAMED_TABLES:
@@ -162,7 +165,7 @@ class Document:
         ):
             parent.pop(_RIVALS[key], None)
         if not isinstance(value, dict):
-            is_file = key[0] in (*_SOURCES, "observations") and key[2:] == ("file",)
+            is_file = key[0] in _WITH_FILES and key[2:] == ("file",)
             if is_file and isinstance(value, str) and not value.startswith(arrays.PREFIX):
                 if value.startswith(BUILT_IN_PREFIX):
                     folder, value = BUILT_IN_FOLDER, value.removeprefix(BUILT_IN_PREFIX)
@@ -170,7 +173,9 @@ class Document:
             (self.added.discard if key[-1] in parent else self.added.add)(key)
             parent[key[-1]], self.origins[key] = value, origin
             return
-        whole = (key[0] == "species" and len(key) > 2) or (key[0] in _SOURCES and len(key) == 2)
+        whole = (
+            (key[0] == "species" and len(key) > 2) or (key[0] in _SOURCES and len(key) == 2) or key[2:] == ("where",)
+        )
         if whole or not isinstance(parent.get(key[-1]), dict):
             parent[key[-1]], self.origins[key] = {}, origin
         for name, inner in value.items():
@@ -187,10 +192,13 @@ class Document:
                     del self.tables[table][other]
 
 
+def _sources(tables: Mapping[str, Any]) -> list[dict[str, Any]]:
+    kinds = [tables[kind] for kind in _WITH_FILES if isinstance(tables.get(kind), dict)]
+    return [one for kind in kinds for one in kind.values() if isinstance(one, dict)]
+
+
 def _with_files(tables: Mapping[str, Any]) -> list[dict[str, Any]]:
-    kinds = [tables[kind] for kind in (*_SOURCES, "observations") if isinstance(tables.get(kind), dict)]
-    sources = [one for kind in kinds for one in kind.values() if isinstance(one, dict)]
-    return [one for one in sources if os.path.isabs(str(one.get("file")))]
+    return [one for one in _sources(tables) if os.path.isabs(str(one.get("file")))]
 
 
 def _label(path: Path) -> str:
@@ -230,4 +238,8 @@ def _plain(value: Any) -> Any:
         return [_plain(inner) for inner in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
+    if isinstance(value, np.datetime64) or (isinstance(value, np.ndarray) and value.dtype.kind == "M"):
+        return value.astype("datetime64[us]").tolist()
+    if hasattr(value, "to_pydatetime"):
+        return _plain(value.to_pydatetime())
     return value.tolist() if hasattr(value, "tolist") else value

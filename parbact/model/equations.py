@@ -1,9 +1,22 @@
 """A case's equations as understood, for people to compare with what they meant."""
 
+from typing import Any
+
 from .case import Case, Species, Wall
 from .expressions.printer import to_text
 from .expressions.tree import ZERO
 from .species import SIDES
+
+
+def outline(case: Case) -> dict[str, Any]:
+    return {
+        "title": case.title,
+        **{species.name: describe_species(case, species) for species in case.species},
+        "parameters": {**case.parameters, **case.regional_parameters},
+        "cells": " × ".join(map(str, case.cells)),
+        "time": f"from {case.calendar.when(0)} to {case.calendar.text(case.time.end)}",
+        "files": {key: path.name for key, path in case.files.items()},
+    }
 
 
 def describe_species(case: Case, species: Species) -> list[str]:
@@ -14,7 +27,10 @@ def describe_species(case: Case, species: Species) -> list[str]:
         texts.append(f"{-species.decay:g} {name}")
     if species.reaction is not ZERO or not texts:
         texts.append(to_text(species.reaction))
-    lines = [f"∂{name}/∂t = {' + '.join(texts).replace('+ -', '- ')}", f"{name} = {to_text(species.initial)} at t = 0"]
+    lines = [
+        f"∂{name}/∂t = {' + '.join(texts).replace('+ -', '- ')}",
+        f"{name} = {to_text(species.initial)} at {case.calendar.when(0)}",
+    ]
 
     sides: dict[Wall, list[str]] = {}
     for axis, pair in zip(case.axes, species.walls, strict=True):

@@ -9,9 +9,10 @@ import numpy as np
 
 from ..errors import InputError, choices
 from . import limits
-from .case import AXIS_NAMES, DEGREE_NAMES, Axis, RegionsFile
+from .case import AXIS_NAMES, DEGREE_NAMES, Axis
 from .expressions.operations import evaluate
 from .expressions.tree import Expression
+from .given import RegionsFile
 from .places import polygons, projection
 from .places.libraries import PlaceError
 from .table import Table

@@ -12,5 +12,7 @@ VERTICES = 20_000_000  # in a file of regions
 REGIONS = 100_000
 FRAMES = 100_000
 CELLS_PER_AXIS = 10**8
+TABLE_BYTES, WORKBOOK_BYTES = 2**30, 2**26
+TABLE_CELLS = 2**26  # times by regions
 PERIODS = 100_000  # of a forecast
 MEMBERS = 1_000_000

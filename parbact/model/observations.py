@@ -5,37 +5,25 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from ..errors import choices
-from .case import BY_REGION, NOISES, Observation, Unknown
-from .sources import TABLE_KEYS, regions_named, table_file, times_in
+from . import arrays
+from .given import BY_REGION, NOISES, Observation, Unknown
+from .sources import IN_TIME_KEYS, PERIOD_KEYS, layout, regions_named, with_frames_keys
 from .table import Table
 
-_KEYS = (
-    *TABLE_KEYS,
-    "time",
-    "origin",
-    "date_format",
-    "regions",
-    "column",
-    "count",
-    "period",
-    "value",
-    "at",
-    "noise",
-    "dispersion",
-    "track",
-)
+_KEYS = (*IN_TIME_KEYS, "count", "value", "at", "noise", "dispersion", "track")
 FITTED_KEYS = ("converged", "log_likelihood", "until", "names", "spread", "loss", "noise", "rows", "read")
 
 
 def read_observation(
     tables: Table, name: str, regions: Collection[str], symbols: Collection[str], axes: int
 ) -> Observation:
-    table = tables.table(name, _KEYS)
-    for first, second in (("count", "value"), ("regions", "column")):
-        if (first in table) == (second in table):
-            raise tables.error(name, f"give exactly one of {first} and {second}")
+    table = with_frames_keys(tables.table(name, _KEYS))
+    if ("count" in table) == ("value" in table):
+        raise tables.error(name, "give exactly one of count and value")
+    if (packed := table.scope.document.arrays.get(table.text("file"))) and not arrays.is_frame(packed):
+        raise table.error("file", "must be a file, or a pandas DataFrame or Series")
     is_count = "count" in table
-    for key in ("at",) if is_count else ("period", "regions"):
+    for key in ("at",) if is_count else (*PERIOD_KEYS, "regions"):
         if key in table:
             raise table.error(key, f"does not go with {'a count' if is_count else 'a value, which is read at a point'}")
     at = None if is_count else tuple(table.constants("at"))
@@ -46,12 +34,8 @@ def read_observation(
         raise table.error("dispersion", 'Poisson noise has none; leave it out, or say noise = "negative-binomial"')
     by_region = str(table.value("dispersion", "")).lower().replace(" ", "-") in (BY_REGION, "regions")
     return Observation(
-        **table_file(table),
-        **times_in(table),
-        regions=regions_named(table, "regions", regions) if "regions" in table else None,
-        column=table.text("column", None),
+        **layout(table, regions),
         expression=table.expression("count" if is_count else "value", symbols),
-        period=table.positive("period") if "period" in table else None,
         at=at,
         noise=noise,
         dispersion=BY_REGION if by_region else table.positive("dispersion") if "dispersion" in table else None,

@@ -8,10 +8,12 @@ from typing import Any
 
 from ..errors import suggestion
 from . import limits, schedule
-from .case import AXIS_NAMES, DEGREE_NAMES, Case, RegionsFile, Species, Time, rate_symbol
+from .case import AXIS_NAMES, DEGREE_NAMES, Case, Species, Time, rate_symbol
 from .cautions import fast_decays
 from .document import NAMED_TABLES, OVERRIDE, Document
+from .equations import outline
 from .files import built_in_cases
+from .given import RegionsFile
 from .grid import KEYS as GRID_KEYS
 from .grid import GridReader
 from .methods import DEFAULT_TOLERANCE, METHODS, TOLERANCE_ON_A_MAP
@@ -66,6 +68,7 @@ def build(document: Document) -> Case:
         scope.resolve(name)
 
     data = {name: read_data(top.table("data"), name, regions) for name in top.table("data").entries}
+    scope.has_past = {name for name, source in data.items() if source.varies_in_time}
     parameters = top.table("parameters")
     regional = _regional_parameters(parameters, regions)
     coordinates = {*(axis.name for axis in axes), *(name for name in DEGREE_NAMES if name not in scope.names)}
@@ -78,7 +81,7 @@ def build(document: Document) -> Case:
     if space_order != 2:
         species = tuple(map(with_slopes_for_fluxes, species))
     usual = TOLERANCE_ON_A_MAP if isinstance(domain, str) else DEFAULT_TOLERANCE
-    time = _read_time(top.table("time", ("end", "step", "scheme", "start", "order", "tolerance")), usual)
+    time = _read_time(top.table("time", ("end", "step", "scheme", "start", "order", "tolerance", "origin")), usual)
     if space_order == 6 and (key := noisy_key(species)):
         raise document.error(key, "has noise, which differs from grid to grid, so grid.order = 6 cannot extrapolate it")
     for one in species:
@@ -124,6 +127,8 @@ def build(document: Document) -> Case:
         data=MappingProxyType(data),
         species=species,
         time=time,
+        calendar=scope.calendar,
+        lags=MappingProxyType(scope.lags),
         frame_times=_read_frame_times(output, time.end),
         fields=fields.expressions(in_fields),
         new_infections=epidemic.table("new_infections", names).expressions({*given, *names}),
@@ -135,6 +140,7 @@ def build(document: Document) -> Case:
         _document=document,
         free_names=frozenset(scope.used - scope.names.keys()),
         _build=build,
+        _outline=outline,
         _notices=(
             *document.notices,
             *placed.notices,
@@ -171,6 +177,8 @@ def _read_order(grid: Table, species: Sequence[Species]) -> int:
 
 
 def _read_time(table: Table, usual_tolerance: float) -> Time:
+    if table.scope.calendar.is_given and table.constant("end") <= 0:
+        raise table.error("end", "must be after time.origin")
     end = table.positive("end")
     longest = table.positive("step") if "step" in table else math.inf
     tolerance = table.positive("tolerance") if "tolerance" in table else None if "step" in table else usual_tolerance
@@ -194,7 +202,9 @@ def _read_frame_times(output: Table, end: float) -> tuple[float, ...]:
         raise output.error("every", f"gives {end / every:.2g} frames, and the limit is {limits.FRAMES:,}")
     times = output.constants("times") if "times" in output else []
     if min(times, default=0) < 0:
-        raise output.error("times", "cannot be negative")
+        raise output.error(
+            "times", "cannot be before time.origin" if output.scope.calendar.is_given else "cannot be negative"
+        )
     return schedule.frame_times(end, every, times)
 
 

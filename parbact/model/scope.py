@@ -6,20 +6,25 @@ import functools
 import math
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 from ..errors import suggestion
 from . import limits
+from .calendar import Calendar, moment
 from .case import AXIS_NAMES, DEGREE_NAMES, rate_symbol
 from .document import Document, Key
+from .expressions.calculus import differentiate
 from .expressions.operations import FUNCTIONS, evaluate
 from .expressions.parser import KEYWORDS, ExpressionError, parse
-from .expressions.tree import Expression, apply, number, symbol, total
+from .expressions.printer import to_text
+from .expressions.tree import ONE, Expression, apply, number, symbol, total
 from .places import projection
 
 VARIABLES = (*AXIS_NAMES, "t", "h")
 RESERVED = {*VARIABLES, "pi", *KEYWORDS, *FUNCTIONS}
+_EARLIER = "earlier"
 _OTHER_SPELLINGS = {"ln": "log", "π": "pi", "maximum": "max", "minimum": "min", "if": "where"}
 _OTHER_SPELLINGS |= dict.fromkeys(("rand", "random"), "noise")
 
@@ -39,6 +44,9 @@ class Scope:
         self.names: dict[str, _Name] = {}
         self.constants: dict[str, float] = {}
         self.used: set[str] = set()
+        self.calendar = calendar_of(document)
+        self.has_past: set[str] = set()  # the names that may be read at an earlier time
+        self.lags: dict[str, tuple[str, float]] = {}
         self.axes: Sequence[str] = AXIS_NAMES[:1]  # until the grid is read
         self.walls: Sequence[tuple[float, float]] = ()
         self.crs: str | bool | None = None  # False takes coordinates as they stand
@@ -68,7 +76,7 @@ class Scope:
     @functools.cached_property
     def _vocabulary(self) -> str:
         """With the grid, all that decides what a text means."""
-        return repr(
+        return repr(self.calendar) + repr(
             [
                 (entry.key, entry.key[0] == "definitions" and self.document.get(entry.key))
                 for entry in self.names.values()
@@ -82,6 +90,10 @@ class Scope:
 
     def expression(self, key: Key, value: object, arguments: Sequence[str] = (), rates: bool = False) -> Expression:
         """The tree for a number or a text found under a key."""
+        try:
+            value = self.calendar.without_dates(value)
+        except ValueError as error:
+            raise self.document.error(key, str(error)) from None
         if isinstance(value, int | float) and not isinstance(value, bool):
             if not abs(value) < 1e308:
                 raise self.document.error(key, "must be a finite number")
@@ -121,6 +133,23 @@ class Scope:
                 )
             gaps = [axis - number(at) for axis, at in zip(node.operands[2:], place, strict=True)]
             expression = expression.replace({node: apply("sqrt", total(apply("^", gap, number(2)) for gap in gaps))})
+        return expression
+
+    def with_lags(self, key: Key, expression: Expression) -> Expression:
+        """Give each rain(t - 14) a symbol of its own."""
+        symbols = {}
+        for node in (node for node in expression.parts if node.operation == _EARLIER):
+            name, when = node.operands[0].label, node.operands[1]
+            if name not in self.has_past:
+                raise self.document.error(key, f'"{name}" is not a function; to multiply, write "{name} * (...)"')
+            if not (when.symbols - self.constants.keys() == {"t"} and _is_shifted_time(when, self.constants)):
+                raise self.document.error(key, f"{name}(...) takes t less a constant, as in {name}(t - 14)")
+            if not 0 <= (lag := 0.0 - float(evaluate(when, {**self.constants, "t": 0.0}))) < math.inf:
+                raise self.document.error(key, f"the lag of {name} is {lag:g}, and cannot be negative")
+            symbols[node] = symbol(name if when is symbol("t") else f"{name}({to_text(when)})")
+            self.lags[symbols[node].label] = name, lag
+        expression = expression.replace(symbols) if symbols else expression
+        self.lags |= {name: (name, 0.0) for name in sorted(expression.symbols & self.has_past)}
         return expression
 
     def resolve(self, name: str) -> Expression:
@@ -200,6 +229,8 @@ class _Names:
         if entry and entry.arguments is not None:
             _check_count(name, len(entry.arguments), arguments)
             return self._meet(name).replace({symbol(f"#{n}"): given for n, given in enumerate(arguments)})
+        if entry and entry.key[0] == "data" and len(arguments) == 1:
+            return apply(_EARLIER, self._meet(name), *arguments)
         if name == "distance":
             self._require_projection(name)
             _check_count(name, 2, arguments)
@@ -223,6 +254,27 @@ class _Names:
 
     def _nearest(self, name: str, built_in: Iterable[str]) -> str:
         return suggestion(_OTHER_SPELLINGS.get(name, name), [*built_in, *self.scope.names])
+
+
+def calendar_of(document: Document) -> Calendar:
+    if (origin := document.get(("time", "origin"))) not in (None, False):
+        try:
+            return Calendar(moment(origin), is_given=True)
+        except ValueError as error:
+            raise document.error(("time", "origin"), str(error)) from None
+    for kind in ("observations", "data"):
+        sources = table.values() if isinstance(table := document.get((kind,)), dict) else ()
+        with suppress(ValueError):
+            (origin,) = {moment(one["origin"]) for one in sources if isinstance(one, dict) and one.get("origin")}
+            return Calendar(origin)
+    return Calendar()
+
+
+def _is_shifted_time(when: Expression, constants: dict[str, float]) -> bool:
+    timely = [node for node in when.parts if "t" in node.symbols and node.operands]
+    if any(node.operation not in ("+", "-", "negative") for node in timely):
+        return False
+    return bool(evaluate(differentiate(when, {"t": ONE}), constants) == 1)
 
 
 @functools.lru_cache(16)

@@ -7,7 +7,17 @@ from typing import Any
 
 from ..errors import InputError, choices
 from . import arrays
-from .case import INTERPOLATE, MapFile, RegionsFile, RegionTable, SeriesFile, Source, VaryingMapFile
+from .given import (
+    BETWEEN_ROWS,
+    INTERPOLATE,
+    MONTH,
+    MapFile,
+    RegionsFile,
+    RegionTable,
+    SeriesFile,
+    Source,
+    VaryingMapFile,
+)
 from .table import Table
 
 TABLE_KEYS = ("file", "decimal", "encoding", "sheet", "nodata")
@@ -15,16 +25,19 @@ _RASTER_KEYS = ("fill", "first_row", "counts", "crs", "outside", "select")
 _MAP_KEYS = (*TABLE_KEYS, "variable", *_RASTER_KEYS)
 _TIME_KEYS = ("time", "origin", "repeat", "accumulated")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5")
-_SERIES_KEYS = (*TABLE_KEYS, "time", "column", "origin", "repeat", "date_format", "fill")
-_REGION_KEYS = (*TABLE_KEYS, "regions", "column", "counts", "fill")
-_REGIONAL_SERIES_KEYS = (*(key for key in _SERIES_KEYS if key != "column"), "regions", "counts")
+_IN_ANY_SHAPE = (*TABLE_KEYS, "regions", "column", "region", "where")
+PERIOD_KEYS = ("dated", "period", "cumulative", "line_list")
+IN_TIME_KEYS = (*_IN_ANY_SHAPE, "time", "origin", "date_format", "weeks", *PERIOD_KEYS)
+_SERIES_KEYS = (*IN_TIME_KEYS, "counts", "repeat", "fill")
+_REGION_KEYS = (*_IN_ANY_SHAPE, "row", "counts", "fill")
 
 
 def read_regions(tables: Table, name: str) -> RegionsFile:
     table = tables.table(name, ("file", "name", "aliases", "layer", "weight"))
     aliases = table.table("aliases")
     pairs = tuple((spelling, str(aliases.value(spelling))) for spelling in aliases.entries)
-    return RegionsFile(Path(table.text("file")), table.text("name", None), pairs, table.text("layer", None))
+    names = table.text("name", None), pairs, table.text("layer", None)
+    return RegionsFile(Path(table.text("file")), *names, _array(table))
 
 
 def read_weight(table: Table, data: Mapping[str, Source]) -> str | None:
@@ -41,34 +54,98 @@ def read_weight(table: Table, data: Mapping[str, Source]) -> str | None:
 
 
 def read_data(tables: Table, name: str, regions: Collection[str]) -> Source:
-    keys = tables.table(name, dict.fromkeys(_MAP_KEYS + _SERIES_KEYS + _REGION_KEYS + _TIME_KEYS)).entries.keys()
-    file = str(tables.table(name).entries.get("file"))
-    if file.startswith(arrays.PREFIX):
-        return _read_array(tables.table(name, ("file", "nodata", *_RASTER_KEYS, *_TIME_KEYS)))
-    is_netcdf = "variable" in keys or file.lower().endswith(_NETCDF_SUFFIXES)
-    if is_netcdf and keys & set(_TIME_KEYS) and not keys & {"column", "regions"}:
-        return _read_varying_map(tables.table(name, _MAP_KEYS + _TIME_KEYS))
-    if "regions" in keys and "time" not in keys:
-        table = tables.table(name, _REGION_KEYS)
-        return RegionTable(
-            **table_file(table),
-            regions=regions_named(table, "regions", regions),
-            column=table.text("column"),
-            counts=bool(table.switch("counts")),
-            fill=table.constant("fill") if "fill" in table else None,
-        )
-    if keys <= set(_MAP_KEYS):
-        return _read_map(tables.table(name, _MAP_KEYS))
-    table = tables.table(name, _REGIONAL_SERIES_KEYS if "regions" in keys else _SERIES_KEYS)
-    return SeriesFile(
+    whole = with_frames_keys(tables.table(name, dict.fromkeys(_MAP_KEYS + _SERIES_KEYS + _REGION_KEYS + _TIME_KEYS)))
+    keys, file = whole.entries.keys(), str(whole.entries.get("file"))
+    if (packed := _array(whole)) and not arrays.is_frame(packed):
+        return _read_array(whole.limited_to(("file", "nodata", *_RASTER_KEYS, *_TIME_KEYS)), packed)
+    if ("variable" in keys or file.lower().endswith(_NETCDF_SUFFIXES)) and not keys & {"column", "regions"}:
+        is_dated = whole.scope.calendar.is_given and arrays.has_dates(file, whole.text("variable", None))
+        if keys & set(_TIME_KEYS) or is_dated:
+            return _read_varying_map(whole.limited_to(_MAP_KEYS + _TIME_KEYS))
+    if keys <= set(_MAP_KEYS) and not packed:
+        return _read_map(whole)
+    counts = bool(whole.switch("counts"))
+    if "regions" in keys and "time" not in keys and keys & {"column", "row"}:
+        table = whole.limited_to(_REGION_KEYS)
+        fill = table.constant("fill") if "fill" in table else None
+        return RegionTable(**layout(table, regions), counts=counts, fill=fill)
+    table = whole.limited_to(_SERIES_KEYS)
+    if counts and "regions" not in table and not keys & {"where", "line_list"}:
+        raise table.error("counts", "goes only with regions, or with a map")
+    return SeriesFile(**layout(table, regions), counts=counts, repeat=_repeat(table), fill=_series_fill(table))
+
+
+def _array(table: Table) -> bytes | None:
+    file = str(table.entries.get("file"))
+    if file.startswith(arrays.PREFIX) and file not in table.scope.document.arrays:
+        cause = "this was an array in Python. Only that case holds it, its results, and the .arrays beside its fit"
+        raise table.error("file", cause)
+    return table.scope.document.arrays.get(file)
+
+
+def with_frames_keys(table: Table) -> Table:
+    """A pandas index of dates needs no `time`, and a Series no `column`."""
+    if (packed := _array(table)) and arrays.is_frame(packed):
+        implied = arrays.frame_parts(packed)[0]
+        index = implied.pop("index", None)
+        if "row" in table:
+            implied.pop("time", None)
+        elif index and "regions" not in table:
+            implied["time"] = index
+        table.entries = implied | table.entries
+    return table
+
+
+def layout(table: Table, regions: Collection[str]) -> dict[str, Any]:
+    """The fields of a `Layout`."""
+    is_list = bool(table.switch("line_list"))
+    for key in ("column", "row", "cumulative", "dated") if is_list else ("row",) if "column" in table else ():
+        if key in table:
+            raise table.error(key, f"does not go with {'line_list, whose rows are counted' if is_list else 'column'}")
+    if "regions" not in table:
+        if "region" in table:
+            raise table.error("region", "heads the column of names, and needs regions, which says whose names they are")
+        if not is_list and "column" not in table:
+            raise table.error("column", "is missing: give the heading of the numbers, or regions")
+    time = table.value("time") if is_list or "regions" not in table else table.value("time", [])
+    time = [time] if isinstance(time, str) else time or []
+    if not (isinstance(time, list) and len(time) <= 3 and all(isinstance(one, str) for one in time)):
+        raise table.error("time", 'must be text in quotes: a heading, or a list such as ["year", "week"]')
+    where = table.table("where")
+    return {
         **table_file(table),
-        **times_in(table),
-        column=None if "regions" in keys else table.text("column"),
-        regions=regions_named(table, "regions", regions) if "regions" in keys else None,
-        counts=bool(table.switch("counts")),
-        repeat=_repeat(table),
-        fill=_series_fill(table),
-    )
+        **_origin(table),
+        **{key: table.text(key) if key in table else None for key in ("column", "region", "date_format")},
+        "time": tuple(time),
+        "regions": regions_named(table, "regions", regions) if "regions" in table else None,
+        "row": str(table.value("row")) if "row" in table else None,
+        "line_list": is_list,
+        "where": tuple(
+            (heading, tuple(map(str, wanted if isinstance(wanted, list) else [wanted])))
+            for heading, wanted in where.entries.items()
+        ),
+        "weeks": table.choice("weeks", ("iso", "cdc")) if "weeks" in table else None,
+        "dated": table.choice("dated", ("end", "last-day", "start")) if "dated" in table else None,
+        "period": _period(table) if "period" in table else None,
+        "cumulative": table.switch("cumulative"),
+    }
+
+
+def _period(table: Table) -> float | str:
+    word = str(table.value("period")).lower()
+    if word == BETWEEN_ROWS and "line_list" in table:
+        raise table.error("period", f'a line list is counted by a number of days, or by "{MONTH}"')
+    if word == BETWEEN_ROWS or (word == MONTH and word not in table.scope.names):
+        return word
+    if word.replace("-", "").isalpha() and not set(word.split("-")) & set(map(str.lower, table.scope.names)):
+        raise table.error("period", f'cannot be "{word}"; give a length of time, "{MONTH}" or "{BETWEEN_ROWS}"')
+    return table.positive("period")
+
+
+def _origin(table: Table) -> dict[str, Any]:
+    if "origin" in table.entries or not table.scope.calendar.is_given:
+        return {"origin": str(table.value("origin")) if "origin" in table else None}
+    return {"origin": str(table.scope.calendar.origin), "has_own_origin": False}
 
 
 def _read_map(table: Table) -> MapFile:
@@ -102,19 +179,15 @@ def _repeat(table: Table) -> float | bool:
 def _read_varying_map(table: Table, time: str | None = None) -> VaryingMapFile:
     if table.switch("counts"):
         raise table.error("counts", "a map that varies in time cannot hold counts; give it as a density")
-    origin = str(table.value("origin")) if "origin" in table else None
     accumulated = table.value("accumulated", None)
     if accumulated not in (None, True, False, "daily"):
         raise table.error("accumulated", 'must be true, false or "daily"')
-    in_time = {"time": table.text("time", time), "origin": origin, "repeat": _repeat(table), "accumulated": accumulated}
-    return VaryingMapFile(**vars(_read_map(table)), **in_time)
+    in_time = {"time": table.text("time", time), "repeat": _repeat(table), "accumulated": accumulated}
+    return VaryingMapFile(**vars(_read_map(table)), **in_time, **_origin(table))
 
 
-def _read_array(table: Table) -> Source:
+def _read_array(table: Table, packed: bytes) -> Source:
     """Its dimensions say what it is."""
-    packed = table_file(table)["array"]
-    if not packed:
-        raise table.error("file", "this was an array in Python, and only that case and its results hold it")
     parts, header = arrays.unpack(packed)
     time, has_dates = arrays.time_dimension(header)
     time, dimensions = table.text("time", time), header.get("dimensions", [])
@@ -122,21 +195,13 @@ def _read_array(table: Table) -> Source:
         for key in table.entries.keys() & _TIME_KEYS:
             raise table.error(key, "needs an xarray.DataArray with a time dimension of two or more slices")
         return _read_map(table)
-    if has_dates and "origin" not in table:
+    if has_dates and not _origin(table)["origin"]:
         raise table.error("origin", 'is missing: for dates, give {"file": array, "origin": the date of t = 0}')
     if len(dimensions) > 1:
         return _read_varying_map(table, time)
-    table = Table(table.scope, table.key, ("file", "fill", "nodata", "time", "origin", "repeat"))
-    origin = str(table.value("origin")) if "origin" in table else None
-    return SeriesFile(
-        **table_file(table),
-        time=time,
-        origin=origin,
-        date_format=None,
-        column=None,
-        repeat=_repeat(table),
-        fill=_series_fill(table),
-    )
+    table = table.limited_to(("file", "fill", "nodata", "time", "origin", "repeat"))
+    in_time = {"time": (time,), **_origin(table), "repeat": _repeat(table)}
+    return SeriesFile(**table_file(table), **in_time, fill=_series_fill(table))
 
 
 def table_file(table: Table) -> dict[str, Any]:
@@ -152,14 +217,8 @@ def table_file(table: Table) -> dict[str, Any]:
         "encoding": encoding,
         "sheet": table.text("sheet") if "sheet" in table else None,
         "nodata": table.constant("nodata") if "nodata" in table else table.switch("nodata"),
-        "array": table.scope.document.arrays.get(table.text("file")),
+        "array": _array(table),
     }
-
-
-def times_in(table: Table) -> dict[str, Any]:
-    """The fields that say when a table's rows are."""
-    origin = str(table.value("origin")) if "origin" in table else None
-    return {"time": table.text("time"), "origin": origin, "date_format": table.text("date_format", None)}
 
 
 def regions_named(table: Table, key: str, regions: Collection[str]) -> str:

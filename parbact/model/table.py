@@ -23,9 +23,14 @@ class Table:
             example = f", with the keys {', '.join(allowed)}" if allowed else ""
             raise scope.document.error(key, f"must be a table{example}")
         self.entries: dict[str, Any] = entries or {}
+        if allowed is not None:
+            self.limited_to(allowed)
+
+    def limited_to(self, allowed: Collection[str]) -> Table:
         for name in self.entries:
-            if allowed is not None and name not in allowed:
+            if name not in allowed:
                 raise self.error(name, f"unknown key; {choices(name, allowed)}")
+        return self
 
     def __contains__(self, name: str) -> bool:
         """Whether a key is given and not switched off with `false`."""
@@ -94,7 +99,7 @@ class Table:
             # Only a function's argument can have brought one in.
             if node.operation == "noise" and not node.operands[0].symbols <= self.scope.constants.keys():
                 raise self.error(name, "the seed of noise must be constant")
-        return expression
+        return self.scope.with_lags(key, expression)
 
     def expressions(self, symbols: Collection[str]) -> Mapping[str, Expression]:
         """Every entry that is not switched off."""

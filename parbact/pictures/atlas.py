@@ -1,8 +1,6 @@
 """Stills and movies of a result that has a shore, regions or a projection: maps above the totals by region."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
-from datetime import datetime, timedelta
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +16,7 @@ _TALLEST_MAP, _AROUND_MAP, _COLOUR_BAR, _CURVES = 4.2, 0.55, 1.0, 2.4
 
 def still(result: StoredResult, rows: list[View], frames: list[int], title: str, path: Path) -> None:
     """A row of maps for each field. A lone field has larger ones, in rows of three."""
-    chart, caption = Chart(result), _captions(result)
+    chart, caption = Chart(result), result.calendar.caption
     across = min(len(frames), 3 if len(rows) == 1 else 6)
     down = -(-len(frames) // across)
     inches, height = _map_size(chart, {1: 6.5, 2: 4.8, 3: 3.8}.get(across, 2.9))
@@ -31,7 +29,7 @@ def still(result: StoredResult, rows: list[View], frames: list[int], title: str,
             scale, cells = colour_scale(values), strip.subplots(down, across, squeeze=False).ravel()
             for axes, frame, field in zip(cells, frames, values, strict=False):
                 image = chart.draw(axes, view, field, scale, inches)
-                axes.set_title("" if "kind" in result.attributes else caption(frame))
+                axes.set_title("" if "kind" in result.attributes else caption(result.times[frame]))
             for axes in cells[len(frames) :]:
                 axes.set_axis_off()
             chart.draw_scale_bar(cells[(down - 1) * across])
@@ -39,12 +37,12 @@ def still(result: StoredResult, rows: list[View], frames: list[int], title: str,
             bar.ax.set_title(view.label, loc="left", weight="bold")
         for axes in _draw_curves(strips[-1], result, rows):
             for frame in frames:
-                axes.axvline(result.times[frame], color="0.5", linewidth=0.6, linestyle=":")
+                axes.axvline(result.dated(result.times[frame])[()], color="0.5", linewidth=0.6, linestyle=":")
         canvas.save(figure, path)
 
 
 def movie(result: StoredResult, rows: list[View], frames: list[int], title: str, path: Path) -> None:
-    chart, caption = Chart(result), _captions(result)
+    chart, caption = Chart(result), result.calendar.caption
     down, across, zoom = panels.arrangement(len(rows))
     inches, height = _map_size(chart, 6.5 if across == 1 else 3.8 * zoom)
     heights = [down * height] + ([_CURVES] if _with_curves(result, rows) else [])
@@ -56,15 +54,18 @@ def movie(result: StoredResult, rows: list[View], frames: list[int], title: str,
             images.append(chart.draw(axes, view, view.read(frames[0]), scale, inches))
             chart.draw_scale_bar(axes)
             strips[0].colorbar(images[-1], ax=axes, shrink=0.8)
-        cursors = [axes.axvline(0, color="0.2", linewidth=0.8) for axes in _draw_curves(strips[-1], result, rows)]
+        cursors = [
+            axes.axvline(result.dated(0.0)[()], color="0.2", linewidth=0.8)
+            for axes in _draw_curves(strips[-1], result, rows)
+        ]
 
         def draw() -> Iterator[None]:
             for frame in frames:
                 for image, view in zip(images, rows, strict=True):
                     image.set_data(chart.out_to_sea(view.read(frame)))
-                    image.axes.set_title(f"{view.label}, {caption(frame)}")
+                    image.axes.set_title(f"{view.label}, {caption(result.times[frame])}")
                 for cursor in cursors:
-                    cursor.set_xdata([result.times[frame]] * 2)
+                    cursor.set_xdata(result.dated([result.times[frame]] * 2))
                 yield
 
         canvas.save(figure, path, draw())
@@ -90,17 +91,3 @@ def _draw_curves(strip: Any, result: StoredResult, rows: Sequence[View]) -> list
         return list(draw_totals(strip, result, names))
     panels.draw_curves(strip, result, names, [])
     return strip.axes[: len(names)]
-
-
-def _captions(result: StoredResult) -> Callable[[int], str]:
-    """With the date, if the case's series count their days from one origin."""
-    origins = {getattr(source, "origin", None) for source in result.case().data.values()} - {None}
-
-    def caption(frame: int) -> str:
-        t = float(result.times[frame])
-        with suppress(ValueError, OverflowError):
-            (origin,) = origins
-            return f"{datetime.fromisoformat(str(origin)) + timedelta(days=t):%Y-%m-%d}, t = {t:g}"
-        return f"t = {t:g}"
-
-    return caption

@@ -17,6 +17,7 @@ class CountCurves(NamedTuple):
     name: str
     times: np.ndarray  # numbers or dates
     regions: Sequence[str]
+    scales: np.ndarray  # that bring periods to one length; NaN for those that are not drawn
     counted: np.ndarray
     middle: np.ndarray
     ranges: Sequence[tuple[np.ndarray, np.ndarray]]  # 95%, and perhaps 50%
@@ -46,29 +47,30 @@ def draw_bands(tables: Sequence[CountCurves], path: Path, title: str) -> None:
             axes.set_title(table.regions[region] if len(tables) == 1 else f"{table.name}: {table.regions[region]}")
             if number % across == 1 % across:
                 axes.set_ylabel(table.name)
+            if number <= len(panels) - across:
+                axes.set_xlabel("")
             labelled |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
         figure.legend(labelled.values(), labelled.keys(), loc="outside lower center", ncols=6, frameon=False)
         canvas.save(figure, path)
 
 
 def _panel(axes: Any, table: CountCurves, region: int) -> None:
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+    rows = np.flatnonzero(np.isfinite(table.scales[:, region]))
+    times, is_known = table.times[rows], rows < table.known
 
-    times, counted = table.times, table.counted[:, region]
+    def own(values: np.ndarray) -> np.ndarray:
+        return (values * table.scales)[rows, region]
+
     for (low, high), label, strength in zip(table.ranges, ("95%", "50%"), (0.18, 0.3), strict=False):
-        axes.fill_between(times, low[:, region], high[:, region], color="C0", alpha=strength, linewidth=0, label=label)
-    axes.plot(
-        times, table.middle[:, region], color="C0", linewidth=1.2, label="median" if table.ranges[1:] else "expected"
-    )
+        axes.fill_between(times, own(low), own(high), color="C0", alpha=strength, linewidth=0, label=label)
+    axes.plot(times, own(table.middle), color="C0", linewidth=1.2, label="median" if table.ranges[1:] else "expected")
     if table.changed is not None:
-        axes.plot(times, table.changed[:, region], "--", color="C2", linewidth=1.2, label="with the change")
-    for rows, colour, label in ((slice(table.known), "black", "counted"), (slice(table.known, None), "C3", "held out")):
-        if np.isfinite(counted[rows]).any():
-            axes.plot(times[rows], counted[rows], ".", color=colour, markersize=3, label=label)
-    if 0 < table.known < len(times):
-        axes.axvline(times[table.known - 1], color="grey", linewidth=0.7)
-    if times.dtype.kind == "M":
-        axes.xaxis.set_major_locator(ticks := AutoDateLocator(minticks=2, maxticks=6))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(ticks, show_offset=False))
+        axes.plot(times, own(table.changed), "--", color="C2", linewidth=1.2, label="with the change")
+    for some, colour, label in ((is_known, "black", "counted"), (~is_known, "C3", "held out")):
+        if np.isfinite(counted := own(table.counted)[some]).any():
+            axes.plot(times[some], counted, ".", color=colour, markersize=3, label=label)
+    if 0 < table.known < len(table.times):
+        axes.axvline(table.times[table.known - 1], color="grey", linewidth=0.7)
+    canvas.label_time(axes.xaxis, times)
     axes.margins(x=0.01)
     axes.locator_params(axis="y", nbins=4)

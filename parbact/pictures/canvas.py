@@ -61,6 +61,19 @@ def logarithmic(axes: Any) -> None:
     axes.grid(alpha=0.3)
 
 
+def label_time(axis: Any, times: Any) -> None:
+    """`times` are numbers or dates."""
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    axis.set_label_text("date" if times.dtype.kind == "M" else "t")
+    if times.dtype.kind == "M":
+        axis.set_major_locator(ticks := AutoDateLocator(minticks=2, maxticks=6))
+        axis.set_major_formatter(ConciseDateFormatter(ticks, show_offset=False))
+        years = sorted({str(one)[:4] for one in times[[0, -1]]}) if len(times) else []
+        if len(years) == 1:
+            axis.set_label_text(f"date in {years[0]}")
+
+
 def save(made: Any, path: Path, frames: Iterable[object] = ()) -> None:
     """Save a movie of the figure as it is after each item of `frames`, or a still of it after them all."""
     is_movie = path.suffix.lower() in MOVIES

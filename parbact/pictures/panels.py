@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..results.stored import StoredResult
-from .canvas import COLOURS
+from .canvas import COLOURS, label_time
 from .views import View, evenly
 
 Limits = tuple[float, float]
@@ -41,7 +41,13 @@ def pixel_extent(view: View) -> list[float]:
 def draw_map(axes: Any, view: View, values: np.ndarray, limits: Limits) -> Any:
     (across, x), (up, y) = view.coordinates.items()
     image = axes.imshow(values, origin="lower", extent=pixel_extent(view), aspect="auto", cmap=COLOURS, clim=limits)
-    axes.set(xlabel=across, ylabel=up, xlim=(x[0], x[-1]), ylim=(y[0], y[-1]), box_aspect=aspect(view))
+    axes.set(
+        xlabel=view.result.length_label(across),
+        ylabel=view.result.length_label(up),
+        xlim=(x[0], x[-1]),
+        ylim=(y[0], y[-1]),
+        box_aspect=aspect(view),
+    )
     axes.locator_params(nbins=4)
     return image
 
@@ -50,7 +56,7 @@ def draw_surface(axes: Any, view: View, values: np.ndarray, limits: Limits) -> A
     (across, x), (up, y) = view.coordinates.items()
     shading = {"cmap": COLOURS, "vmin": limits[0], "vmax": limits[1], "linewidth": 0, "antialiased": False}
     surface = axes.plot_surface(*np.meshgrid(x, y), values, rcount=80, ccount=80, **shading)
-    axes.set(xlabel=across, ylabel=up, zlim=limits)
+    axes.set(xlabel=view.result.length_label(across), ylabel=view.result.length_label(up), zlim=limits)
     axes.set_box_aspect((1, aspect(view), 0.7), zoom=0.88)
     axes.locator_params(nbins=4)
     axes.tick_params(pad=0, labelsize=7)
@@ -63,17 +69,20 @@ def draw_profiles(axes: Any, view: View, profiles: Mapping[int, np.ndarray], lim
 
     x = view.coordinates["x"]
     for shade, (frame, values) in zip(np.linspace(0, 0.85, len(profiles)), profiles.items(), strict=True):
-        axes.plot(x, values, color=colormaps[COLOURS](shade), label=f"t = {view.result.times[frame]:g}")
+        axes.plot(
+            x, values, color=colormaps[COLOURS](shade), label=view.result.calendar.caption(view.result.times[frame])
+        )
     margin = 0.05 * (limits[1] - limits[0])
     axes.set(xlabel="x", ylabel=view.label, xlim=(x[0], x[-1]), ylim=(limits[0] - margin, limits[1] + margin))
 
 
 def draw_space_time(axes: Any, view: View) -> Any:
     frames = evenly(len(view.result.times), 400)
-    times, x = view.result.times[frames], view.coordinates["x"]
+    times, x = view.result.dated(view.result.times[frames]), view.coordinates["x"]
     values = np.array([view.read(frame) for frame in frames])
     mesh = axes.pcolormesh(x, times, values, shading="nearest", cmap=COLOURS, rasterized=True)
-    axes.set(xlabel="x", ylabel="t", ylim=(times[0], times[-1]))
+    axes.set(xlabel="x", ylim=(times[0], times[-1]))
+    label_time(axes.yaxis, times)
     return mesh
 
 
@@ -83,10 +92,12 @@ def draw_curves(figure: Any, result: StoredResult, names: list[str], marked: Ite
     for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
         for side, statistic, colour, style in ((axes, "total", "C0", "-"), (axes.twinx(), "max", "C1", "--")):
             times, values = result.series(f"{name}_{statistic}")
-            side.plot(times, values, style, color=colour)
+            side.plot(result.dated(times), values, style, color=colour)
             side.set_ylabel(f"{statistic} of {name}", color=colour)
             side.set_ylim(bottom=min(0, values.min()))
             side.locator_params(axis="y", nbins=4)  # or the ticks change with the layout, and push the label out
             side.ticklabel_format(axis="y", scilimits=(-3, 4))
-        axes.plot(marked, np.interp(marked, *result.series(f"{name}_total")), "o", color="C0", markersize=3)
-        axes.set_xlabel("t")
+        axes.plot(
+            result.dated(marked), np.interp(marked, *result.series(f"{name}_total")), "o", color="C0", markersize=3
+        )
+        label_time(axes.xaxis, result.dated(times))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, choices
+from ..notebook import Picture
 from ..results.stored import StoredResult
 from . import atlas, canvas, panels
 from .chart import is_map
@@ -22,7 +23,7 @@ def plot(
     output: str | os.PathLike[str] | None = None,
     *,
     species: Sequence[str] | None = None,
-    times: Sequence[float] | None = None,
+    times: Sequence[Any] | None = None,
     surface: bool = False,
     plane: tuple[str, float] | None = None,
     overwrite: bool = False,
@@ -54,7 +55,11 @@ def plot(
             if name not in (known := [*case.species_names, *case.fields]):
                 raise InputError(f'{stored.path} has no species or field "{name}"; {choices(name, known)}')
         rows = [view for name in names for view in views(stored, name, plane)]
-        chosen = None if times is None else frames_at(stored, list(times))
+        chosen = (
+            None
+            if times is None
+            else frames_at(stored, [stored.calendar.time_of(one, "each of the times") for one in times])
+        )
         as_maps = is_map(stored) and not surface
         if is_table:
             write_totals(stored, names, chosen, path)
@@ -72,7 +77,7 @@ def plot(
             frames = chosen or telling_frames(stored, names, _STILL_FRAMES)
             curves = [name for name in names if name in case.species_names and len(stored.times) > 1 and not chosen]
             _still(stored, rows, frames, curves, surface, path)
-    return path
+    return Picture(path)
 
 
 def _title(result: StoredResult) -> str:
@@ -122,7 +127,7 @@ def _plane_row(strip: Any, view: View, by_frame: dict[int, Any], limits: panels.
     for axes, (frame, values) in zip(row, by_frame.items(), strict=True):
         drawn = (panels.draw_surface if surface else panels.draw_map)(axes, view, values, limits)
         if "kind" not in view.result.attributes:
-            axes.set_title(f"t = {view.result.times[frame]:g}")
+            axes.set_title(view.result.calendar.caption(view.result.times[frame]))
         if not surface and axes is not row[0]:
             axes.set(ylabel="", yticklabels=[])
     strip.colorbar(drawn, ax=row, label=view.label, fraction=0.04, pad=0.03 if surface else 0.015, aspect=15)
@@ -149,7 +154,7 @@ def _movie(result: StoredResult, rows: list[View], frames: list[int], surface: b
                         )
                         if not count:
                             figure.colorbar(drawn, ax=axes, shrink=0.8)
-                    axes.set_title(f"{view.label}, t = {result.times[frame]:g}")
+                    axes.set_title(f"{view.label}, {result.calendar.caption(result.times[frame])}")
                 yield
 
         canvas.save(figure, path, draw())

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,7 @@ def _legend(figure: Any, runs: _Runs) -> None:
 
 def _curves(runs: _Runs, parameter: str, path: Path, title: str) -> None:
     names = list(next((run["species"] for run in runs if run["species"]), [""]))
-    if not any(isinstance(run["parameters"][parameter], str) for run in runs):
+    if not any(isinstance(run["parameters"][parameter], str | date) for run in runs):
         runs = sorted(runs, key=lambda run: run["parameters"][parameter])
     else:
         runs = [{**run, "parameters": {parameter: str(run["parameters"][parameter])}} for run in runs]

@@ -9,7 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..results.spreadsheet import write_rows
 from ..results.stored import StoredResult
-from .canvas import drafted
+from .canvas import drafted, label_time
 
 _MOST_NAMED, _MOST_DRAWN = 10, 300
 
@@ -25,6 +25,7 @@ def draw_totals(figure: Any, result: StoredResult, names: Sequence[str]) -> Any:
     from matplotlib.ticker import FuncFormatter
 
     (times, totals), regions = _read(result, names), result.regions
+    times = result.dated(times)
     peaks = abs(totals).max(axis=1)
     ranked = np.argsort(-(peaks / (peaks.max(axis=1, keepdims=True) + 1e-300)).sum(axis=0), kind="stable")
     named = sorted(ranked[:_MOST_NAMED], key=regions.__getitem__)
@@ -32,7 +33,8 @@ def draw_totals(figure: Any, result: StoredResult, names: Sequence[str]) -> Any:
     for axes, name, values in zip(row, names, totals, strict=True):
         others = axes.plot(times, values[:, ranked[_MOST_NAMED:_MOST_DRAWN]], color="0.8", linewidth=0.5)
         lines = axes.plot(times, values[:, named], linewidth=1.2)
-        axes.set(xlabel="t", ylabel=f"total of {name}", xlim=(times[0], times[-1]))
+        axes.set(ylabel=f"total of {name}", xlim=(times[0], times[-1]))
+        label_time(axes.xaxis, times)
         axes.set_ylim(bottom=min(0, values.min()))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.9g}"))
         axes.spines[["top", "right"]].set_visible(False)
@@ -51,7 +53,9 @@ def write_totals(result: StoredResult, names: Sequence[str], frames: Sequence[in
     times, totals = _read(result, names)
     samples = range(len(times)) if frames is None else [abs(times - result.times[one]).argmin() for one in frames]
     with drafted(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        write_rows(file, [["t", "region", *names]])
+        dates = result.calendar.dates(times) if result.calendar.is_given else None
+        write_rows(file, [["t", *["date"] * (dates is not None), "region", *names]])
         for sample in samples:
             rows = zip(regions, totals[:, sample].T.tolist(), strict=True)
-            write_rows(file, ([float(times[sample]), region, *values] for region, values in rows))
+            when = [float(times[sample]), *([] if dates is None else [str(dates[sample])])]
+            write_rows(file, ([*when, region, *values] for region, values in rows))

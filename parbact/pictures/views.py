@@ -87,5 +87,6 @@ def frames_at(result: StoredResult, times: list[float]) -> list[int]:
     frames = [int(np.argmin(abs(result.times - t))) for t in times]
     for t, frame in zip(times, frames, strict=True):
         if not math.isclose(result.times[frame], t, rel_tol=1e-5):
-            raise InputError(f"{result.path} has no frame at t = {t:g}; the nearest is at {result.times[frame]:g}")
+            asked, nearest = result.calendar.when(t), result.calendar.text(result.times[frame])
+            raise InputError(f"{result.path} has no frame at {asked}; the nearest is at {nearest}")
     return frames

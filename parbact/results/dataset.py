@@ -59,6 +59,11 @@ def _dataset(stored: StoredResult) -> xarray.Dataset:
     sample, region, times = free("sample"), free("region"), stored.series("t")[0]
     coordinates: dict[str, Any] = {"t": stored.times, sample: times}
     coordinates |= {axis: (axis, file[axis][:], _plain(file[axis].attrs)) for axis in axes}
+    for name, along, values in (("date", "t", stored.times), ("sample_date", sample, times)):
+        if (dates := stored.calendar.dates(values)) is not None and abs(dates.astype("datetime64[Y]").astype(int)).max(
+            initial=0
+        ) < 290:
+            coordinates[free(name)] = along, dates.astype("datetime64[ns]")
     if stored.regions:
         coordinates[region] = stored.regions
     if "crs" in file and "crs" not in fields:

@@ -1,5 +1,6 @@
 """Reading a result file, finished or not. Needs no MPI."""
 
+import functools
 import json
 import os
 from pathlib import Path
@@ -8,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..model.calendar import Calendar
 from ..model.case import Case
 from ..model.document import Document
 from ..model.files import parse_toml
 from ..model.reader import build
+from ..model.scope import calendar_of
 from ..parallel.hdf5 import h5py, open_file
 
 FORMAT_VERSION = 2
@@ -60,6 +63,20 @@ class StoredResult:
         if isinstance(inputs := self.file.get("inputs"), h5py.Group):
             document.arrays = {name: packed[:].tobytes() for name, packed in inputs.items()}
         return build(document)
+
+    @functools.cached_property
+    def calendar(self) -> Calendar:
+        """Without building the case, whose files may be gone."""
+        return calendar_of(Document("", str(self.path), parse_toml(self.attributes["case"], str(self.path))))
+
+    def dated(self, times: Any) -> np.ndarray:
+        """For an axis: dates, if there is an origin."""
+        dates = self.calendar.dates(times)
+        return np.asarray(times) if dates is None else dates.astype("datetime64[s]")
+
+    def length_label(self, axis: str) -> str:
+        unit = self.file[axis].attrs.get("units", b"").decode().replace("_", " ")
+        return f"{axis} ({unit})" if unit else axis
 
     @property
     def checksums(self) -> dict[str, dict[str, Any]]:

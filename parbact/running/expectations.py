@@ -8,6 +8,7 @@ import numpy as np
 from ..domain.points import Point
 from ..domain.sharing import counters_of
 from ..inputs.tables.observed import Observed
+from ..notices import warn
 from .hooks import Hook
 from .solver import Solver
 
@@ -18,7 +19,9 @@ class Expectations(Hook):
     def __init__(self, solver: Solver, tables: Mapping[str, Observed]) -> None:
         self._solver, self._tables, self._sources = solver, tables, solver.case.observations
         self._readers = {name: self._reader(name) for name in self._sources}
-        marks = np.unique(np.concatenate([np.empty(0), *(times for name in tables for times in self._marks_of(name))]))
+        marks = np.unique(
+            np.concatenate([np.empty(0), *(times.ravel() for name in tables for times in self._marks_of(name))])
+        )
         self._marks = marks[np.diff(marks, prepend=-np.inf) > 1e-9 * marks].tolist()
         # At each mark so far: a reading, or the counts since the mark before. A running total would lose small ones.
         self.seen: dict[str, list[Any]] = {name: [] for name in tables}
@@ -37,15 +40,25 @@ class Expectations(Hook):
         return lambda state: totals(state[counters])
 
     def _marks_of(self, name: str) -> list[np.ndarray]:
-        times, _, _, period = self._tables[name]
-        return [times] if self._sources[name].at else [np.where(times > period * (1 + 1e-9), times - period, 0), times]
+        table = self._tables[name]
+        return [table.times] if self._sources[name].at else [table.starts, table.times]
 
     @property
     def end(self) -> float:
         return max(self._marks, default=0.0)
 
     def restore(self, seen: dict[str, list[Any]]) -> None:
-        self.seen, self._count = seen, max(map(len, seen.values()), default=0)
+        self.seen, self._count = seen, int(np.searchsorted(self._marks, self._solver.t * (1 + 1e-9), "right"))
+        if any(len(one) != self._count for one in seen.values()):
+            warn(
+                self._solver.comm,
+                (
+                    "the counts' periods were read otherwise when this run began, so those up to now are left out of"
+                    " its"
+                    " likelihood"
+                ),
+            )
+            self.seen = {name: [[np.nan] * len(one.columns)] * self._count for name, one in self._tables.items()}
 
     def stop(self) -> float:
         return self._marks[self._count] if self._count < len(self._marks) else np.inf
@@ -73,8 +86,7 @@ class Expectations(Hook):
             if self._sources[name].at or not len(last):
                 found[name] = seen[last]
             else:
-                bounds = np.column_stack([places[0][is_passed], last]).ravel() + 1
-                found[name] = np.add.reduceat(np.pad(seen, ((0, 1), (0, 0), (0, 0))), bounds)[::2]
+                found[name] = _sums(seen, places[0][is_passed], last)
         return found
 
     def summary(self) -> dict[str, Any]:
@@ -82,10 +94,8 @@ class Expectations(Hook):
 
         entries, log_likelihood = {}, 0.0
         for name, raw in self.expected().items():
-            table = self._tables[name]
-            score = Score(
-                self._sources[name], table._replace(times=table.times[: len(raw)], values=table.values[: len(raw)])
-            )
+            table = self._tables[name].rows(slice(len(raw)))
+            score = Score(self._sources[name], table._replace(values=np.where(np.isnan(raw), np.nan, table.values)))
             log_likelihood += score.settle(raw)
             entries[name] = {
                 "counted": float(score.counted.sum()),
@@ -93,3 +103,12 @@ class Expectations(Hook):
                 "rows": len(score.counted),
             }
         return {"log_likelihood": log_likelihood, "observations": entries}
+
+
+def _sums(seen: np.ndarray, after: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Of [mark, column, member]: for each row and column, from the mark `after` to the `last`."""
+    marks, columns, width = seen.shape
+    by_column = np.pad(seen, ((0, 1), (0, 0), (0, 0))).transpose(1, 0, 2).reshape(-1, width)
+    bounds = np.stack(np.broadcast_arrays(after.T, last), axis=-1) + 1 + (marks + 1) * np.arange(columns)[:, None, None]
+    sums = np.add.reduceat(by_column, bounds.ravel())[::2].reshape(columns, len(last), width).transpose(1, 0, 2)
+    return np.where((after < last[:, None])[..., None], sums, 0)

@@ -71,7 +71,7 @@ def species_summary(solver: Solver) -> dict[str, dict[str, Any]]:
             sizes = norms(solver.grid, errors, area=solver.site.land.area if case.domain else None)
             entry |= {f"error_{norm}": size for norm, size in sizes.items()}
             if not math.isfinite(entry["error_max"]):
-                warn(solver.comm, f"species.{name}.exact is not finite everywhere at t = {solver.t:g}")
+                warn(solver.comm, f"species.{name}.exact is not finite everywhere at {case.calendar.when(solver.t)}")
         entry |= {key: values[number] for key, values in estimates.items()}
         if case.output_regions:
             regions = regions_of(case, case.output_regions).names.names

@@ -3,12 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
+from ..model.calendar import Calendar
+
 # Called after each step with the time reached and the end.
 Progress = Callable[[float, float], None]
 
 
 class OccasionalProgress(ABC):
     """A `Progress` that is content to hear from the run now and then."""
+
+    calendar = Calendar()  # of the run
 
     @abstractmethod
     def __call__(self, done: float, total: float) -> None: ...

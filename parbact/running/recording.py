@@ -8,6 +8,7 @@ from typing import Any
 from ..errors import ParbactError, Stopped
 from ..jit.cache import seconds_compiling
 from ..model.needs import checkpoint_bytes
+from ..notebook import Answer
 from ..parallel.events import OUTPUT
 from ..results.checkpoint import write_checkpoint
 from ..results.paths import checkpoint_path
@@ -59,11 +60,12 @@ class Recording(Hook):
         result.close(self._samples, summary if summary["finished"] else None)
         if not summary["finished"]:
             raise Stopped(
-                f"stopped at t = {solver.t:.6g} {'on a signal' if votes & SIGNALLED else 'for the wall time'},"
+                f"stopped at {case.calendar.when(solver.t)}"
+                f" {'on a signal' if votes & SIGNALLED else 'for the wall time'},"
                 f" and saved {checkpoint_path(result.path)}. To go on: parbact resume {result.path}",
                 summary,
             )
-        return summary
+        return Answer(summary)
 
     def stop(self) -> float:
         return self._result.times[self._result.frames] if self._result.frames < len(self._result.times) else math.inf
@@ -111,6 +113,8 @@ class Recording(Hook):
                 "compiling": solver.comm.bcast(seconds_compiling(started)),
             },
         }
+        if case.calendar.is_given:
+            summary["date"] = case.calendar.date(solver.t)
         if case.observations:
             summary |= self._expectations.summary()
         if case.time.scheme == "cn":

@@ -143,7 +143,7 @@ class _Job:
                     _restore(self.path, solver, record)
                     expectations.restore(record.get("observed", {}))
                 else:
-                    notify(team, f"{self.path} has no checkpoint, so the run starts again from t = 0")
+                    notify(team, f"{self.path} has no checkpoint, so the run starts again from {case.calendar.when(0)}")
                 frames, samples = (record["frames"], record["samples"]) if record else (0, [])
                 if is_longer:
                     on_root(team, lambda: _extend(self.path, case, len(samples) + SAMPLES + 2))
@@ -221,7 +221,8 @@ def _restore(path: Path, solver: Solver, record: dict[str, Any]) -> None:
     if is_older and any(case.weights.values()):
         warn(
             solver.comm,
-            f"up to t = {solver.t:g}, {path} has nodes that regions share divided by area, and not by people;"
+            f"up to {case.calendar.when(solver.t)}, {path} has nodes that regions share divided by area, and not by"
+            f" people;"
             " run it anew to mend its curves and counts by region",
         )
 
@@ -232,7 +233,7 @@ def _extended(case: Case, end: float | str) -> Case:
     if longer.time.end == case.time.end:
         return case
     if longer.time.end < case.time.end:
-        raise InputError(f"the run goes to t = {case.time.end:g}, and --end can only extend it")
+        raise InputError(f"the run goes to {case.calendar.when(case.time.end)}, and --end can only extend it")
     times = case._document.get(("output", "times")) or []
     return longer.replace({"output.times": [*times, case.time.end]})
 

@@ -27,7 +27,7 @@ class SignWatch:
                 self.peaks[species.name] = peak = max(self.peaks[species.name], now.max)
                 if now.min < -_NOTICEABLE * peak:
                     del self.peaks[species.name]
-                    news = f"{species.name} began non-negative and is {now.min:.3g} at t = {t:.6g}"
+                    news = f"{species.name} began non-negative and is {now.min:.3g} at {self._case.calendar.when(t)}"
                     warn(self._comm, f"{news}. {self._likely_cause()}")
 
     def _likely_cause(self) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, choices
-from ..inputs.tables.by_region import respelt
+from ..inputs.tables.naming import respelt
 from ..model import limits
 from ..model.case import Case
 from ..model.places.polygons import regions_of
@@ -61,10 +61,11 @@ class Simulation:
         """Why each member that has failed did so."""
         return dict(self._all.failures)
 
-    def advance_to(self, t: float) -> None:
-        """Take the steps that `run` takes, up to t. If t falls inside a step, that step is taken in two parts."""
+    def advance_to(self, t: Any) -> None:
+        """Take the steps that `run` takes, up to a time or a date. A step that it falls in is taken in two parts."""
+        t = t if isinstance(t, numbers.Real) else self.case.calendar.time_of(t, "the time to advance to")
         if not (math.isfinite(t) and t >= self.t * (1 - 1e-14)):
-            raise InputError(f"cannot advance to t = {t:g} from t = {self.t:g}")
+            raise InputError(f"cannot advance to {self.case.calendar.when(t)} from {self.case.calendar.when(self.t)}")
         if t > self.t * (1 + 1e-14):
             self._runs.advance(float(t))
 

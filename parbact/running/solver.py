@@ -207,6 +207,8 @@ class Solver:
         cost = needs.runs(case) * (8 if case.time.tolerance else 1) * (20 if case.time.scheme == "cn" else 1)
         cost *= self.grid.width
         most = min(max(1, _NODE_STEPS_A_VOTE * self.comm.size // (cost * case.nodes)), MOST_STEPS)
+        if isinstance(progress, OccasionalProgress):
+            progress.calendar = case.calendar
         if self._vote(bool(progress) and not isinstance(progress, OccasionalProgress)):
             most = 1
         with flush_subnormals():
@@ -247,7 +249,7 @@ class Solver:
         return self._votes.item()
 
     def advance_to(self, t: float, progress: Progress | None = None) -> None:
-        self.data.require_until(t)
+        self.data.require_until(t, self.case)
         self.run(t, Checkups(self), progress=progress)
         self.statistics()
 
@@ -278,7 +280,8 @@ class Solver:
         name = self.problem.case.species_names[breakdown.species]
         cure = "" if self.case.time.tolerance else " If the model itself is bounded, use a smaller time.step, or none."
         return RunError(
-            f"{name} or its reaction stopped being finite at t = {breakdown.t:.9g}, first at {breakdown.place}.{cure}"
+            f"{name} or its reaction stopped being finite at {self.case.calendar.when(breakdown.t, 9)}, first at"
+            f" {breakdown.place}.{cure}"
             " Look for a division by zero, or a log or root of a negative number; a species that only rounding or the"
             " grid makes negative can say nonnegative = true"
         )

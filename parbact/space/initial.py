@@ -45,7 +45,8 @@ def _impose_walls(problem: Problem, species: Species, block: np.ndarray, t: floa
                 else grid.axes[grid.spans[face.dimension].number].name + ("min", "max")[face.side]
             )
             raise problem.case.error(
-                f"species.{species.name}.boundary", f"is not a finite number on {side} at t = {t:g}"
+                f"species.{species.name}.boundary",
+                f"is not a finite number on {side} at {problem.case.calendar.when(t)}",
             )
         if face.wall.kind == "value":
             block[face.region] = np.where(face.gain, values, block[face.region])

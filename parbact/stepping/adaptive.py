@@ -154,9 +154,10 @@ class AdaptiveSteps(Integrator):
                     self.breakdown = Breakdown(self.t, number, place)
         if not self.grid.comm.allreduce(bool(self.breakdown), MPI.LOR):
             raise RunError(
-                f"at t = {self.t:.9g} the step has shrunk to {self._slots[Slot.PROPOSAL]:.2g} to meet time.tolerance,"
-                " too small to go on with: the solution may blow up there, or a reaction is not finite just beyond it"
-                " or flips back and forth. If a species is only noise by then, give it a size that is negligible"
+                f"at {self.case.calendar.when(self.t, 9)} the step has shrunk to {self._slots[Slot.PROPOSAL]:.2g}"
+                " to meet time.tolerance, too small to go on with: the solution may blow up there, or a reaction is not"
+                " finite just beyond it or flips back and forth. If a species is only noise by then, give it a size"
+                " that is negligible"
             )
 
     def _runs(self) -> Sequence[tuple[System, np.ndarray]]:

@@ -116,7 +116,7 @@ class FixedSteps(Integrator):
         # A plain start leaves short waves ringing, which has its own warning.
         is_smooth &= self.case.time.start == "damped" or self._fastest_rate * step < 2
         cause = self._missed_pulse or (
-            (verdict := self._monitor.verdict(is_smooth)) and f"by t = {self.t:.6g}, {verdict}"
+            (verdict := self._monitor.verdict(is_smooth)) and f"by {self.case.calendar.when(self.t)}, {verdict}"
         )
         self._has_warned = bool(cause)
         return cause and f"time.step = {self.case.time.step:g} is too long: {cause}. {_CURE}"

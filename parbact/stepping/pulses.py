@@ -40,5 +40,5 @@ def _look(problem: Problem, timeline: Timeline, clock: Clock, landmarks: np.ndar
                 is_far = abs(here - first - share * (last - first)) > _FAR_FROM_CHORD * height + 1e-9 * abs(here)
             if is_far.any():
                 when = landmarks[is_far.any(axis=0)][0]
-                return f"what {species.name} is given at t = {when:.6g} changes within one step"
+                return f"what {species.name} is given at {problem.case.calendar.when(when)} changes within one step"
     return None

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..domain.problem import Problem
 from ..model import limits
-from ..model.case import MapFile, Species
+from ..model.case import Species
 from ..model.expressions.tree import Expression
+from ..model.given import MapFile
 from ..parallel.together import on_root
 from .scan import Event, Probes, changes, switches
 
@@ -102,7 +103,8 @@ class Timeline:
                     if times is not None:
                         yield event, times
                     elif event:
-                        cause = f"jumps or bends over {_MOST_JUMPS:,} times by t = {self._horizon:g}; put in its mean"
+                        horizon = problem.case.calendar.when(self._horizon)
+                        cause = f"jumps or bends over {_MOST_JUMPS:,} times by {horizon}; put in its mean"
                         raise problem.case.error(f"species.{species.name}", cause)
 
     def _rows(self, name: str) -> np.ndarray:
@@ -112,7 +114,7 @@ class Timeline:
             turns = np.floor((np.array([0, self._horizon]) - times[0]) / curve.period)
             if (turns[1] - turns[0]) * len(times) > limits.STOPS:
                 cause = f"it repeats so often that the run would pass over {limits.STOPS:,} rows; put in its mean"
-                raise self._problem.case.error(f"data.{name.partition('@')[0]}", cause)
+                raise self._problem.case.error(f"data.{self._problem.case.unlagged(name)[0].partition('@')[0]}", cause)
             times = (times[:-1] + curve.period * np.arange(turns[0], turns[1] + 1)[:, None]).ravel()
         return times[(times > 0) & (times < self._horizon)]
 

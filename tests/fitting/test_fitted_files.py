@@ -124,8 +124,8 @@ def test_a_stopped_forecast_goes_on_and_so_does_one_that_died_before_its_picture
         forecast(**settings, progress=lambda done, _: done == 5 and signal.raise_signal(signal.SIGTERM))
     with Path(".ahead.csv.draws").open("ab") as file:
         file.write(b"\x93NUM")  # as a kill would leave it
-    runs, perform = [], Runs._perform
-    monkeypatch.setattr(Runs, "_perform", lambda self, requests: runs.extend(requests) or perform(self, requests))
+    runs, call = [], Runs.__call__
+    monkeypatch.setattr(Runs, "__call__", lambda self, some, *more: runs.extend(some) or call(self, some, *more))
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(report, "draw_bands", lambda *arguments: exit())
         forecast(**settings, overwrite=False)

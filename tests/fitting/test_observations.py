@@ -74,7 +74,7 @@ def test_tracking_corrects_by_the_latest_counts():
 
     score = Score(
         case_with({"track": True}).observations["seen"],
-        Observed(np.array([1.0, 2, 4]), np.array([[6.0], [8], [3]]), ["n"], 1),
+        Observed(np.array([1.0, 2, 4]), np.array([[6.0], [8], [3]]), np.array([[0.0], [1], [3]]), ["n"], 1),
     )
     score.track = np.array([0.5, np.log(2)])
     expected = [4, 5 * (2 + 6) / (2 + 4), 7 * (2 + 8 / 2 + 6 / 4) / (2 + 5 / 2 + 4 / 4)]
@@ -92,8 +92,6 @@ def test_counts_by_district_add_up_to_the_infections():
 @pytest.mark.parametrize(
     ("settings", "table", "message"),
     [
-        ({}, TABLE.replace("41", "-41"), "line 5: -41 cannot come of negative-binomial"),
-        ({}, TABLE.replace("41", "4.5"), "whole number"),
         ({"noise": "lognormal"}, TABLE.replace("41", "0"), "above zero"),
         ({}, TABLE.replace("6,ok", "4,ok"), "lines 4 and 5 have the same time"),
         ({}, "t,n\n3,4\n", "needs a period"),

@@ -131,6 +131,5 @@ def test_extending_a_run_into_a_gap_is_refused():
 
 def test_skipped_rows_are_noted_once(caplog):
     assert rain("day,pluie é\nd,mm\n0,1\n2,5\n\nTotal,6\n") == [1, 2, 3, 4, 5]
-    units, totals = caplog.messages
-    assert units.endswith("rain.csv: line 2 is skipped as a row of units")
-    assert totals.endswith("rain.csv: line 6 is skipped as a row of totals")
+    (note,) = caplog.messages
+    assert note.endswith("rain.csv: line 2 is skipped as a row of units; line 6 is skipped as a row of totals")

@@ -11,7 +11,7 @@ from support import from_text, solve
 from parbact.inputs.data_error import DataError
 from parbact.inputs.tables.files import open_sheet
 from parbact.inputs.tables.headed_table import HeadedTable
-from parbact.model.case import TableFile
+from parbact.model.given import TableFile
 
 ORIGIN = "2024-01-01"
 LONG = 40_000  # rows: more than a sample, and than a block of dates

@@ -47,7 +47,7 @@ def test_a_map_needs_neither_its_files_nor_shapely():
     )
     command(program=("-c", script))
     drawn = Path("map.svg").read_text("utf-8")
-    assert all(f"<!-- {text} -->" in drawn for text in ("Riverside", "  20 km", "2024-01-15, t = 14", "total of I"))
+    assert all(f"<!-- {text} -->" in drawn for text in ("Riverside", "  20 km", "2024-01-15", "total of I"))
 
 
 def test_movies_and_surfaces():

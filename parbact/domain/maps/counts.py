@@ -12,7 +12,8 @@ from scipy import ndimage, spatial
 from ...inputs.data_error import DataError
 from ...inputs.raster import Raster
 from ...inputs.rasters.systems import located
-from ...model.case import Case, MapFile
+from ...model.case import Case
+from ...model.given import MapFile
 from ...parallel.grid import Grid
 from ...parallel.reductions import maximum
 from ..land.cells import Land

@@ -9,7 +9,8 @@ import numpy as np
 from ...inputs.data_error import DataError
 from ...inputs.raster import Raster, is_monotonic
 from ...inputs.rasters import longitudes
-from ...model.case import Axis, MapFile
+from ...model.case import Axis
+from ...model.given import MapFile
 from ...parallel.grid import Grid, Span, along
 
 

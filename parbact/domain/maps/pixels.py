@@ -8,7 +8,8 @@ import numpy as np
 from ...inputs.data_error import DataError
 from ...inputs.raster import Raster
 from ...inputs.rasters.longitudes import TURN, may_be_longitude
-from ...model.case import Axis, MapFile
+from ...model.case import Axis
+from ...model.given import MapFile
 from ...model.places import projection
 from ...parallel.grid import Grid
 from .interpolation import in_order

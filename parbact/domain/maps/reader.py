@@ -14,7 +14,8 @@ from ...inputs.rasters.files import open_raster
 from ...inputs.rasters.slices import Slices
 from ...inputs.rasters.systems import located
 from ...inputs.tables.series import TimeSeries
-from ...model.case import Case, MapFile, VaryingMapFile
+from ...model.case import Case
+from ...model.given import MapFile, VaryingMapFile
 from ...parallel.grid import Grid
 from ...parallel.reductions import maximum
 from ...parallel.together import together
@@ -94,7 +95,7 @@ class RasterReader:
                 try:
                     return resample(self._through_codes(slices.raster(int(schedule.values[row]))))
                 except DataError as error:
-                    raise DataError(f"at t = {schedule.times[row]:g}, {error}") from None
+                    raise DataError(f"at {self._case.calendar.when(schedule.times[row])}, {error}") from None
 
         with self._reading():
             slices = Slices(source, self._case, self._files)

@@ -9,7 +9,8 @@ from scipy import ndimage, sparse, spatial
 from ...inputs.raster import Raster
 from ...inputs.rasters.longitudes import TURN
 from ...inputs.rasters.systems import located
-from ...model.case import Case, MapFile
+from ...model.case import Case
+from ...model.given import MapFile
 from ...parallel.grid import Grid
 from ..land.cells import Land
 from .interpolation import continued, covered, interpolated, read_samples, require_data, require_fitting_shape

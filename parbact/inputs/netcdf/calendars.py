@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..data_error import DataError
+from ..tables.dates import ZONES
 
 _UNITS = re.compile(
     r"(?P<unit>\w+) +since +(?P<year>\d{1,4})(?:-?(?P<month>\d\d?)(?:-?(?P<day>\d\d?))?)?"
     r"(?:[t_ ]+(?P<hour>\d\d?)(?::?(?P<minute>\d\d?)(?::?(?P<second>\d\d?(?:\.\d*)?))?)?)?"
     r" *(?P<zone>[a-z]+)? *(?P<offset>[-+]?\d\d?(?::?\d\d)?)?"
 )
-# Hours east of Greenwich. Names with several meanings, such as CST and IST, are left out.
-_ZONES = {"z": 0, "utc": 0, "ut": 0, "gmt": 0, "cet": 1, "cest": 2, "wat": 1, "cat": 2, "eat": 3, "jst": 9}
-_ZONES |= {"est": -5, "edt": -4, "mdt": -6, "pdt": -7}
 _MONTHS = {"month": 1, "year": 12}
 _REAL = ("", "standard", "gregorian", "proleptic_gregorian")
 
@@ -47,7 +45,7 @@ def days_from(origin: datetime, numbers: np.ndarray, units: str, calendar: str, 
 
 
 def _zone(parts: re.Match[str]) -> timedelta:
-    if (name := parts["zone"] or "z") not in _ZONES:
+    if (name := parts["zone"] or "z") not in ZONES:
         raise DataError(
             f'its times are in the zone "{name.upper()}", a name that is unknown or has several meanings; write the'
             ' offset in its place in the file\'s units, as in "-06:00"'
@@ -55,7 +53,7 @@ def _zone(parts: re.Match[str]) -> timedelta:
     offset = re.fullmatch(r"([-+]?)(\d\d?):?(\d\d)?", parts["offset"] or "0")
     assert offset
     sign = -1 if offset[1] == "-" else 1
-    return timedelta(hours=_ZONES[name] + sign * int(offset[2]), minutes=sign * int(offset[3] or 0))
+    return timedelta(hours=ZONES[name] + sign * int(offset[2]), minutes=sign * int(offset[3] or 0))
 
 
 def _in_month(months: float, calendar: str) -> Any:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...model.case import MapFile, TableFile
+from ...model.given import MapFile, TableFile
 from ...parallel.hdf5 import h5py, open_file
 from ..data_error import DataError
 from ..netcdf import choice, classic, plain_hdf5, version4

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ...model.case import MapFile
+from ...model.given import MapFile
 from ..data_error import DataError
 from ..raster import AXES, Raster, choose, from_array, is_monotonic
 from ..tables.files import open_sheet

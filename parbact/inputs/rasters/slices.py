@@ -8,14 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import choices
-from ...model.case import Case, SeriesFile, VaryingMapFile
+from ...model import arrays
+from ...model.case import Case
+from ...model.given import SeriesFile, VaryingMapFile
 from ..codes import Codes
 from ..data_error import DataError
 from ..netcdf import calendars
 from ..netcdf.variable import Index, as_raster
 from ..raster import Raster
 from ..tables.dates import read_origin
-from ..tables.series import Gap, TimeSeries, series_from
+from ..tables.series import Gaps, TimeSeries, series_from
 from .files import open_variable
 
 
@@ -24,14 +26,11 @@ class Slices:
         self._source, self._case = source, case
         self._variable = variable = open_variable(source, files, with_time=True)
         names = [one.name for one in variable.dimensions]
-        found = [
-            n
-            for n, one in enumerate(variable.dimensions)
-            if (one.name == source.time if source.time else one.axis == "t")
-        ]
+        time = source.time[0] if isinstance(source, SeriesFile) else source.time
+        found = [n for n, one in enumerate(variable.dimensions) if (one.name == time if time else one.axis == "t")]
         if len(found) != 1:
-            cause = f'no dimension "{source.time}"' if source.time else "no time dimension of two or more slices"
-            raise DataError(f"it has {cause}; time = names one: {choices(source.time or '', names)}")
+            cause = f'no dimension "{time}"' if time else "no time dimension of two or more slices"
+            raise DataError(f"it has {cause}; time = names one: {choices(time or '', names)}")
         self._along = found[0]
         self._time = variable.dimensions[self._along]
         self.count = self._time.size
@@ -42,7 +41,7 @@ class Slices:
         time, origin = self._time, self._source.origin
         if numbers is None or not np.isfinite(numbers).all():
             raise DataError(f'"{time.name}" must have two or more times, and none may be missing')
-        if origin is not None:
+        if origin is not None and (self._source.has_own_origin or " since " in time.units.lower()):
             if " since " not in time.units.lower():
                 raise DataError(f'its times are not dates; give time = "{time.name}" in place of origin')
             as_real = not calendars.is_real(time.calendar) and _has_real_dates(self._case)
@@ -71,7 +70,7 @@ class Slices:
         else:
             return series_from(self._times, values, rows, repeat, fill)
         rows = np.r_[rows, rows[-1]]
-        return replace(series_from(edges, values[rows - 1], rows, repeat, fill), is_stepped=True)
+        return series_from(edges, values[rows - 1], rows, repeat, fill, is_stepped=True)
 
     def _require_even(self) -> None:
         gaps = np.diff(self._times)
@@ -128,7 +127,7 @@ def _has_real_dates(case: Case) -> bool:
     with ExitStack() as files:
         for source in (*case.observations.values(), *case.data.values()):
             if getattr(source, "origin", None) is not None:
-                if not (source.array or isinstance(source, VaryingMapFile)):
+                if not (isinstance(source, VaryingMapFile) or (source.array and not arrays.is_frame(source.array))):
                     return True
                 dimensions = open_variable(source, files, with_time=True).dimensions
                 if all(calendars.is_real(one.calendar) for one in dimensions):
@@ -136,18 +135,19 @@ def _has_real_dates(case: Case) -> bool:
     return False
 
 
-def read_schedule(source: VaryingMapFile, case: Case) -> tuple[TimeSeries, str | None]:
+def read_schedule(source: VaryingMapFile, case: Case, lags: list[float]) -> tuple[TimeSeries, str | None]:
     """The times of the slices that a run needs, and perhaps a warning. Its values are their numbers in the file."""
     with ExitStack() as files:
-        slices, end = Slices(source, case, files), case.time.end
+        slices, start, end = Slices(source, case, files), -max(lags), case.time.end - min(lags)
         series, warning = slices.series(np.arange(float(slices.count))), slices.warning()
-    series.require_until(end)
+    series.require(start, end, case.calendar)
     if series.period:
         return series, warning
-    first = max(int(series.times.searchsorted(0, "right")) - 1, 0)
+    first = max(int(series.times.searchsorted(start, "right")) - 1, 0)
     needed = slice(first, max(int(series.times.searchsorted(end)), first + 1) + 1)
-    gap = Gap(series.times[needed][-1], f"it is read only as far as time.end = {end:g}; raise that")
-    return replace(series, times=series.times[needed], values=series.values[needed], gap=gap), warning
+    refusal = f"it is read only as far as time.end = {case.calendar.text(case.time.end)}; raise that"
+    gaps = Gaps(series.times[needed][-1:], np.array([np.inf]), np.array([0]), refusal)
+    return replace(series, times=series.times[needed], values=series.values[needed], gaps=gaps), warning
 
 
 def read_array_series(source: SeriesFile, case: Case, codes: Codes) -> TimeSeries:

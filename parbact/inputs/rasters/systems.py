@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...model.case import Case, MapFile
+from ...model.case import Case
+from ...model.given import MapFile
 from ...model.places import projection
 from ...model.places.libraries import library
 from ..data_error import DataError

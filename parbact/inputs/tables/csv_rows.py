@@ -24,6 +24,8 @@ class Rows(NamedTuple):
     cells: np.ndarray
     widths: np.ndarray  # the cells up to the last that is not empty
     may_be_comment: np.ndarray
+    cuts: np.ndarray  # the delimiters between cells
+    cuts_before: np.ndarray
     quotes_delimited_digits: bool  # as in "0,5"
 
 
@@ -47,7 +49,7 @@ def find_rows(data: bytes, delimiter: str) -> Rows:
     if mark == _SPACE:
         is_cut &= ~_among(b" \n")[np.roll(codes, 1)]
     cuts = np.flatnonzero(is_cut)
-    before = cuts.searchsorted(starts)
+    before = _cuts_before(cuts, starts, ends)
     cells = np.diff(before, append=len(cuts)) + 1
 
     blanks = b' \t\v\f\x1c\x1d\x1e\x1f"'
@@ -58,7 +60,15 @@ def find_rows(data: bytes, delimiter: str) -> Rows:
     widths[last < starts] = 0
     may_be_comment = codes[_skip(codes, starts, 1, blanks)] == ord("#")
     lines = np.arange(len(ends)) if len(ends) == len(line_ends) else line_ends.searchsorted(starts)
-    return Rows(starts, ends + 1, lines + 1, cells, widths, may_be_comment, quotes_delimited_digits)
+    return Rows(starts, ends + 1, lines + 1, cells, widths, may_be_comment, cuts, before, quotes_delimited_digits)
+
+
+def _cuts_before(cuts: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Where all rows are alike, no search is needed."""
+    each, rest = divmod(len(cuts), len(starts))
+    if each and not rest and (cuts[::each] >= starts).all() and (cuts[each - 1 :: each] < ends).all():
+        return np.arange(0, len(cuts), each)
+    return cuts.searchsorted(starts)
 
 
 def _with_narrow_blanks(data: bytes) -> bytes:

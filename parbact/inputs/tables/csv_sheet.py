@@ -14,18 +14,23 @@ import numpy as np
 from ...model.text import decode
 from ..data_error import DataError
 from .csv_rows import UnclosedQuote, find_rows
+from .dates import read_iso
 from .numerals import MISSING
-from .sheet import COMMENT, Sheet, trimmed
+from .sheet import COMMENT, MOST_COMMENTS, Sheet, trimmed
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 50
+_LONGEST_CELL, _FEW = 128, 2**12
+_FIRST_BYTES = np.array([256**count - 1 for count in range(9)], np.uint64)
 _USUAL_MISSING = sorted({"NaN", "None", *MISSING, *map(str.upper, MISSING)})
 
 
 class CsvSheet(Sheet):
-    def __init__(self, raw: bytes, decimal: str | None, encoding: str | None) -> None:
+    _BY_ROW = "lines", "widths", "_starts", "_stops", "_counts", "_cuts_before"
+
+    def __init__(self, raw: bytes, decimal: str | None, encoding: str | None, delimiter: str | None = None) -> None:
         super().__init__(decimal)
-        self._data, self._delimiter, encoding_is_certain = _as_utf8(raw, encoding)
+        self._data, self._delimiter, encoding_is_certain = _as_utf8(raw, encoding, delimiter)
         if not encoding_is_certain:
             self.advice = '. The file is not Unicode: give encoding, such as "cp1250"'
         self._point_is_decimal = self._delimiter != ";"
@@ -38,13 +43,18 @@ class CsvSheet(Sheet):
             self._data = self._data.rstrip() + b'"\n'
             rows = find_rows(self._data, self._delimiter)
 
-        kept = np.ones(len(rows.starts), bool)
+        kept, self.comments = np.ones(len(rows.starts), bool), []
         for n in np.flatnonzero(rows.may_be_comment):
-            kept[n] = not COMMENT.match(self._split(rows.starts[n], rows.stops[n], rows.lines[n])[0])
+            row = self._split(rows.starts[n], rows.stops[n], rows.lines[n])
+            kept[n] = not COMMENT.match(row[0])
+            if not kept[n] and len(self.comments) < MOST_COMMENTS:
+                self.comments.append((rows.lines[n], row[: rows.widths[n]]))
         self._cells = int(rows.cells[kept].max(initial=0))
         has_empty_rows = (kept & (rows.widths == 0) & (rows.cells > 1)).any()
         kept &= rows.widths > 0
+        kept = slice(None) if kept.all() else kept  # type: ignore[assignment]
         self._starts, self._stops = rows.starts[kept], rows.stops[kept]
+        self._cuts, self._cuts_before, self._counts = rows.cuts, rows.cuts_before[kept], rows.cells[kept]
         self.lines, self.widths = rows.lines[kept], rows.widths[kept]
         self.has_empty_edges = bool(has_empty_rows or self._cells > self.widths.max(initial=0))
         self._quotes_delimited_digits = rows.quotes_delimited_digits
@@ -55,11 +65,46 @@ class CsvSheet(Sheet):
     def texts(self, rows: range, columns: Sequence[int]) -> np.ndarray:
         if not rows:
             return np.empty((0, len(columns)), object)
-        if len(rows) < len(columns) / 100:  # pandas has a cost for each column
+        if len(rows) < max(len(columns) / 100, 20):  # pandas has a cost for each call and each column
             return np.array([self.row(n) + [""] * (self._cells - self.widths[n]) for n in rows], object)[:, columns]
         cells = self._parse(rows, columns, dtype=object, na_filter=False).ravel()
         texts = map(str.strip, map(str.strip, cells), repeat("\u200b\ufeff"))
         return np.fromiter(texts, object, len(cells)).reshape(len(rows), -1)
+
+    def _words(self, rows: range, column: int) -> list[np.ndarray]:
+        """The cells' bytes, eight at a time and filled up with zeros. Nothing if one is long."""
+        some = slice(rows.start, rows.stop)
+        if not rows or len(self._data) < 8 or not len(self._cuts):
+            return []
+        before, counts = self._cuts_before[some], self._counts[some]
+        starts = self._cuts.take(before + (column - 1), mode="clip") + 1 if column else self._starts[some]
+        lengths = np.where(counts > column + 1, self._cuts.take(before + column, mode="clip"), self._stops[some] - 1)
+        lengths -= starts
+        lengths[counts <= column] = 0
+        if (longest := lengths.max()) > _LONGEST_CELL:
+            return []
+        anywhere: np.ndarray = np.ndarray(len(self._data) - 7, "<u8", self._data, strides=(1,))
+        words = []
+        for offset in range(0, max(longest, 1), 8):
+            places = np.minimum(starts + offset, len(anywhere) - 1)
+            word = anywhere[places]
+            late = np.flatnonzero(places == len(anywhere) - 1)
+            word[late] >>= (8 * (starts[late] + offset - places[late]).clip(0, 7)).astype(np.uint64)
+            words.append(word & _FIRST_BYTES.take(lengths - offset, mode="clip"))
+        return words
+
+    def _numbered(self, rows: range, column: int) -> np.ndarray | None:
+        import pandas
+
+        numbers = None
+        for word in self._words(rows, column):
+            own, kinds = pandas.factorize(word, size_hint=_FEW)
+            numbers = own if numbers is None else pandas.factorize(numbers * len(kinds) + own, size_hint=_FEW)[0]
+        return numbers
+
+    def iso_dates(self, rows: range, column: int) -> np.ndarray | None:
+        words = self._words(rows, column)
+        return read_iso(np.column_stack(words).view(np.uint8)) if words else None
 
     def clear_first_cell(self, number: int) -> None:
         # The row gives way to a copy at the end of the data, so that no other row moves.
@@ -127,7 +172,7 @@ class CsvSheet(Sheet):
         return frame.to_numpy()[:, order]
 
 
-def _as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str, bool]:
+def _as_utf8(raw: bytes, encoding: str | None, delimiter: str | None) -> tuple[bytes, str, bool]:
     """The text with a last line end, its delimiter, and whether its encoding is certain."""
     text, is_certain = decode(raw, encoding)
     if "\0" in text:
@@ -137,7 +182,7 @@ def _as_utf8(raw: bytes, encoding: str | None) -> tuple[bytes, str, bool]:
         delimiter = declared[1] if declared[1].isascii() else "\x01"
         text = "\n" + text[declared.end() :].replace(declared[1], delimiter)
     else:
-        delimiter = _delimiter(text)
+        delimiter = delimiter or _delimiter(text)
     return (text if text.endswith("\n") else text + "\n").encode(), delimiter, is_certain
 
 

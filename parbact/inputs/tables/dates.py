@@ -1,14 +1,19 @@
 """Dates as people write them. `_date` says what a cell means; pandas reads the cells that are laid out like it."""
 
 import re
-from datetime import UTC, datetime
+from datetime import datetime
 
 import numpy as np
 
+from ...model.calendar import in_utc, moment, with_hour
 from ..data_error import DataError
 
 MOMENT = "datetime64[us]"
+# Hours east of Greenwich. Names with several meanings, such as CST and IST, are left out.
+ZONES = {"z": 0, "utc": 0, "ut": 0, "gmt": 0, "cet": 1, "cest": 2, "wat": 1, "cat": 2, "eat": 3, "jst": 9}
+ZONES |= {"est": -5, "edt": -4, "mdt": -6, "pdt": -7}
 
+_ZONE_NAME = re.compile(r"(?<=[\dMm]) +(?![AP]M\b)([A-Z]{2,4}T|UTC?)\b")
 _YEAR_FIRST = "%Y-%m-%d"
 _FORMS = (_YEAR_FIRST, "%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d-%B-%Y", "%b-%d-%Y", "%B-%d-%Y")
 _CLOCKS = ("", "-%H:%M", "-%H:%M:%S", "-%I:%M-%p", "-%I:%M:%S-%p")
@@ -21,6 +26,8 @@ _MOST_LAYOUTS = 64
 
 def read_dates(texts: np.ndarray, lines: np.ndarray, date_format: str | None) -> np.ndarray:
     """The cells' dates, in the given format or else in the only one that reads them all."""
+    if len(texts) and ("%Z" in date_format if date_format else _ZONE_NAME.search(texts[0])):
+        texts, date_format = _with_offsets(texts, lines), date_format and re.sub(" *%Z", "%z", date_format)
     readings = [_until_fault(texts, form, bool(date_format)) for form in ([date_format] if date_format else _FORMS)]
     furthest = max(map(len, readings))
     if furthest < len(texts):
@@ -42,9 +49,41 @@ def read_dates(texts: np.ndarray, lines: np.ndarray, date_format: str | None) ->
 
 def read_origin(origin: str) -> np.datetime64:
     try:
-        return np.datetime64(_without_zone(datetime.fromisoformat(origin)), "us")
-    except (ValueError, OverflowError):
+        return moment(origin)
+    except ValueError:
         raise DataError(f'origin "{origin}" is not a date such as "2024-01-01"') from None
+
+
+def _with_offsets(texts: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """In the place of zones' names, which Python would ignore or refuse, depending on the machine's own."""
+    whole = "\0".join(texts)
+    for name in sorted(set(_ZONE_NAME.findall(whole))):
+        if name.lower() not in ZONES:
+            line = lines[whole.count("\0", 0, whole.index(name))]
+            raise DataError(f'line {line}: the zone "{name}" is unknown or has several meanings; write it as -06:00')
+    return np.array(_ZONE_NAME.sub(lambda found: f"{ZONES[found[1].lower()]:+03}:00", whole).split("\0"), object)
+
+
+def read_iso(digits: np.ndarray) -> np.ndarray | None:
+    """From [row, byte], if all are laid out as the first is, and that as 2024-03-31 12:00:00 or its beginning."""
+    first = digits[0].tobytes().rstrip(b"\0")
+    if not re.fullmatch(rb"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d)?)?", first):
+        return None
+    is_digit = (digits[0] >= ord("0")) & (digits[0] <= ord("9"))
+    digits = digits - np.where(is_digit, ord("0"), digits[0]).astype(np.uint8)
+    if (digits > (9 * is_digit).astype(np.uint8)).any():
+        return None
+    century, year, month, day, hour, minute, second = (
+        (10 * digits[:, n] + digits[:, n + 1]).astype(np.int32) if n < len(first) else np.int32(0)
+        for n in (0, 2, 5, 8, 11, 14, 17)
+    )
+    months = 1200 * century + 12 * (year - 1970) + month - 1
+    firsts = np.arange(months.min(), months.max() + 2).astype("datetime64[M]").astype("datetime64[D]").astype(int)
+    months -= months.min()
+    is_right = (month >= 1) & (month <= 12) & (day >= 1) & (day <= np.diff(firsts)[months])
+    if not (is_right & (hour < 24) & (minute < 60) & (second < 60)).all():
+        return None
+    return (((firsts[months] + day - 1) * 86400 + (3600 * hour + 60 * minute + second)) * 10**6).view(MOMENT)
 
 
 def _until_fault(texts: np.ndarray, form: str, exact: bool) -> np.ndarray:
@@ -69,6 +108,8 @@ def _read_alike(texts: np.ndarray, dates: np.ndarray, form: str, exact: bool) ->
         unread = np.flatnonzero(np.isnat(dates))
         if not len(unread) or (found := _date(texts[unread[0]], form, exact)) is None:
             return
+        if found[1].endswith("%z") and with_hour(texts[unread[0]]) != texts[unread[0]]:
+            return
         # Only cells of the same length, since pandas would also take "today", and 2024111 for a date.
         alike = unread[lengths[unread] == lengths[unread[0]]]
         try:
@@ -83,17 +124,18 @@ def _read_alike(texts: np.ndarray, dates: np.ndarray, form: str, exact: bool) ->
 
 def _date(text: str, form: str, exact: bool) -> tuple[datetime, str] | None:
     """The date, and the format that spells it."""
+    text = text if exact else with_hour(text)
     dashed = _SEPARATOR.sub("-", text)
     for clock in ("",) if exact else _CLOCKS:
         try:
-            date = _without_zone(datetime.strptime(text if exact else dashed, form + clock))
+            date = in_utc(datetime.strptime(text if exact else dashed, form + clock))
         except (ValueError, OverflowError, re.error):
             continue
         return date, form if exact else (form + clock).replace("-", "{}").format(*_SEPARATOR.findall(text))
     if exact or form != _YEAR_FIRST:
         return None
     try:
-        return _without_zone(datetime.fromisoformat(text)), _iso_layout(text)
+        return in_utc(datetime.fromisoformat(text)), _iso_layout(text)
     except (ValueError, OverflowError):
         return None
 
@@ -104,8 +146,3 @@ def _iso_layout(text: str) -> str:
     dash, gap, colon, seconds, fraction, zone = parts.groups()
     clock = f"{gap}%H{colon}%M" + f"{colon}%S" * bool(seconds) + ".%f" * bool(fraction) + "%z" * bool(zone)
     return f"%Y{dash}%m{dash}%d" + clock * bool(gap)
-
-
-def _without_zone(date: datetime) -> datetime:
-    """A date with a time zone counts in UTC."""
-    return date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date

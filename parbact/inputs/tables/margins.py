@@ -36,10 +36,19 @@ def is_units(row: list[str], below: list[str], key: int) -> bool:
     return any(map(_KNOWN_UNIT.fullmatch, words)) or is_missing(_cell(row, key))
 
 
+def is_tags(row: list[str]) -> bool:
+    """The Humanitarian Exchange Language puts a row such as #date, #affected+infected under the headings."""
+    return all(re.fullmatch(r"(# ?[a-z]\w*( ?\+\w+)*)?", cell, re.IGNORECASE) for cell in row)
+
+
+def is_total(name: str) -> bool:
+    return bool(_TOTAL.fullmatch(plain(name)))
+
+
 def is_totals(row: list[str], key: int) -> bool:
     """The label is in the key's place, or that is empty and the label comes first in the row."""
     label = next((cell for cell in (_cell(row, key), *row) if not is_missing(cell)), "")
-    return bool(_TOTAL.fullmatch(plain(label)))
+    return is_total(label)
 
 
 def _cell(row: list[str], column: int) -> str:

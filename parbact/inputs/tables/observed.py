@@ -1,90 +1,134 @@
 """Tables of counts and readings."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model.case import Case, Observation
-from ...model.places.polygons import regions_of
-from ..codes import Codes
+from ...model.calendar import Calendar
+from ...model.given import Observation
 from ..data_error import DataError
-from .by_region import Matching, region_columns
-from .files import open_sheet
-from .headed_table import HeadedTable
+from .account import Account, so_many, some_of
+from .by_region import RegionalTable
+from .periods import months_later
 
 _ROUNDING = 1e-9
+_LONG_RISE = 8  # rows
 
 
 class Observed(NamedTuple):
     """The rows that a run from t = 0 could reach, in order."""
 
-    times: np.ndarray
+    times: np.ndarray  # of readings, or the ends of the counts' periods
     values: np.ndarray  # [row, column], with NaN for what was not observed
+    starts: np.ndarray  # [row, column], or [row, 1]. A cell within another count's period has one of no length
     columns: list[str]
-    period: float  # that a count is of; of readings, their usual gap
+    period: float  # the usual one; of readings, their usual gap
+    months_from: np.datetime64 | None = None  # the origin, if the periods are months
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.broadcast_to(self.times[:, None] - self.starts, self.values.shape)
+
+    def rows(self, chosen: Any) -> "Observed":
+        return self._replace(times=self.times[chosen], values=self.values[chosen], starts=self.starts[chosen])
+
+    def part(self, columns: slice) -> "Observed":
+        starts = self.starts[:, columns] if self.starts.shape[1] > 1 else self.starts
+        return self._replace(values=self.values[:, columns], starts=starts, columns=self.columns[columns])
 
     def until(self, end: float) -> "Observed":
-        rows = self.times <= end + _ROUNDING * self.period
-        return self._replace(times=self.times[rows], values=self.values[rows])
+        return self.rows(self.times <= end + _ROUNDING * self.period)
+
+    def later(self, times: Any, periods: Any) -> np.ndarray:
+        if self.months_from is None:
+            return times + self.period * periods
+        return months_later(times, periods, self.months_from)
 
     def continued(self, end: float) -> "Observed":
         """With empty rows a period apart, in the gaps and on to the end."""
         known = self.until(end)
-        starts = known.times if len(known.times) else self.times[:1] % self.period
-        counts = np.r_[
-            np.rint(np.diff(starts) / self.period).clip(1), (end - starts[-1]) / self.period + 1 + _ROUNDING
-        ].astype(int)
-        first = np.cumsum(counts) - counts
-        times = starts.repeat(counts) + self.period * (np.arange(counts.sum()) - first.repeat(counts))
-        values = np.full((len(times), len(self.columns)), np.nan)
-        values[first[: len(known.times)]] = known.values
-        rows = slice(None) if len(known.times) else times >= self.period
-        return self._replace(times=times[rows], values=values[rows])
+        anchors = known.times
+        if not len(anchors):
+            anchors = self.later(self.times[:1], -int(self.times[0] / self.period + 1))
+        gaps = np.rint((known.starts[1:].min(axis=1) - known.times[:-1]) / self.period).clip(0)
+        counts = np.r_[gaps, (end - anchors[-1]) / self.period + 1].astype(int)
+        ahead = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
+        starts, times = (self.later(anchors.repeat(counts), ahead + n) for n in (0, 1))
+        whole = self._replace(
+            times=np.r_[known.times, times],
+            values=np.vstack([known.values, np.full((len(times), len(self.columns)), np.nan)]),
+            starts=np.vstack([known.starts, np.broadcast_to(starts[:, None], (len(times), known.starts.shape[1]))]),
+        )
+        rows = np.argsort(whole.times, kind="stable")
+        return whole.rows(rows[np.r_[[True] * len(known.times), starts >= 0][rows].astype(bool)]).until(end)
 
 
-def read_observed(case: Case, source: Observation) -> tuple[Observed, Matching | None, list[str]]:
-    if source.path.exists() and not source.path.is_file():
-        raise DataError("it is not a file")
-    table = HeadedTable(open_sheet(source), source.time, *filter(None, [source.column]))
-    times, matching = table.times(source.time, source.origin, source.date_format), None
-    if source.regions:
-        names = regions_of(case, source.regions).names
-        headings, matching = region_columns(table, source.time, names, source.regions, may_lack=True)
-        columns, values = names.names, np.full((len(times), len(names.names)), np.nan)
-        values[:, list(headings)] = table.columns(list(headings.values()))
-    else:
-        columns, values = [str(source.column)], table.columns([str(source.column)])
-
-    values, order = Codes(source)(values), np.argsort(times, kind="stable")
-    times, values, lines = times[order], values[order], table.lines[order]
-    if (repeated := np.diff(times) == 0).any():
-        raise DataError(f"lines {lines[repeated.argmax()]} and {lines[repeated.argmax() + 1]} have the same time")
-    period = source.period or _commonest_gap(times, source)
-    rows = times >= (0 if source.at else period * (1 - _ROUNDING))
-    _require_possible(source.noise, values[rows], lines[rows])
-    if np.isnan(values[rows]).all():
-        raise DataError("it has no number after t = 0" + ("; is the origin right?" if source.origin else ""))
-    return Observed(times[rows], values[rows], columns, period), matching, table.notes
-
-
-def _commonest_gap(times: np.ndarray, source: Observation) -> float:
-    if len(times) < 2:
-        if source.at:
-            return 1.0
-        raise DataError("with fewer than two rows, it needs a period")
-    gaps = np.diff(times)
-    _, first, counts = np.unique(np.round(np.log(gaps), 6), return_index=True, return_counts=True)
-    return float(gaps[first[counts.argmax()]])
-
-
-def _require_possible(noise: str, values: np.ndarray, lines: np.ndarray) -> None:
-    if noise == "normal":
-        return
-    is_wrong = values <= 0 if noise == "lognormal" else (values < 0) | (values % 1 > 0)
-    if is_wrong.any():
-        row, column = np.argwhere(is_wrong)[0]
-        kind = "above zero" if noise == "lognormal" else "a whole number, and not negative"
+def observed_in(table: RegionalTable, source: Observation, calendar: Calendar, end: float) -> Observed:
+    times, values, account, period = table.times, table.values, table.account, table.period
+    if table.starts is None:
+        period = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+    starts = (times - period)[:, None] if table.starts is None else table.starts
+    is_early = np.broadcast_to(times[:, None] < 0 if source.at else starts < -_ROUNDING * period, values.shape)
+    is_seen = ~np.isnan(values)
+    if (is_seen & is_early).any():
+        _account_for_early(table, is_seen & is_early, source, calendar)
+        values = np.where(is_early, np.nan, values)
+    if np.isnan(values).all():
+        raise DataError(f"it has no number after {calendar.when(0)}" + "; is the origin right?" * bool(source.origin))
+    if late := (is_seen.any(axis=1) & (times > end + _ROUNDING * period)).sum():
+        account.notes.append(f"{so_many(late, 'row')} after the end of the run left out")
+    if source.regions and (unseen := [table.columns[n] for n in np.flatnonzero(np.isnan(values).all(axis=0))]):
+        account.warnings.append(
+            f"{so_many(len(unseen), 'region')} with no counts taken as not observed: {some_of(unseen)}"
+        )
+    if source.noise == "lognormal" and (is_wrong := values <= 0).any():
         raise DataError(
-            f"line {lines[row]}: {values[row, column]:g} cannot come of {noise} noise, which is {kind}; leave the cell"
-            ' blank, or say noise = "normal"'
+            f"line {table.lines[is_wrong][0]}: {values[is_wrong][0]:g} cannot come of lognormal noise, which is above"
+            ' zero; leave the cell blank, or say noise = "normal"'
+        )
+    if source.cumulative is None and not (source.at or source.line_list):
+        _doubt_rises(table, account)
+    if not source.at:
+        starts = np.where(
+            is_early[:, : starts.shape[1]], times[:, None], np.where(starts > _ROUNDING * period, starts, 0)
+        )
+    found = Observed(times, values, starts, table.columns, period, table.months_from)
+    found = found.rows(times >= 0 if source.at else (found.lengths > 0).any(axis=1) & (times > 0))
+    run = found.until(end)
+    account.add_up(run.values, run.times, None if source.at else run.starts, source)
+    if blanks := (np.isnan(run.values) & (run.lengths > 0))[:, ~np.isnan(values).all(axis=0)].sum():
+        account.notes.append(f"{so_many(blanks, 'blank or missing count')} taken as not observed, and not as zero")
+    return found
+
+
+def _account_for_early(table: RegionalTable, is_early: np.ndarray, source: Observation, calendar: Calendar) -> None:
+    rows, account = np.flatnonzero(is_early.any(axis=1)), table.account
+    said = (
+        f"{so_many(len(rows), 'row')} from before {calendar.when(0)} left out, with a sum of"
+        f" {table.values[is_early].sum():,.9g}"
+    )
+    last, is_first = table.times[rows[-1]], rows[-1] == 0 and table.times[0] >= 0
+    if source.at or not (is_first or last > 0):
+        account.notes.append(said)
+    elif source.dated or account.has_labels or source.cumulative:
+        account.notes.append(f"{said}; its period must lie within the run")
+    elif last > 0 and abs(table.period - last - 1) < _ROUNDING:
+        account.warnings.append(
+            f'{said}. If a date is the last day of its period, say dated = "last-day"; if not, "end"'
+        )
+    else:
+        account.warnings.append(f'{said}. If a date is the start of its period, say dated = "start"; if not, "end"')
+
+
+def _doubt_rises(table: RegionalTable, account: Account) -> None:
+    values, is_seen = table.values, ~np.isnan(table.values)
+    highest = np.fmax.accumulate(values, axis=0)
+    rises = (np.diff(highest, axis=0) > 0).sum(axis=0)
+    is_long = (is_seen.sum(axis=0) >= _LONG_RISE) & (rises >= 3)
+    # One total in many may have been revised down.
+    never_falls = (values < highest).sum(axis=0) <= is_seen.sum(axis=0) // 25
+    if (is_long & never_falls).sum() > is_long.sum() / 2:
+        account.warnings.append(
+            "its numbers never fall, and are taken as each period's own; say cumulative = true if they are running"
+            " totals, or cumulative = false"
         )

@@ -1,32 +1,33 @@
-"""Time series: a column of values against a column of numbers or of dates, interpolated linearly."""
+"""Time series: values at times, interpolated linearly; or for periods, throughout which they hold."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...model.case import INTERPOLATE, SeriesFile
-from ..codes import Codes
+from ...model.calendar import Calendar
+from ...model.given import INTERPOLATE, SeriesFile
 from ..data_error import DataError
-from .files import open_sheet
-from .headed_table import HeadedTable
+from .by_region import RegionalTable
 
 _ROUNDING = 1e-12
 
 
-class Gap(NamedTuple):
-    """The first missing value that a run would need, and the time after which it would."""
+class Gaps(NamedTuple):
+    """Stretches of time that a run may not read."""
 
-    start: float
+    starts: np.ndarray
+    stops: np.ndarray
+    lines: np.ndarray  # 0 where there is none to blame
     refusal: str
 
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
     times: np.ndarray
-    values: np.ndarray
+    values: np.ndarray  # [row], or [row, region] with perhaps one more column, for the land of no region
     period: float | None
-    gap: Gap | None = None
+    gaps: Gaps | None = None
     is_stepped: bool = False  # each value holds until the next row
 
     def at(self, times: np.ndarray, columns: Any = 0) -> np.ndarray:
@@ -45,36 +46,84 @@ class TimeSeries:
             return rows, 0.0 * rows
         return rows, np.clip((times - self.times[rows]) / (self.times[rows + 1] - self.times[rows]), 0, 1)
 
-    def require_until(self, end: float) -> None:
-        slack = _ROUNDING * end
-        if self.gap and self.gap.start < end - slack:
-            raise DataError(self.gap.refusal)
-        if not self.period and (self.times[0] > slack or self.times[-1] < end - slack):
+    def later(self, lag: float) -> Self:
+        return replace(self, times=self.times + lag)
+
+    def require(self, start: float, end: float, calendar: Calendar) -> None:
+        slack = _ROUNDING * (end - start)
+        if gaps := self.gaps:
+            shifts = self.period * (np.ceil((gaps.stops - start) / self.period - _ROUNDING) - 1) if self.period else 0
+            starts = np.where(gaps.stops - shifts > start, gaps.starts - shifts, np.inf)
+            if starts.min() < end - slack:
+                line = gaps.lines[starts.argmin()]
+                place = f"line {line}" if line else f"after {calendar.when(gaps.starts[starts.argmin()])}"
+                raise DataError(f"{place}: {gaps.refusal}")
+        if not self.period and (self.times[0] > start + slack or self.times[-1] < end - slack):
             raise DataError(
-                f"it covers t = {self.times[0]:g} to {self.times[-1]:g}, but the run needs 0 to {end:g};"
-                " extend it, or say repeat = true"
+                f"it covers {calendar.when(self.times[0])} to {calendar.text(self.times[-1])}, but the run needs"
+                f" {calendar.text(start + 0.0)} to {calendar.text(end)}; extend it, or say repeat = true"
             )
 
 
-def read_series(source: SeriesFile, codes: Codes | None = None) -> tuple[TimeSeries, list[str]]:
-    """The series, and notes on the rows that were skipped."""
-    assert source.column
-    table = HeadedTable(open_sheet(source), source.time, source.column)
-    times = table.times(source.time, source.origin, source.date_format)
-    values = (codes or Codes(source))(table.numbers(source.column))
-    return series_from(times, values, table.lines, source.repeat, source.fill), table.notes
+@dataclass(frozen=True, eq=False)
+class RegionalSeries(TimeSeries):
+    columns: tuple[TimeSeries, ...] = ()
+
+    def require(self, start: float, end: float, calendar: Calendar) -> None:
+        for column in self.columns:
+            column.require(start, end, calendar)
+
+
+def series_of(table: RegionalTable, source: SeriesFile) -> TimeSeries:
+    columns = []
+    for region, name in enumerate(table.columns):
+        try:
+            columns.append(_column(table, region, source))
+        except DataError as error:
+            raise DataError(f'for "{name}", {error}') if source.regions else error from None
+    if not source.regions:
+        return columns[0]
+    times, first = np.unique(np.concatenate([column.times for column in columns])), columns[0]
+    values = np.column_stack(
+        [one.at(times) if one.is_stepped else np.interp(times, one.times, one.values) for one in columns]
+    )
+    if first.period and any((one.times[[0, -1]] != times[[0, -1]]).any() for one in columns):
+        raise DataError("to repeat, every region must have the same first and last time")
+    if isinstance(source.fill, float):
+        values = np.column_stack([values, np.full(len(times), source.fill)])
+    return RegionalSeries(times, values, first.period, None, first.is_stepped, tuple(columns))
+
+
+def _column(table: RegionalTable, region: int, source: SeriesFile) -> TimeSeries:
+    """A region that lacks a row which most others have is missing its value."""
+    rows = table.usual_rows | (table.lines[:, region] > 0)
+    times, values, lines = table.times[rows], table.values[rows, region], table.lines[rows, region]
+    if table.starts is None:
+        return series_from(times, values, lines, source.repeat, source.fill)
+    starts = np.broadcast_to(table.starts, table.values.shape)[rows, region]
+    times, values, lines, starts = (one[starts < times] for one in (times, values, lines, starts))
+    if (overlaps := starts[1:] < times[:-1] - 1e-9 * table.period).any():
+        raise DataError(
+            f'line {lines[overlaps.argmax() + 1]}: its period overlaps the one before; give period = "between-rows"'
+        )
+    holes = np.flatnonzero(np.r_[starts[1:], np.inf] > times + 1e-9 * table.period)[: len(times)]
+    edges, values = np.insert(starts, holes + 1, times[holes]), np.insert(values, holes + 1, np.nan)
+    values[-1:] = values[-2:-1]
+    return series_from(edges, values, np.insert(lines, holes + 1, 0), source.repeat, source.fill, is_stepped=True)
 
 
 def series_from(
-    times: np.ndarray, values: np.ndarray, lines: np.ndarray, repeat: float | bool, fill: float | str | None
+    times: np.ndarray,
+    values: np.ndarray,
+    lines: np.ndarray,
+    repeat: float | bool,
+    fill: float | str | None,
+    is_stepped: bool = False,
 ) -> TimeSeries:
-    """From rows in any order, with NaN for missing values."""
+    """From rows at distinct times in any order, with NaN for missing values."""
     if len(times) < 2:
         raise DataError("a series needs at least two rows")
     order = np.argsort(times, kind="stable")
-    if (repeated := np.diff(times[order]) == 0).any():
-        first, second = lines[order[repeated.argmax() :][:2]]
-        raise DataError(f"lines {first} and {second} have the same time")
     times = times[order]
 
     span = float(times[-1] - times[0])
@@ -83,46 +132,40 @@ def series_from(
         raise DataError(f"it spans {span:g}, which is longer than repeat = {period:g}")
     if period and period > span * (1 + _ROUNDING):
         times, order = np.append(times, times[0] + period), np.append(order, order[0])
-    values = values[order]
+    series = TimeSeries(times, values[order], period, None, is_stepped)
 
-    missing = np.isnan(values)
+    missing = np.isnan(series.values)
     if not missing.any():
-        return TimeSeries(times, values, period)
+        return series
     if fill is None or fill == INTERPOLATE:
-        return _bridged(times, values, lines[order], period, fill == INTERPOLATE)
-    return TimeSeries(times, np.where(missing, float(fill), values), period)
+        return _bridged(series, lines[order], fill == INTERPOLATE)
+    return replace(series, values=np.where(missing, float(fill), series.values))
 
 
-def _bridged(
-    times: np.ndarray, values: np.ndarray, lines: np.ndarray, period: float | None, is_allowed: bool
-) -> TimeSeries:
+def _bridged(series: TimeSeries, lines: np.ndarray, is_allowed: bool) -> TimeSeries:
     """With straight lines across the missing values. A run may use those lines only if that is allowed."""
-    missing = np.isnan(values)
+    times, values, period, missing = series.times, series.values, series.period, np.isnan(series.values)
     known = np.flatnonzero(~missing)
     if len(known) < (1 if period else 2):
-        raise DataError(f"line {lines[missing][0]}: a value is missing, and too few are left for a series")
-    kept = slice(None) if period else slice(known[0], known[-1] + 1)
+        raise DataError(f"line {lines[missing].max()}: a value is missing, and too few are left for a series")
+    kept = slice(None) if period else slice(known[0], known[-1] + 1 + series.is_stepped)
     refused = missing.copy()
     if is_allowed:
         refused[kept] = False
         advice = "and there is none beyond it to interpolate to; give fill as a number"
     else:
         advice = f'and the run needs it; give fill = 0 or another number, or fill = "{INTERPOLATE}"'
-    gap = None
-    if first := _first_needed(times, np.flatnonzero(refused), period):
-        gap = Gap(first[0], f"line {lines[first[1]]}: a value is missing, {advice}")
+    gaps = None
+    if len(rows := np.flatnonzero(refused)):
+        starts, stops = (
+            times[np.maximum(rows - (not series.is_stepped), 0)],
+            times[np.minimum(rows + 1, len(times) - 1)],
+        )
+        gaps = Gaps(starts, stops, lines[rows], f"a value is missing, {advice}")
 
     at, given = times[known], values[known]
     if period:
         at, given = np.r_[at[-1] - period, at, at[0] + period], np.r_[given[-1], given, given[0]]
-    return TimeSeries(times[kept], np.where(missing, np.interp(times, at, given), values)[kept], period, gap)
-
-
-def _first_needed(times: np.ndarray, rows: np.ndarray, period: float | None) -> tuple[float, int] | None:
-    """When a run from t = 0 first needs one of these rows, and which. A row counts from one neighbour to the other."""
-    starts, stops = times[np.maximum(rows - 1, 0)], times[np.minimum(rows + 1, len(times) - 1)]
-    if period:
-        starts = starts - period * (np.ceil(stops / period - _ROUNDING) - 1)
-    else:
-        starts, rows = starts[stops > 0], rows[stops > 0]
-    return (float(starts.min()), int(rows[starts.argmin()])) if len(rows) else None
+    values = values.copy()
+    values[missing] = np.interp(times[missing], at, given)
+    return replace(series, times=times[kept], values=values[kept], gaps=gaps)

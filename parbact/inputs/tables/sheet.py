@@ -1,8 +1,10 @@
 """The cells of a CSV file or a workbook. Where a number could be read two ways, this says so and never guesses."""
 
+import copy
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from .numerals import has_mark, read_numbers, settled_mark
 
 COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]$)")  # but not a spreadsheet's #DIV/0!
 
+MOST_COMMENTS = 1000
 _LONGEST_TITLE = 10_000  # rows
 _SAMPLE_CELLS = 2**11
 _BLOCK_CELLS = 2**20
@@ -27,11 +30,39 @@ class Sheet(ABC):
     lines: np.ndarray  # of each row, in the file or the workbook
     widths: np.ndarray  # of each row, without its empty last cells
     has_empty_edges: bool  # whether a whole row or a whole last column is written out, but empty
+    comments: list[tuple[int, list[str]]]  # the first few, each with its line
     advice = ""  # on why a heading may not be found
+    _BY_ROW: tuple[str, ...]  # the attributes that have an entry for each row
     _point_is_decimal: bool  # in 1.500, where no other number settles it
 
     def __init__(self, decimal: str | None) -> None:
-        self._decimal = decimal
+        self._decimal, self._whole = decimal, None
+
+    def only(self, rows: np.ndarray) -> Self:
+        """With some of the rows."""
+        part = copy.copy(self)
+        vars(part).update({name: getattr(self, name)[rows] for name in self._BY_ROW}, _whole=self._whole or self)
+        return part
+
+    def distinct(self, rows: range, column: int) -> tuple[np.ndarray, np.ndarray]:
+        """A number for each cell, the same for those that are alike; and the first row with each number."""
+        import pandas
+
+        numbers = self._numbered(rows, column)
+        numbers = pandas.factorize(self.texts(rows, [column])[:, 0])[0] if numbers is None else numbers
+        return numbers, rows.start + np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1))
+
+    def _numbered(self, rows: range, column: int) -> np.ndarray | None:
+        """A quicker way to those numbers, if there is one."""
+        return None
+
+    def iso_dates(self, rows: range, column: int) -> np.ndarray | None:
+        """A quicker way to a column's dates, if there is one."""
+        return None
+
+    def cells(self, number: int) -> list[Any]:
+        """One row, with numbers and dates as they are stored."""
+        return self.row(number)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -82,7 +113,7 @@ class Sheet(ABC):
         sample = rows[: _SAMPLE_CELLS // len(columns) + 1]
         if mark := settled_mark(self._spelt(sample, columns)):
             return mark
-        if not self._may_have_decimal_commas(rows):
+        if len(sample) < len(rows) and not self._may_have_decimal_commas(rows):
             return "."
         doubtful, has_comma = "", False
         for block in _blocks(rows, len(columns)):
@@ -96,9 +127,9 @@ class Sheet(ABC):
                 doubtful = f'line {self.lines[block[row]]}: "{texts[row, column]}"'
         if not doubtful:
             return "."
-        width = int(self.widths.max())
-        for block in _blocks(range(len(self)), width):
-            if mark := settled_mark(self._spelt(block, range(width))):
+        whole = self._whole or self
+        for block in _blocks(range(len(whole)), width := int(whole.widths.max())):
+            if mark := settled_mark(whole._spelt(block, range(width))):
                 return mark
         if self._point_is_decimal and not has_comma:
             return "."

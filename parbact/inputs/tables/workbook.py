@@ -15,7 +15,9 @@ import numpy as np
 from ...errors import choices
 from ..data_error import DataError
 from .dates import MOMENT, read_dates
-from .sheet import COMMENT, Sheet, trimmed
+from .sheet import COMMENT, MOST_COMMENTS, Sheet, trimmed
+
+_FIRST_RECENT_DAY, _LAST_DAY = 36_526, 2_950_000  # as a workbook counts them: in 2000, and near 9999
 
 
 class _Fault(NamedTuple):
@@ -28,24 +30,39 @@ class _Fault(NamedTuple):
         return self.text
 
 
-class WorkbookSheet(Sheet):
-    _point_is_decimal = False
+class _ShownAsDate(float):
+    """A number that has a date's display format, but is too small for a recent date. It may be either."""
 
-    def __init__(self, raw: bytes, name: str | None, decimal: str | None) -> None:
+    date: Any
+
+    def __str__(self) -> str:
+        return str(self.date)
+
+
+def open_workbook(raw: bytes, name: str | None, decimal: str | None) -> Sheet:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            sheet = CellSheet(_values(raw, name), decimal)
+    except (DataError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
+        raise DataError(f"it cannot be read as a workbook ({error}); save it as .xlsx or CSV") from None
+    if name is None:
+        sheet.advice = '. This is the first sheet: for another, give sheet = "its name"'
+    return sheet
+
+
+class CellSheet(Sheet):
+    _BY_ROW, _point_is_decimal = ("lines", "widths", "_cells"), False
+
+    def __init__(self, rows: list[list[Any]], decimal: str | None) -> None:
         super().__init__(decimal)
-        if name is None:
-            self.advice = '. This is the first sheet: for another, give sheet = "its name"'
-        try:
-            with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-                rows = _values(raw, name)
-        except (DataError, ImportError, MemoryError):
-            raise
-        except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise
-            raise DataError(f"it cannot be read as a workbook ({error}); save it as .xlsx or CSV") from None
         for row in rows:
             while row and row[-1] == "":
                 row.pop()
-        kept = [n for n, row in enumerate(rows) if row and not (isinstance(row[0], str) and COMMENT.match(row[0]))]
+        comments = [n for n, row in enumerate(rows) if row and isinstance(row[0], str) and COMMENT.match(row[0])]
+        self.comments = [(n + 1, list(map(str, rows[n]))) for n in comments[:MOST_COMMENTS]]
+        kept = sorted({n for n, row in enumerate(rows) if row} - set(comments))
         self.lines = np.array(kept, int) + 1
         self.widths = np.array([len(rows[n]) for n in kept], int)
         self._cells = np.full((len(kept), self.widths.max(initial=0)), "", object)
@@ -58,6 +75,9 @@ class WorkbookSheet(Sheet):
     def row(self, number: int) -> list[str]:
         return list(map(str, self._cells[number, : self.widths[number]]))
 
+    def cells(self, number: int) -> list[Any]:
+        return list(self._cells[number, : self.widths[number]])
+
     def texts(self, rows: range, columns: Sequence[int]) -> np.ndarray:
         return np.frompyfunc(str, 1, 1)(self._sound_cells(rows, columns))
 
@@ -66,6 +86,7 @@ class WorkbookSheet(Sheet):
 
     def dates(self, rows: range, column: int, date_format: str | None) -> np.ndarray:
         cells = self._sound_cells(rows, [column])[:, 0]
+        cells = np.frompyfunc(lambda cell: cell.date if isinstance(cell, _ShownAsDate) else cell, 1, 1)(cells)
         stored = _of_type(cells, date)
         dates = np.empty(len(rows), MOMENT)
         dates[stored] = cells[stored]
@@ -124,6 +145,15 @@ def _value(cell: Any) -> Any:
         return _Fault(cell.value, "is an error cell; mend it, or empty it")
     if isinstance(cell.value, str | bool):
         return trimmed(unicodedata.normalize("NFC", str(cell.value)))
+    if cell.data_type == "n" and cell.is_date and abs(cell.value) < _LAST_DAY:
+        from openpyxl.utils.datetime import from_excel
+
+        shown = from_excel(cell.value, cell.parent.parent.epoch)
+        if cell.value >= _FIRST_RECENT_DAY:
+            return shown
+        either = _ShownAsDate(cell.value)
+        either.date = shown
+        return either
     return cell.value
 
 
@@ -135,6 +165,7 @@ def _rows(raw: bytes, name: str | None, results: bool) -> Iterator[Sequence[Any]
         found = [title for title in titles if name is None or title.strip().casefold() == name.strip().casefold()]
         if not found:
             raise DataError(f'no sheet "{name}"; {choices(str(name), titles)}')
+        book._date_formats = set()  # `_value` makes the dates, since openpyxl would lose the numbers
         sheet = book[name if name in titles else found[0]]
         sheet.reset_dimensions()  # some programs declare too few rows
         yield from sheet.iter_rows()

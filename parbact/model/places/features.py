@@ -10,7 +10,7 @@ import numpy as np
 
 from ...errors import choices
 from .. import limits
-from ..case import RegionsFile
+from ..given import RegionsFile
 from . import projection
 from .libraries import PlaceError, library
 from .mending import only_polygons
@@ -23,6 +23,7 @@ class Features(NamedTuple):
     labels: list[str]
     shapes: np.ndarray
     crs: str | None
+    attributes: dict[str, list[str]]  # all that might name them too
     others: list[str]  # the labels of features that have no polygon
 
 
@@ -32,8 +33,11 @@ def side_files(path: Path) -> list[Path]:
     return [one for one in spellings if one.exists()]
 
 
-def stamp(path: Path) -> tuple[tuple[int, int], ...]:
+def stamp(source: RegionsFile) -> tuple[tuple[int, int], ...]:
     """What changes when the file does."""
+    if source.array:
+        return ()
+    path = source.path
     if not path.is_file():
         raise PlaceError(f"{path}: there is no such file")
     if path.suffix.lower() not in _ENDINGS:
@@ -55,14 +59,20 @@ def read(source: RegionsFile) -> Features:
     kept = np.flatnonzero(~shapely.is_empty(shapes))
     if not len(kept):
         raise PlaceError(f"{source.path} has no polygons")
-    attribute, labels = _labels(source, dict(zip(about["fields"], columns, strict=True)), len(shapes))
+    fields = dict(zip(about["fields"], columns, strict=True))
+    attribute, labels = _labels(source, fields, len(shapes))
     if unnamed := [row for row in kept if not labels[row]]:
         raise PlaceError(f'{source.path}: polygon {unnamed[0] + 1} has no "{attribute}"')
     names = [labels[row] for row in kept]
     if (count := len(set(names))) > limits.REGIONS:
         raise PlaceError(f"{source.path} has {count:,} regions, and the limit is {limits.REGIONS:,}")
     others = sorted({*labels} - {*names, ""}) if attribute else []
-    return Features(names, shapes[kept], projection.on_earth(about["crs"]), others)
+    attributes = {
+        name: list(map(_label, values[kept].tolist()))
+        for name, values in fields.items()
+        if name != attribute and (values.dtype.kind in "OUiu" or (values.dtype.kind == "f" and not (values % 1).any()))
+    }
+    return Features(names, shapes[kept], projection.on_earth(about["crs"]), attributes, others)
 
 
 def _require_all_read(path: Path, stored: np.ndarray, shapes: np.ndarray) -> None:
@@ -90,7 +100,7 @@ def _layer(source: RegionsFile) -> tuple[dict[str, Any], np.ndarray, list[np.nda
     library("pyogrio").set_gdal_config_options({"OGR_GEOJSON_MAX_OBJ_SIZE": "0"})
     try:
         with warnings.catch_warnings(action="ignore"):
-            layers = _layers(source.path)
+            layers: dict[str, Any] = {"regions": (source.array, None)} if source.array else _layers(source.path)
             if not layers:
                 raise PlaceError(f"{source.path} has no polygons")
             if source.layer not in layers and (source.layer or len(layers) > 1):

@@ -38,17 +38,28 @@ def _digits(name: str) -> str:
 class Names:
     def __init__(self, names: Sequence[str], aliases: Iterable[tuple[str, str]] = (), attribute: str = "") -> None:
         """`aliases` pair other files' spellings with the regions' own. Raises KeyError for an alias of no region."""
-        self.names, self.attribute = list(names), attribute
+        self.names, self.attribute, self._aliases = list(names), attribute, list(aliases)
+        self.others: dict[str, list[tuple[str, str]]] = {}  # each other attribute's values, paired as aliases are
         self._exact = {name: number for number, name in enumerate(names)}
         self._plain: dict[str, int | None] = {}
         self._unparted: dict[str, int | None] = {}
         for number, name in enumerate(names):
             for numbers, key in ((self._plain, plain(name)), (self._unparted, _bare(name))):
                 numbers[key] = None if key in numbers else number  # None: it could be either
-        for spelling, name, known in [(spelling, name, self.find(name)) for spelling, name in aliases]:
+        for spelling, name, known in [(spelling, name, self.find(name)) for spelling, name in self._aliases]:
             if known is None:
                 raise KeyError(name)
             self._exact[spelling] = self._plain[plain(spelling)] = known
+
+    @functools.cached_property
+    def by_other_attributes(self) -> list["Names"]:
+        """For each that tells the regions apart. They know these names too."""
+        found = []
+        for attribute, pairs in self.others.items():
+            pairs = [(value, name) for value, name in pairs if value and name in self._exact]
+            if pairs and len({plain(value) for value, _ in pairs}) == len({(plain(one), name) for one, name in pairs}):
+                found.append(Names(self.names, [*pairs, *self._aliases], attribute))
+        return found
 
     def find(self, spelling: str) -> int | None:
         found = self._exact.get(spelling, self._plain.get(key := plain(spelling)))

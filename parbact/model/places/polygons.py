@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ...errors import choices
-from ..case import Case, RegionsFile
+from ..case import Case
+from ..given import RegionsFile
 from . import features, mending, projection
 from .features import Features
 from .features import side_files as side_files
@@ -68,12 +69,12 @@ def outline(shape: Any) -> np.ndarray:
 
 def read(source: RegionsFile) -> Features:
     """A file is read once, unless it changes."""
-    return _read(source, features.stamp(source.path))
+    return _read(source, features.stamp(source))
 
 
 def regions(source: RegionsFile, crs: str | None) -> Regions:
     """With no `crs` the coordinates are taken as they stand. Polygons that have one name are one region."""
-    return _regions(source, features.stamp(source.path), crs)
+    return _regions(source, features.stamp(source), crs)
 
 
 @contextmanager
@@ -91,7 +92,7 @@ def regions_of(case: Case, name: str) -> Regions:
 
 def natural_crs(source: RegionsFile) -> str | None:
     """The file's own projection or, if it is in degrees, an equal-area one around it."""
-    return _natural_crs(source, features.stamp(source.path))
+    return _natural_crs(source, features.stamp(source))
 
 
 @functools.lru_cache(8)
@@ -125,6 +126,7 @@ def _regions(source: RegionsFile, stamp: object, crs: str | None) -> Regions:
         raise PlaceError(
             f'an alias is of "{error.args[0]}", which is no region; {choices(error.args[0], parts)}'
         ) from None
+    names.others = {name: list(zip(values, stored.labels, strict=True)) for name, values in stored.attributes.items()}
     shapes = np.array([mending.joined(np.array(some)) for some in parts.values()])
     return Regions(
         names, shapes, sorted({*stored.others, *stored.labels} - parts.keys()), _cut_holes(shapes, names.names)

@@ -1,0 +1,141 @@
+"""What a table's time columns say: numbers, dates, or labels that name a whole week or month."""
+
+import re
+from datetime import date, datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.calendar import DAY
+from ...model.given import MONTH, Layout
+from ..data_error import DataError
+from .dates import read_origin
+from .headed_table import Column, HeadedTable
+from .numerals import is_number
+
+WEEK = "week"
+NAMES_WEEKS = re.compile(r"week|wk|semaine|semana|woche|mmwr|\b(se|kw|epi)\b", re.IGNORECASE)
+NAMES_MONTHS = re.compile(r"month|\b(mois|mes|mês|monat)\b", re.IGNORECASE)
+
+_MARK = r"(?:w|wk|week|ew|se?|kw)"
+_WEEKS = rf"(?P<year>\d{{4}})[-_/ ]*{_MARK} ?(?P<n>\d\d?)", rf"{_MARK} ?(?P<n>\d\d?)[-_/, ]+(?P<year>\d{{4}})"
+_PAIRS = r"(?P<year>\d{4})[-_/ m](?P<n>\d\d?)", r"(?P<n>\d\d?)[-_/ ](?P<year>\d{4})"
+_RUN_TOGETHER = (r"(?P<year>(19|20)\d\d)\.?(?P<n>\d\d)",)
+_MONTH_FORMS = [form.format(month) for month in ("%b", "%B") for form in ("{} %Y", "%Y {}")]
+_DAY_CODES = re.compile("%[djaAwuxcFD]")
+
+
+class Times(NamedTuple):
+    values: np.ndarray
+    unit: str | None = None  # of labels, whose values are their periods' starts
+    are_dates: bool = False
+
+
+def read_times(table: HeadedTable, columns: list[Column], source: Layout) -> Times:
+    if len(columns) > 1:
+        return _from_parts(table, columns, source)
+    (column,) = columns
+    first, heading = table.first(column), table.headings[table.place(column)]
+    if source.origin is not None and (unit := _unit(first, heading, source)):
+        places, few = table.distinct(column)
+        return _labelled(few.texts(column).tolist(), few.lines, places, unit, source)
+    is_plain = is_number(first) and not re.fullmatch(r"(19|20)\d{6}|\d+([. ])\d+\2\d+", first)
+    if source.origin is None or (is_plain and not source.has_own_origin and not source.date_format):
+        return Times(table.times(column, None))
+    return Times(table.times(column, source.origin, source.date_format), are_dates=True)
+
+
+def looks_like_a_time(text: str) -> bool:
+    """A date or a label, however it may be spelt."""
+    month = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+    patterns = (*_WEEKS, *_PAIRS, r"\d+([-/.])\d+\1\d+.*", r"(19|20)\d{6}", rf"(\d+\W+)?{month}\W*(\d+\W*)*(?<=\d)")
+    return any(re.fullmatch(pattern, text, re.IGNORECASE) for pattern in patterns)
+
+
+def _match(text: str, patterns: tuple[str, ...]) -> tuple[int, int] | None:
+    found = next(filter(None, (re.fullmatch(one, text, re.IGNORECASE) for one in patterns)), None)
+    return found and (int(found["year"]), int(found["n"]))
+
+
+def _month_named(text: str) -> date | None:
+    for form in _MONTH_FORMS:
+        try:
+            return datetime.strptime(" ".join(re.split(r"[-_/., ]+", text)), form).date()
+        except ValueError:
+            continue
+    return None
+
+
+def _unit(first: str, heading: str, source: Layout) -> str | None:
+    if form := source.date_format:
+        if _DAY_CODES.search(form):
+            return None
+        return WEEK if re.search("%[WUV]", form) else MONTH if re.search("%[mbB]", form) else None
+    said = WEEK if source.weeks else MONTH if source.period == MONTH else None
+    said = said or (WEEK if NAMES_WEEKS.search(heading) else MONTH if NAMES_MONTHS.search(heading) else None)
+    if _match(first, _WEEKS):
+        return WEEK
+    if _month_named(first):
+        return MONTH
+    return (said or MONTH) if _match(first, _PAIRS) else said if _match(first, _RUN_TOGETHER) else None
+
+
+def week_start(year: int, number: int, weeks: str | None) -> date:
+    """Week 1 holds 4 January. ISO's weeks begin on a Monday, and the CDC's on a Sunday. Raises ValueError."""
+    first, next_first = (
+        (day := date(one, 1, 4)) - timedelta((day.weekday() + (weeks == "cdc")) % 7) for one in (year, year + 1)
+    )
+    if not 1 <= number <= (next_first - first).days // 7:
+        other = "iso" if weeks == "cdc" else "cdc"
+        raise ValueError(f"{year} has no week {number}" + f'; are they weeks = "{other}"?' * (number == 53))
+    return first + timedelta(7 * (number - 1))
+
+
+def _start(text: str, unit: str, source: Layout) -> date:
+    """Raises ValueError."""
+    if form := source.date_format:
+        if "%V" in form:
+            parts = re.escape(form).replace("%V", r"(?P<n>\d\d?)")
+            if not (found := _match(text, (re.sub("%[GY]", r"(?P<year>\\d{4})", parts),))):
+                raise ValueError(f"it does not have the date_format {form}")
+            return week_start(*found, source.weeks)
+        weekday = "1" if "%W" in form else "0" if "%U" in form else ""
+        return datetime.strptime(f"{text}|{weekday}", f"{form}|{weekday and '%w'}").date()
+    if unit == MONTH and (named := _month_named(text)):
+        return named
+    if not (found := _match(text, (*(_WEEKS if unit == WEEK else ()), *_PAIRS, *_RUN_TOGETHER))):
+        raise ValueError(f"the first row has a {unit}, such as {'2024-W05' if unit == WEEK else '2024-03'}")
+    if unit == MONTH and not 1 <= found[1] <= 12:
+        raise ValueError('if these are weeks, say weeks = "iso" or "cdc"')
+    return week_start(*found, source.weeks) if unit == WEEK else date(*found, 1)
+
+
+def _labelled(texts: list[str], lines: np.ndarray, places: np.ndarray, unit: str | None, source: Layout) -> Times:
+    starts = []
+    for text, line in zip(texts, lines, strict=True):
+        try:
+            starts.append(_start(text, unit, source) if unit else datetime.strptime(text, "%Y-%m-%d").date())
+        except (ValueError, IndexError, re.error) as error:
+            raise DataError(f'line {line}: cannot read "{text}" as a {unit or "date"}: {error}') from None
+    return Times(((np.array(starts, "datetime64[D]") - read_origin(str(source.origin))) / DAY)[places], unit, True)
+
+
+def _from_parts(table: HeadedTable, columns: list[Column], source: Layout) -> Times:
+    """A year and a week or a month; or a year, a month and a day."""
+    if source.origin is None:
+        raise DataError('years need the date of t = 0: give origin = "2024-01-01", here or under [time]')
+    numbers, parts = np.zeros(len(table), int), []
+    for column in columns:
+        places, few = table.distinct(column)
+        texts = [re.sub(rf"^{_MARK} ?(?=\d)|[.,]0$", "", one, flags=re.IGNORECASE) for one in few.texts(column)]
+        numbers = len(few) * numbers + places
+        parts.append(np.array(texts, object)[places])
+    _, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
+    texts = ["-".join(cells) for cells in zip(*(part[firsts] for part in parts), strict=True)]
+    unit = None
+    if len(columns) == 2:
+        is_month = (
+            source.period == MONTH or NAMES_MONTHS.search(str(columns[1])) or _month_named(texts[0] if texts else "")
+        )
+        unit = MONTH if is_month and not source.weeks else WEEK
+    return _labelled(texts, table.lines[firsts], places, unit, source)

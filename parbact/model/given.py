@@ -1,0 +1,120 @@
+"""The files that a case draws on, with the keys that say how to read them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from .expressions.tree import Expression
+
+NOISES = ("negative-binomial", "poisson", "normal", "lognormal")
+BY_REGION = "by-region"  # an observation's dispersion
+INTERPOLATE = "interpolate"  # a series' fill
+MONTH, BETWEEN_ROWS = "month", "between-rows"  # periods
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableFile:
+    """A file, and how to read it if it is a table."""
+
+    path: Path
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    nodata: float | Literal[False] | None = None  # a number that stands for no data. False says that none does
+    array: bytes | None = field(default=None, repr=False)  # packed, if one stands in for the file
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapFile(TableFile):
+    variable: str | None = None
+    fill: float | None = None
+    first_row: str | None = None
+    counts: bool = False
+    crs: str | Literal[False] | None = None  # False for the grid's own, whatever the file says
+    outside: str | None = None  # what becomes of counts beyond the domain
+    select: tuple[tuple[str, float], ...] = ()  # a coordinate for each dimension that is no axis
+
+    varies_in_time = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class VaryingMapFile(MapFile):
+    time: str | None  # the dimension
+    origin: str | None
+    has_own_origin: bool = True
+    repeat: float | bool
+    accumulated: str | bool | None = None
+
+    varies_in_time = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout(TableFile):
+    """Where a table has its times, its regions and its numbers. Which of these keys are given decides its shape."""
+
+    time: tuple[str, ...] = ()  # headings
+    regions: str | None = None
+    column: str | None = None
+    row: str | None = None
+    line_list: bool = False
+
+    region: str | None = None
+    where: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    origin: str | None = None
+    has_own_origin: bool = True  # if it has only the case's, its times may be numbers too
+    date_format: str | None = None
+    weeks: str | None = None
+    dated: str | None = None
+    period: float | str | None = None
+    cumulative: bool | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesFile(Layout):
+    counts: bool = False
+    repeat: float | bool = False
+    fill: float | str | None = None
+
+    varies_in_time = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionTable(Layout):
+    """It has one number for each region."""
+
+    counts: bool
+    fill: float | None
+
+    varies_in_time = False
+
+
+Source = MapFile | SeriesFile | RegionTable
+
+
+@dataclass(frozen=True, kw_only=True)
+class Observation(Layout):
+    """The expression is read `at` a point, or else integrated over a region or the domain, and over a period."""
+
+    expression: Expression
+    at: tuple[float, ...] | None
+    noise: str
+    dispersion: float | str | None
+    track: bool
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter to fit."""
+
+    low: float
+    high: float
+    regions: str | None
+
+
+@dataclass(frozen=True)
+class RegionsFile:
+    path: Path
+    name: str | None
+    aliases: tuple[tuple[str, str], ...]
+    layer: str | None
+    array: bytes | None = field(default=None, repr=False)

@@ -1,0 +1,47 @@
+"""How answers show themselves in a notebook."""
+
+import base64
+import html
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+_MOST_ROWS = 40
+_IMAGES = {".png": "png", ".jpg": "jpeg", ".jpeg": "jpeg", ".gif": "gif", ".svg": "svg+xml"}
+
+
+class Answer(dict[str, Any]):
+    """What a command gives as JSON."""
+
+    def _repr_html_(self) -> str:
+        return as_html(self) + (Picture(self.get("picture") or "")._repr_html_() or "")
+
+
+class Picture(type(Path())):  # type: ignore[misc]
+    """The path of one."""
+
+    def _repr_png_(self) -> bytes | None:
+        return self.read_bytes() if self.suffix.lower() == ".png" and self.is_file() else None
+
+    def _repr_html_(self) -> str | None:
+        if not ((kind := _IMAGES.get(self.suffix.lower())) and self.is_file()):
+            return None
+        data = base64.b64encode(self.read_bytes()).decode()
+        return f'<img alt="{html.escape(self.name)}" src="data:image/{kind};base64,{data}">'
+
+
+def as_html(value: Any) -> str:
+    """Mappings become tables, and lists lines."""
+    if isinstance(value, Mapping):
+        rows = [f"<tr><th>{as_html(key)}</th><td>{as_html(one)}</td></tr>" for key, one in _some(value.items())]
+        return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'
+    if isinstance(value, list | tuple):
+        return (", " if all(isinstance(one, int | float) for one in value) else "<br>").join(
+            as_html(one) for _, one in _some(enumerate(value))
+        )
+    return html.escape(f"{value:,.7g}" if isinstance(value, float) else str(value))
+
+
+def _some(pairs: Any) -> list[tuple[Any, Any]]:
+    pairs = list(pairs)
+    return pairs if len(pairs) <= _MOST_ROWS else [*pairs[:_MOST_ROWS], ("", f"and {len(pairs) - _MOST_ROWS:,} more")]

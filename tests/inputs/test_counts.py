@@ -1,0 +1,249 @@
+"""Counts in every shape that they are published in."""
+
+import datetime as dt
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pandas
+import pytest
+from scipy import stats
+from shapely import box
+from support import refusal, summarise
+
+import parbact
+from parbact.analysis.check import check
+from parbact.inputs.tables.times import week_start
+from parbact.model import limits
+
+NAMES, CODES, AREAS = ["Côte-Ouest", "Mid", "East End"], ["HT07", "HT03", "HT11"], np.array([1, 2, 3])
+REGIONS = geopandas.GeoDataFrame(
+    {"name": NAMES, "pcode": CODES, "fid": [1, 2, 3]}, geometry=[box(0, 0, 1, 1), box(1, 0, 3, 1), box(3, 0, 6, 1)]
+)
+
+
+def case_with(file, origin="2024-01-01", end=28, overrides=None, **keys):
+    """A region has its area times 1 + t/50 cases a day."""
+    if isinstance(file, str) and "\n" in file:
+        file = Path("table.csv").write_text(file, encoding="utf-8") and "table.csv"
+    source = {"file": file, "regions": "land", "count": "w * (1 + t/50)", "dispersion": 5} | keys
+    tables = {
+        "regions": {"land": {"file": REGIONS, "aliases": {"Upper": "Mid", "Lower": "Mid", "Middle": "Mid"}}},
+        "grid": {"crs": False, "domain": "land", "x": [-0.5, 6.5], "y": [-0.5, 1.5], "cells": [7, 4]},
+        "species": {"w": {"diffusion": 0, "initial": 1}},
+        "time": {"origin": origin, "end": end},
+        "observations": {"cases": source},
+    }
+    return parbact.load(tables, overrides)
+
+
+def likelihood(counts, starts, ends, areas=AREAS):
+    expected = np.asarray(areas) * (np.asarray(ends) - starts) * (1 + (np.asarray(starts) + ends) / 100)
+    return stats.nbinom(5, 5 / (5 + expected)).logpmf(counts).sum()
+
+
+def shapes(counts, first, weeks, random):
+    starts = pandas.date_range(first, periods=len(counts), freq="7D")
+    day, wide = pandas.Timedelta(days=1), pandas.DataFrame(counts, columns=NAMES)
+    # A week belongs to the year of its fourth day.
+    years, numbers = (starts + 3 * day).year, ((starts + 3 * day).dayofyear - 1) // 7 + 1
+    long = wide.assign(start=starts, year=years, week=numbers).melt(["start", "year", "week"], None, "area", "n")
+    long = long.sample(frac=1, random_state=random.integers(99))
+    dated, by_week = {"time": "start", "dated": "start"}, {"weeks": weeks}
+    yield wide.assign(end=starts + 7 * day), {"time": "end"}
+    yield wide.assign(last=(starts + 6 * day).strftime("%d %b %Y")), {"time": "last", "dated": "last-day"}
+    yield wide.assign(start=starts), dated | {"period": "between-rows"}
+    yield wide.assign(w=[f"{y}-W{n:02}" for y, n in zip(years, numbers, strict=True)]), {"time": "w"} | by_week
+    yield wide.set_axis(CODES, axis=1).assign(start=starts), dated
+    yield long, dated | {"column": "n"}
+    yield long, {"time": ["year", "week"], "column": "n"} | by_week
+    yield long.replace(dict(zip(NAMES, CODES, strict=True))), dated | {"column": "n"}
+    young = random.binomial(long.n, 0.3)
+    ages = [long.assign(age="<5", n=young), long.assign(age="5+", n=long.n - young), long.assign(age="all", n="many")]
+    yield pandas.concat(ages), dated | {"column": "n", "where": {"age": ["<5", "5+"]}}
+    yield wide.assign(start=starts, Upper=wide.Mid // 2, Lower=wide.Mid - wide.Mid // 2).drop(columns="Mid"), dated
+    yield wide.set_axis(starts.date).T.rename_axis("area").reset_index().assign(Total=1), {"dated": "start"}
+    totals = pandas.DataFrame(np.cumsum([[9, 9, 9], *counts], axis=0), columns=NAMES)
+    totals = totals.assign(asof=pandas.date_range(starts[0] - day, periods=len(totals), freq="7D")).melt("asof")
+    totals.loc[(totals.variable == "Mid") & (totals["asof"] > starts[3]), "variable"] = "Middle"
+    yield totals[::-1], {"time": "asof", "column": "value", "dated": "last-day", "cumulative": True}
+    cases = long.loc[long.index.repeat(long.n)]
+    onsets = cases.start + day * random.integers(7, size=len(cases))
+    cases = pandas.DataFrame({"id": range(len(cases) + 1), "onset": [*onsets, starts[-1] + 8 * day]})
+    yield cases.assign(area=[*long.area.repeat(long.n), "Mid"]), {"time": "onset", "line_list": True}
+
+
+@pytest.mark.parametrize(
+    ("seed", "year", "weeks"), [(0, 2020, "iso"), (1, 2014, "cdc"), (2, 2026, "iso"), (3, 2023, "cdc")]
+)
+def test_every_shape_gives_one_likelihood(seed, year, weeks):
+    random, first = np.random.default_rng(seed), week_start(year, 48, weeks)
+    counts, days = random.poisson(8 * AREAS, (9, 3)), 7.0 * np.arange(9)[:, None]
+    for frame, keys in shapes(counts, first, weeks, random):
+        saved = random.integers(4)
+        if saved == 1:
+            frame.to_excel("table.xlsx", index=False, startrow=2)
+        elif saved:
+            text = frame.to_csv(index=False, sep=";" if saved == 2 else "\t")
+            Path("table.csv").write_text(f"Cholera\n\n{text}\n", encoding="cp1252" if saved == 2 else "utf-16")
+        found = summarise(case_with([frame, "table.xlsx", "table.csv", "table.csv"][saved], first, 63, **keys))
+        assert found["log_likelihood"] == pytest.approx(likelihood(counts, days, days + 7), rel=1e-9), keys
+
+
+def test_weeks_are_those_of_the_calendars():
+    assert week_start(2020, 53, "iso") == dt.date.fromisocalendar(2020, 53, 1)
+    assert [week_start(*week, "cdc") for week in ((2014, 53), (2026, 1))] == [
+        dt.date(2014, 12, 28),
+        dt.date(2026, 1, 4),
+    ]
+    assert 'weeks = "cdc"' in refusal(summarise, case_with("w,Mid\n2025-W52,1\n2025-W53,1\n", time="w"))
+
+
+@pytest.mark.parametrize(
+    ("times", "keys"),
+    [
+        ("2024-01 2024-02 2024-03", {}),
+        ("Jan-2024 February-2024 Mar-2024", {}),
+        ("2024-02-01 2024-03-01 2024-04-01", {}),
+        ("2024-01-31 2024-02-29 2024-03-31", {"dated": "last-day"}),
+        ("2024-01-01 2024-02-01 2024-03-01", {"dated": "start", "period": "month"}),
+    ],
+)
+def test_months_have_their_own_lengths(times, keys):
+    case = case_with("when,Mid\n" + "".join(f"{one},70\n" for one in times.split()), end=91, time="when", **keys)
+    assert summarise(case)["log_likelihood"] == pytest.approx(likelihood(70, [0, 31, 60], [31, 60, 91], 2))
+
+
+TOTALS = """day,area,total
+1,Upper,10\n1,Lower,5\n1,East End,3\n4,Upper,16\n6,Lower,9\n6,East End,30\n11,East End,28\n15,East End,41\n15,Upper,20
+"""
+
+
+def test_running_totals_of_parts_on_uneven_dates():
+    case = case_with(TOTALS, time="day", column="total", cumulative=True)
+    mid, east = likelihood([6, 4, 4], [1, 4, 6], [4, 6, 15], 2), likelihood([25, 0, 13], [1, 6, 11], [6, 11, 15], 3)
+    parbact.run(case.replace({"time.end": 5}), "part.h5")
+    assert parbact.resume("part.h5", "2024-01-29")["log_likelihood"] == pytest.approx(mid + east)
+
+
+def test_frames_are_fitted_and_a_forecast_counts_every_day_once():
+    frame = pandas.read_csv(pandas.io.common.StringIO(TOTALS))
+    fitting = {"parameters.k": 2, "species.w.initial": "k", "fit.k": [0.1, 10]}
+    case = case_with(frame, overrides=fitting, time="day", column="total", cumulative=True, track=True)
+    parbact.fit(case, "fitted.toml")
+    parbact.forecast(parbact.load("fitted.toml"), "ahead.csv", draws=4, end="2024-01-22")
+    days = pandas.read_csv("ahead.csv").groupby("region").agg({"period": "sum", "time": "max"})
+    assert (days.period == days.time - 1).all()
+    Path("fitted.arrays").unlink()
+    assert ".arrays" in refusal(parbact.load, "fitted.toml")
+
+
+def weekly(heading="date", values=(5, 9, 4, 7), days=(8, 15, 22, 29)):
+    return f"{heading},Côte-Ouest,Mid,East End\n" + "".join(
+        f"{dt.date(2023, 12, 31) + dt.timedelta(day)},{n},{n},{n}\n" for day, n in zip(days, values, strict=True)
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "said", "silencer"),
+    [
+        (weekly(values=range(9), days=range(8, 65, 7)), {}, "cumulative = true", {"cumulative": False}),
+        (
+            weekly(days=(8, 15, 23, 29)),
+            {},
+            "line 4 comes 8 after the row before, and every row is taken for a period of 7",
+            {"period": 7},
+        ),
+        (weekly("week_starting"), {"time": "week_starting"}, 'dated = "start"', {"dated": "end"}),
+        (weekly(days=(7, 14, 21, 28)), {}, 'dated = "last-day"', {"dated": "last-day"}),
+        (
+            weekly(days=(1, 8, 15, 22)),
+            {},
+            "1 row from before 2024-01-01 left out, with a sum of 15",
+            {"dated": "start"},
+        ),
+        (weekly(values=(5, -2, 4.5, 1)), {}, "3 negative counts", None),
+        (weekly().replace("East End", "Orient"), {}, '"Orient", with 33% of the counts', None),
+        (weekly().replace("East End", "Orient"), {}, 'not observed: "East End"', None),
+        ("week,Mid\n1,4\n2,5\n", {"time": "week"}, "taken for days", None),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_what_was_probably_not_meant_is_warned_of(text, keys, said, silencer, caplog):
+    summarise(case_with(text, **{"time": "date"} | keys))
+    assert any(said in line and line.startswith("warning") for line in caplog.messages)
+    if silencer:
+        caplog.clear()
+        summarise(case_with(text, **{"time": "date"} | keys | silencer))
+        assert "warning" not in caplog.text
+
+
+LONG = "date,area,sex,cases\n2024-01-08,Mid,f,1\n2024-01-08,Mid,m,2\n2024-01-15,Mid,f,3\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "said"),
+    [
+        (LONG, {"time": "date"}, 'regions = "land", time = "date", column = "cases"'),
+        (LONG, {}, 'time = "date", column = "cases"'),
+        (weekly(), {}, 'regions = "land", time = "date"'),
+        (weekly(), {"time": "date", "column": "cases"}, "with no column"),
+        ("area,2024-01-08,2024-01-15\nMid,1,2\n", {"time": "date"}, 'regions = "land", with no time'),
+        ("area,onset\nMid,2024-01-02\nMid,2024-01-02\n", {"time": "onset"}, "line_list = true"),
+        ("area,2024-01-08,2024-0l-15,2024-01-22\nMid,1,2,3\n", {}, 'line 1: cannot read "2024-0l-15"'),
+        (
+            LONG,
+            {"time": "date", "column": "cases"},
+            'lines 2 and 3 are both the region "Mid" at the same time. They differ under "sex"',
+        ),
+        (LONG, {"time": "date", "column": "cases", "where": {"sex": "male"}}, 'no row that is left has "male"'),
+        ("date,rank,n\n2024-01-08,2,1\n2024-01-15,1,1\n", {"time": "date", "column": "n"}, "has no data"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_a_refusal_says_what_would_read_the_file(text, keys, said):
+    assert said in refusal(summarise, case_with(text, **keys))
+
+
+def test_a_table_that_is_too_large_is_refused_unread(monkeypatch):
+    monkeypatch.setattr(limits, "TABLE_BYTES", 2**20)
+    Path("large.csv").write_bytes(bytes(2**21))
+    assert "the limit for a table is 1 MB" in refusal(summarise, case_with("large.csv", time="date"))
+
+
+def test_check_says_how_it_read_each_table():
+    from mpi4py import MPI
+
+    people = {"file": "table.csv", "regions": "land", "row": "2024-01-15", "counts": True}
+    found = check(case_with(weekly(), end=21, time="date", overrides={"data.people": people}), MPI.COMM_SELF)
+    assert found["maps"]["people"]["total"] == pytest.approx(27)
+    assert found["tables"]["observations.cases"] == {
+        "shape": "a row for each time and a column for each region",
+        "rows": 3,
+        "first": ["2024-01-01", "2024-01-08"],
+        "last": ["2024-01-15", "2024-01-22"],
+        "sum": 54,
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "total"),
+    [
+        (
+            "day,area,mm\n0,Mid,1\n14,Mid,3\n0,East End,0\n7,East End,2\n14,East End,0\n7,Mid,2\n",
+            {"time": "day", "column": "mm"},
+            28 * 2 + 14 * 3,
+        ),
+        ("area,2024-W01,2024-W02\nMid,1,3\nEast End,0,2\n", {}, 28 * 2 + 14 * 3),
+        ("area,0,7,14\nMid,1,2,5\nEast End,0,0,2\n", {"cumulative": True}, 28 * 2 + 14 * 3),
+    ],
+)
+def test_series_have_the_same_shapes(text, keys, total):
+    Path("rain.csv").write_text(text)
+    wet = {
+        "data.rain": {"file": "rain.csv", "regions": "land", "fill": 0} | keys,
+        "species.w": {"initial": 0, "reaction": "rain"},
+    }
+    assert summarise(case_with(weekly(), end=14, time="date", overrides=wet))["species"]["w"]["total"] == pytest.approx(
+        total
+    )

@@ -91,7 +91,7 @@ paper: setup
 	$(python) benchmarks/paper.py $(if $(FULL),--full)
 
 # PARTS="kernels traffic tables" leaves out the peers, which take most of the time.
-PARTS ?= honesty intervals reruns kernels ranks defaults accuracy lake haiti members held_out traffic tables
+PARTS ?= honesty intervals reruns kernels ranks defaults accuracy lake haiti members forecasts traffic tables
 bench: setup $(if $(filter accuracy lake members,$(PARTS)),.venv-peers/ready)
 	for part in $(PARTS); do $(python) benchmarks/$$part.py || exit; done
 

@@ -16,14 +16,15 @@ from pathlib import Path
 import pandas
 from parbact.inputs.rasters.sheets import from_csv
 from parbact.inputs.codes import Codes
-from parbact.inputs.tables.by_region import read_table
+from parbact.inputs.tables.by_region import table_of
+from parbact.inputs.tables.rows import read_rows
 from parbact.inputs.tables.series import series_of
 from parbact.model.given import MapFile, SeriesFile
 from parbact.model.places.names import Names
 
 def table(path, names=None, **keys):
     source = SeriesFile(path=path, time=("date",), origin="2000-01-01", fill=0.0, **keys)
-    return read_table(source, names and Names(names), Codes(source)), source
+    return table_of(read_rows(source, names and Names(names), Codes(source)), source), source
 
 DISTRICTS = [f"District {n}" for n in range(500)]
 """

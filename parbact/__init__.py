@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .analysis.equilibrium import steady
     from .analysis.reproduction import r0
     from .analysis.sweeps import sweep
+    from .fitting.backtest import backtest
     from .fitting.fit import fit
     from .fitting.forecast import forecast
     from .model.case import Case
@@ -35,6 +36,7 @@ _HOMES = {
     "sweep": "analysis.sweeps",
     "fit": "fitting.fit",
     "forecast": "fitting.forecast",
+    "backtest": "fitting.backtest",
     "plot": "pictures.results",
     "open": "results.dataset",
 }
@@ -48,6 +50,7 @@ __all__ = [
     "Simulation",
     "Stopped",
     "__version__",
+    "backtest",
     "converge",
     "fit",
     "forecast",

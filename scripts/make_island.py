@@ -1,4 +1,4 @@
-"""Make up the data of the built-in case `island`: its districts, their people, two years of rain and one of cases."""
+"""Make up the data of the built-in islands: their districts, their people, two years of rain and one of cases."""
 
 import json
 from pathlib import Path
@@ -56,10 +56,10 @@ def rain(random: np.random.Generator, days: int) -> np.ndarray:
     return season * wetness * random.gamma(1.2, 1 / 1.2, (days, 1)) * random.gamma(4, 1 / 4, day.shape)
 
 
-def write_cases(counts: np.ndarray) -> None:
+def write_cases(counts: np.ndarray, name: str = "island") -> None:
     weeks = np.datetime64("2024-01-01") + 7 * np.arange(1, len(counts) + 1)
     table = "".join(f"{week},{','.join(map(str, row))}\n" for week, row in zip(weeks, counts, strict=True))
-    (FOLDER / "island-cases.csv").write_text(f"# Made-up weekly cases.\nweek_ending,{','.join(DISTRICTS)}\n{table}")
+    (FOLDER / f"{name}-cases.csv").write_text(f"# Made-up weekly cases.\nweek_ending,{','.join(DISTRICTS)}\n{table}")
 
 
 def cases(random: np.random.Generator) -> np.ndarray:
@@ -68,6 +68,23 @@ def cases(random: np.random.Generator) -> np.ndarray:
         runs = Runs(parbact.load("island"), pool)
         expected = runs.lead(lambda: runs.one(Request(TRUTH, runs.tables))).expected["cases"].clip(1e-9)
     return random.negative_binomial(DISPERSION, DISPERSION / (DISPERSION + expected))
+
+
+def drifting_cases(random: np.random.Generator) -> np.ndarray:
+    """The logarithm of each district's beta wanders by 0.25, with a memory of ten weeks."""
+    rates = {name: TRUTH[name] for name in ("washout", "reporting")} | {"beta": dict.fromkeys(DISTRICTS, 1.0)}
+    counted = {"diffusion": 0, "initial": 0, "reaction": "reporting * infection"}
+    case = parbact.load(
+        "island-drifting", {"drift.beta": False, "fit.beta": False, "species.counted": counted, **rates}
+    )
+    x, kept, totals = 0.25 * random.normal(size=len(DISTRICTS)), np.exp(-0.1), [np.zeros(len(DISTRICTS))]
+    with parbact.Simulation(case, MPI.COMM_SELF) as simulation:
+        for week in range(1, 53):
+            simulation.set("beta", dict(zip(DISTRICTS, TRUTH["beta"] * np.exp(x), strict=True)))
+            simulation.advance_to(7 * week)
+            totals.append(list(simulation.total("counted", "districts").values()))
+            x = kept * x + 0.25 * (1 - kept**2) ** 0.5 * random.normal(size=len(x))
+    return random.negative_binomial(2 * DISPERSION, 2 * DISPERSION / (2 * DISPERSION + np.diff(totals, axis=0)))
 
 
 def main() -> None:
@@ -88,6 +105,7 @@ def main() -> None:
     heading = f"# Made-up rainfall in millimetres a day.\ndate,{','.join(DISTRICTS)}\n"
     (FOLDER / "island-rain.csv").write_text(heading + table)
     write_cases(cases(random))
+    write_cases(drifting_cases(np.random.default_rng(8)), "island-drifting")
 
 
 if __name__ == "__main__":

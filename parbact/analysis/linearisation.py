@@ -104,7 +104,15 @@ class Linearisation:
         self.scales = np.reshape(scales, (-1, 1, 1, 1))
         maps = {f"J{place}": entry for place, entry in jacobian.entries.items()}
         self._system = System(
-            Problem(_linear_case(jacobian), grid, solver.site.land, {**solver.problem.maps, **maps}, {}, {}),
+            Problem(
+                _linear_case(jacobian),
+                grid,
+                solver.site.land,
+                {**solver.problem.maps, **maps},
+                {},
+                {},
+                solver.problem.drift,
+            ),
             solver.system.lines,
         )
         self._blocks = grid.zeros(len(jacobian.names))

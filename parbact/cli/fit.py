@@ -52,9 +52,13 @@ def _text(answer: dict[str, Any]) -> str:
         f" {answer['seconds']:.1f} s: log-likelihood {answer['log_likelihood']:,.2f}, AIC {answer['aic']:,.2f}.",
         table(rows),
     ]
+    if drift := answer.get("drift"):
+        rows = [[printable(name), *(f"{value:.3g}" for value in one.values())] for name, one in drift.items()]
+        lines.append(table([["drift", "size", "memory", "shared"], *rows]))
     for name, one in answer["observations"].items():
         line = f"{name}: {counted(one['rows'], 'observation')}"
         line += f", dispersion {one['dispersion']:.3g}" if isinstance(one["dispersion"], float) else ""
+        line += f", tails {one['tails']:.3g}" if "tails" in one else ""
         if (held_out := one["held_out"]) and held_out["rows"]:
             line += f"; {held_out['rows']:,} held out, with log-likelihood {held_out['log_likelihood']:,.2f}"
             line += f" and {held_out['coverage']:.0%} inside the 95% band"

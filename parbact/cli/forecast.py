@@ -6,15 +6,20 @@ from ..running import interruptions
 from . import options
 from .progress import show_progress
 from .session import Session
-from .tables import printable, table
+from .tables import amount, printable, table
 
-_LABELS = {"total": "in all", "ahead": "after the last count", "averted": "averted"}
+_MOST_REGIONS = 30
+_LABELS = {"total": "in all", "ahead": "ahead", "averted": "averted"}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_case(parser, end=False)
     options.add_output(parser, "the table (default: CASE-forecast.csv); its picture goes beside it")
     parser.add_argument("--end", dest="last", metavar="T", help="the time or the date to go to (default: time.end)")
+    about = "start from what was known then (default: the fit's --until, or the last count)"
+    parser.add_argument("--as-of", metavar="T", help=about)
+    parser.add_argument("--ahead", metavar="N", type=int, help="go so many periods on, in the place of --end")
+    parser.add_argument("--hub", metavar="FILE", help="also write the hubverse's table of quantiles")
     about = "compare with the case that has this key changed; repeatable"
     parser.add_argument(
         "--change", metavar="KEY=VALUE", type=options.assignment, action="append", default=[], help=about
@@ -29,7 +34,9 @@ def execute(arguments: Namespace, session: Session) -> None:
         world = session.world
         from ..fitting.forecast import forecast
 
-        settings = {name: getattr(arguments, name) for name in ("draws", "ranks_per_run", "overwrite")}
+        settings = {
+            name: getattr(arguments, name) for name in ("as_of", "ahead", "hub", "draws", "ranks_per_run", "overwrite")
+        }
         with show_progress(session, "run {:g} of {:g}: ") as progress:
             answer = forecast(
                 case,
@@ -40,15 +47,21 @@ def execute(arguments: Namespace, session: Session) -> None:
                 **settings,
                 progress=progress,
             )
-    rows = [
-        [
-            printable(f"{name}, {_LABELS[key]}"),
-            *(f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}" for value in one.values()),
+    rows = []
+    for name, entry in answer["observations"].items():
+        rows += [
+            [printable(f"{name}, {label}"), *map(amount, entry[key].values())]
+            for key, label in _LABELS.items()
+            if key in entry
         ]
-        for name, entry in answer["observations"].items()
-        for key, one in entry.items()
-    ]
+        regions = sorted(entry["regions"].items(), key=lambda one: -one[1]["ahead"]["median"])
+        rows += [
+            [f"  ahead in {printable(region)}", *map(amount, one["ahead"].values())]
+            for region, one in regions[:_MOST_REGIONS]
+            if entry["ahead"]["high"]
+        ]
+    as_of = f"As of {answer['as_of']}" if isinstance(answer["as_of"], str) else f"As of t = {answer['as_of']:g}"
     where = f"The table is in {answer['output']}"
     if answer["picture"]:
         where += f", and its picture in {answer['picture']}"
-    session.report(answer, f"{table([['', 'median', '95% from', 'to'], *rows])}\n{where}.")
+    session.report(answer, f"{table([[as_of, 'median', '95% from', 'to'], *rows])}\n{where}.")

@@ -20,6 +20,10 @@ def species_table(species: Mapping[str, Mapping[str, float]]) -> str:
     return table([["species", *(key.replace("_", " ") for key in keys)], *rows])
 
 
+def amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 

@@ -16,6 +16,7 @@ from ..model.expressions.operations import evaluate
 from ..model.expressions.tree import ONE, Expression, symbol
 from ..parallel.grid import FAST, SLOW, Grid, along
 from ..parallel.reductions import magnitude, maximum
+from .drift import DriftMaps
 from .land.cells import Land
 from .land.shares import Spreading
 
@@ -33,6 +34,11 @@ class VaryingMap:
         """`read` gives a row's block; it must need no other rank, since walls are evaluated on some ranks alone."""
         self.row, self.spreading = functools.lru_cache(3)(read), spreading
 
+    def rearranged(self, rows: np.ndarray, values: np.ndarray) -> "VaryingMap":
+        """For a series with those `values`, which copy those `rows`."""
+        spread = self.spreading
+        return VaryingMap(lambda n: spread(values[n]) if spread else self.row(int(rows[n])), spread)
+
 
 class Problem:
     def __init__(
@@ -43,13 +49,16 @@ class Problem:
         maps: Mapping[str, np.ndarray],
         curves: Mapping[str, TimeSeries],
         varying: Mapping[str, VaryingMap],
+        drift: DriftMaps,
     ) -> None:
         """`maps` are blocks. Those of the `curves` that are maps too are in `varying`."""
         self.case, self.grid, self.land, self.maps, self.curves, self.varying = case, grid, land, maps, curves, varying
         self.constants = {**case.parameters, "h": case.spacing}
         self.curve_of = {known_as: name for name in curves for known_as in (name, rate_symbol(name))}
-        self._arrays = dict(maps)
-        everywhere = [*maps, *(known_as for known_as, name in self.curve_of.items() if name in varying)]
+        # Blocks that are neither given in advance nor species. Nothing is worked out from them beforehand.
+        self.drift, self.live = drift, dict(drift.blocks)
+        self._arrays = {**maps, **self.live}
+        everywhere = [*self._arrays, *(known_as for known_as, name in self.curve_of.items() if name in varying)]
         self._dimensions = dict.fromkeys(everywhere, frozenset(grid.dimensions))
         for name, block in maps.items() if case._members else ():
             self._dimensions[name] = frozenset(n for n in (*grid.dimensions, FAST) if block.shape[n] > 1)
@@ -100,6 +109,7 @@ class Problem:
             if varying.spreading:  # a count's density is not among the series' values
                 weights = maximum(self.grid.comm, [varying.spreading.weights.max(initial=1)])[0]
                 ranges[name] = min(ranges[name][0] * weights, 0), max(ranges[name][1] * weights, 0)
+        ranges |= dict.fromkeys(self.drift.blocks, (0.0, np.inf))
         return ranges | {name: self.extremes(block) for name, block in self.maps.items()}
 
     def extremes(self, block: np.ndarray) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from ..inputs.data import Data
 from ..inputs.data_error import DataError, reading
 from ..inputs.tables.naming import regional_values
-from ..model.case import Case
+from ..model.case import Case, drift_symbol
 from ..model.expressions.tree import Expression
 from ..model.given import MapFile
 from ..model.places.polygons import regions_of
@@ -69,19 +69,20 @@ class Regional:
         regions = {name: source.regions for name, source in case.data.items() if not isinstance(source, MapFile)}
         regions |= {name: regional_values(case, name)[0] for name in case.regional_parameters}
         regions |= {known_as: regions.get(name) for known_as, (name, _) in case.lags.items()}
+        regions |= {drift_symbol(name): one.regions for name, one in case.drift.items()}
         known = {name: one for name, one in regions.items() if one}
         return as_stepped(case, known, (lambda name: self.shares(name).depth) if counting else None)
 
-    def _spreading(self, regions: str, variant: str, counts: bool = False, has_fill: bool = False) -> Spreading:
+    def spreading(self, regions: str, variant: str, counts: bool = False, has_fill: bool = False) -> Spreading:
         """`variant` follows the @ in a symbol. The plain one comes first, and may raise on this rank alone."""
         if (key := (regions, variant, counts, has_fill)) not in self._spreadings:
             shares = self.shares(regions)
             if not variant:
                 found = shares.spreading(counts, has_fill)
             elif variant == PEOPLE:
-                found = shares.reweighted(self._spreading(regions, "", counts, has_fill), self.people(regions))
+                found = shares.reweighted(self.spreading(regions, "", counts, has_fill), self.people(regions))
             else:
-                found = shares.of_layer(self._spreading(regions, "", counts, has_fill), int(variant), counts)
+                found = shares.of_layer(self.spreading(regions, "", counts, has_fill), int(variant), counts)
             self._spreadings[key] = found
         return self._spreadings[key]
 
@@ -92,10 +93,10 @@ class Regional:
         values = self.data.curves[name].values if source.varies_in_time else self.data.by_region[name]
         shares, way = self.shares(source.regions), (source.counts, isinstance(source.fill, float))
         with together(self.grid.comm), reading(self._case, name):
-            self._spreading(source.regions, "", *way)
+            self.spreading(source.regions, "", *way)
             if source.counts and not variant:
                 self._account_for(name, shares, np.atleast_2d(values).any(axis=0)[: len(shares.areas)])
-        spread = self._spreading(source.regions, variant, *way)
+        spread = self.spreading(source.regions, variant, *way)
         return VaryingMap(lambda row: spread(values[row]), spread) if source.varies_in_time else spread(values)
 
     def parameter(self, case: Case, known_as: str) -> np.ndarray:
@@ -104,10 +105,10 @@ class Regional:
         self.shares(regions)
         with together(self.grid.comm):
             try:
-                self._spreading(regions, "")
+                self.spreading(regions, "")
             except DataError as error:
                 raise case.error(f"parameters.{name}", str(error).partition(";")[0]) from None
-        return self._spreading(regions, variant)(values)
+        return self.spreading(regions, variant)(values)
 
     def _account_for(self, name: str, shares: Shares, has_counts: np.ndarray) -> None:
         """Say where counts are lost, or are moved far."""

@@ -9,8 +9,8 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from ..model.case import Case, Species, rate_symbol
-from ..model.expressions.tree import ZERO, Expression, symbol
+from ..model.case import Case, Species, drift_symbol, rate_symbol
+from ..model.expressions.tree import ONE, ZERO, Expression, symbol
 from ..model.given import Observation
 
 PEOPLE = "people"
@@ -32,6 +32,31 @@ def goes_with_people(case: Case, regions: str, expression: Expression) -> bool:
     ]:
         known.update(more, map(rate_symbol, more))
     return not known.isdisjoint(expression.symbols)
+
+
+def outer_factors(case: Case, source: Observation) -> list[str]:
+    """The parameters whose drift only multiplies a count. That can wait until it has been added up."""
+
+    def is_factor(name: str, node: Expression) -> bool:
+        inside = [one for one in node.operands if name in one.symbols]
+        if node.operation not in ("*", "/"):
+            return node is symbol(name)
+        return (
+            len(inside) == 1 and (node.operation == "*" or inside[0] is node.operands[0]) and is_factor(name, inside[0])
+        )
+
+    return [
+        name
+        for name, drift in case.drift.items()
+        if source.at is None
+        and drift.regions in (None, source.regions)
+        and drift_symbol(name) not in _in_reactions(case)
+        and is_factor(drift_symbol(name), source.expression)
+    ]
+
+
+def _in_reactions(case: Case) -> frozenset[str]:
+    return frozenset().union(*(one.reaction.symbols for one in case.species))
 
 
 def counters_of(case: Case, observation: str) -> slice:
@@ -57,7 +82,10 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
     def counters(name: str, source: Observation) -> list[Species]:
         assert layers
         count, regions = source.expression, source.regions or ""
-        own = [one for one in count.symbols if regions_of.get(one) == regions]
+        count = count.replace({symbol(drift_symbol(name)): ONE for name in outer_factors(case, source)})
+        # Layers cost a species each. A factor that drives the reactions is as uncertain as a node's mean of it.
+        driving = set(map(drift_symbol, case.drift)) & _in_reactions(case)
+        own = [one for one in count.symbols - driving if regions_of.get(one) == regions]
         # What is divided by people has its amounts divided already.
         if own and (goes_with_people(case, regions, count) or not case.weights[regions]):
             own = list(filter(is_rate, own))

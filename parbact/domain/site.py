@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..inputs.data import Data
+from ..inputs.tables.series import TimeSeries
 from ..model import members
 from ..model.case import DEGREE_NAMES, Case
 from ..model.given import MapFile, VaryingMapFile
@@ -17,6 +18,7 @@ from ..parallel.grid import FAST, Grid, along
 from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
+from .drift import DriftMaps
 from .land import outline
 from .land.cells import Land
 from .problem import Problem, VaryingMap
@@ -57,7 +59,11 @@ class Site:
         """Whether a case is the same in all that is held here."""
 
         def held(one: Case) -> tuple[object, ...]:
-            slices = [one.lags_of(name) for name, source in one.data.items() if isinstance(source, VaryingMapFile)]
+            slices = [
+                (one.lags_of(name), one.known_until(name))
+                for name, source in one.data.items()
+                if isinstance(source, VaryingMapFile)
+            ]
             return (
                 one.geometry,
                 one.data,
@@ -76,6 +82,7 @@ class Site:
         expressions = [one for species in case.species for one in (species.initial, species.reaction)]
         expressions += [*case.fields.values(), *case.new_infections.values(), *case.disease_free.values()]
         variants = {case.unlagged(name)[0] for one in expressions for name in one.symbols if "@" in name}
+        variants = {name for name in variants if name.partition("@")[0] in {*case.data, *case.regional_parameters}}
         numbers = [members.numbers(one) for one in case._members]
         maps = {name: along(FAST, np.array([one[name] for one in numbers])) for name in (numbers or [{}])[0]}
         for known_as in sorted({*variants, *case.regional_parameters}):
@@ -90,13 +97,26 @@ class Site:
         """`grid` is the site's, borrowed or widened."""
         grid = grid or self.grid
         land = self.land.widened(grid) if case._members else self.land
-        maps, curves, varying = self.maps(case, grid), dict(self._curves), dict(self._varying)
+        return Problem(
+            case, grid, land, self.maps(case, grid), *self.series(case), DriftMaps(case, self.regional.spreading, grid)
+        )
+
+    def series(self, case: Case) -> tuple[dict[str, TimeSeries], dict[str, VaryingMap]]:
+        """As a case reads them, with its outlook and its lags. Its `maps` come first."""
+        curves, varying = dict(self._curves), dict(self._varying)
         self.data.require_until(self.data.end, case)
+        for known_as, curve in self._curves.items():
+            if case._outlook and (as_of := case.known_until(name := known_as.partition("@")[0])) < np.inf:
+                is_raster = isinstance(case.data[name], VaryingMapFile)
+                known = curve if is_raster else self.data.known(name, as_of)
+                curves[known_as], rows = known.continued(as_of, self.data.end, case._outlook.year)
+                if known_as in varying:
+                    varying[known_as] = varying[known_as].rearranged(rows, curves[known_as].values)
         for known_as in {*case.lags, *(name for one in case.expressions for name in one.symbols)}:
             if (name := case.unlagged(known_as)[0]) != known_as:
                 curves[known_as] = curves[name].later(case.unlagged(known_as)[1])
                 varying |= {known_as: varying[name]} if name in varying else {}
-        return Problem(case, grid, land, maps, dict(sorted(curves.items())), dict(sorted(varying.items())))
+        return dict(sorted(curves.items())), dict(sorted(varying.items()))
 
     def _read_map(self, name: str, source: MapFile) -> None:
         reader = self.regional.reader(name)

@@ -1,5 +1,6 @@
 """The files of a fit and of a forecast."""
 
+import hashlib
 import io
 import itertools
 import json
@@ -16,9 +17,16 @@ from ..inputs.tables.dates import read_origin
 from ..likelihood.score import Score
 from ..model.calendar import Calendar
 from ..model.case import Case
+from ..model.expressions.printer import to_text
 from ..model.given import Observation
 from ..results.paths import Claim, InUse, draft_path
 from ..results.spreadsheet import write_rows
+
+
+def table_path(output: str | os.PathLike[str]) -> Path:
+    if (path := Path(output).expanduser()).suffix.lower() != ".csv":
+        raise InputError(f"cannot write {path}: the table's name must end in .csv, and its picture goes beside it")
+    return path
 
 
 def claim(case: Case, path: Path, beside: Sequence[Path], overwrite: bool) -> Claim:
@@ -29,6 +37,8 @@ def claim(case: Case, path: Path, beside: Sequence[Path], overwrite: bool) -> Cl
         for key, source in case.files.items():
             if one.resolve() == source.resolve():
                 raise case.error(key, f"the output would replace this input, {one}; choose another name")
+        if not one.absolute().parent.is_dir():
+            raise InputError(f"cannot write {one}: there is no such folder")
         if one.exists() and not overwrite:
             raise InUse(f"{one} exists; pass --overwrite to replace it, or choose another name")
     return Claim(path)
@@ -53,6 +63,18 @@ def write_table(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     write(path, text.getvalue())
 
 
+def write_findings(path: Path, kind: str, case: Case, findings: Mapping[str, Any]) -> None:
+    """For a report on the same model to find."""
+    write(path, json.dumps({"parbact": kind, "model": model_of(case), **findings}, indent=1))
+
+
+def model_of(case: Case) -> str:
+    """What a case has in common with its fitted and its planned one."""
+    tables = case._document.tables
+    counted = {name: (one.path.name, to_text(one.expression)) for name, one in case.observations.items()}
+    return identity(case.title, *map(tables.get, ("species", "definitions", "drift")), counted)[:16]
+
+
 def table_rows(name: str, score: Score, columns: Mapping[str, Any], chosen: np.ndarray) -> Iterator[dict[str, Any]]:
     """One for each `chosen` [row, region]. The `columns` broadcast over those, and NaN is left blank."""
     if not score.source.at:
@@ -68,6 +90,11 @@ def table_rows(name: str, score: Score, columns: Mapping[str, Any], chosen: np.n
 
 def dates_of(source: Observation, times: np.ndarray) -> np.ndarray | None:
     return Calendar(read_origin(source.origin) if source.origin else None).dates(times)
+
+
+def identity(*parts: Any) -> str:
+    """Of a piece of work, so that only the same one goes on from its notes."""
+    return hashlib.sha256(json.dumps(parts, default=repr).encode()).hexdigest()
 
 
 class Notebook:

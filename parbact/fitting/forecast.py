@@ -1,31 +1,35 @@
 """Forecasts from a fitted case: runs for draws of its parameters, and the noise on top."""
 
-import hashlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, Stopped
-from ..inputs.tables.observed import Observed
+from ..likelihood.filter import lost_counts
 from ..likelihood.score import Score
-from ..model import limits, needs
 from ..model.case import Case
+from ..model.places.polygons import regions_of
 from ..notebook import Answer
-from ..notices import notify
+from ..notices import notify, warn
 from ..parallel.runtime import MPI
+from ..parallel.together import on_root
+from ..pictures.bands import CountCurves
+from ..pictures.choropleth import Shaded
 from ..running.pool import Pool
 from ..version import __version__
 from . import files
 from .draws import Draws
+from .horizon import Horizon, horizon_of, require_room, speak_of_the_fit
+from .quantiles import BANDS, MEDIAN, foresee, hub_rows, middle_95
 from .report import curves, picture
-from .runs import Interrupted, Runs
+from .runs import Interrupted, Outcome, Runs
 
-_QUANTILES = {"median": 0.5, "low_50": 0.25, "high_50": 0.75, "low_95": 0.025, "high_95": 0.975}
-_NOISES = 2000  # draws of the noise in all, shared among the runs
+DRAWS = 200
+_RECENT_ROWS = 26  # that a picture shows, if fewer lie ahead
 
 
 def forecast(
@@ -35,60 +39,80 @@ def forecast(
     *,
     end: float | str | None = None,
     change: Mapping[str, Any] | None = None,
-    draws: int = 200,
+    draws: int = DRAWS,
     ranks_per_run: int = 1,
     overwrite: bool = False,
     progress: Callable[[float, float], None] | None = None,
+    as_of: float | str | None = None,
+    ahead: int | None = None,
+    hub: str | os.PathLike[str] | None = None,
 ) -> dict[str, Any]:
     """Write medians and bands by region and period to a CSV file, by default CASE-forecast.csv, and draw them.
 
-    `case` is one that `fit` wrote, and `end` a time or a date. `change` overrides keys as `load` does, and the cases
-    that it averts are found on the same draws.
+    `case` is one that `fit` wrote. It starts from what was known at `as_of`, and goes to the `end` or so many periods
+    `ahead`. `change` overrides keys as `load` does, and the cases that it averts are found on the same draws. `hub`
+    gets the hubverse's table of quantiles.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
-    path = Path(f"{case.name.removesuffix('-fitted')}-forecast.csv" if output is None else output).expanduser()
-    if path.suffix.lower() != ".csv":
-        raise InputError(f"cannot write {path}: the table's name must end in .csv, and its picture goes beside it")
+    path = files.table_path(f"{case.name.removesuffix('-fitted')}-forecast.csv" if output is None else output)
+    beside = [path.with_suffix(".png"), *([] if hub is None else [files.table_path(hub)])]
+    if path.resolve() in map(Path.resolve, beside):
+        raise InputError(f"the hub file and the table cannot both be {path}")
     if not 2 <= draws <= 100_000:
         raise InputError(f"the draws must be from 2 to 100,000, not {draws}")
-    if not case.gives("fitted.names"):
-        raise case.error("fitted", "this is not the case that a finished fit wrote; run parbact fit first")
-    case = case if end is None else case.replace({"time.end": case.calendar.time_of(end, "the end")})
-    if change and (changed := case.replace(change)).observations != case.observations:
-        _require_same_tables(case, changed)
+    require_fit(case)
+    horizon = on_root(comm, lambda: horizon_of(case, as_of, end, ahead))
+    case = horizon.case(case)
+    if change:
+        _require_same_tables(case, case.replace(change))
 
     with Pool(comm, ranks_per_run, counting=True) as pool:
         runs = Runs(case, pool)
 
         def work() -> dict[str, Any]:
-            _require_periods(case, runs.tables, draws * (2 if change else 1))
-            identity = repr([case.to_toml(), runs.checksums, change, draws, __version__])
-            journal = files.Journal(path, hashlib.sha256(identity.encode()).hexdigest())
-            with closing(files.claim(case, path, [path.with_suffix(".png")], overwrite or journal.has_begun)):
+            require_room(case, runs.tables, draws * (2 if change else 1))
+            journal = files.Journal(
+                path, files.identity(case.to_toml(), runs.checksums, change, draws, horizon, __version__)
+            )
+            total = Draws.runs_for(case, draws) * (1 if not change else 3 if case.drift else 2)
+
+            def hear(done: int) -> None:
+                if progress:
+                    progress(done, max(done, total))
+
+            with closing(files.claim(case, path, beside, overwrite or journal.has_begun)):
                 try:
-                    answer = _write(Draws(case, comm, runs, draws, change, progress, journal), case, comm, path)
+                    drawn = Draws(case, comm, runs, horizon.known(runs.counts), draws, journal, hear)
+                    speak_of_the_fit(case, comm, runs, drawn, horizon)
+                    pair = _with_and_without(case, comm, drawn, change) if change else []
                 except Interrupted:
                     raise Stopped("stopped on a signal. The same command goes on from the runs made so far") from None
+                tables = [sum_up(case, comm, runs, drawn, pair, horizon, name) for name in drawn.scores]
+                files.write_table(path, (row for one in tables for row in one.rows))
+                if hub is not None:
+                    files.write_table(beside[1], (row for one in tables for row in one.hub))
+                drawing = picture(comm, [one.curves for one in tables], beside[0], title(case, horizon))
                 journal.discard()
-            return answer
+            entries = {name: one.entry for name, one in zip(drawn.scores, tables, strict=True)}
+            answer = {"output": str(path), "picture": drawing, "observations": entries}
+            return (
+                answer
+                | {"as_of": case.calendar.date(horizon.as_of) or horizon.as_of}
+                | ({"hub": str(hub)} if hub else {})
+            )
 
         return Answer(runs.lead(work))
 
 
-def _require_periods(case: Case, tables: Mapping[str, Observed], runs: int) -> None:
-    end = case.time.end
-    for name, table in tables.items():
-        rows = end / table.period
-        if rows > limits.PERIODS or 8 * rows * len(table.columns) * runs > needs.host_memory() / 2:
-            raise InputError(
-                f"{case.calendar.when(end)} lies {rows:,.0f} periods of {name} ahead, too many to keep; give an"
-                " earlier end, or fewer draws"
-            )
-        if not len(table.continued(end).times):
-            raise InputError(
-                f"the forecast ends at {case.calendar.when(end)}, before the first period of {name} does, which is"
-                f" {table.period:g} long"
-            )
+def require_fit(case: Case) -> None:
+    if not (case.gives("fitted.names") or case.fitted.get("names") == []):
+        raise case.error("fitted", "this is not the case that a finished fit wrote; run parbact fit first")
+    if not case.observations:
+        raise case.error("observations", "there are none; add a table such as [observations.cases]")
+
+
+def title(case: Case, horizon: Horizon) -> str:
+    return f"{case.title}: forecast as of {case.calendar.caption(min(horizon.as_of, horizon.end))}"
 
 
 def _require_same_tables(case: Case, changed: Case) -> None:
@@ -98,47 +122,103 @@ def _require_same_tables(case: Case, changed: Case) -> None:
             for name, source in one.observations.items()
         ]
 
+    def members(one: Case) -> object:
+        return one.drift and (
+            one.geometry,
+            one.species_names,
+            one.ensemble,
+            [(name, own.regions) for name, own in one.drift.items()],
+        )
+
     if layout(case) != layout(changed):
         raise InputError("a change may alter the model and what is counted, but not the tables of observations")
+    if members(case) != members(changed):
+        raise InputError(
+            "with drift, a change acts from the as-of time, so it must keep the grid, the species and the members"
+        )
 
 
-def _drawn(draws: Draws, name: str, columns: slice, score: Score, ahead: int) -> tuple[dict[str, Any], dict[str, Any]]:
-    """For some of a table's columns: the quantiles in each row, and each draw's sums."""
-    repeats = -(-_NOISES // len(draws.outcomes))
-    raw = np.array([outcome.expected[name][:, columns] for outcome in draws.outcomes] * repeats)
-    drawn, expected = score.simulate(draws.random, raw)
-    drawn *= score.observed.lengths > 0
-    quantiles = dict(zip(_QUANTILES, np.quantile(drawn, list(_QUANTILES.values()), axis=0), strict=True))
-    sums = {"total": drawn.sum(axis=(1, 2)), "ahead": drawn[:, ahead:].sum(axis=(1, 2))}
-    if draws.changed:
-        changed = np.array([outcome.expected[name][:, columns] for outcome in draws.changed] * repeats)
-        # What `track` corrects, it corrects alike with and without the change.
-        averted = (raw - changed) * (expected / np.maximum(raw, score.noise.least) if score.source.track else 1)
-        for key in ("median", "low_95", "high_95"):
-            quantiles[f"averted_{key}"] = np.quantile(averted, _QUANTILES[key], axis=0)
-        quantiles["changed"], sums["averted"] = np.median(expected - averted, axis=0), averted.sum(axis=(1, 2))
-    return quantiles, sums
+def _with_and_without(case: Case, comm: MPI.Comm, draws: Draws, change: Mapping[str, Any]) -> list[Sequence[Outcome]]:
+    for name in filter(lambda name: _is_given(case, change, name), case.unknowns):
+        warn(
+            comm,
+            f"{name} was fitted, so the change gives all its draws one value, and what is averted is the less"
+            " certain. To scale it, multiply it in the case by a parameter that is 1, and change that",
+        )
+    for remark in case.fitted.get("remarks") or () if case.drift else ():
+        warn(comm, f"in the fit, {remark}")
+    # A change that is none restarts the steps as the real one does.
+    return [draws.changed({}) if case.drift else draws.outcomes, draws.changed(change)]
 
 
-def _write(draws: Draws, case: Case, comm: MPI.Comm, path: Path) -> dict[str, Any]:
-    entries, bands = {}, []
-    rows: list[dict[str, Any]] = []
-    for name, score in draws.scores.items():
-        table, ahead = score.observed, np.flatnonzero(score.is_seen.any(axis=1)).max(initial=-1) + 1
-        _note_ragged_ends(case, comm, name, score, ahead)
-        found = [
-            _drawn(draws, name, columns, part, ahead)
-            for columns, part in score.in_parts(max(_NOISES, len(draws.outcomes)))
-        ]
-        columns = {"counted": table.values} | {key: np.hstack([one[key] for one, _ in found]) for key in found[0][0]}
-        entries[name] = {key: _range(np.sum([one[key] for _, one in found], axis=0)) for key in found[0][1]}
-        other = columns.pop("changed", None)
-        rows += files.table_rows(name, score, columns, np.ones(table.values.shape, bool))
-        ranges = [(columns[f"low_{n}"], columns[f"high_{n}"]) for n in (95, 50)]
-        bands.append(curves(name, score, columns["median"], ranges, ahead, other))
-    files.write_table(path, rows)
-    drawing = picture(comm, bands, path.with_suffix(".png"), f"{case.title}: forecast")
-    return {"output": str(path), "picture": drawing, "observations": entries}
+def _is_given(case: Case, change: Mapping[str, Any], parameter: str) -> bool:
+    """Whether a change sets a parameter, for all regions or for some, however the key is spelt."""
+    keys = [case._document._resolve(key, isinstance(value, Mapping)) for key, value in change.items()]
+    return any(key[:2] == ("parameters", parameter) for key in keys) or parameter in change.get("parameters", ())
+
+
+class Summary(NamedTuple):
+    """Of one table of observations."""
+
+    entry: dict[str, Any]
+    rows: Any
+    hub: Any
+    curves: CountCurves
+
+
+def sum_up(
+    case: Case, comm: MPI.Comm, runs: Runs, draws: Draws, pair: Sequence[Sequence[Outcome]], horizon: Horizon, name: str
+) -> Summary:
+    score, seed = draws.scores[name], case.ensemble[1]
+    table, last_seen = score.observed, np.flatnonzero(score.is_seen.any(axis=1)).max(initial=-1) + 1
+    known = len(table.until(horizon.as_of).times) if horizon.is_blind else int(last_seen)
+    _note_ragged_ends(case, comm, name, score, int(last_seen))
+    if judged := draws.centre.judged:
+        recent = slice(max(0, known - 8), known)
+        for remark in lost_counts(case, name, table.rows(recent), judged[name][1, recent]):
+            warn(comm, remark)
+
+    past, ahead = (
+        foresee(name, score, [draws.outcomes, *pair], rows, seed) for rows in (slice(known), slice(known, None))
+    )
+    quantiles = {key: np.concatenate([past[key].quantiles, ahead[key].quantiles], axis=1) for key in past}
+    sums = {"total": past["counted"].sums + ahead["counted"].sums, "ahead": ahead["counted"].sums}
+    sums |= {"averted": past["averted"].sums + ahead["averted"].sums} if pair else {}
+    entry: dict[str, Any] = {key: middle_95(values[:, -1]) for key, values in sums.items()}
+    entry["regions"] = {
+        region: {key: middle_95(values[:, n]) for key, values in sums.items() if key != "total"}
+        for n, region in enumerate(table.columns if score.source.regions else ())
+    }
+
+    counted, own = table.values if horizon.is_blind else runs.tables[name].values_in(table), quantiles["counted"]
+    columns = {"counted": counted, "median": own[MEDIAN]}
+    columns |= {f"{end}_{band}": own[BANDS[band][n]] for band in (50, 95) for n, end in enumerate(("low", "high"))}
+    if pair:
+        places = {"median": MEDIAN, "low_95": BANDS[95][0], "high_95": BANDS[95][1]}
+        columns |= {f"averted_{key}": quantiles["averted"][place] for key, place in places.items()}
+    width = len(table.columns)
+    rows = files.table_rows(
+        name, score, {key: one[:, :width] for key, one in columns.items()}, np.ones(counted.shape, bool)
+    )
+
+    changed = quantiles["changed"][MEDIAN] if pair else None
+    drawn = curves(
+        name,
+        score.on(table._replace(values=counted)),
+        own[MEDIAN],
+        [own[band] for band in BANDS.values()],
+        known,
+        changed,
+    )
+    if horizon.is_blind:
+        drawn = drawn._replace(first=max(0, known - max(_RECENT_ROWS, len(table.times) - known)))
+    if score.source.regions and known < len(table.times):
+        medians = np.array([one["ahead"]["median"] for one in entry["regions"].values()])
+        label = f"{name} ahead, to {case.calendar.caption(table.times[-1])}"
+        drawn = drawn._replace(map=Shaded(regions_of(case, score.source.regions), medians, label))
+    return Summary(
+        entry, rows, hub_rows(name, score, horizon.as_of, table.times[known:], ahead["counted"].quantiles), drawn
+    )
 
 
 def _note_ragged_ends(case: Case, comm: MPI.Comm, name: str, score: Score, ahead: int) -> None:
@@ -155,7 +235,3 @@ def _note_ragged_ends(case: Case, comm: MPI.Comm, name: str, score: Score, ahead
             f"{name}: {late:,} of the regions have no count for the period up to {when(table.times[ahead - 1])}."
             " What is expected of them then is in the total, but not in what lies ahead",
         )
-
-
-def _range(sums: np.ndarray) -> dict[str, float]:
-    return dict(zip(("median", "low", "high"), np.quantile(sums, (0.5, 0.025, 0.975)).tolist(), strict=True))

@@ -4,7 +4,6 @@ The vector is the unknowns', and then the numbers of any table's `track`, which 
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -22,12 +21,10 @@ Expected = Mapping[str, np.ndarray]
 
 
 class Objective:
-    """On rank 0. `settings` are overrides for every run."""
+    """On rank 0. Every run has the overrides and the outlook of the `request`."""
 
-    def __init__(
-        self, runs: Runs, unknowns: Unknowns, scores: Mapping[str, Score], settings: Mapping[str, Any]
-    ) -> None:
-        self._runs, self._unknowns, self.scores, self._settings = runs, unknowns, scores, settings
+    def __init__(self, runs: Runs, unknowns: Unknowns, scores: Mapping[str, Score], request: Request) -> None:
+        self._runs, self._unknowns, self.scores, self._base = runs, unknowns, scores, request
         self._count, tracked = len(unknowns.names), sum(score.source.track for score in scores.values())
         self.low, self.high = (
             np.r_[own, np.tile(ends, tracked)]
@@ -42,10 +39,8 @@ class Objective:
         self._held_at, self._hold = unknowns.start[self._of_noise], np.eye(len(self._of_noise))
 
     def _request(self, vector: np.ndarray, steps: np.ndarray | None = None) -> Request:
-        tables = {name: score.observed for name, score in self.scores.items()}
-        return Request(
-            {**self._settings, **self._unknowns.overrides(vector[: self._count])}, tables, steps, self._most_steps
-        )
+        overrides = {**self._base.overrides, **self._unknowns.overrides(vector[: self._count])}
+        return self._base._replace(overrides=overrides, steps=steps, most_steps=self._most_steps)
 
     def outcome(self, vector: np.ndarray, may_warn: bool = False) -> Outcome:
         """Raises the run's error, if it fails."""
@@ -59,10 +54,11 @@ class Objective:
         return outcome
 
     def settle(self, vector: np.ndarray) -> tuple[np.ndarray, float]:
-        """Estimate the noise here. Gives the vector with the tracks' numbers, and the log-likelihood."""
+        """Estimate the noise here. Gives the vector with the tracks' numbers, and the log-posterior."""
         expected = self.outcome(vector).expected
         vector = self._settle_dispersions(vector, expected) if len(self._of_noise) else vector
         found = sum(score.settle(expected[name]) for name, score in self.scores.items())
+        found += self._unknowns.log_prior(vector)
         return np.concatenate([vector[: self._count], *(score.track for score in self.scores.values())]), found
 
     def _settle_dispersions(self, vector: np.ndarray, expected: Expected) -> np.ndarray:
@@ -72,7 +68,8 @@ class Objective:
             vector[own] = numbers
             for name, dispersion in self._unknowns.dispersions(vector[: self._count]).items():
                 self.scores[name].dispersion[:] = dispersion
-            return -sum(score.log_densities(expected[name]).sum() for name, score in self.scores.items())
+            found = sum(score.log_densities(expected[name]).sum() for name, score in self.scores.items())
+            return -found - self._unknowns.log_prior(vector)
 
         low, high = self.low[own], self.high[own]
         self._held_at = optimize.minimize(
@@ -97,7 +94,8 @@ class Objective:
         tracks = np.split(vector[self._count :], np.cumsum([len(score.track) for score in self.scores.values()]))
         pairs = zip(self.scores.items(), tracks, strict=False)
         found = [score.residuals(expected[name], track) for (name, score), track in pairs]
-        return np.concatenate([*found, self._hold @ (vector[self._of_noise] - self._held_at)])
+        priors = self._unknowns.prior_residuals(vector)[~self._unknowns.of_noise[self._unknowns.with_prior]]
+        return np.concatenate([*found, priors, self._hold @ (vector[self._of_noise] - self._held_at)])
 
     def residuals(self, vector: np.ndarray) -> np.ndarray:
         """Where a run fails they are not numbers, and the search takes a shorter stride."""
@@ -136,4 +134,4 @@ class Objective:
     def times(self) -> np.ndarray:
         """Of the residuals."""
         times = np.concatenate([score.observed.times[np.nonzero(score.is_seen)[0]] for score in self.scores.values()])
-        return np.r_[times, times[:1].repeat(len(self._of_noise))]
+        return np.r_[times, times[:1].repeat(len({*self._of_noise, *self._unknowns.with_prior}))]

@@ -1,97 +1,147 @@
 """What a finished fit says: its intervals, its score on the rows held out, and its files."""
 
 import importlib.util
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..inputs.tables.observed import Observed
+from ..likelihood.filter import lost_counts, settings
 from ..likelihood.score import Score
-from ..model.case import Case
+from ..likelihood.surprise import Surprise
 from ..notices import notify, warn
 from ..parallel.runtime import MPI
 from ..pictures.bands import CountCurves, draw_bands
 from . import files
+from .draws import Draws
 from .objective import Objective
-from .runs import Runs
-from .search import Estimate
-from .uncertainty import Uncertainty, uncertainty
+from .runs import Outcome, Request
+from .top import Top
+from .uncertainty import Uncertainty
 from .unknowns import Unknowns
 
 _DRAWS = 1000
 
 
-def conclude(
-    case: Case, comm: MPI.Comm, runs: Runs, unknowns: Unknowns, objective: Objective, top: Estimate, path: Path
-) -> dict[str, Any]:
-    """On rank 0."""
-    count = len(unknowns.names)
-    vector, errors = top.vector[:count], uncertainty(objective, top.vector, count)
-    scores = {name: score.on(runs.tables[name].until(case.time.end)) for name, score in objective.scores.items()}
-    whole = Objective(runs, unknowns, scores, {})
-    expected = whole.outcome(vector, may_warn=True).expected
-    has_held_out = any(len(scores[name].is_seen) > len(score.is_seen) for name, score in objective.scores.items())
-    nudged = (whole if has_held_out else objective).nudged(top.vector)
+class _Review(NamedTuple):
+    """Of a table with the rows that were held out. Arrays are [row, column]."""
 
-    entries, bands, log_likelihood = {}, [], 0.0
+    score: Score
+    expected: np.ndarray
+    band: np.ndarray
+    log_densities: np.ndarray
+
+
+def conclude(top: Top, comm: MPI.Comm, as_of: float | None, path: Path) -> dict[str, Any]:
+    """On rank 0."""
+    case, unknowns, seen = top.case, top.unknowns, top.objective.scores
+    tables = {name: table.until(case.time.end) for name, table in top.runs.tables.items()}
+    remarks = top.errors.remarks(unknowns.names[: unknowns.count])
+    reviews = _filtered(top, comm, tables, remarks) if case.drift else _reviewed(top, tables)
+    has_held_out = any(len(tables[name].times) > len(score.is_seen) for name, score in seen.items())
+
+    entries, bands = {}, []
     rows: list[dict[str, Any]] = []
-    for name, score in scores.items():
-        raw, table = expected[name], score.observed
-        low, high = _band(score, raw, np.array([(other[name] - raw) / nudge for nudge, other in nudged]), errors)
-        is_held_out = np.arange(len(table.times))[:, None] >= len(objective.scores[name].is_seen)
-        held_out, densities = np.broadcast_to(is_held_out, raw.shape)[score.is_seen], score.log_densities(raw)
-        log_likelihood += float(densities[~held_out].sum())
-        is_covered = ((low <= table.values) & (table.values <= high))[score.is_seen][held_out]
-        scored = {"rows": int(held_out.sum()), "log_likelihood": float(densities[held_out].sum())}
-        scored["coverage"] = float(is_covered.mean()) if held_out.any() else None  # type: ignore[assignment]
+    for name, (score, expected, (low, high), densities) in reviews.items():
+        table, known = score.observed, len(score.observed.until(top.until).times)
+        is_held_out = np.arange(len(table.times))[:, None] >= known
+        held_out = is_held_out & score.is_seen
+        is_covered = ((low <= table.values) & (table.values <= high))[held_out]
+        scored: dict[str, Any] = {"rows": len(is_covered), "log_likelihood": float(densities[held_out].sum())}
+        scored["coverage"] = float(is_covered.mean()) if held_out.any() else None
         entries[name] = {
             "dispersion": score.reported_dispersion(),
-            "rows": int((~held_out).sum()),
+            "rows": len(seen[name].counted),
             "held_out": scored if has_held_out else None,
         }
         if score.source.track:
             entries[name]["track"] = {"memory": float(score.track[0]), "prior": float(np.exp(score.track[1]))}
-        columns = {"counted": table.values, "expected": score.expected(raw), "low": low, "high": high}
-        columns |= {"dispersion": score.dispersion, "held_out": 1 * is_held_out}
+        if isinstance(score, Surprise):
+            entries[name]["tails"] = score.tails
+        columns = {"counted": table.values, "expected": expected, "low": low, "high": high}
+        columns |= {"dispersion": score.dispersion, "held_out": 1 * is_held_out, "log_likelihood": densities}
         rows += files.table_rows(name, score, columns, score.is_seen)
-        bands.append(curves(name, score, columns["expected"], [(low, high)], len(objective.scores[name].is_seen)))
+        bands.append(curves(name, score, expected, [(low, high)], known))
 
-    remarks = errors.remarks(unknowns.names)
-    if not top.is_top:
-        remarks.insert(
-            0,
-            "the fit did not converge, so its values and intervals are in doubt."
-            " Fit the fitted case again, or try more starts",
-        )
+    if not top.estimate.is_top:
+        advice = "Fit the fitted case again, or try more starts"
+        remarks.insert(0, f"the fit did not converge, so its values and intervals are in doubt. {advice}")
     for remark in remarks:
         warn(comm, remark)
-    fitted = {
-        "converged": bool(top.is_top),
-        "log_likelihood": log_likelihood,
-        "until": max(float(score.observed.times.max(initial=0)) for score in objective.scores.values()),
-        "names": unknowns.names,
-        "spread": [" ".join(f"{value:.7g}" for value in row[: n + 1]) for n, row in enumerate(errors.spread)],
-        "loss": errors.loss,
-        "noise": {name: score.state() for name, score in scores.items()},
-        "rows": sum(len(score.counted) for score in objective.scores.values()),
-        "read": runs.fingerprints.taken(),
+    notes = {
+        "fitted.read": top.runs.fingerprints.taken(top.until if as_of else case.time.end),
+        "fitted.remarks": remarks,
     }
+    fitted = case.replace(top.overrides).replace(notes | {"fitted.as_of": as_of or False})
     files.write_table(path.with_suffix(".csv"), rows)
     comments = "".join(f"# {' '.join(remark.split())}.\n" for remark in remarks)
-    files.write(
-        path, comments + case.replace({**unknowns.overrides(vector), "fitted": fitted})._document.to_toml(path.parent)
-    )
-    estimated = count + sum(score.estimated for score in objective.scores.values())
+    files.write(path, comments + fitted._document.to_toml(path.parent))
+    estimated = len(top.vector) + (0 if case.drift else sum(score.estimated for score in seen.values()))
     return {
         "output": str(path),
         "table": str(path.with_suffix(".csv")),
         "picture": picture(comm, bands, path.with_suffix(".png"), f"{case.title}: counted and expected"),
-        "converged": bool(top.is_top),
-        "log_likelihood": log_likelihood,
-        "aic": 2 * estimated - 2 * log_likelihood,
-        "parameters": _parameters(unknowns, vector, errors),
+        "converged": bool(top.estimate.is_top),
+        "log_likelihood": top.log_likelihood,
+        "aic": 2 * estimated - 2 * top.log_likelihood,
+        "parameters": _parameters(unknowns, top.vector, top.errors),
         "observations": entries,
-    }
+    } | ({"drift": {name: one._asdict() for name, one in settings(fitted, tables)[0].items()}} if case.drift else {})
+
+
+def _reviewed(top: Top, tables: Mapping[str, Observed]) -> dict[str, _Review]:
+    scores = {name: score.on(tables[name]) for name, score in top.objective.scores.items()}
+    whole = Objective(top.runs, top.unknowns, scores, Request({}, tables))
+    expected = whole.outcome(top.vector, may_warn=True).expected
+    is_whole = all(len(tables[name].times) == len(score.is_seen) for name, score in top.objective.scores.items())
+    nudged, reviews = (top.objective if is_whole else whole).nudged(top.estimate.vector), {}
+    for name, score in scores.items():
+        raw, densities = expected[name], np.full(score.is_seen.shape, np.nan)
+        band = _band(score, raw, np.array([(other[name] - raw) / nudge for nudge, other in nudged]), top.errors)
+        densities[score.is_seen] = score.log_densities(raw)
+        reviews[name] = _Review(score, score.expected(raw), band, densities)
+    return reviews
+
+
+def _filtered(top: Top, comm: MPI.Comm, tables: Mapping[str, Observed], remarks: list[str]) -> dict[str, _Review]:
+    """Each count as it was foreseen from the earlier ones. Adds to the remarks."""
+    fitted, overrides = top.case.replace(top.overrides), top.unknowns.overrides(top.vector)
+    draws = Draws(fitted, comm, top.runs, Request({}, tables), 4 * top.case.ensemble[0])
+    still = top.runs([Request({**overrides, **{f"drift.{name}.size": 0 for name in top.case.drift}}, tables)])[0]
+    reviews = {}
+    for name, score in draws.scores.items():
+        expected, (densities, distances) = score.expected(draws.centre.expected[name]), draws.centre.judged[name]
+        raw = np.array([one.expected[name] for one in draws.outcomes])
+        drawn = (
+            part.simulate([0, some.start], raw[..., some], slice(None), _DRAWS)[0]
+            for some, part in score.in_parts(_DRAWS)
+        )
+        band = np.concatenate([np.quantile(one, (0.025, 0.975), axis=0) for one in drawn], axis=-1)
+        reviews[name] = _Review(score, expected, band, densities)
+        remarks += lost_counts(fitted, name, score.observed, distances)
+        if isinstance(still, Outcome) and (share := _drifts_share(score, expected, still.expected[name][0])) > 0.5:
+            remarks.append(
+                f"the drift explains most of the variation in {name} ({min(share, 1):.0%}). Such a fit may forecast "
+                f"well,"
+                " but says little about causes, or about what a change would do. Priors (likely) help"
+            )
+    return reviews
+
+
+def _drifts_share(score: Score, expected: np.ndarray, without: np.ndarray) -> float:
+    """The variance of what the drift adds, over that of what is expected, on the filter's scale."""
+    with_drift, still = (
+        score.noise.blur(one.clip(score.noise.least), 1.0)[0][score.is_seen] for one in (expected, without)
+    )
+    regions = np.nonzero(score.is_seen)[1]
+
+    def variation(values: np.ndarray) -> float:
+        means = np.bincount(regions, values) / np.bincount(regions).clip(1)
+        return float(np.square(values - means[regions]).sum())
+
+    return variation(with_drift - still) / (variation(with_drift) or np.inf)
 
 
 def _band(score: Score, raw: np.ndarray, slopes: np.ndarray, errors: Uncertainty) -> np.ndarray:
@@ -115,7 +165,10 @@ def _parameters(unknowns: Unknowns, vector: np.ndarray, errors: Uncertainty) -> 
         "high": unknowns.values(errors.high),
     }
     columns |= {"at_bound": errors.is_at_bound, "identifiable": errors.is_identifiable}
-    return {name: {key: column[n].item() for key, column in columns.items()} for n, name in enumerate(unknowns.names)}
+    return {
+        name: {key: column[n].item() for key, column in columns.items()}
+        for n, name in enumerate(unknowns.names[: unknowns.count])
+    }
 
 
 def curves(name: str, score: Score, *expected: Any) -> CountCurves:
@@ -124,7 +177,7 @@ def curves(name: str, score: Score, *expected: Any) -> CountCurves:
     # Months differ too little to mislead.
     scales = np.where(lengths > 0, table.period / np.maximum(lengths, 1e-300), np.nan)
     if is_uneven := np.nanmax(abs(scales - 1), initial=0) > 0.15:
-        name = f"{name} per {table.period:g}{'' if dates is None else ' days' if table.period != 1 else ' day'}"
+        name = f"{name} per {table.period:g}{'' if dates is None else ' days'}".replace("per 1 days", "a day")
     return CountCurves(name, times, table.columns, scales if is_uneven else 0 * scales + 1, table.values, *expected)
 
 

@@ -1,5 +1,6 @@
 """The many runs of a fit or a forecast, and what each expects of the observations."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -11,13 +12,14 @@ from ..errors import ParbactError, RunError
 from ..inputs.fingerprints import Fingerprints
 from ..inputs.tables.observed import Observed
 from ..model import members
-from ..model.case import Case
+from ..model.case import Case, Outlook
 from ..notices import held_back, warn
 from ..running.expectations import Expectations
 from ..running.hooks import Hook
 from ..running.pool import Pool
 from ..running.solver import Solver
 from ..stepping.adaptive import AdaptiveSteps
+from .filtering import Passes
 
 T = TypeVar("T")
 
@@ -28,13 +30,16 @@ class Request(NamedTuple):
     steps: np.ndarray | None = None  # the ends of adaptive steps to take again
     most_steps: float = np.inf
     may_warn: bool = False
-    change: Mapping[str, Any] | None = None  # overrides that come after the others
+    change: Mapping[str, Any] | None = None  # overrides that come after the others; with drift, at the as-of time
+    outlook: Outlook | None = None
+    stream: int = 0  # of the drift's shocks after the as-of time
 
 
 class Outcome(NamedTuple):
-    expected: dict[str, np.ndarray]
+    expected: dict[str, np.ndarray]  # [row, column]; with drift, the member comes first
     steps: np.ndarray | None
     taken: int  # steps
+    judged: Mapping[str, np.ndarray] = {}  # by a filter
 
 
 Report = Callable[[int, Outcome | ParbactError], None]
@@ -46,10 +51,10 @@ class Interrupted(Exception):
 
 class _Patience(Hook):
     def __init__(self, solver: Solver, most: float) -> None:
-        self._integrator, self._most = solver.integrator, most
+        self._solver, self._most = solver, most
 
     def look(self, votes: int) -> None:
-        if self._integrator.steps > self._most:
+        if self._solver.integrator.steps > self._most:
             raise RunError(f"it took over {self._most:,.0f} steps")
 
 
@@ -60,37 +65,46 @@ class Runs:
         if not case.observations:
             raise case.error("observations", "there are none; add a table such as [observations.cases]")
         self._case, self._pool, self.count = case, pool, 0
+        self._passes: Passes | None = None
 
-        def read(solver: Solver) -> tuple[dict[str, Observed], dict[str, Any], Fingerprints]:
+        def read(solver: Solver) -> tuple[dict[str, Observed], dict[str, Any]]:
             for notice in case._notices:
                 warn(solver.comm, notice)
             data = solver.open(case).data
             with suppress(ParbactError), held_back(dropped=True):  # this only compiles. The runs will speak
-                solver.reset(case)
-            return data.observed, data.checksums, Fingerprints(case, data)
+                self._passes_on(solver, case) if case.drift else solver.reset(case)
+            tables = data.observed
+            if solver.comm.rank == 0:
+                self.counts, self.fingerprints = data.counts, Fingerprints(case, data)
+            return tables, data.checksums
 
-        self.tables, self.checksums, self.fingerprints = pool.on_first_group(
-            lambda: pool.bench(case, read, reset=False)
-        )
+        self.tables, self.checksums = pool.on_first_group(lambda: pool.bench(case, read, reset=False))
 
     def lead(self, work: Callable[[], T]) -> T:
         return self._pool.lead(work, self._perform)
 
     def __call__(self, requests: Sequence[Request], keep: Report | None = None) -> list[Outcome | ParbactError]:
-        """They may differ only in their overrides. One that fails gives its error. `keep` hears of each as it ends."""
+        """They may differ only in their overrides and outlooks, unless there is drift.
+
+        One that fails gives its error. `keep` hears of each as it ends.
+        """
         found: dict[int, Outcome | ParbactError] = {}
         # Members share their steps, so the ranks may have a say in the batches only where those are given.
         is_given = bool(requests) and requests[0].steps is not None
         size = math.ceil(len(requests) / (self._pool.groups if is_given else 1))
-        size = min(size, members.width_for(self._case, size)) or 1
+        size = 1 if self._case.drift else min(size, members.width_for(self._case, size)) or 1
+        batches: list[list[int]] = []
+        for _, group in itertools.groupby(range(len(requests)), lambda n: requests[n].outlook):
+            alike = list(group)
+            batches += [alike[start : start + size] for start in range(0, len(alike), size)]
 
         def report(batch: int, outcomes: list[Outcome | ParbactError]) -> None:
-            for number, outcome in enumerate(outcomes, batch * size):
+            for number, outcome in zip(batches[batch], outcomes, strict=True):
                 found[number] = outcome
                 if keep:
                     keep(number, outcome)
 
-        self._pool.share([requests[start : start + size] for start in range(0, len(requests), size)], report)
+        self._pool.share([[requests[n] for n in batch] for batch in batches], report)
         if len(found) < len(requests):
             raise Interrupted
         self.count += len(requests)
@@ -107,6 +121,9 @@ class Runs:
         width = members.width_for(self._case, len(requests))
         try:
             with held_back(dropped=not requests[0].may_warn):
+                if self._case.drift:
+                    case = self._case.replace(requests[0].overrides).with_outlook(requests[0].outlook)
+                    return self._pool.bench(case, lambda solver: self._filter(solver, case, *requests), reset=False)
                 cases = [self._case_for(request) for request in requests]
                 if len(members.batches(cases, width)) == 1:
                     case = members.side_by_side(cases, width)
@@ -121,7 +138,29 @@ class Runs:
 
     def _case_for(self, request: Request) -> Case:
         case = self._case.replace(request.overrides)
-        return case.replace(request.change) if request.change else case
+        return (case.replace(request.change) if request.change else case).with_outlook(request.outlook)
+
+    def _passes_on(self, solver: Solver, case: Case) -> Passes:
+        if not (self._passes and self._passes.serves(solver, case)):
+            if self._passes:
+                self._passes.members.close()
+            self._passes = None
+            self._passes = Passes(solver, case)
+            self._pool.bench.push(self._passes.members)
+        return self._passes
+
+    def _filter(self, solver: Solver, case: Case, request: Request) -> list[Outcome | ParbactError] | None:
+        passes, changed = self._passes_on(solver, case), None
+        passes.members.hooks = [_Patience(passes.members.ensemble.solver, request.most_steps)]
+        if request.change is not None:
+            changed = case.replace(request.change).with_outlook(request.outlook)
+        if not (found := passes(case, request.tables, changed, request.stream, [self._pool], repr(request.overrides))):
+            return None
+        expected = {
+            name: np.reshape(rows, (-1, len(request.tables[name].columns), case.ensemble[0])).transpose(2, 0, 1)
+            for name, rows in found.expected.items()
+        }
+        return [Outcome(expected, None, passes.members.ensemble.steps, {name: found.judged(name) for name in expected})]
 
     def _run(self, solver: Solver, request: Request) -> list[Outcome] | None:
         expectations, integrator = Expectations(solver, request.tables), solver.integrator

@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .objective import Objective
-
-_Z = 1.959964  # for 95%
+from .unknowns import Z_95
 
 
 class Uncertainty(NamedTuple):
@@ -26,10 +25,11 @@ class Uncertainty(NamedTuple):
     loss: float  # of log-likelihood, that a draw has on average
 
     def remarks(self, names: Sequence[str]) -> list[str]:
-        found = []
+        """Of the first so many unknowns."""
+        found, is_vague = [], ~self.is_identifiable[: len(names)]
         told: set[int] = set()
-        for n in np.flatnonzero(~self.is_identifiable):
-            group = np.flatnonzero(~self.is_identifiable & (abs(self.correlations[n]) > 0.9))
+        for n in np.flatnonzero(is_vague):
+            group = np.flatnonzero(is_vague & (abs(self.correlations[n, : len(names)]) > 0.9))
             if n not in told and len(group) > 1:
                 *others, last = (names[one] for one in group)
                 found.append(
@@ -39,7 +39,7 @@ class Uncertainty(NamedTuple):
             elif n not in told:
                 found.append(f"the observations say next to nothing about {names[n]} within its range")
             told.update(group)
-        at_bounds = (names[n] for n in np.flatnonzero(self.is_at_bound & self.is_identifiable))
+        at_bounds = (names[n] for n in np.flatnonzero(self.is_at_bound[: len(names)]))
         return found + [
             f"{name} sits at a bound of its range, so its interval is cut off; widen the range if that makes sense"
             for name in at_bounds
@@ -57,8 +57,8 @@ def uncertainty(objective: Objective, vector: np.ndarray, count: int) -> Uncerta
     narrow = directions / np.maximum(sizes, 1e-6) @ directions.T
     seen = directions * (sizes > 1e-3) / np.maximum(sizes, 1e-6) @ directions.T
     deviations = np.sqrt(np.maximum(narrow.diagonal(), (seen @ scatter @ seen).diagonal()))
-    is_identifiable = 2 * _Z * np.sqrt(narrow.diagonal()) < 1
-    reach = np.where(is_identifiable, _Z * deviations, np.inf) * widths
+    is_identifiable = 2 * Z_95 * np.sqrt(narrow.diagonal()) < 1
+    reach = np.where(is_identifiable, Z_95 * deviations, np.inf) * widths
     gap = np.minimum(vector - objective.low, objective.high - vector) / widths
 
     # For draws the range holds what the observations do not, as a normal of the same variance would.

@@ -1,38 +1,64 @@
 """The parameters to fit, as one vector. A positive one is its logarithm, and any other in units of its range."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..inputs.tables.naming import regional_values
+from ..inputs.tables.observed import Observed
+from ..likelihood.filter import settings
 from ..model.case import Case
 from ..model.expressions.parser import COMPARISONS
 from ..model.places.polygons import regions_of
 
 MOST = 150
+Z_95 = 1.959964
 _ROUGH = (*COMPARISONS, "min", "max", "abs", "floor", "mod")
 
 
 class Unknowns:
-    def __init__(self, case: Case) -> None:
-        if not case.unknowns:
+    """With drift, the numbers that the case leaves open of the drift and the noise follow the `count` parameters."""
+
+    def __init__(self, case: Case, tables: Mapping[str, Observed]) -> None:
+        if not (case.unknowns or case.drift):
             raise case.error("fit", "name the parameters to fit and their ranges, as in [fit] beta = [0.01, 1]")
         self._case = case
         self._places: list[tuple[str, str | None]] = []  # each one's parameter and region
-        values, ranges = [], []
+        values, ranges, likely = [], [], []
         for name, unknown in case.unknowns.items():
             regions: list[Any] = regions_of(case, unknown.regions).names.names if unknown.regions else [None]
             self._places += [(name, region) for region in regions]
             values += np.broadcast_to(self._starting(name, unknown.regions), len(regions)).tolist()
             ranges += [(unknown.low, unknown.high)] * len(regions)
+            likely += [unknown.likely or (np.nan, np.nan)] * len(regions)
+        self.names = [f"{name}.{region}" if region else name for name, region in self._places]
+        self.count, self._keys = len(self.names), []
+        for label, key, value, ends in _left_open(case, tables) if case.drift else ():
+            self.names.append(label)
+            self._keys.append(key)
+            values.append(min(max(value, ends[0]), ends[1]))
+            ranges.append(ends)
+            likely.append((np.nan, np.nan))
         if len(values) > MOST:
             raise case.error("fit", f"there are {len(values)} values to fit, and the limit is {MOST}")
-        self.names = [f"{name}.{region}" if region else name for name, region in self._places]
-        self._low, self._high = np.transpose(ranges)
+        self._low, self._high = np.reshape(ranges, (-1, 2)).T
         self.low, self.high, self.start = map(self._to_vector, (self._low, self._high, np.array(values)))
-        self.of_noise = np.array([self._sets_noise(n) for n in range(len(self.names))])
+        first, last = map(self._to_vector, np.reshape(likely, (-1, 2)).T)
+        self.with_prior = np.flatnonzero(np.isfinite(first))
+        self._middle, self.prior_slopes = (
+            ((first + last) / 2)[self.with_prior],
+            2 * Z_95 / (last - first)[self.with_prior],
+        )
+        self.of_noise = np.array([n < self.count and self._sets_noise(n) for n in range(len(self.names))], bool)
+
+    def prior_residuals(self, vector: np.ndarray) -> np.ndarray:
+        """Half their squares are what the priors lack of their most."""
+        return (vector[self.with_prior] - self._middle) * self.prior_slopes
+
+    def log_prior(self, vector: np.ndarray) -> float:
+        return float(-np.square(self.prior_residuals(vector)).sum() / 2)
 
     def _sets_noise(self, number: int) -> bool:
         """Whether it is in a dispersion. Least squares cannot move such a one, so it is estimated between rounds."""
@@ -45,7 +71,7 @@ class Unknowns:
         pairs = list(zip(case.observations.values(), other.observations.values(), strict=True))
         if any(one.period != changed.period for one, changed in pairs):
             raise case.error(f"fit.{name}", "it sets a table's period, which cannot be fitted")
-        if all(one.dispersion == changed.dispersion for one, changed in pairs):
+        if case.drift or all(one.dispersion == changed.dispersion for one, changed in pairs):
             return False
         read = frozenset().union(*(one.symbols for one in case.expressions))
         if other.species != case.species or any(
@@ -100,9 +126,35 @@ class Unknowns:
 
     def overrides(self, vector: np.ndarray) -> Mapping[str, Any]:
         found: dict[str, Any] = {}
-        for (name, region), value in zip(self._places, self.values(vector).tolist(), strict=True):
+        values, others = self.values(vector).tolist(), dict[str, Any]()
+        for key, value in zip(self._keys, values[self.count :], strict=True):
+            others[key] = [*others.get(key, []), value] if key.endswith(".dispersion") else value
+        for (name, region), value in zip(self._places, values, strict=False):
             found[name] = value if region is None else found.get(name, {}) | {region: value}
         # A table merges with the one before it, whose names may be spelt otherwise. So a number replaces that first.
-        return {name: 0 for name in found if isinstance(found[name], dict)} | {
-            f"parameters.{name}": found[name] for name in found
-        }
+        return (
+            {name: 0 for name in found if isinstance(found[name], dict)}
+            | {f"parameters.{name}": found[name] for name in found}
+            | others
+        )
+
+
+def _left_open(case: Case, tables: Mapping[str, Observed]) -> Iterator[tuple[str, str, float, tuple[float, float]]]:
+    """Each one's name, its key in the fitted case, its value, and its range."""
+    wanders, scores = settings(case, tables)
+    period = min(table.period for table in tables.values())
+    for name, drift in case.drift.items():
+        for key, ends in {"size": (0.01, 3.0), "memory": (period / 2, 1000 * period), "shared": (0.0, 1.0)}.items():
+            if getattr(drift, key) is None and (drift.regions or key != "shared"):
+                yield f"drift.{name}.{key}", f"fitted.drift.{name}.{key}", getattr(wanders[name], key), ends
+    for name, score in scores.items():
+        source, key = score.source, f'fitted.noise."{name}"'
+        if source.tails is None:
+            yield f"{name}.tails", f"{key}.tails", score.tails, (1.5, 200.0)
+        if source.noise != "poisson" and not isinstance(source.dispersion, float):
+            size = float(abs(score.counted).max(initial=0)) or 1.0
+            ends = {"normal": (1e-6 * size, 10 * size), "lognormal": (1e-4, 10.0)}.get(source.noise, (0.1, 1e4))
+            for column, value in zip(score.observed.columns, score.dispersion.tolist(), strict=True):
+                yield f"{name}.dispersion{f'.{column}' * bool(source.dispersion)}", f"{key}.dispersion", value, ends
+                if source.dispersion is None:
+                    break

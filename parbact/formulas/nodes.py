@@ -41,6 +41,9 @@ class Nodes(Passes):
     def formula(self, expression: Expression, t: np.ndarray, species: Mapping[str, Expression]) -> Expression:
         """A case's expression in terms of arrays: at the time that `t` holds, and with formulas for the species."""
         problem = self.problem
+        species = {name: self.array(problem.live[name]) for name in expression.symbols & problem.live.keys()} | {
+            **species
+        }
 
         def is_fixed(node: Expression) -> bool:
             return node.symbols.isdisjoint(species) and not problem.varies_in_time(node)

@@ -1,13 +1,14 @@
 """Time series inside compiled code. No step crosses a row, so within a step a series is the line between two rows."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from ..domain.land.shares import Spreading
 from ..domain.problem import Problem
 from ..jit.arguments import IndexTable, Indices, Matrix, Vector
-from ..jit.compiler import Kernel
+from ..jit.compiler import BoundCall, Kernel
 from ..jit.lanes import fma, load, store
 from ..jit.program import Call
 from ..model.expressions.tree import ONE, ZERO, Expression, apply
@@ -52,15 +53,28 @@ def _by_vectors(spread: Spreading, regions: int) -> tuple[np.ndarray, np.ndarray
 
 class Feed:
     def __init__(self, problem: Problem, name: str) -> None:
-        self._series, self._map = problem.curves[name], problem.varying.get(name)
-        self._values = np.ascontiguousarray(self._series.values.reshape(len(self._series.times), -1))
-        self._line, self._row = np.zeros(4), np.array([-1])
+        self._problem, self._name, self._line, self._row = problem, name, np.zeros(4), np.array([-1])
+        self._bound: list[tuple[BoundCall, Callable[[], BoundCall]]] = []
+        self._series: Any = None
+        problem.follow(self._derive)
         self._ends = problem.grid.plain.zeros(2) if self._map else self._line[2:, None]
         self._as_read = problem.grid.widened(self._ends) if self._map else self._ends
         self._load: list[Call] = [self._read] if self._map else []
         if self._map and (spread := self._map.spreading):
-            entries = _by_vectors(spread, self._values.shape[1])
-            self._load = [_spread.bind(self._values, self._row, *entries, *self._ends.reshape(2, -1))]
+            arguments = *_by_vectors(spread, self._values.shape[1]), *self._ends.reshape(2, -1)
+            self._load = [self._following(lambda: _spread.bind(self._values, self._row, *arguments))]
+
+    def _derive(self) -> None:
+        """Another outlook has other rows."""
+        if (series := self._problem.curves[self._name]) is not self._series:
+            self._series, self._map, self._row[0] = series, self._problem.varying.get(self._name), -1
+            self._values = np.ascontiguousarray(series.values.reshape(len(series.times), -1))
+            for call, bind in self._bound:
+                call.rebind(bind())
+
+    def _following(self, bind: Callable[[], BoundCall]) -> BoundCall:
+        self._bound.append((bind(), bind))
+        return self._bound[-1][0]
 
     def _read(self) -> None:
         assert self._map
@@ -68,8 +82,11 @@ class Feed:
             block[...] = self._map.row(self._row.item() + step)
 
     def calls(self, t: np.ndarray) -> list[Call]:
-        times, period = np.ascontiguousarray(self._series.times), self._series.period or 0.0
-        return [_fetch.bind(times, self._values, period, t, self._line, self._row, len(self._load)), *self._load]
+        def bind() -> BoundCall:
+            times, period = np.ascontiguousarray(self._series.times), self._series.period or 0.0
+            return _fetch.bind(times, self._values, period, t, self._line, self._row, len(self._load))
+
+        return [self._following(bind), *self._load]
 
     def formula(self, array: Callable[[np.ndarray], Expression], t: Expression, slope: bool) -> Expression:
         """As a weighted mean, so that rounding cannot make a series negative where it falls to zero."""

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from weakref import WeakSet
@@ -18,11 +19,13 @@ from ..notices import notify, warn
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
 from .codes import Codes
+from .counts import Counts
 from .data_error import DataError, reading
 from .tables.account import Account
-from .tables.by_region import RegionalTable, read_table
+from .tables.by_region import RegionalTable, table_as_of, table_of
 from .tables.files import require_size
-from .tables.observed import Observed, observed_in
+from .tables.observed import Observed
+from .tables.rows import Rows, read_rows
 from .tables.series import TimeSeries, series_of
 
 # One command may read a case's files several times.
@@ -91,37 +94,57 @@ class Data:
         self._case, self.comm, self.end = case, comm, case.time.end
         self.warned_of: set[str] = set()  # so that a second grid does not repeat a warning
         self.checksums = on_root(comm, lambda: checksums(case))
-        self.curves, self.by_region, self.accounts = on_root(comm, lambda: _read_tables(case, comm))
+        self.curves, self.by_region, self.accounts, self._rows = on_root(comm, lambda: _read_tables(case, comm))
+        self.known = functools.lru_cache(4 * len(self.curves))(self._known)
         self.require_until(case.time.end, case)
 
     @functools.cached_property
     def observed(self) -> dict[str, Observed]:
         """Only a run and a fit need the observations."""
 
-        case = self._case
+        def read() -> tuple[dict[str, Observed], dict[str, Account]]:
+            self.counts = Counts(self._case)  # on rank 0
+            accounts = {f"observations.{name}": rows.account for name, rows in self.counts.rows.items()}
+            for key, account in accounts.items():
+                _tell(self.comm, key, account)
+            return self.counts.whole, accounts
 
-        def read(name: str) -> tuple[Observed, Account]:
-            source = case.observations[name]
-            with reading(case, name, "observations"):
-                table = _read(case, source, Codes(source))
-                observed = observed_in(table, source, case.calendar, self.end)
-            _tell(self.comm, f"observations.{name}", table.account)
-            return observed, table.account
+        tables, accounts = on_root(self.comm, read)
+        self.accounts |= accounts
+        return tables
 
-        found = {name: on_root(self.comm, functools.partial(read, name)) for name in case.observations}
-        self.accounts |= {f"observations.{name}": account for name, (_, account) in found.items()}
-        return {name: table for name, (table, _) in found.items()}
+    def _known(self, name: str, as_of: float) -> TimeSeries:
+        """A series whose rows up to then owe nothing to later ones. Not collective."""
+        curve, source = self.curves[name], self._case.data[name]
+        if name not in self._rows or (curve.period and curve.known_rows(as_of) >= len(curve.times) - 1):
+            return curve
+        assert isinstance(source, SeriesFile)
+        return series_of(table_as_of(self._rows[name], source, as_of), replace(source, repeat=False))
 
     def require_until(self, end: float, case: Case) -> None:
-        """The case may have other lags than the one that these were read for."""
+        """The case may have other lags than the one that these were read for, and another outlook."""
         for name, curve in self.curves.items():
             with reading(case, name):
+                last = np.inf
+                if (as_of := case.known_until(name)) < np.inf:
+                    curve = _known_in_a_forecast(self, name, as_of, case)
+                    last = curve.times[curve.known_rows(as_of) - 1]
                 for lag in case.lags_of(name):
-                    curve.require(-lag, end - lag, case.calendar)
+                    curve.require(-lag, min(end - lag, last), case.calendar)
 
 
-def _read(case: Case, source: Layout, codes: Codes) -> RegionalTable:
-    return read_table(source, regions_of(case, source.regions).names if source.regions else None, codes)
+def _known_in_a_forecast(data: Data, name: str, as_of: float, case: Case) -> TimeSeries:
+    try:
+        if not (curve := data.known(name, as_of)).known_rows(as_of):
+            raise DataError("it has no row")
+    except DataError as error:
+        advice = "say known_ahead = true if a forecast may read its later rows"
+        raise DataError(f"as it was known at {case.calendar.when(as_of)}, {error}; {advice}") from None
+    return curve
+
+
+def _read(case: Case, source: Layout, codes: Codes) -> Rows:
+    return read_rows(source, regions_of(case, source.regions).names if source.regions else None, codes)
 
 
 def _tell(comm: MPI.Comm, key: str, account: Account) -> None:
@@ -141,27 +164,29 @@ def _one_each(table: RegionalTable, fill: float | None) -> np.ndarray:
     return np.nan_to_num(np.append(table.values[0], np.nan), nan=fill or 0.0)
 
 
-def _read_tables(case: Case, comm: MPI.Comm) -> tuple[dict[str, TimeSeries], dict[str, np.ndarray], dict[str, Account]]:
+def _read_tables(
+    case: Case, comm: MPI.Comm
+) -> tuple[dict[str, TimeSeries], dict[str, np.ndarray], dict[str, Account], dict[str, Rows]]:
     curves: dict[str, TimeSeries] = {}
-    by_region, accounts = {}, {}
+    by_region, accounts, in_time = {}, {}, {}
     for name, source in case.data.items():
         codes, account, warning = Codes(source), Account(), None
         with reading(case, name):
             if isinstance(source, VaryingMapFile):
                 from .rasters.slices import read_schedule
 
-                curves[name], warning = read_schedule(source, case, case.lags_of(name))
+                curves[name], warning = read_schedule(source, case, case.lags_of(name), case.known_until(name))
             elif isinstance(source, SeriesFile) and source.array and not arrays.is_frame(source.array):
                 from .rasters.slices import read_array_series
 
                 curves[name] = read_array_series(source, case, codes)
             elif not isinstance(source, MapFile):
-                table = _read(case, source, codes)
+                table = table_of(rows := _read(case, source, codes), source)
                 accounts[name] = account = table.account
                 if isinstance(source, RegionTable):
                     by_region[name] = _one_each(table, source.fill)
                 else:
-                    curves[name] = series_of(table, source)
+                    curves[name], in_time[name] = series_of(table, source), rows
             account.warnings += filter(None, [warning or codes.warning()])
         if case not in _NOTED:
             _tell(comm, f"data.{name}: {source.path}", account)
@@ -172,4 +197,4 @@ def _read_tables(case: Case, comm: MPI.Comm) -> tuple[dict[str, TimeSeries], dic
         for warning in regions_of(case, name).warnings:
             warn(comm, f"regions.{name}: {warning}")
     _NOTED.add(case)
-    return curves, by_region, accounts
+    return curves, by_region, accounts, in_time

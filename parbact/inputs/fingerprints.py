@@ -19,17 +19,17 @@ _PIXELS_AT_ONCE = 2**20
 
 
 class Fingerprints:
-    """Making them is collective, and the rest is for one rank. Rows count only within some spans of time."""
+    """For one rank, once the observations have been read. Rows count only within some spans of time."""
 
     def __init__(self, case: Case, data: Data) -> None:
-        self._case, self._curves, self._by_region, self._observed = case, data.curves, data.by_region, data.observed
+        self._case, self._curves, self._by_region, self._counts = case, data.curves, data.by_region, data.counts
         self._files = {
             key if "." in key else f"data.{key}": _digest([repr({**one, "file": None}).encode()])
             for key, one in data.checksums.items()
         }
 
-    def taken(self) -> dict[str, dict[str, Any]]:
-        spans = {key: self._spans(key) for key in self._files}
+    def taken(self, end: float) -> dict[str, dict[str, Any]]:
+        spans = {key: self._spans(key, end) for key in self._files}
         return {
             key: {"file": file, "values": self._of(key, spans[key]), "times": " ".join(map(repr, spans[key]))}
             for key, file in self._files.items()
@@ -45,11 +45,11 @@ class Fingerprints:
             and then["values"] != self._of(key, list(map(float, then["times"].split())))
         ]
 
-    def _spans(self, key: str) -> list[float]:
+    def _spans(self, key: str, end: float) -> list[float]:
         """The first and the last time of each. A row that comes late, into a gap between counts, is no change."""
-        (kind, _, name), end = key.partition("."), self._case.time.end
+        kind, _, name = key.partition(".")
         if kind == "observations":
-            table = self._observed[name].until(end)
+            table = self._counts.whole[name].until(end)
             times = table.times[~np.isnan(table.values).all(axis=1)]
             is_apart = np.diff(times, prepend=-np.inf, append=np.inf) > 1.5 * table.period
             return np.column_stack([times[is_apart[:-1]], times[is_apart[1:]]]).ravel().tolist()
@@ -90,7 +90,7 @@ class Fingerprints:
 
             yield from _pixels(open_raster(source, files))
         else:
-            table = self._curves[name] if kind == "data" else self._observed[name]
+            table = self._curves[name] if kind == "data" else self._counts.as_of(max(spans, default=0))[name]
             yield from (one[within(table.times)] for one in (table.times, table.values))
 
 

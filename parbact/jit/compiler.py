@@ -29,6 +29,10 @@ class BoundCall:
         self._words = np.array(words, dtype=np.intp)
         self.arguments = self._words.ctypes.data
 
+    def rebind(self, other: "BoundCall") -> None:
+        """Take the arguments of another call of the same kernel, in every program that this is in."""
+        self._words[:], self._keep_alive = other._words, other._keep_alive
+
     @functools.cached_property
     def _function(self) -> Callable[[int], int]:
         return _FUNCTION(self.locate())

@@ -11,7 +11,11 @@ _LEAST = 1e-100
 
 
 class Noise(ABC):
-    least = -np.inf  # that an expected value is taken to be
+    least = -np.inf  # that an expected value is taken to be. If that is positive, a filter works in logarithms
+
+    @abstractmethod
+    def blur(self, y: Any, dispersion: Any) -> tuple[Any, Any]:
+        """Roughly, on the filter's scale: the expected value that makes y likeliest, and its deviation."""
 
     @abstractmethod
     def log_density(self, y: Any, m: Any, dispersion: Any) -> Any: ...
@@ -32,6 +36,9 @@ class NegativeBinomial(Noise):
     """The variance is m + m²/k."""
 
     least = _LEAST
+
+    def blur(self, y: Any, k: Any) -> tuple[Any, Any]:
+        return np.log(y + 0.5), np.sqrt(1 / (y + 0.5) + 1 / k)
 
     def log_density(self, y: Any, m: Any, k: Any) -> Any:
         ways = -np.log(y + k) - special.betaln(k, y + 1)
@@ -54,6 +61,9 @@ class NegativeBinomial(Noise):
 class Poisson(Noise):
     least = _LEAST
 
+    def blur(self, y: Any, _: Any) -> tuple[Any, Any]:
+        return NegativeBinomial().blur(y, np.inf)
+
     def log_density(self, y: Any, m: Any, _: Any) -> Any:
         return special.xlogy(y, m) - m - special.gammaln(y + 1)
 
@@ -68,6 +78,9 @@ class Poisson(Noise):
 
 
 class Normal(Noise):
+    def blur(self, y: Any, sigma: Any) -> tuple[Any, Any]:
+        return y, sigma
+
     def log_density(self, y: Any, m: Any, sigma: Any) -> Any:
         return -(self.residuals(y, m, sigma) ** 2) / 2 - np.log(sigma * np.sqrt(2 * np.pi))
 
@@ -89,6 +102,9 @@ class Lognormal(Normal):
     """m is the median, and σ is that of the logarithm."""
 
     least = _LEAST
+
+    def blur(self, y: Any, sigma: Any) -> tuple[Any, Any]:
+        return np.log(y), sigma
 
     def log_density(self, y: Any, m: Any, sigma: Any) -> Any:
         return super().log_density(y, m, sigma) - np.log(y)

@@ -4,6 +4,7 @@ With `track`, an expected value mₜ is multiplied by (c + Σ δᵏ yₜ₋₁�
 of its column that were observed. The likelihood is then that of forecasts one period ahead.
 """
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -41,8 +42,9 @@ class Score:
 
     def on(self, observed: Observed) -> "Score":
         """The same noise, on other rows."""
-        other = Score(self.source, observed)
-        other.dispersion, other.track = self.dispersion, self.track
+        other = copy.copy(self)
+        other.observed, other.is_seen = observed, ~np.isnan(observed.values)
+        other.counted = observed.values[other.is_seen]
         return other
 
     def in_parts(self, draws: int) -> Iterator[tuple[slice, "Score"]]:
@@ -103,22 +105,23 @@ class Score:
             if rows.sum() > 1:
                 self.dispersion[n] = self.noise.estimate(self.observed.values[rows, n], expected[rows, n])
 
-    def simulate(self, random: np.random.Generator, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What might be observed for some runs' `raw` values, and what was expected of it.
-
-        With `track`, the rows after the last one that was observed follow what has been drawn for those before.
+    def simulate(self, seed: Any, raw: np.ndarray, rows: slice, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """At least `count` draws of what might be observed in some rows, and what was expected in each. `raw` is of
+        several runs. With `track`, the rows after the last observed follow what has been drawn for those before.
         """
-        expected = self.expected(raw)
-        drawn = self.noise.draw(random, expected, self.dispersion)
-        last = np.flatnonzero(self.is_seen.any(axis=1)).max(initial=-1)
-        if self.source.track and last + 1 < len(self.is_seen):
+        random, raw = np.random.default_rng(seed), np.concatenate([raw] * -(-count // len(raw)))
+        expected, ahead = self.expected(raw), np.flatnonzero(self.is_seen.any(axis=1)).max(initial=-1) + 1
+        first, stop, _ = rows.indices(len(self.is_seen))
+        drawn, some = np.zeros(expected.shape), slice(min(first, ahead), stop)
+        drawn[:, some] = self.noise.draw(random, expected[:, some], self.dispersion)
+        if self.source.track and ahead < stop:
             raw, memory, prior = np.maximum(raw, self.noise.least), self.track[0], np.exp(self.track[1])
-            counted, modelled = (self._remembered(one, memory)[..., last + 1, :] for one in (self.observed.values, raw))
-            for row in range(last + 1, len(self.is_seen)):
+            counted, modelled = (self._remembered(one, memory)[..., ahead, :] for one in (self.observed.values, raw))
+            for row in range(ahead, stop):
                 expected[:, row] = np.maximum(raw[:, row] * (prior + counted) / (prior + modelled), self.noise.least)
                 drawn[:, row] = self.noise.draw(random, expected[:, row], self.dispersion)
                 counted, modelled = memory * counted + drawn[:, row], memory * modelled + raw[:, row]
-        return drawn, expected
+        return drawn[:, rows], expected[:, rows]
 
     def reported_dispersion(self) -> float | dict[str, float] | None:
         if self.source.noise == "poisson":
@@ -126,8 +129,8 @@ class Score:
         by_column = dict(zip(self.observed.columns, self.dispersion.tolist(), strict=True))
         return by_column if self.source.dispersion == BY_REGION else self.dispersion.item(0)
 
-    def state(self) -> dict[str, list[float]]:
+    def state(self) -> dict[str, Any]:
         return {"dispersion": np.nan_to_num(self.dispersion).tolist(), "track": self.track.tolist()}
 
-    def restore(self, state: dict[str, list[float]]) -> None:
+    def restore(self, state: dict[str, Any]) -> None:
         self.dispersion[:], self.track[:] = state["dispersion"], state["track"]

@@ -45,4 +45,4 @@ class Stage(Protocol):
 
 def exchange(grid: Grid, block: np.ndarray) -> list[Call]:
     """What fills a block's ghosts."""
-    return [logged(EXCHANGE, grid.halo(block).update)] if any(any(span.ghosts) for span in grid.spans) else []
+    return [logged(EXCHANGE, grid.halo(block).update)] if grid.has_ghosts else []

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ..errors import InputError
 from .calendar import Calendar
 from .document import Document
 from .expressions.tree import ZERO, Expression
-from .given import Observation, RegionsFile, Source, Unknown
+from .given import Drift, Observation, RegionsFile, Source, Unknown
 
 AXIS_NAMES = ("x", "y", "z")
 DEGREE_NAMES = ("lon", "lat")
@@ -130,6 +130,13 @@ class Time:
     longest: float = math.inf  # the step that the case gives, if it gives one
 
 
+class Outlook(NamedTuple):
+    """A forecast's view of the series: as they were known at a time, and past it as in one of the earlier years."""
+
+    as_of: float
+    year: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """Made by `parbact.load`. Axes are in the order x, y, z, and species in the order that they advance."""
@@ -159,6 +166,8 @@ class Case:
     disease_free: Mapping[str, Expression] = field(repr=False)
     observations: Mapping[str, Observation] = field(repr=False)
     unknowns: Mapping[str, Unknown] = field(repr=False)
+    drift: Mapping[str, Drift] = field(repr=False)
+    ensemble: tuple[int, int] = field(repr=False)  # the members and the seed
     fitted: Mapping[str, Any] = field(repr=False)  # what a fit has left for a forecast
     checkpoint_every: float = field(repr=False)  # seconds of wall time
     _document: Document = field(repr=False)
@@ -166,6 +175,7 @@ class Case:
     _outline: Callable[[Case], Mapping[str, Any]] = field(repr=False)
     _notices: tuple[str, ...] = field(repr=False)
     _members: tuple[Case, ...] = field(default=(), repr=False)  # if it stands for several that step side by side
+    _outlook: Outlook | None = field(default=None, repr=False)
 
     @property
     def cells(self) -> tuple[int, ...]:
@@ -205,6 +215,13 @@ class Case:
         name, lag = self.lags.get(name, (name, 0.0))
         return name + at + variant, lag
 
+    def with_outlook(self, outlook: Outlook | None) -> Case:
+        return self if outlook == self._outlook else replace(self, _outlook=outlook)
+
+    def known_until(self, name: str) -> float:
+        """The time of the last row of a series that may be read."""
+        return self._outlook.as_of if self._outlook and not getattr(self.data[name], "known_ahead", True) else math.inf
+
     def lags_of(self, name: str) -> list[float]:
         """All at which it is read."""
         return [lag for other, lag in self.lags.values() if other == name] or [0.0]
@@ -232,6 +249,13 @@ class Case:
         """Those of its species and its observations."""
         of_species = [one for species in self.species for some in species.expressions.values() for one in some]
         return of_species + [one.expression for one in self.observations.values()]
+
+    @property
+    def symbols(self) -> frozenset[str]:
+        """Of all that may be worked out on its nodes."""
+        others = [*self.fields.values(), *self.new_infections.values(), *self.disease_free.values()]
+        others += [one.exact for one in self.species if one.exact]
+        return frozenset().union(*(one.symbols for one in (*self.expressions, *others)))
 
     @property
     def geometry(self) -> tuple[object, ...]:
@@ -285,6 +309,11 @@ class Case:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._build, (self._document,)
+
+
+def drift_symbol(name: str) -> str:
+    """The symbol for the factor by which a parameter has drifted."""
+    return f"drift({name})"
 
 
 def rate_symbol(name: str) -> str:

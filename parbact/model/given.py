@@ -44,6 +44,7 @@ class VaryingMapFile(MapFile):
     has_own_origin: bool = True
     repeat: float | bool
     accumulated: str | bool | None = None
+    known_ahead: bool = False
 
     varies_in_time = True
 
@@ -74,6 +75,7 @@ class SeriesFile(Layout):
     counts: bool = False
     repeat: float | bool = False
     fill: float | str | None = None
+    known_ahead: bool = False
 
     varies_in_time = True
 
@@ -100,6 +102,7 @@ class Observation(Layout):
     noise: str
     dispersion: float | str | None
     track: bool
+    tails: float | None = None
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,17 @@ class Unknown:
     low: float
     high: float
     regions: str | None
+    likely: tuple[float, ...] = ()  # the ends of the prior's middle 95%
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Of a parameter's logarithm. What is None is left to a fit."""
+
+    regions: str | None
+    size: float | None
+    memory: float | None
+    shared: float | None
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def batches(cases: Sequence[Case], width: int) -> list[list[int]]:
 def _shared(case: Case) -> object:
     species = [(one.initial, one.negligible, one.nonnegative, one.all_walls) for one in case.species]
     counted = [(one.expression, one.at) for one in case.observations.values()]
-    given = case.data, case.regions, list(case.regional_parameters), case.fields
+    given = case.data, case.regions, list(case.regional_parameters), case.fields, case._outlook
     return case.form, case.geometry, case.time, case.frame_times, given, species, counted
 
 

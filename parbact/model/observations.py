@@ -1,17 +1,30 @@
-"""Reading [observations], [fit] and [fitted]: what was counted, and which parameters are to explain it."""
+"""Reading [observations], [drift] and [fit]: what was counted, and which parameters are to explain it."""
 
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from ..errors import choices
-from . import arrays
-from .given import BY_REGION, NOISES, Observation, Unknown
+from . import arrays, limits
+from .given import BY_REGION, NOISES, Drift, Observation, Unknown
 from .sources import IN_TIME_KEYS, PERIOD_KEYS, layout, regions_named, with_frames_keys
 from .table import Table
 
-_KEYS = (*IN_TIME_KEYS, "count", "value", "at", "noise", "dispersion", "track")
-FITTED_KEYS = ("converged", "log_likelihood", "until", "names", "spread", "loss", "noise", "rows", "read")
+_KEYS = (*IN_TIME_KEYS, "count", "value", "at", "noise", "dispersion", "track", "tails")
+FITTED_KEYS = (
+    "converged",
+    "log_likelihood",
+    "until",
+    "as_of",
+    "names",
+    "spread",
+    "loss",
+    "noise",
+    "drift",
+    "rows",
+    "read",
+    "remarks",
+)
 
 
 def read_observation(
@@ -40,14 +53,49 @@ def read_observation(
         noise=noise,
         dispersion=BY_REGION if by_region else table.positive("dispersion") if "dispersion" in table else None,
         track=bool(table.switch("track")),
+        tails=table.positive("tails") if "tails" in table else None,
     )
+
+
+def read_drift(tables: Table, name: str, regions: Collection[str], parameters: Collection[str]) -> Drift:
+    if name not in parameters:
+        raise tables.error(name, f"there is no such parameter; {choices(name, parameters)}")
+    if tables.value(name) is True:
+        return Drift(None, None, None, None)
+    table = tables.table(name, ("regions", "size", "memory", "shared"))
+    size, shared = (table.constant(key) if key in table else None for key in ("size", "shared"))
+    if not 0 <= (size or 0) <= 10:
+        raise table.error("size", f"is the deviation of a logarithm, and must be from 0 to 10, but is {size:g}")
+    if not 0 <= (shared or 0) <= 1:
+        raise table.error("shared", f"is a share, and must be from 0 to 1, but is {shared:g}")
+    own = regions_named(table, "regions", regions) if "regions" in table else None
+    return Drift(own, size, table.positive("memory") if "memory" in table else None, shared)
+
+
+def read_ensemble(table: Table) -> tuple[int, int]:
+    """The members and the seed."""
+    members, seed = table.constant("members", 32), table.constant("seed", 0)
+    for key, value, least, most in (("members", members, 2, limits.MEMBERS), ("seed", seed, 0, 2**53)):
+        if value % 1 or not least <= value <= most:
+            raise table.error(key, f"must be a whole number from {least} to {most:,}, but is {value:g}")
+    return int(members), int(seed)
 
 
 def read_unknown(fit: Table, name: str, regions: Collection[str], parameters: Collection[str]) -> Unknown:
     if name not in parameters:
         raise fit.error(name, f"there is no such parameter; {choices(name, parameters)}")
-    table = fit.table(name, ("range", "regions")) if isinstance(fit.value(name), Mapping) else None
+    table = fit.table(name, ("range", "regions", "likely")) if isinstance(fit.value(name), Mapping) else None
     ends = table.constants("range") if table else fit.constants(name)
     if len(ends) != 2 or not 0 < ends[1] - ends[0] < np.inf:
         raise fit.error(name, "must be [low, high], with low less than high")
-    return Unknown(ends[0], ends[1], regions_named(table, "regions", regions) if table and "regions" in table else None)
+    likely = table.constants("likely") if table and "likely" in table else []
+    if (
+        table
+        and "likely" in table
+        and not (len(likely) == 2 and likely[0] < likely[1] and (likely[0] > 0 or ends[0] <= 0))
+    ):
+        raise table.error("likely", f"must be [low, high], with low less than high{', and above zero' * (ends[0] > 0)}")
+    if table and likely and not (likely[0] < ends[1] and ends[0] < likely[1]):
+        raise table.error("likely", "it lies outside the range")
+    own = regions_named(table, "regions", regions) if table and "regions" in table else None
+    return Unknown(ends[0], ends[1], own, tuple(likely))

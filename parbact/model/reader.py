@@ -8,7 +8,7 @@ from typing import Any
 
 from ..errors import suggestion
 from . import limits, schedule
-from .case import AXIS_NAMES, DEGREE_NAMES, Case, Species, Time, rate_symbol
+from .case import AXIS_NAMES, DEGREE_NAMES, Case, Species, Time, drift_symbol, rate_symbol
 from .cautions import fast_decays
 from .document import NAMED_TABLES, OVERRIDE, Document
 from .equations import outline
@@ -17,7 +17,7 @@ from .given import RegionsFile
 from .grid import KEYS as GRID_KEYS
 from .grid import GridReader
 from .methods import DEFAULT_TOLERANCE, METHODS, TOLERANCE_ON_A_MAP
-from .observations import FITTED_KEYS, read_observation, read_unknown
+from .observations import FITTED_KEYS, read_drift, read_ensemble, read_observation, read_unknown
 from .scope import Scope
 from .sources import read_data, read_regions, read_weight, regions_named
 from .species import Symbols, needs_flux_form, noisy_key, read_species, with_slopes_for_fluxes
@@ -34,6 +34,8 @@ _TOP_KEYS = (
     "output",
     "epidemic",
     "observations",
+    "drift",
+    "ensemble",
     "fit",
     "fitted",
 )
@@ -73,7 +75,8 @@ def build(document: Document) -> Case:
     regional = _regional_parameters(parameters, regions)
     coordinates = {*(axis.name for axis in axes), *(name for name in DEGREE_NAMES if name not in scope.names)}
     places = {*coordinates, *regional, *(name for name, source in data.items() if not source.varies_in_time)}
-    given = {"t", *places, *data}
+    drift = {name: read_drift(top.table("drift"), name, regions, parameters.entries) for name in scope.drifting}
+    given = {"t", *places, *data, *map(drift_symbol, drift)}
     domain = placed.domain(coordinates)
     species = read_species(top.table("species"), axes, Symbols(places, given), has_shore=bool(domain))
     names = [one.name for one in species]
@@ -94,7 +97,7 @@ def build(document: Document) -> Case:
     in_results = {"series", *(("area", "crs", "borders") if space_order == 2 or regions or placed.crs else ())}
     in_results |= {"inputs"} if document.arrays else set()
     for name in fields.entries:
-        scope.check_name((*fields.key, name), name, {*AXIS_NAMES, "t", *in_results, *names})
+        scope.check_name((*fields.key, name), name, {*AXIS_NAMES, "t", *in_results, *names, *drift})
     for name in names:
         scope.check_name(("species", name), name, in_results)
     in_fields = {*given, *names, *map(rate_symbol, names)}
@@ -108,6 +111,9 @@ def build(document: Document) -> Case:
         for name in observed.entries
         if name in observed
     }
+    for name, source in observations.items():
+        if drift and source.track:
+            raise observed.table(name).error("track", "does not go with [drift], which follows the counts in its place")
     unknowns = {name: read_unknown(fit, name, regions, parameters.entries) for name in fit.entries if name in fit}
 
     return Case(
@@ -135,6 +141,8 @@ def build(document: Document) -> Case:
         disease_free=epidemic.table("disease_free").expressions(given),
         observations=MappingProxyType(observations),
         unknowns=MappingProxyType(unknowns),
+        drift=MappingProxyType(drift),
+        ensemble=read_ensemble(top.table("ensemble", ("members", "seed"))),
         fitted=MappingProxyType(top.table("fitted", FITTED_KEYS).entries),
         checkpoint_every=_read_interval(output),
         _document=document,

@@ -13,7 +13,7 @@ from typing import Any
 from ..errors import suggestion
 from . import limits
 from .calendar import Calendar, moment
-from .case import AXIS_NAMES, DEGREE_NAMES, rate_symbol
+from .case import AXIS_NAMES, DEGREE_NAMES, drift_symbol, rate_symbol
 from .document import Document, Key
 from .expressions.calculus import differentiate
 from .expressions.operations import FUNCTIONS, evaluate
@@ -46,6 +46,8 @@ class Scope:
         self.used: set[str] = set()
         self.calendar = calendar_of(document)
         self.has_past: set[str] = set()  # the names that may be read at an earlier time
+        drifts = document.get(("drift",))
+        self.drifting = [name for name, one in drifts.items() if one is not False] if isinstance(drifts, dict) else []
         self.lags: dict[str, tuple[str, float]] = {}
         self.axes: Sequence[str] = AXIS_NAMES[:1]  # until the grid is read
         self.walls: Sequence[tuple[float, float]] = ()
@@ -118,6 +120,17 @@ class Scope:
         """The value of an expression that must not vary. `advice` says what to write if it does."""
         return self._value(key, self.expression(key, value), advice)
 
+    def with_drift(self, expression: Expression) -> Expression:
+        """Each drifting parameter times its factor, also within the parameters that are worked out from it."""
+        changed = {}
+        for name in expression.symbols if self.drifting else ():
+            own = symbol(name)
+            if name in self.constants and name in self.names:
+                written = self.expression(key := self.names[name].key, self.document.get(key))
+                own = own if (drifted := self.with_drift(written)) is written else drifted
+            changed[symbol(name)] = own * symbol(drift_symbol(name)) if name in self.drifting else own
+        return expression.replace(changed) if changed else expression
+
     def with_places(self, key: Key, expression: Expression) -> Expression:
         """Write out each distance(lon, lat). Only now are the arguments known, if it is within a function."""
         for node in [node for node in expression.parts if node.operation == "distance"]:
@@ -175,6 +188,9 @@ class Scope:
         if varying := sorted(expression.symbols - self.constants.keys()):
             cause = f"must be constant, but depends on {', '.join(varying)}"
             raise self.document.error(key, f"{cause}; {advice}" if advice else cause)
+        may_drift = key[0] in ("parameters", "fit", "drift") or key[-1] == "decay"
+        if not may_drift and (factors := sorted(self.with_drift(expression).symbols - self.constants.keys())):
+            raise self.document.error(key, f"must be constant, but depends on {factors[0]}")
         value = float(
             evaluate(expression, self.constants) if expression.symbols or expression.operands else expression.label
         )

@@ -23,12 +23,12 @@ from .table import Table
 TABLE_KEYS = ("file", "decimal", "encoding", "sheet", "nodata")
 _RASTER_KEYS = ("fill", "first_row", "counts", "crs", "outside", "select")
 _MAP_KEYS = (*TABLE_KEYS, "variable", *_RASTER_KEYS)
-_TIME_KEYS = ("time", "origin", "repeat", "accumulated")
+_TIME_KEYS = ("time", "origin", "repeat", "accumulated", "known_ahead")
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5")
 _IN_ANY_SHAPE = (*TABLE_KEYS, "regions", "column", "region", "where")
 PERIOD_KEYS = ("dated", "period", "cumulative", "line_list")
 IN_TIME_KEYS = (*_IN_ANY_SHAPE, "time", "origin", "date_format", "weeks", *PERIOD_KEYS)
-_SERIES_KEYS = (*IN_TIME_KEYS, "counts", "repeat", "fill")
+_SERIES_KEYS = (*IN_TIME_KEYS, "counts", "repeat", "fill", "known_ahead")
 _REGION_KEYS = (*_IN_ANY_SHAPE, "row", "counts", "fill")
 
 
@@ -72,7 +72,7 @@ def read_data(tables: Table, name: str, regions: Collection[str]) -> Source:
     table = whole.limited_to(_SERIES_KEYS)
     if counts and "regions" not in table and not keys & {"where", "line_list"}:
         raise table.error("counts", "goes only with regions, or with a map")
-    return SeriesFile(**layout(table, regions), counts=counts, repeat=_repeat(table), fill=_series_fill(table))
+    return SeriesFile(**layout(table, regions), counts=counts, **_going_on(table), fill=_series_fill(table))
 
 
 def _array(table: Table) -> bytes | None:
@@ -171,9 +171,10 @@ def _crs(table: Table) -> Any:
     return f"EPSG:{given}" if type(given) is int else table.text("crs")
 
 
-def _repeat(table: Table) -> float | bool:
+def _going_on(table: Table) -> dict[str, Any]:
     repeat = table.value("repeat", False)
-    return repeat if isinstance(repeat, bool) else table.positive("repeat")
+    repeat = repeat if isinstance(repeat, bool) else table.positive("repeat")
+    return {"repeat": repeat, "known_ahead": bool(table.switch("known_ahead"))}
 
 
 def _read_varying_map(table: Table, time: str | None = None) -> VaryingMapFile:
@@ -182,7 +183,7 @@ def _read_varying_map(table: Table, time: str | None = None) -> VaryingMapFile:
     accumulated = table.value("accumulated", None)
     if accumulated not in (None, True, False, "daily"):
         raise table.error("accumulated", 'must be true, false or "daily"')
-    in_time = {"time": table.text("time", time), "repeat": _repeat(table), "accumulated": accumulated}
+    in_time = {"time": table.text("time", time), **_going_on(table), "accumulated": accumulated}
     return VaryingMapFile(**vars(_read_map(table)), **in_time, **_origin(table))
 
 
@@ -199,8 +200,8 @@ def _read_array(table: Table, packed: bytes) -> Source:
         raise table.error("origin", 'is missing: for dates, give {"file": array, "origin": the date of t = 0}')
     if len(dimensions) > 1:
         return _read_varying_map(table, time)
-    table = table.limited_to(("file", "fill", "nodata", "time", "origin", "repeat"))
-    in_time = {"time": (time,), **_origin(table), "repeat": _repeat(table)}
+    table = table.limited_to(("file", "fill", "nodata", "time", "origin", "repeat", "known_ahead"))
+    in_time = {"time": (time,), **_origin(table), **_going_on(table)}
     return SeriesFile(**table_file(table), **in_time, fill=_series_fill(table))
 
 

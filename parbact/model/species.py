@@ -9,7 +9,7 @@ from . import limits
 from .case import AXIS_NAMES, Axis, Species, Wall
 from .document import Key
 from .expressions.operations import evaluate
-from .expressions.tree import ZERO, Expression, number
+from .expressions.tree import ZERO, Expression, number, symbol
 from .table import Table
 
 _KEYS = (
@@ -104,6 +104,9 @@ def _read_one(
         negligible=_read_negligible(table),
         nonnegative=table.switch("nonnegative"),
     )
+    decay = table.scope.expression((*table.key, "decay"), table.value("decay", 0))
+    if (drifted := table.scope.with_drift(decay)) is not decay:  # a decay is one number, so the reaction takes the rest
+        species = replace(species, reaction=species.reaction - (drifted - decay) * symbol(name))
     return _with_walls(species, table, axes, symbols.given, has_shore) if species.moves else species
 
 

@@ -91,7 +91,7 @@ class Table:
     ) -> Expression:
         """The same, for a value that was found under a name."""
         key, rates = (*self.key, name), self.key == ("output", "fields")
-        expression = self.scope.with_places(key, self.scope.expression(key, value, rates=rates))
+        expression = self.scope.with_drift(self.scope.with_places(key, self.scope.expression(key, value, rates=rates)))
         for other in sorted(expression.symbols.difference(symbols, self.scope.constants)):
             reason = f"the grid has no {other} axis" if other in ("y", "z") else why_not
             raise self.error(name, f'cannot depend on "{other}": {reason}')

@@ -177,9 +177,14 @@ class Grid:
 
     def fill_ghosts(self, block: np.ndarray) -> None:
         """For a block that is exchanged too seldom to keep a `halo` for."""
-        halo = Halo(self.comm, block[self.ghosted])
-        halo.update()
-        halo.free()
+        if self.has_ghosts:
+            halo = Halo(self.comm, block[self.ghosted])
+            halo.update()
+            halo.free()
+
+    @property
+    def has_ghosts(self) -> bool:
+        return self.shape != tuple(span.count for span in self.spans)
 
     def by_axes(self, triple: Sequence[Any]) -> tuple[Any, ...]:
         """A shape or a box without the dimensions that the grid lacks: in the order z, y, x of users' arrays."""
@@ -200,6 +205,10 @@ class Grid:
     def widened(self, block: np.ndarray) -> np.ndarray:
         """A view of a block of the `plain` grid, which broadcasts over one of this."""
         return block
+
+    def places(self, nodes: np.ndarray) -> np.ndarray:
+        """From places in a flat block of the `plain` grid to rows of one of this, seen as [node, member]."""
+        return nodes
 
     def by_member(self, values: Sequence[Any]) -> np.ndarray:
         """A number for each member, shaped to broadcast over a row. More indices may follow the member's."""
@@ -269,6 +278,10 @@ class WideGrid(Grid):
 
     def widened(self, block: np.ndarray) -> np.ndarray:
         return block[..., : self.shape[MIDDLE]].swapaxes(-1, -2)
+
+    def places(self, nodes: np.ndarray) -> np.ndarray:
+        rows, columns = np.divmod(nodes, self._plain.padded_shape[FAST])
+        return rows * self.shape[MIDDLE] + columns
 
     def by_member(self, values: Sequence[Any]) -> np.ndarray:
         return np.ascontiguousarray(np.transpose(values), float)[..., None, :]

@@ -59,11 +59,11 @@ def _dataset(stored: StoredResult) -> xarray.Dataset:
     sample, region, times = free("sample"), free("region"), stored.series("t")[0]
     coordinates: dict[str, Any] = {"t": stored.times, sample: times}
     coordinates |= {axis: (axis, file[axis][:], _plain(file[axis].attrs)) for axis in axes}
-    for name, along, values in (("date", "t", stored.times), ("sample_date", sample, times)):
+    for name, dimension, values in (("date", "t", stored.times), ("sample_date", sample, times)):
         if (dates := stored.calendar.dates(values)) is not None and abs(dates.astype("datetime64[Y]").astype(int)).max(
             initial=0
         ) < 290:
-            coordinates[free(name)] = along, dates.astype("datetime64[ns]")
+            coordinates[free(name)] = dimension, dates.astype("datetime64[ns]")
     if stored.regions:
         coordinates[region] = stored.regions
     if "crs" in file and "crs" not in fields:
@@ -77,8 +77,12 @@ def _dataset(stored: StoredResult) -> xarray.Dataset:
         area = _Lazy(tuple(map(len, weights)), functools.partial(_outer, weights))
         variables[free("area")] = xarray.Variable(axes, indexing.LazilyIndexedArray(area))
     for name, curve in file["series"].items():
-        if name not in ("t", "region"):
-            variables[free(name)] = lazy(curve.name, (sample, region)[: curve.ndim], len(times))
+        if name.startswith("region_of_") and curve.dtype.kind == "O":
+            coordinates[name] = curve.asstr()[:].tolist()
+        elif name not in ("t", "region"):
+            scale = curve.dims[1][0].name.rpartition("/")[2] if curve.ndim > 1 else ""
+            along = sample, region if scale == "region" else scale
+            variables[free(name)] = lazy(curve.name, along[: curve.ndim], len(times))
     return xarray.Dataset(variables, coordinates, _plain(stored.attributes))
 
 

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, ParbactError
+from ..inputs.tables.naming import regional_values
 from ..model.case import Case
 from ..model.places import polygons
 from ..notices import notify
@@ -36,14 +37,17 @@ from .xdmf import write_xdmf
 _XDMF_EVERY_SECONDS = 10
 
 
-def series_names(case: Case) -> list[str]:
-    """The parts of a sample: first those that are one number, then those that are one for each region."""
-    by_region = [f"{name}_by_region" for name in case.stored_names if case.output_regions]
-    return [
-        "t",
-        *(f"{name}_{statistic}" for name in case.species_names for statistic in Statistics._fields),
-        *by_region,
-    ]
+def series_layout(case: Case) -> dict[str, str | None]:
+    """The parts of a sample in order, each with its regions if it has a number for each."""
+    layout: dict[str, str | None] = {"t": None}
+    layout |= {f"{name}_{statistic}": None for name in case.species_names for statistic in Statistics._fields}
+    layout |= {f"{name}_by_region": case.output_regions for name in case.stored_names if case.output_regions}
+    for name, drift in case.drift.items() if case.observations else ():
+        own = regional_values(case, name)[0] if name in case.regional_parameters else drift.regions
+        if drift.regions not in (None, own):
+            raise case.error(f"drift.{name}.regions", f'must be "{own}", by which {name} has its values')
+        layout[f"{name}_by_region" if own else f"{name}_mean"] = own
+    return layout
 
 
 def lay_out(
@@ -110,15 +114,15 @@ def _lay_out_frames(file: h5py.File, case: Case, frames: int) -> None:
 
 
 def _lay_out_series(group: h5py.Group, case: Case, samples: int) -> None:
-    if case.output_regions:
-        regions = polygons.regions(case.regions[case.output_regions], case.crs).names.names
-        group.create_dataset("region", data=regions, dtype=h5py.string_dtype()).make_scale("region")
-    for name in series_names(case):
-        shape = (samples, len(regions)) if name.endswith("_by_region") else (samples,)
+    for name, regions in series_layout(case).items():
+        names = polygons.regions_of(case, regions).names.names if regions else []
+        shape = (samples, len(names)) if regions else (samples,)
         # In one chunk, so that the unused end can be cut off when the run finishes.
         dataset = group.create_dataset(name, data=np.full(shape, np.nan), chunks=shape)
-        if len(shape) == 2:
-            dataset.dims[1].attach_scale(group["region"])
+        if regions:
+            if (scale := "region" if regions == case.output_regions else f"region_of_{regions}") not in group:
+                group.create_dataset(scale, data=names, dtype=h5py.string_dtype()).make_scale(scale)
+            dataset.dims[1].attach_scale(group[scale])
         if name == "t":
             dataset.make_scale("t")
         else:
@@ -180,10 +184,11 @@ class ResultWriter:
         """Write the samples that are new, and flush."""
         new = slice(self._samples_written, len(samples))
         if samples[new]:
-            rows, names = np.array(samples[new]), series_names(self._case)
-            single = sum(not name.endswith("_by_region") for name in names)
-            parts = [*rows.T[:single], *(np.hsplit(rows[:, single:], len(names) - single) if names[single:] else ())]
-            columns = list(zip(names, parts, strict=True))
+            rows, columns = np.array(samples[new]), []
+            for name, regions in series_layout(self._case).items():
+                count = len(polygons.regions_of(self._case, regions).names.names) if regions else 1
+                columns.append((name, rows[:, :count] if regions else rows[:, 0]))
+                rows = rows[:, count:]
             self._writer.write_small(new, {f"series/{name}": column for name, column in reversed(columns)})
         self._samples_written = len(samples)
         self._writer.flush()
@@ -223,7 +228,7 @@ class ResultWriter:
 
     def _mark_finished(self, samples: int, summary: Mapping[str, Any]) -> None:
         with open_file(self.path, "r+") as file:
-            for name in series_names(self._case):
+            for name in series_layout(self._case):
                 file["series"][name].resize(samples, axis=0)
             _put_summary(file, summary)
             file.flush()

@@ -28,7 +28,7 @@ _NO_DIGITS = str.maketrans("", "", "0123456789.-+e")
 _SOLVERS_BYTES, _MOST_SOLVERS = 2**28, 64  # on a rank
 
 
-class _Batch(NamedTuple):
+class Batch(NamedTuple):
     members: list[int]
     case: Case
     state: State
@@ -38,54 +38,56 @@ class Ensemble(ExitStack):
     """Every method is collective, and changes nothing if it raises. The answers do not depend on the ranks."""
 
     def __init__(
-        self, case: Case, comm: MPI.Comm, count: int, lines: str = LINE_SOLVERS[0], counting: bool = False
+        self, case: Case, comm: MPI.Comm, count: int, lines: str = LINE_SOLVERS[0], beside: Solver | None = None
     ) -> None:
+        """`beside` a solver, the members are as one: they all share its site and its ranks, and fail together."""
         super().__init__()
         self.comm, self.width = comm, members.width_for(case, count) if lines == LINE_SOLVERS[0] else 1
         least, most = math.ceil(case.nodes / _NODES_A_RANK[1]), case.nodes // _NODES_A_RANK[0]
         wanted = min(comm.size, max(least, min(most, comm.size // math.ceil(count / self.width))))
-        ranks = usable_ranks([axis.nodes for axis in case.axes], wanted)
+        ranks = comm.size if beside else usable_ranks([axis.nodes for axis in case.axes], wanted)
+        self._is_one = bool(beside)
         self._groups, self._number = comm.size // ranks, comm.rank // ranks  # spare ranks are a group with no batch
         self._most_solvers = max(
             1, min(_SOLVERS_BYTES * ranks // needs.memory_bytes(case) // self.width, _MOST_SOLVERS)
         )
         require_room(case, comm, count)
         self._said: set[str] = set()
-        self._batches: list[_Batch] = []
-        self._held: dict[int, _Batch] = {}  # by each solver
+        self.batches: list[Batch] = []
+        self._held: dict[int, Batch] = {}  # by each solver
         with ExitStack() as on_failure:
             on_failure.push(self)
             self.group, self.guard = comm.Split(self._number), Guard(comm)
             self.callback(self.guard.free)
             self.callback(self.group.Free)
-            self.solver = Solver(None, self.group, lines, counting=counting)
+            self.solver = beside.sibling() if beside else Solver(None, self.group, lines)
             self._solvers = [self.solver]
             self.callback(self.solver.close)
             self.reset([case] * count)
             on_failure.pop_all()
 
     def reset(self, cases: Sequence[Case]) -> None:
-        batches: list[_Batch] = []
+        batches: list[Batch] = []
         with self._together():
             dealt = members.batches(cases, self.width)[self._number :: self._groups]
             for some in dealt if self._number < self._groups else ():
                 self._solver(len(batches)).reset(members.side_by_side([cases[n] for n in some], self.width))
                 batches += self._saved_by_kind(len(batches), some)
-        self._batches, self.cases, self.t, self.steps = batches, list(cases), 0.0, 0
+        self.batches, self.cases, self.t, self.steps = batches, list(cases), 0.0, 0
         self.failures: dict[int, str] = {}
 
     def set_cases(self, cases: Sequence[Case]) -> None:
         """Go on with other parameters. Members that can no longer share their steps part."""
-        batches: list[_Batch] = []
+        batches: list[Batch] = []
         with self._together():
-            for batch in self._batches:
+            for batch in self.batches:
                 for lanes in members.batches([cases[n] for n in batch.members], self.width):
                     part, place = self._part(batch, lanes), len(batches)
                     self._loaded(place, part).set_case(
                         members.side_by_side([cases[n] for n in part.members], self.width)
                     )
                     batches += self._saved_by_kind(place, part.members)
-        self._batches, self.cases = batches, list(cases)
+        self.batches, self.cases = batches, list(cases)
 
     def advance(self, t: float, work: Work[object] | None = None) -> None:
         """`work` takes a batch to t, if more is wanted than its steps."""
@@ -94,7 +96,7 @@ class Ensemble(ExitStack):
 
     def change(self, work: Work[object]) -> None:
         """A member for which it raises a RunError is left out from then on, unless it is the last."""
-        batches, failures, waiting = list[_Batch](), dict[int, str](), self._batches[::-1]
+        batches, failures, waiting = list[Batch](), dict[int, str](), self.batches[::-1]
         with self._together():
             while waiting:
                 batch, place = waiting.pop(), len(batches)
@@ -102,6 +104,8 @@ class Ensemble(ExitStack):
                     work(self._loaded(place, batch), members.filled(batch.members, self.width))
                     batches.append(self._saved(place, batch.members))
                 except RunError as error:
+                    if self._is_one:
+                        raise
                     lanes, half = list(range(len(batch.members))), len(batch.members) // 2
                     if half:
                         waiting += self._part(batch, lanes[half:]), self._part(batch, lanes[:half])
@@ -114,7 +118,7 @@ class Ensemble(ExitStack):
         failures = dict(sorted(pair for some in found for pair in some.items()))
         if len(failures) + len(self.failures) == len(self.cases):
             raise RunError(f"every member has failed. In member {min(failures)}, {failures[min(failures)]}")
-        self._batches, self.steps = batches, max(steps)
+        self.batches, self.steps = batches, max(steps)
         self.failures |= failures
         if failures:
             more = f", like {len(failures) - 1} more" if len(failures) > 1 else ""
@@ -126,7 +130,7 @@ class Ensemble(ExitStack):
         """For each batch of this rank's group, its members and what the work gives."""
         found = []
         with self._together():
-            for place, batch in enumerate(self._batches):
+            for place, batch in enumerate(self.batches):
                 found.append(
                     (batch.members, work(self._loaded(place, batch), members.filled(batch.members, self.width)))
                 )
@@ -136,13 +140,13 @@ class Ensemble(ExitStack):
     @property
     def own(self) -> list[int]:
         """The members of this rank's group."""
-        return [member for batch in self._batches for member in batch.members]
+        return [member for batch in self.batches for member in batch.members]
 
-    def _part(self, batch: _Batch, lanes: list[int]) -> _Batch:
+    def _part(self, batch: Batch, lanes: list[int]) -> Batch:
         if len(lanes) == len(batch.members):
             return batch
         case = members.side_by_side([batch.case._members[lane] for lane in lanes], self.width)
-        return _Batch(
+        return Batch(
             [batch.members[lane] for lane in lanes], case, batch.state.of_lanes(members.filled(lanes, self.width))
         )
 
@@ -154,18 +158,18 @@ class Ensemble(ExitStack):
             self.callback(self._solvers[-1].close)
         return self._solvers[place]
 
-    def _loaded(self, place: int, batch: _Batch) -> Solver:
+    def _loaded(self, place: int, batch: Batch) -> Solver:
         is_held, solver = self._held.get(place % self._most_solvers) is batch, self._solver(place)
         if not is_held:
             solver.load(batch.case, batch.state)
         return solver
 
-    def _saved(self, place: int, some: list[int]) -> _Batch:
+    def _saved(self, place: int, some: list[int]) -> Batch:
         solver = self._solvers[place := place % self._most_solvers]
-        self._held[place] = _Batch(some, solver.case, solver.save())
+        self._held[place] = Batch(some, solver.case, solver.save())
         return self._held[place]
 
-    def _saved_by_kind(self, place: int, some: list[int]) -> list[_Batch]:
+    def _saved_by_kind(self, place: int, some: list[int]) -> list[Batch]:
         batch, kinds = (
             self._saved(place, some),
             self._solvers[place % self._most_solvers].integrator.kinds()[: len(some)],

@@ -7,10 +7,36 @@ import numpy as np
 
 from ..domain.points import Point
 from ..domain.sharing import counters_of
-from ..inputs.tables.observed import Observed
+from ..inputs.tables.observed import Observed, marks_of, place_among
 from ..notices import warn
 from .hooks import Hook
 from .solver import Solver
+
+
+class Tally:
+    """For a solver that is `counting`. Collective."""
+
+    def __init__(self, solver: Solver) -> None:
+        self._solver, self._readers = solver, {name: _reader(solver, name) for name in solver.case.observations}
+
+    def __call__(self) -> dict[str, np.ndarray]:
+        """[column, member] of each table: the readings now, or the counts since the last call."""
+        integrator = self._solver.integrator
+        found = {name: np.atleast_2d(read(integrator.state())) for name, read in self._readers.items()}
+        integrator.clear(slice(len(self._solver.case.species), None))
+        return found
+
+
+def _reader(solver: Solver, name: str) -> Callable[[np.ndarray], np.ndarray]:
+    source = solver.case.observations[name]
+    if source.at:
+        point, seen = Point(solver.problem, source.at, f"observations.{name}.at"), solver.system.kinetics.as_seen
+        return lambda state: point.read(seen(source.expression), solver.t, solver.system.named(state))
+    counters = counters_of(solver.problem.case, name)
+    if not source.regions:
+        return lambda state: solver.totals(state[counters.start])
+    totals = solver.site.regional.totals(solver.case, source.regions, source.expression)
+    return lambda state: totals(state[counters])
 
 
 class Expectations(Hook):
@@ -18,30 +44,10 @@ class Expectations(Hook):
 
     def __init__(self, solver: Solver, tables: Mapping[str, Observed]) -> None:
         self._solver, self._tables, self._sources = solver, tables, solver.case.observations
-        self._readers = {name: self._reader(name) for name in self._sources}
-        marks = np.unique(
-            np.concatenate([np.empty(0), *(times.ravel() for name in tables for times in self._marks_of(name))])
-        )
-        self._marks = marks[np.diff(marks, prepend=-np.inf) > 1e-9 * marks].tolist()
+        self._read, self._marks = Tally(solver), marks_of(self._sources, tables).tolist()
         # At each mark so far: a reading, or the counts since the mark before. A running total would lose small ones.
         self.seen: dict[str, list[Any]] = {name: [] for name in tables}
         self._count = 0
-
-    def _reader(self, name: str) -> Callable[[np.ndarray], np.ndarray]:
-        """From the state to a row of the table, for each member."""
-        solver, source = self._solver, self._sources[name]
-        if source.at:
-            point, seen = Point(solver.problem, source.at, f"observations.{name}.at"), solver.system.kinetics.as_seen
-            return lambda state: point.read(seen(source.expression), solver.t, solver.system.named(state))
-        counters = counters_of(solver.problem.case, name)
-        if not source.regions:
-            return lambda state: solver.totals(state[counters.start])
-        totals = solver.site.regional.totals(solver.case, source.regions, source.expression)
-        return lambda state: totals(state[counters])
-
-    def _marks_of(self, name: str) -> list[np.ndarray]:
-        table = self._tables[name]
-        return [table.times] if self._sources[name].at else [table.starts, table.times]
 
     @property
     def end(self) -> float:
@@ -52,11 +58,8 @@ class Expectations(Hook):
         if any(len(one) != self._count for one in seen.values()):
             warn(
                 self._solver.comm,
-                (
-                    "the counts' periods were read otherwise when this run began, so those up to now are left out of"
-                    " its"
-                    " likelihood"
-                ),
+                "the counts' periods were read otherwise when this run began, so those up to now are left out of its"
+                " likelihood",
             )
             self.seen = {name: [[np.nan] * len(one.columns)] * self._count for name, one in self._tables.items()}
 
@@ -66,10 +69,8 @@ class Expectations(Hook):
     def look(self, votes: int) -> None:
         solver = self._solver
         while self.stop() <= solver.t * (1 + 1e-9):
-            state = solver.integrator.state()
-            for name, read in self._readers.items():
-                self.seen[name].append(read(state).ravel().tolist())
-            solver.integrator.clear(slice(len(solver.case.species), None))
+            for name, values in self._read().items():
+                self.seen[name].append(values.ravel().tolist())
             self._count += 1
 
     def expected(self) -> dict[str, np.ndarray]:
@@ -80,7 +81,7 @@ class Expectations(Hook):
         """[row, column, member]."""
         found, marks, width = {}, np.array(self._marks), self._solver.grid.width
         for name, table in self._tables.items():
-            places = [marks.searchsorted(times * (1 + 1e-9), "right") - 1 for times in self._marks_of(name)]
+            places = [place_among(marks, times) for times in (table.starts, table.times)]
             seen, is_passed = np.reshape(self.seen[name], (-1, len(table.columns), width)), places[-1] < self._count
             last = places[-1][is_passed]
             if self._sources[name].at or not len(last):

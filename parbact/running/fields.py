@@ -6,21 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, choices
-from ..model.case import rate_symbol
-from ..model.expressions.tree import Expression, symbol
+from ..model.expressions.tree import symbol
 from ..model.places.polygons import regions_of
 from ..notices import warn
 from ..parallel.norms import norms
 from .solver import Solver
-
-
-def evaluate(solver: Solver, expression: Expression) -> np.ndarray:
-    """An expression of the species and their rates, as a block that is right on this rank's own nodes."""
-    state = solver.integrator.state()
-    fields = solver.system.named(state)
-    if not expression.symbols.isdisjoint(rates := list(map(rate_symbol, fields))):
-        fields |= zip(rates, solver.system.rates(state, solver.t), strict=True)
-    return solver.problem.fill(solver.grid.zeros(), expression, solver.t, fields)
 
 
 def block(solver: Solver, name: str) -> np.ndarray:
@@ -29,7 +19,7 @@ def block(solver: Solver, name: str) -> np.ndarray:
     if name not in solver.case.stored_names:
         raise InputError(f'no species or field "{name}"; {choices(name, solver.case.stored_names)}')
     if name in case.fields:
-        return evaluate(solver, case.fields[name])
+        return solver.evaluate(case.fields[name])
     return solver.integrator.state()[case.species_names.index(name)]
 
 
@@ -54,13 +44,13 @@ def sample(solver: Solver) -> list[float]:
         row += [
             value for name in case.stored_names for value in totals(solver, name, case.output_regions)[:, 0].tolist()
         ]
-    return row
+    return row + solver.drifted()
 
 
 def error(solver: Solver, name: str) -> np.ndarray | None:
     """A species less its exact solution, if the case gives one."""
     exact = solver.case.species[solver.case.species_names.index(name)].exact
-    return None if exact is None else (block(solver, name) - evaluate(solver, exact))[solver.grid.owned]
+    return None if exact is None else (block(solver, name) - solver.evaluate(exact))[solver.grid.owned]
 
 
 def species_summary(solver: Solver) -> dict[str, dict[str, Any]]:

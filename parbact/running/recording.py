@@ -16,6 +16,7 @@ from ..results.writer import ResultWriter
 from ..stepping.adaptive import AdaptiveSteps
 from . import fields
 from .expectations import Expectations
+from .following import Followed
 from .hooks import SIGNALLED, Checkpoints, Hook, Signals
 from .progress import Progress
 from .solver import Solver
@@ -36,7 +37,12 @@ def next_sample_time(sampled_at: float, end: float) -> float:
 
 class Recording(Hook):
     def __init__(
-        self, solver: Solver, expectations: Expectations, result: ResultWriter, run_id: str, samples: list[list[float]]
+        self,
+        solver: Solver,
+        expectations: Expectations | Followed,
+        result: ResultWriter,
+        run_id: str,
+        samples: list[list[float]],
     ) -> None:
         self._solver, self._expectations, self._result, self._run_id = solver, expectations, result, run_id
         self._case, self._samples = solver.case, samples
@@ -93,7 +99,7 @@ class Recording(Hook):
         with OUTPUT:
             self._result.make_durable(self._samples)
             record |= {"observed": self._expectations.seen, "counters": "in layers"}
-            write_checkpoint(self._result.path, solver.comm, solver.integrator.arrays(), record)
+            write_checkpoint(self._result.path, solver.comm, solver.arrays(), record)
 
     def _summary(self, started: float) -> dict[str, Any]:
         solver, case, integrator = self._solver, self._case, self._solver.integrator

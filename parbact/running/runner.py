@@ -25,6 +25,7 @@ from ..results.writer import ResultWriter, lay_out, provenance
 from . import interruptions
 from .accuracy import Search
 from .expectations import Expectations
+from .following import Followed, Following
 from .progress import Progress
 from .recording import SAMPLES, Recording
 from .refinement import Refinement
@@ -116,6 +117,8 @@ class _Job:
     samples_frames: bool = False
 
     def search(self, case: Case, accuracy: float, is_patient: bool) -> dict[str, Any]:
+        if case.drift:
+            raise case.error("drift", "an accuracy cannot be sought while the counts correct the run; switch it off")
         known, coarsest = Refinement.begin(case, accuracy, self.comm)
         self.samples_frames = known.by_integrals
         return Search(self.path, self.comm, self.start, known, is_patient).run(coarsest)
@@ -127,8 +130,7 @@ class _Job:
             require_room(case, team)
             samples = SAMPLES + 2 + (len(case.frame_times) if self.samples_frames else 0)
             on_root(team, lambda: require_output(self.path, case, needs.result_bytes(case)))
-            with Solver(case, team, self.lines, counting=True) as solver:
-                expectations = Expectations(solver, solver.data.observed)
+            with self._solving(case, team) as (solver, expectations):
                 attributes = team.bcast(provenance(team, solver.data.checksums) | {"records_side_files": 1})
                 on_root(team, lambda: lay_out(self.path, case, case.frame_times, samples, attributes | more_attributes))
                 return self._record(solver, expectations, attributes["run_id"], 0, [])
@@ -137,8 +139,7 @@ class _Job:
 
     def go_on(self, case: Case, run_id: str, record: dict[str, Any] | None, is_longer: bool) -> dict[str, Any]:
         def work(team: MPI.Comm) -> dict[str, Any]:
-            with Solver(case, team, self.lines, counting=True) as solver:
-                expectations = Expectations(solver, solver.data.observed)
+            with self._solving(case, team) as (solver, expectations):
                 if record:
                     _restore(self.path, solver, record)
                     expectations.restore(record.get("observed", {}))
@@ -151,8 +152,21 @@ class _Job:
 
         return on_working_ranks(case, self.comm, work)
 
+    @contextmanager
+    def _solving(self, case: Case, team: MPI.Comm) -> Iterator[tuple[Solver, Expectations | Followed]]:
+        with Following(case, team) if case.drift else Solver(case, team, self.lines, counting=True) as solver:
+            yield (
+                solver,
+                Followed(solver) if isinstance(solver, Following) else Expectations(solver, solver.data.observed),
+            )
+
     def _record(
-        self, solver: Solver, expectations: Expectations, run_id: str, frames: int, samples: list[list[float]]
+        self,
+        solver: Solver,
+        expectations: Expectations | Followed,
+        run_id: str,
+        frames: int,
+        samples: list[list[float]],
     ) -> dict[str, Any]:
         writer = ResultWriter(self.path, solver.case, solver.grid, solver.case.frame_times, frames)
         writer.write_area(solver.site.land.area)
@@ -207,11 +221,11 @@ def _read_back(path: Path) -> tuple[Case, dict[str, Any], dict[str, Any] | None]
 
 def _restore(path: Path, solver: Solver, record: dict[str, Any]) -> None:
     """Older checkpoints have one counter for each count, which all its layers take. They divided nodes by area."""
-    case, arrays = solver.case, solver.integrator.arrays()
+    case, arrays = solver.case, solver.arrays()
     names = [name.partition(" @")[0] for name in solver.problem.case.species_names]
     is_older = "counters" not in record
     places = [list(dict.fromkeys(names)).index(name) if is_older else n for n, name in enumerate(names)]
-    stored = {name: (grid, blocks[: places[-1] + 1]) for name, (grid, blocks) in arrays.items()}
+    stored = {name: (grid, blocks[: places[-1] + 1] if is_older else blocks) for name, (grid, blocks) in arrays.items()}
     checkpoint.read_arrays(path, solver.comm, stored, record)
     if is_older and len(set(places)) < len(places):
         for _, blocks in arrays.values():

@@ -17,10 +17,11 @@ from ..errors import InputError, ParbactError, RunError, choices
 from ..jit.subnormals import flush_subnormals
 from ..linear.lines import LineSolvers
 from ..model import needs
-from ..model.case import Case
-from ..notices import warn
+from ..model.case import Case, rate_symbol
+from ..model.expressions.tree import Expression
+from ..notices import notify, warn
 from ..parallel.events import SET_UP, STEPPING
-from ..parallel.grid import WideGrid
+from ..parallel.grid import Grid, WideGrid
 from ..parallel.reductions import Integrals, Statistics
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard
@@ -65,7 +66,7 @@ class Solver:
         if lines not in LINE_SOLVERS:
             raise InputError(f'no line solver "{lines}"; {choices(lines, LINE_SOLVERS)}')
         self.comm, self.guard, self._lines, self._parts, self._counting = comm, Guard(comm), lines, parts, counting
-        self._sites: list[Site] = []
+        self.sites: list[Site] = []
         self._held_by_sites, self._held_by_plan, self._site_users = ExitStack(), ExitStack(), {self}
         self._form: object = None  # of the case that the plan serves. None while it is not to be trusted
         self._votes, self.stepping_seconds = np.zeros(1, dtype=np.intc), 0.0
@@ -90,7 +91,7 @@ class Solver:
         self.guard.free()
 
     def _close_sites(self) -> None:
-        self._sites, self._form = [], None
+        self.sites, self._form = [], None
         self._held_by_plan.close()
         self._site_users.remove(self)
         if not self._site_users:
@@ -99,18 +100,20 @@ class Solver:
 
     def open(self, case: Case) -> Site:
         """Read a case's files onto its grid, unless those that have been read serve."""
-        if not (self._sites and self.site.serves(case)):
+        if not (self.sites and self.site.serves(case)):
             self._close_sites()
             self.site = site = self._held_by_sites.enter_context(open_site(case, self.comm))
             self.data, self.grid = site.data, site.grid
-            self._sites = [site, self._held_by_sites.enter_context(site.refined())] if case.space_order == 6 else [site]
+            self.sites = [site, self._held_by_sites.enter_context(site.refined())] if case.space_order == 6 else [site]
+            if case.drift and not self._counting:
+                notify(self.comm, "only run, fit and what follows a fit let parameters drift; here they stay as given")
         return self.site
 
     def sibling(self) -> "Solver":
         """Another, with no case yet, that shares this one's site for as long as that serves."""
         other = Solver(None, self.comm, self._lines, self._parts, self._counting)
-        if self._sites:
-            other._sites, other.site, other.data, other.grid = self._sites, self.site, self.data, self.site.grid
+        if self.sites:
+            other.sites, other.site, other.data, other.grid = self.sites, self.site, self.data, self.site.grid
             other._held_by_sites, other._site_users = self._held_by_sites, self._site_users
             self._site_users.add(other)
         return other
@@ -158,7 +161,7 @@ class Solver:
         `nonnegative` are the species that are so now. With None, the state goes back to t = 0.
         """
         self.open(case)
-        stepped, planned, self._form = self._sites[0].regional.as_stepped(case, self._counting), self._form, None
+        stepped, planned, self._form = self.sites[0].regional.as_stepped(case, self._counting), self._form, None
         self.case, self._frames = case, frozenset(case.frame_times)
         if not (planned == stepped.form and self._follow(stepped, nonnegative)):
             self._plan(stepped, nonnegative)
@@ -167,9 +170,11 @@ class Solver:
     def _follow(self, case: Case, nonnegative: Collection[str] | None) -> bool:
         """Gives up if there are other maps or other proofs of sign than the steps were planned with."""
         systems = self.integrator.systems
-        for system, site in zip(systems, self._sites, strict=True):
+        for system, site in zip(systems, self.sites, strict=True):
             if (maps := site.maps(case, system.grid)).keys() != system.problem.maps.keys():
                 return False
+            if case._outlook or system.problem.case._outlook:
+                system.problem.curves, system.problem.varying = site.series(case)
             system.problem.set(case, maps)
             system.assume(nonnegative)
         if nonnegative is None:
@@ -184,7 +189,7 @@ class Solver:
     def _plan(self, case: Case, nonnegative: Collection[str] | None) -> None:
         self._held_by_plan.close()
         systems = []
-        for site in self._sites:
+        for site in self.sites:
             grid = WideGrid(site.grid, len(case._members)) if case._members else site.grid.borrowed()
             self._held_by_plan.enter_context(closing(grid))
             systems.append(System(site.problem(case, grid), LineSolvers(grid, self._lines), nonnegative))
@@ -229,10 +234,7 @@ class Solver:
         integrator, before, form, self._form = self.integrator, time.monotonic(), self._form, None
         with STEPPING:
             integrator.advance(stop, pause, most)
-            votes = BROKE_DOWN if integrator.breakdown else 0
-            for hook in hooks:
-                votes |= hook.vote()
-            votes = self._vote(votes)
+            votes = self.poll(hooks, BROKE_DOWN if integrator.breakdown else 0)
         if votes & BROKE_DOWN:
             raise self._not_finite(min(filter(None, self.comm.allgather(integrator.breakdown))))
         if (self.t == stop or self.t in self._frames) and (warning := integrator.step_warning()):
@@ -240,6 +242,11 @@ class Solver:
         self._form = form
         self.stepping_seconds += time.monotonic() - before
         return votes
+
+    def poll(self, hooks: Collection[Hook], votes: int = 0) -> int:
+        for hook in hooks:
+            votes |= hook.vote()
+        return self._vote(votes)
 
     def _vote(self, bits: int) -> int:
         if self.comm.size == 1:
@@ -259,15 +266,32 @@ class Solver:
         return State(arrays, integrator.numbers(), self.system.kinetics.proven, integrator.set_at, peaks)
 
     def load(self, case: Case, state: State) -> None:
-        self.reset(case)
-        self.integrator.t, self.integrator.set_at = state.numbers["t"], state.set_at
-        self._adopt(case, state.nonnegative)
+        held = self._form and case is self.case and (self.system.kinetics.proven, self.integrator.set_at)
+        if held != (state.nonnegative, state.set_at):
+            self.reset(case)
+            self.integrator.t, self.integrator.set_at = state.numbers["t"], state.set_at
+            self._adopt(case, state.nonnegative)
         for (_, blocks), saved in zip(self.integrator.arrays().values(), state.arrays, strict=True):
             blocks[...] = saved
         self.restore({"integrator": state.numbers, "peaks": dict(state.peaks)})
 
+    def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
+        return self.integrator.arrays()
+
+    def evaluate(self, expression: Expression) -> np.ndarray:
+        """An expression of the species and their rates, as a block that is right on this rank's own nodes."""
+        state = self.integrator.state()
+        fields = self.system.named(state)
+        if not expression.symbols.isdisjoint(rates := list(map(rate_symbol, fields))):
+            fields |= zip(rates, self.system.rates(state, self.t), strict=True)
+        return self.problem.fill(self.grid.zeros(), expression, self.t, fields)
+
+    def drifted(self) -> list[float]:
+        """The values of the parameters that drift, region after region."""
+        return []
+
     def record(self) -> dict[str, Any]:
-        """With the integrator's arrays, what a checkpoint needs."""
+        """With the `arrays`, what a checkpoint needs."""
         self.statistics()  # a state that is not finite must not replace a good checkpoint
         return {"peaks": self.signs.peaks, "integrator": self.integrator.numbers()}
 

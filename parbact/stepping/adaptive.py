@@ -120,7 +120,7 @@ class AdaptiveSteps(Integrator):
         self.timeline.cover(stop)
         if self._stops is not self.timeline.stops:
             self._plan()
-        last_jump, next_jump = self.timeline.jumps_around(self.t)
+        last_jump, next_jump = self._jumps_around()
         for method in self._methods:
             if self._is_at(last_jump):
                 method.system.follow_walls(method.state, self._earliest())

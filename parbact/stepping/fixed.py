@@ -68,7 +68,7 @@ class FixedSteps(Integrator):
         timeline = self.timeline
         timeline.cover(stop)
         times, step = self.clock.next_steps(self.t, stop, pause, most)
-        last_jump, _ = timeline.jumps_around(self.t)
+        last_jump, _ = self._jumps_around()
         halvings = self._halvings(step, last_jump)
         times = times[:2] if halvings else times
         end, stretch = times.item(-1), timeline.stretch_at((times.item(-2) + times.item(-1)) / 2)

@@ -42,6 +42,7 @@ class Integrator(ABC):
         self._combined: np.ndarray | None = None
         self._combined_at: float | None = None
         self.set_at = -np.inf  # when a value was last set from outside
+        self._jolted_at = -np.inf
 
     @property
     def case(self) -> Case:
@@ -54,6 +55,15 @@ class Integrator(ABC):
     def restart(self) -> None:
         """Go back to t = 0. `derive` must follow."""
         self.t, self.steps, self.node_steps, self._combined_at, self.set_at = 0.0, 0, 0, None, -np.inf
+        self._jolted_at = -np.inf
+
+    def jolt(self) -> None:
+        """Take the next step as one after a jump. Unlike `set`, it leaves the stops as they are."""
+        self._jolted_at, self._combined_at = self.t, None
+
+    def _jumps_around(self) -> tuple[float, float]:
+        last, following = self.timeline.jumps_around(self.t)
+        return max(last, self._jolted_at), following
 
     def set(self, number: int | None = None, values: Any = None) -> None:
         """Give a species new values on this rank's own nodes, or else the walls theirs. `derive` makes it a jump."""
@@ -143,6 +153,7 @@ class Integrator(ABC):
     def restore(self, numbers: dict[str, Any]) -> None:
         """Go on from a checkpoint's numbers, once the own nodes of `arrays` have been filled in."""
         self.t, self.steps, self.node_steps = numbers["t"], numbers["steps"], numbers["node_steps"]
+        self._jolted_at, self._combined_at = -np.inf, None
         for grid, blocks in self.arrays().values():
             for block in blocks:
                 grid.fill_ghosts(block)

@@ -30,7 +30,7 @@ class Event(enum.IntEnum):
 
 
 def switches(problem: Problem, expression: Expression) -> Iterator[tuple[Event, Expression]]:
-    names = problem.case.species_names
+    names = [*problem.case.species_names, *problem.live]
     for node in expression.parts:
         if node.operands and problem.varies_in_time(node):
             for event, switch in _switches_of(node, problem):

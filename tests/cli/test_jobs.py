@@ -64,3 +64,13 @@ def test_the_users_output_is_kept_and_any_value_makes_a_name():
     assert submit("run.sbatch", *words, "--output=mine.h5", restarts=1) == 0
     assert submit("array.sbatch", *words, "-oeach.h5", more={"PARAMETER": "a12", "VALUES": "2 5/2"}) == 0
     assert {path.name for path in Path().glob("*.xdmf")} == {"mine.xdmf", "each-a12-5_2-1.xdmf"}
+
+
+def test_the_backtests_job_requeues_itself_on_a_signal_and_goes_on():
+    write_counts(0 * DAYS)
+    write_counts(drawn(true_counts(), 0))
+    Path("case.toml").write_text(outbreak(TRUTH).to_toml())
+    warning = '"$@" & until [ -e .backtest-7.csv.search ]; do sleep 0.02; done; kill -USR1 $!; wait $!'
+    assert submit("backtest.sbatch", "--from", 58, case="case.toml", launch=warning) == 75
+    assert submit("backtest.sbatch", "--from", 58, case="case.toml", restarts=1) == 0
+    assert len(Path("backtest-7.csv").read_text().splitlines()) == 1 + 2 * 4 * 23

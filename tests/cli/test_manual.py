@@ -40,8 +40,8 @@ def test_how_much_sanitation(capsys):
 
 
 def test_from_counts_to_a_forecast(capsys):
-    follow("fitting.md", capsys, "--set", "grid.spacing=5", "--tolerance", "0.01")
-    assert Path("island-forecast.png").exists()
+    follow("fitting.md", capsys, "--set", "ensemble.members=8", "--set", "drift.beta={ memory = 70, shared = 0 }")
+    assert Path("island-drifting-forecast.png").exists()
 
 
 def test_python_examples():

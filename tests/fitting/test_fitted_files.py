@@ -131,7 +131,7 @@ def test_a_stopped_forecast_goes_on_and_so_does_one_that_died_before_its_picture
         forecast(**settings, overwrite=False)
     assert forecast(**settings, overwrite=False) == expected
     assert Path("ahead.csv").read_text() == table
-    assert len(runs) == 24 - 8 + 2 * 2  # eight were side by side, and ended together
+    assert len(runs) == 24 - 8 + 2  # eight were side by side, and ended together
     assert "exists" in refusal(forecast, **settings, overwrite=False)
 
 

@@ -247,3 +247,7 @@ def test_series_have_the_same_shapes(text, keys, total):
     assert summarise(case_with(weekly(), end=14, time="date", overrides=wet))["species"]["w"]["total"] == pytest.approx(
         total
     )
+
+
+def test_a_spreadsheets_serial_numbers_are_not_taken_for_days_of_the_run():
+    assert "45299" in refusal(summarise, case_with("date,Mid\n45299,1\n45306,2\n", time="date"))

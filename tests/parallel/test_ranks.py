@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from drifts import epidemics, wards, write_cases, write_wards
 from faults import FAULTS, assert_right
 from support import KNOWN, SCHEMES, assert_first_line, load, solve
 from towns import towns, write_towns
@@ -210,3 +211,23 @@ def test_members_are_shared_out_or_split_alike(world, alone, monkeypatch, count,
             simulation.advance_to(6)
             found.append(np.array(list(simulation.total("B", "districts").values())))
     np.testing.assert_allclose(*found, rtol=1e-10)
+
+
+def test_a_filter_is_the_same_on_any_ranks(world, alone, mpi_tmp_path, monkeypatch):
+    monkeypatch.chdir(mpi_tmp_path)
+    monkeypatch.setattr("parbact.fitting.report.draw_bands", lambda *arguments: None)
+    on_root(world, lambda: write_wards() or write_cases(epidemics(1, 8)[0][0]))
+    case, own = (
+        wards({"drift.recovery": {"size": 0.1, "memory": 30}, "observations.cases.tails": 9}, 8),
+        f"one-{world.rank}",
+    )
+    parbact.run(case.replace({"time.end": 28}), f"{own}.h5", alone)
+    many, one = parbact.resume("one-0.h5", 56, world), parbact.run(case, f"{own}-whole.h5", alone)
+    assert many["log_likelihood"] == pytest.approx(one["log_likelihood"], rel=1e-5)
+    tested = [
+        parbact.backtest(case, f"{name}.csv", comm, start=42, ahead=1, ranks_per_run=min(comm.size, 2))["observations"][
+            "cases"
+        ]["1"]
+        for name, comm in (("many", world), (own, alone))
+    ]
+    assert tested[0] == pytest.approx(tested[1], rel=1e-6)

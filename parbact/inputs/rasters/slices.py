@@ -135,11 +135,12 @@ def _has_real_dates(case: Case) -> bool:
     return False
 
 
-def read_schedule(source: VaryingMapFile, case: Case, lags: list[float]) -> tuple[TimeSeries, str | None]:
+def read_schedule(source: VaryingMapFile, case: Case, lags: list[float], as_of: float) -> tuple[TimeSeries, str | None]:
     """The times of the slices that a run needs, and perhaps a warning. Its values are their numbers in the file."""
     with ExitStack() as files:
         slices, start, end = Slices(source, case, files), -max(lags), case.time.end - min(lags)
         series, warning = slices.series(np.arange(float(slices.count))), slices.warning()
+    end = min(end, as_of, series.times[-1]) if as_of < np.inf else end
     series.require(start, end, case.calendar)
     if series.period:
         return series, warning

@@ -1,5 +1,6 @@
 """Tables of counts and readings."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,17 @@ class Observed(NamedTuple):
     def until(self, end: float) -> "Observed":
         return self.rows(self.times <= end + _ROUNDING * self.period)
 
+    def values_in(self, other: "Observed") -> np.ndarray:
+        """Its own, in those of another table's cells that have the same period."""
+        rows, slack = (
+            self.times.searchsorted(other.times * (1 - _ROUNDING)).clip(max=len(self.times) - 1),
+            1e-6 * self.period,
+        )
+        is_same = (abs(self.times[rows] - other.times) < slack)[:, None] & (
+            abs(self.starts[rows] - other.starts) < slack
+        )
+        return np.where(is_same, self.values[rows], np.nan)
+
     def later(self, times: Any, periods: Any) -> np.ndarray:
         if self.months_from is None:
             return times + self.period * periods
@@ -61,6 +73,18 @@ class Observed(NamedTuple):
         )
         rows = np.argsort(whole.times, kind="stable")
         return whole.rows(rows[np.r_[[True] * len(known.times), starts >= 0][rows].astype(bool)]).until(end)
+
+
+def marks_of(sources: Mapping[str, Observation], tables: Mapping[str, Observed]) -> np.ndarray:
+    """The times at which a period starts or ends, or a reading is taken."""
+    times = [one.times for one in tables.values()]
+    times += [one.starts.ravel() for name, one in tables.items() if not sources[name].at]
+    marks = np.unique(np.concatenate([np.empty(0), *times]))
+    return marks[np.diff(marks, prepend=-np.inf) > _ROUNDING * marks]
+
+
+def place_among(marks: np.ndarray, times: Any) -> Any:
+    return marks.searchsorted(times * (1 + _ROUNDING), "right") - 1
 
 
 def observed_in(table: RegionalTable, source: Observation, calendar: Calendar, end: float) -> Observed:

@@ -39,7 +39,8 @@ def read_times(table: HeadedTable, columns: list[Column], source: Layout) -> Tim
     if source.origin is not None and (unit := _unit(first, heading, source)):
         places, few = table.distinct(column)
         return _labelled(few.texts(column).tolist(), few.lines, places, unit, source)
-    is_plain = is_number(first) and not re.fullmatch(r"(19|20)\d{6}|\d+([. ])\d+\2\d+", first)
+    # From 30000, a number is more likely a spreadsheet's date than a day of the run.
+    is_plain = is_number(first) and not re.fullmatch(r"(19|20)\d{6}|\d+([. ])\d+\2\d+|[345]\d{4}([.,]\d*)?", first)
     if source.origin is None or (is_plain and not source.has_own_origin and not source.date_format):
         return Times(table.times(column, None))
     return Times(table.times(column, source.origin, source.date_format), are_dates=True)

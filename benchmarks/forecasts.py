@@ -1,0 +1,106 @@
+"""The filter and its forecasts: against Kalman's, on made-up epidemics, and on Haiti's and Yemen's counts.
+
+HAITI and YEMEN name case files that have a drifting.toml beside them.
+"""
+
+from harness import HAITI, OUTPUT, markdown, publish, python  # isort: skip
+
+import json
+import logging
+import os
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas
+
+sys.path.append(str(OUTPUT.parent / "tests"))
+from drifts import WARDS, epidemics, linear, wards, write_cases, write_wards
+
+import parbact
+import parbact.fitting.report
+
+YEMEN = os.path.abspath(os.environ.get("YEMEN", ""))
+# The counts that Wheeler and co-workers leave out of their measure, beside those before 2010-11-20.
+LEFT_OUT = [("L'Artibonite", "2016-10-01"), ("L'Artibonite", "2017-11-11"), ("Ouest", "2017-01-07")]
+
+
+def on_two_cores(*words):
+    began = time.monotonic()
+    return json.loads(python("-m", "parbact", *words, "--overwrite", "--json", ranks=2)), time.monotonic() - began
+
+
+def against_kalman():
+    rows = []
+    for members in (32, 128, 2048):
+        trials = [linear(members, seed) for seed in range(8)]
+        errors = [
+            parbact.run(case, "scratch.h5", overwrite=True)["log_likelihood"] - exact for case, exact, _ in trials
+        ]
+        rows.append((members, f"{np.mean(errors):.2f} ± {np.std(errors, ddof=1):.2f}"))
+    return markdown(["members", "log-likelihood of 40 readings less Kalman's, over 8 seeds"], rows)
+
+
+def made_up(count=50, known=40):
+    write_wards()
+    inside = []
+    for counts in epidemics(count, known + 4)[0]:
+        write_cases(counts[:known])
+        open_ = {f"drift.beta.{key}": False for key in ("size", "memory", "shared")}
+        case = wards({"fit.beta": [0.01, 1], "data.rain.known_ahead": True} | open_, known)
+        fitted = parbact.load(parbact.fit(case, "scratch.toml", overwrite=True)["output"])
+        table = pandas.read_csv(parbact.forecast(fitted, "scratch.csv", overwrite=True)["output"])[-4 * len(WARDS) :]
+        came = counts[known:].ravel()
+        inside.append([((table[f"low_{band}"] <= came) & (came <= table[f"high_{band}"])).mean() for band in (50, 95)])
+    errors = np.std(inside, axis=0, ddof=1) / count**0.5
+    shares = [f"{mean:.1%} ± {error:.1%}" for mean, error in zip(np.mean(inside, axis=0), errors, strict=True)]
+    return markdown(["made-up epidemics", "inside the 50% band", "inside the 95% band"], [(count, *shares)])
+
+
+def published_measure(fitted):
+    """With another seed, and nothing left to fit."""
+    case = parbact.load(fitted)
+    noise = case.fitted["noise"]["cases"]
+    fixed = {f"fit.{name}": False for name in case.unknowns} | {"drift": case.fitted["drift"], "ensemble.seed": 1}
+    fixed |= {"observations.cases.tails": noise["tails"], "observations.cases.dispersion": noise["dispersion"][0]}
+    table = pandas.read_csv(parbact.fit(case.replace(fixed), "scratch.toml", overwrite=True)["table"])
+    table = table[(table.date >= "2010-11-20") & ~table.set_index(["region", "date"]).index.isin(LEFT_OUT)]
+    return f"{table.log_likelihood.sum():,.0f} on {len(table):,} counts"
+
+
+def haiti_fits():
+    rows = []
+    for name, more in {"drift": []}.items():
+        answer, seconds = on_two_cores("fit", Path(HAITI).with_name("drifting.toml"), *more, "-o", "haiti-fitted.toml")
+        rows.append(
+            (name, f"{answer['log_likelihood']:,.0f}", published_measure("haiti-fitted.toml"), f"{seconds:.0f} s")
+        )
+    return markdown(["Haiti", "log-likelihood", "with another seed", "on two cores"], rows)
+
+
+def backtest(case, *settings):
+    answer, seconds = on_two_cores("backtest", Path(case).with_name("drifting.toml"), *settings, "-o", "backtest.csv")
+    rows = [
+        (
+            weeks,
+            *(f"{one[key] / one[f'baseline_{key}']:.2f}" for key in ("log_score", "score")),
+            f"{one['coverage_95']:.0%}",
+        )
+        for weeks, one in answer["observations"]["cases"].items()
+    ]
+    heading = f"{Path(case).stem}: {answer['forecasts']} forecasts in {seconds:.0f} s; weeks ahead"
+    return markdown([heading, "log score over the baseline's", "score", "inside the 95% band"], rows)
+
+
+if __name__ == "__main__":
+    logging.getLogger("parbact").setLevel(logging.ERROR)
+    parbact.fitting.report.draw_bands = lambda *arguments: None
+    os.chdir(OUTPUT)
+    parts = {"kalman": against_kalman, "made-up": made_up}
+    if os.path.isfile(HAITI):
+        parts |= {"haiti": haiti_fits, "haiti-backtest": lambda: backtest(HAITI, "--from", "2012-10-20")}
+    if os.path.isfile(YEMEN):
+        parts["yemen-backtest"] = lambda: backtest(YEMEN, "--from", "2017-11-13", "--refit", 91)
+    for name in sys.argv[1:] or parts:
+        publish(f"forecasts-{name}.md", parts[name]())

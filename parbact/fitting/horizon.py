@@ -1,0 +1,130 @@
+"""What a forecast knows, how far it goes, and whether its fit still holds."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from ..inputs.counts import Counts
+from ..inputs.tables.observed import Observed
+from ..model import limits, needs
+from ..model.case import Case, Outlook
+from ..notices import notify, warn
+from ..parallel.runtime import MPI
+from .draws import Draws
+from .runs import Request, Runs
+
+AHEAD = 4  # periods
+
+
+class Horizon(NamedTuple):
+    as_of: float
+    end: float
+    is_blind: bool  # to the series' later rows
+
+    @property
+    def outlook(self) -> Outlook | None:
+        return Outlook(self.as_of) if self.is_blind else None
+
+    def case(self, case: Case) -> Case:
+        return (case if self.end == case.time.end else case.replace({"time.end": self.end})).with_outlook(self.outlook)
+
+    def known(self, counts: Counts) -> Request:
+        tables = {name: table.continued(self.end) for name, table in counts.as_of(self.as_of).items()}
+        return Request({}, tables, outlook=self.outlook)
+
+
+def horizon_of(case: Case, as_of: Any, end: Any, ahead: int | None) -> Horizon:
+    """On one rank. Any of the three may be None."""
+    if ahead is not None and end is not None:
+        raise InputError("give the periods ahead or the end, and not both")
+    if ahead is not None and not 1 <= ahead <= limits.PERIODS:
+        raise InputError(f"the periods ahead must be from 1 to {limits.PERIODS:,}, not {ahead}")
+    counts, calendar, is_blind = Counts(case), case.calendar, bool(as_of is not None or ahead or case.drift)
+    now = (
+        _held_out_after(case) or counts.times().item(-1) if as_of is None else calendar.time_of(as_of, "the as-of time")
+    )
+    last = case.time.end if end is None else calendar.time_of(end, "the end")
+    if not is_blind:
+        return Horizon(now, last, False)
+    if not 0 < now < limits.PERIODS * min(table.period for table in counts.whole.values()):
+        raise InputError(f"the as-of time, {calendar.when(now)}, must come after {calendar.when(0)}, and within reach")
+    tables = counts.as_of(now)
+    if ahead or (end is None and last < periods_ahead(tables, now, 1) * (1 - 1e-9)):
+        last = periods_ahead(tables, now, ahead or AHEAD)
+    if last <= now:
+        raise InputError(f"the end, {calendar.when(last)}, must come after the as-of time, {calendar.when(now)}")
+    return Horizon(now, last, True)
+
+
+def periods_ahead(tables: Mapping[str, Observed], as_of: float, count: int) -> float:
+    """When every table has had so many more rows."""
+    longer = (table.continued(as_of + 1.1 * (count + 2) * table.period) for table in tables.values())
+    return max(table.times[len(table.until(as_of).times) :][:count].max(initial=as_of) for table in longer).item()
+
+
+def _held_out_after(case: Case) -> float | None:
+    """A fit's `until`. Older fits say that only by having read counts beyond the last that they fitted."""
+    try:
+        if "as_of" in case.fitted:
+            return float(case.fitted["as_of"]) or None
+        read = [one["times"].split() for key, one in case.fitted.get("read", {}).items() if key.startswith("obs")]
+        until = float(case.fitted.get("until", np.inf))
+        return until if any(float(t) > until * (1 + 1e-9) for times in read for t in times) else None
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise case.error("fitted", "it is not as the fit wrote it; fit the case again") from None
+
+
+def require_room(case: Case, tables: Mapping[str, Observed], draws: int) -> None:
+    end = case.time.end
+    for name, table in tables.items():
+        rows = end / table.period
+        if rows > limits.PERIODS or 8 * rows * len(table.columns) * draws > needs.host_memory() / 2:
+            raise InputError(
+                f"{case.calendar.when(end)} lies {rows:,.0f} periods of {name} ahead, too many to keep; give an"
+                " earlier end, or fewer draws"
+            )
+        if not len(table.continued(end).times):
+            raise InputError(
+                f"the forecast ends at {case.calendar.when(end)}, before the first period of {name} does, which is"
+                f" {table.period:g} long"
+            )
+
+
+def speak_of_the_fit(case: Case, comm: MPI.Comm, runs: Runs, draws: Draws, horizon: Horizon) -> None:
+    when, advice = case.calendar.when, "so the fit may no longer hold. Fit the case again"
+    if not case.fitted.get("converged"):
+        warn(comm, "the fit that this rests on did not converge")
+    if horizon.as_of < draws.until * (1 - 1e-9):
+        warn(
+            comm,
+            f"the case was fitted to counts up to {when(draws.until)}, later than the as-of time, so it has seen what"
+            " it foretells. For a fair test, fit with --until, or use backtest",
+        )
+    if later := [
+        name for name, source in case.data.items() if source.varies_in_time and case.known_until(name) < np.inf
+    ]:
+        notify(
+            comm, f"past {when(horizon.as_of)}, {' and '.join(later)} will be as in earlier years or the latest weeks"
+        )
+    try:
+        keys = runs.fingerprints.changed_since(case.fitted.get("read", {}))
+        then = float(case.fitted["log_likelihood"])
+    except (AttributeError, KeyError, TypeError, ValueError):
+        raise case.error("fitted", "it is not as the fit wrote it; fit the case again") from None
+    for key in keys:
+        warn(comm, f"{key}: values that the fit read from {case.files[key]} have changed, {advice}")
+    # This also sees a case that was edited, and serves for older fits, which kept no digests.
+    now, rows = (
+        draws.log_likelihood(draws.centre),
+        sum(len(one.on(one.observed.until(draws.until)).counted) for one in draws.scores.values()),
+    )
+    is_whole = min(case.time.end, horizon.as_of) >= draws.until and case.fitted.get("rows", rows) == rows
+    # Another seed gives another likelihood.
+    if is_whole and not keys and not abs(now - then) < 2 + 1e-4 * abs(then) + rows**0.5 * bool(case.drift):
+        warn(
+            comm,
+            f"the log-likelihood was {then:,.1f} in the fit and is {now:,.1f} now: the case, a file or parbact has"
+            f" changed, {advice}",
+        )

@@ -1,0 +1,62 @@
+"""A backtest's forecasts beside what came, and beside the baseline's."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..likelihood.skill import compressed, interval_score
+from .quantiles import BANDS, LEVELS
+
+
+class Trials(NamedTuple):
+    """Of one table. Arrays are [forecast, level, horizon, column], less the dimensions that they lack."""
+
+    model: np.ndarray
+    baseline: np.ndarray
+    came: np.ndarray
+
+    def at(self, horizon: int) -> tuple[dict[str, Any], np.ndarray]:
+        """The scores, and by how much each forecast's log score was above the baseline's."""
+        forecasts, columns = np.nonzero(np.isfinite(self.came[:, horizon] + self.baseline[:, 0, horizon]))
+        y, scores = self.came[forecasts, horizon, columns], {}
+        model, flat = (one[forecasts, :, horizon, columns].T for one in (self.model, self.baseline))
+        for prefix, quantiles in (("", model), ("baseline_", flat)):
+            scores[f"{prefix}score"] = interval_score(LEVELS, quantiles, y)
+            scores[f"{prefix}log_score"] = interval_score(LEVELS, compressed(quantiles), compressed(y))
+        for band in (50, 95):
+            low, high = model[BANDS[band]]
+            scores[f"coverage_{band}"] = (low <= y) & (y <= high)
+        excess = np.bincount(forecasts, scores["log_score"] - scores["baseline_log_score"])[np.unique(forecasts)]
+        return {key: float(one.mean()) if len(y) else None for key, one in scores.items()} | {"counts": len(y)}, excess
+
+
+def _side(excess: np.ndarray, horizon: int) -> str:
+    """By Student's test at 90% on blocks of forecasts, since those that follow each other err alike."""
+    blocks = int(min(len(excess) ** 0.5, len(excess) / (horizon + 1)))
+    if blocks >= 2:
+        means = np.array([one.mean() for one in np.array_split(excess, blocks)])
+        if abs(means.mean()) > special.stdtrit(blocks - 1, 0.95) * means.std(ddof=1) / blocks**0.5:
+            return "better than" if means.mean() < 0 else "worse than"
+    return "not clearly different from"
+
+
+def verdict(judged: list[tuple[dict[str, Any], np.ndarray]]) -> str:
+    """In plain words, from each horizon's scores."""
+    sides: dict[str, list[int]] = {}
+    for horizon, (scores, excess) in enumerate(judged):
+        if scores["counts"]:
+            sides.setdefault(_side(excess, horizon), []).append(horizon + 1)
+    if not sides:
+        return "No forecast had the period of a later count, so none could be judged."
+
+    def listed(horizons: list[int]) -> str:
+        if len(horizons) > 2 and horizons[-1] - horizons[0] == len(horizons) - 1:
+            return f"{horizons[0]} to {horizons[-1]} periods"
+        *others, last = map(str, horizons)
+        return f"{', '.join(others)} and {last} periods" if others else f"{last} period{'s' * (last != '1')}"
+
+    said = ", and ".join(f"{side} the baseline {listed(horizons)} ahead" for side, horizons in sides.items())
+    covered = np.mean([scores["coverage_95"] for scores, _ in judged if scores["counts"]])
+    trust = ", so it claims more than it knows" if covered < 0.9 else ""
+    return f"The model is {said}. Its 95% band held {covered:.0%} of the counts{trust}."

@@ -1,0 +1,41 @@
+"""A case's tables of observations, as they are and as they were known earlier. For one rank."""
+
+import numpy as np
+
+from ..model.case import Case
+from ..model.places.polygons import regions_of
+from .codes import Codes
+from .data_error import DataError, reading
+from .tables.by_region import table_as_of, table_of
+from .tables.observed import Observed, observed_in
+from .tables.rows import Rows, read_rows
+
+
+class Counts:
+    def __init__(self, case: Case) -> None:
+        self._sources, self._calendar, self._end = dict(case.observations), case.calendar, case.time.end
+        self.whole: dict[str, Observed] = {}
+        self.rows: dict[str, Rows] = {}
+        for name, source in self._sources.items():
+            with reading(case, name, "observations"):
+                names = regions_of(case, source.regions).names if source.regions else None
+                self.rows[name] = rows = read_rows(source, names, Codes(source))
+                self.whole[name] = observed_in(table_of(rows, source), source, case.calendar, self._end)
+
+    def times(self) -> np.ndarray:
+        """At which anything was observed."""
+        tables = self.whole.values()
+        return np.unique(np.concatenate([one.times[~np.isnan(one.values).all(axis=1)] for one in tables]))
+
+    def as_of(self, t: float) -> dict[str, Observed]:
+        """As if the files ended there."""
+        found = {}
+        for name, source in self._sources.items():
+            try:
+                found[name] = observed_in(table_as_of(self.rows[name], source, t), source, self._calendar, self._end)
+            except DataError:  # too little to tell a period by
+                whole = self.whole[name]
+                known = len(whole.until(t).times)
+                found[name] = whole.rows(slice(known or 1))
+                found[name] = found[name] if known else found[name]._replace(values=np.nan * found[name].values)
+        return found

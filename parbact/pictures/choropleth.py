@@ -1,0 +1,47 @@
+"""A map with a colour for each region."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model.places.libraries import library
+from ..model.places.polygons import Regions
+
+_MOST_NAMES = 30
+
+
+class Shaded(NamedTuple):
+    regions: Regions
+    values: np.ndarray
+    label: str
+
+
+def shade(axes: Any, shaded: Shaded) -> None:
+    from matplotlib.collections import PathCollection
+    from matplotlib.path import Path
+    from matplotlib.patheffects import withStroke
+
+    shapely, (regions, values, label) = library("shapely"), shaded
+    extent = np.ptp(regions.bounds, axis=1).max()
+    shapes = shapely.normalize(shapely.simplify(regions.shapes, extent / 1000))  # holes then run the other way
+    rings = (shapely.get_rings(shapely.get_parts(shape)) for shape in shapes)
+    paths = [
+        Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in some)) for some in rings
+    ]
+    style = {
+        "cmap": "YlOrRd",
+        "edgecolors": "0.3",
+        "linewidths": 0.4,
+        "clim": (min(values.min(), 0), values.max() or 1),
+    }
+    drawn = axes.add_collection(PathCollection(paths, array=values, **style))
+    axes.set(xlim=regions.bounds[0], ylim=regions.bounds[1], aspect="equal", title=label)
+    axes.set_axis_off()
+    axes.figure.colorbar(drawn, ax=axes, shrink=0.8, format="{x:,.10g}")
+
+    taken, halo = list[np.ndarray](), [withStroke(linewidth=1.6, foreground="white", alpha=0.75)]
+    for n in np.argsort(-values, kind="stable")[:_MOST_NAMES]:
+        centre, name = shapely.get_coordinates(shapely.point_on_surface(shapes[n]))[0], regions.names.names[n][:24]
+        if all((abs(centre - other) > extent * np.array([0.015 * len(name) + 0.03, 0.035])).any() for other in taken):
+            axes.text(*centre, name, size=7, ha="center", va="center", path_effects=halo, in_layout=False)
+            taken.append(centre)

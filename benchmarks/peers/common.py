@@ -7,6 +7,11 @@ import time
 import numpy as np
 
 END = 20.0
+# The side of the square, the end, and u at first.
+FRONTS = {
+    "crowding": (8.0, 7.0, lambda x, y: np.maximum(1 - (x**2 + y**2) / 16, 0)),
+    "chemotaxis": (np.pi, 1.0, lambda x, y: 1 + 0.5 * np.cos(x) * np.cos(y) + 0.3 * np.cos(x)),
+}
 
 
 def g(s):

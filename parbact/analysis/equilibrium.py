@@ -68,7 +68,9 @@ class RootFinder:
         return self._state
 
     def _residual(self, snes: PETSc.SNES, change: PETSc.Vec, residual: PETSc.Vec) -> None:
-        residual.array_w[...] = -self._linear.pack(self._solver.system.rates(self._moved(change), self._solver.t))
+        residual.array_w[...] = -self._linear.pack(
+            self._solver.system.rates(self._moved(change), self._solver.t, at_rest=True)
+        )
 
     def _update(self, snes: PETSc.SNES, change: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         # At the start, `_solve` has evaluated it.
@@ -138,6 +140,9 @@ def steady(
             solver.integrator.state()[...] = root.state
             species = {name: one._asdict() for name, one in zip(case.species_names, solver.statistics(), strict=True)}
             answer = {"stable": root.sign < 0, "growth_rate": root.growth_rate, "species": species}
+            if case.delays:
+                notify(team, "with a delay, neither the stability nor the growth rate is given: both depend on the lag")
+                answer |= {"stable": None, "growth_rate": None}
             return {"output": store(solver, answer), **answer}
 
     return on_working_ranks(case, comm, work)
@@ -168,14 +173,21 @@ def _settle(solver: Solver) -> Root:
         if jacobian.evaluate(integrator.state()):
             pace = 1 / jacobian.typical_rate
         # Long enough for the slowest change to show, however fast the fastest is.
-        before, until = integrator.state().copy(), solver.t + max(_LOOK_EVERY * pace, solver.t / 8)
+        before, until = (
+            integrator.state().copy(),
+            solver.t + max(_LOOK_EVERY * pace, solver.t / 8, solver.system.terms.past.longest),
+        )
         solver.run(until, scales)
         if (scales.sizes(before - integrator.state()) > quiet * scales.values).any():
             continue
 
         finder = finder or RootFinder(solver, scales.values, jacobian)
         root = finder.find()
-        if root and root.sign > 0:
+        if root and solver.case.delays and root.distance < 1e-6 and root.sign <= 0:  # the lag may yet undo it
+            return root
+        if root and solver.case.delays and root.sign <= 0:
+            quiet /= 10
+        elif root and root.sign > 0:
             # A solution lingers near an unstable state and then leaves, unless it lies exactly on the way there.
             first_met = min(first_met, solver.t)
             if root.distance < 1e-9 and root.growth_rate * (solver.t - first_met) > 40:

@@ -5,7 +5,6 @@ L is itself a case, with reactions J w and silent walls, so the compiled kernels
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -15,28 +14,26 @@ from ..domain.problem import Problem
 from ..errors import RunError
 from ..model.case import Case, Species
 from ..model.expressions.calculus import differentiate
-from ..model.expressions.tree import ONE, ZERO, Expression, apply, symbol
+from ..model.expressions.tree import ONE, ZERO, Expression, symbol, total
 from ..parallel.reductions import maximum
 from ..parallel.runtime import PETSc
 from ..parallel.together import apply_options
 from ..running.solver import Solver
+from ..space.flux import FluxMovement
 from ..stepping.system import System
+from .tangents import parts_of
 
 # From one vector's local values to another's.
 Map = Callable[[np.ndarray], np.ndarray]
 
 
 def varies_in_time(solver: Solver) -> str | None:
-    """The key of a reaction or a wall that depends on t, if there is one."""
+    """The key of what depends on t, if anything does. The events come last."""
     for species in solver.case.species:
-        for key, expressions in (
-            ("reaction", [species.reaction]),
-            ("boundary", species.wall_data),
-            ("velocity", species.velocity),
-        ):
-            if any(map(solver.problem.varies_in_time, expressions)):
+        for key, expressions in species.expressions.items():
+            if key not in ("initial", "history") and any(map(solver.problem.varies_in_time, expressions)):
                 return f"species.{species.name}.{key}"
-    return None
+    return next((f"events.{event.name}" for event in solver.case.events), None)
 
 
 class Shell:
@@ -57,66 +54,110 @@ class Jacobian:
     def __init__(self, solver: Solver, reactions: Mapping[str, Expression]) -> None:
         self.solver, self.names = solver, list(reactions)
         self.species = [one for one in solver.case.species if one.name in reactions]
-        trees = {
-            (row, column): differentiate(reaction, {name: ONE})
-            for row, reaction in enumerate(reactions.values())
-            for column, name in enumerate(self.names)
+        parts = [parts_of(reaction, self.names, solver.problem.case) for reaction in reactions.values()]
+        self._blocks: dict[Expression, tuple[str, np.ndarray]] = {}  # of the coefficients, with their names as maps
+        self.entries = {
+            (row, self.names.index(part.species)): self._stored(part.coefficient)[1]
+            for row, some in enumerate(parts)
+            for part in some
+            if part.is_local
         }
-        self._trees = {place: solver.system.kinetics.as_seen(tree) for place, tree in trees.items() if tree is not ZERO}
-        self.entries = {place: solver.grid.zeros() for place in self._trees}
+        self.parts, self.beyond = parts, [[part for part in some if not part.is_local] for some in parts]
+        reaching = (one for some in self.beyond for part in some for one, _ in part.transposed(ONE, self.as_map))
+        self._reaching = [one.coefficient for one in reaching if self.as_map(one.coefficient)]
+        self.is_delayed = any(not reaction.symbols.isdisjoint(solver.case.delays) for reaction in reactions.values())
+        self.moves_with_state = any(solver.system.movers[n].reads & set(self.names) for n in self._movers)
+        self.state: dict[str, np.ndarray] = {}  # a new one at each evaluation, if any movement reads it
+
+    @property
+    def _movers(self) -> list[int]:
+        return [n for n, one in self.solver.system.movers.items() if one.species.name in self.names]
+
+    def slopes(self) -> list[np.ndarray]:
+        """The entries, and the sizes of the coefficients that reach beyond a node."""
+        return [*self.entries.values(), *(abs(self._stored(one)[1]) for one in self._reaching)]
+
+    def _stored(self, coefficient: Expression) -> tuple[str, np.ndarray]:
+        if coefficient not in self._blocks:
+            self._blocks[coefficient] = f"J{len(self._blocks)}#", self.solver.grid.zeros()
+        return self._blocks[coefficient]
+
+    def as_map(self, coefficient: Expression) -> Expression:
+        return symbol(self._stored(coefficient)[0])
+
+    @property
+    def maps(self) -> dict[str, np.ndarray]:
+        return dict(self._blocks.values())
+
+    def _row_sums(self, row: int, name: str, coefficient: Callable[[Expression], Expression]) -> np.ndarray:
+        """Of what reaches a species from beyond, with all of another at 1. Terms keep signs, so that bounds it."""
+        tree = total(part.applied(coefficient, lambda one: ONE if one == name else ZERO) for part in self.beyond[row])
+        problem = self.solver.problem
+        return problem.on_land(problem.fill(self.solver.grid.zeros(), tree, 0.0, self.maps))
 
     def evaluate(self, state: np.ndarray) -> bool:
         """At a state of all the case's species, ghosts included. Says whether every entry is finite."""
         solver, count = self.solver, len(self.names)
         fields = dict(zip(solver.case.species_names, state, strict=True))
         extremes = np.zeros((2, count, count))
-        for place, tree in self._trees.items():
-            entry = solver.problem.fill(self.entries[place], tree, solver.t, fields)
-            entry = solver.problem.on_land(entry)
+        for tree, (_, block) in self._blocks.items():
+            solver.problem.fill(block, solver.system.kinetics.as_seen(tree), solver.t, fields)
+        if any(solver.system.movers[n].reads for n in self._movers):
+            self.state = solver.system.as_seen_by_movement(state.copy())
+        for place, block in self.entries.items():
+            entry = solver.problem.on_land(block)
             extremes[:, place[0], place[1]] = entry.max(initial=-np.inf), -entry.min(initial=np.inf)
         highest, minus_lowest = extremes = maximum(solver.comm, extremes)
-        if not np.isfinite(extremes).all():
+        beyond = np.zeros((2, count, count))  # its size, and how much of that holds back
+        for row, column in np.ndindex(count, count) if any(self.beyond) else ():
+            size, signed = (
+                self._row_sums(row, self.names[column], one) for one in (lambda c: abs(self.as_map(c)), self.as_map)
+            )
+            beyond[:, row, column] = size.max(initial=0), (size - signed).max(initial=0)
+        reach, holding_back = maximum(solver.comm, beyond)
+        if not (np.isfinite(extremes).all() and np.isfinite(reach).all()):
             return False
 
         decay, is_coupling = np.diag([one.decay for one in self.species]), ~np.eye(count, dtype=bool)
-        self.sizes = extremes.max(axis=0)
+        self.sizes = extremes.max(axis=0) + reach
         self.own_rates = np.diag(decay - (highest - minus_lowest) / 2)
         # No species holds another back. Then solutions keep their order, and L's leading eigenvalue is real.
         self.cooperative = bool((minus_lowest <= 1e-6 * self.sizes)[is_coupling].all())
+        self.cooperative &= bool((holding_back <= 1e-6 * self.sizes).all())
         # Diffusion only damps, so no eigenvalue of L lies to the right of this.
-        self.bound = float(np.linalg.eigvals(np.where(is_coupling, self.sizes, highest - decay)).real.max())
+        self.bound = float(np.linalg.eigvals(np.where(is_coupling, self.sizes, highest + reach - decay)).real.max())
         self.fastest = float(abs(np.linalg.eigvals(self.sizes + abs(decay))).max())
-        movers = [movement for movement in solver.system.movers.values() if movement.species.name in self.names]
+        movers = [solver.system.movers[n] for n in self._movers]
         across = [
             rate / 6 / cells**2 for one in movers for rate, cells in zip(one.rates, solver.case.cells, strict=True)
         ]
         mixing = max(across, default=0)
         self.typical_rate = self.fastest or mixing or 1 / solver.case.time.end
+        # Movement that answers to a species that is there can pile it up.
+        present = [n for n in self._movers if self.moves_with_state and solver.comm.allreduce(bool(state[n].any()))]
+        self.piles_up = any(solver.system.movers[n].reads & set(self.names) for n in present)
+        self.cooperative &= not self.piles_up
         return True
 
 
 class Linearisation:
     """Works on vectors that hold each species' own nodes in turn, divided by `scales`, with zero on value walls."""
 
-    def __init__(self, jacobian: Jacobian, scales: Sequence[float] | np.ndarray) -> None:
+    def __init__(self, jacobian: Jacobian, scales: Sequence[float] | np.ndarray, is_adjoint: bool = False) -> None:
+        """The adjoint is for the product that weighs each node by its area."""
         self.jacobian, solver = jacobian, jacobian.solver
         self.grid = grid = solver.grid
-        self.scales = np.reshape(scales, (-1, 1, 1, 1))
-        maps = {f"J{place}": entry for place, entry in jacobian.entries.items()}
-        self._system = System(
-            Problem(
-                _linear_case(jacobian),
-                grid,
-                solver.site.land,
-                {**solver.problem.maps, **maps},
-                {},
-                {},
-                solver.problem.drift,
-            ),
-            solver.system.lines,
+        self.scales, given = np.reshape(scales, (-1, 1, 1, 1)), solver.problem
+        maps = {**given.maps, **jacobian.maps}
+        problem = Problem(
+            _linear_case(jacobian, is_adjoint), grid, solver.site.land, maps, {}, {}, given.drift, given.regional
         )
+        problem.is_frozen, problem.is_adjoint = True, is_adjoint
+        self._system, self._state = System(problem, solver.system.lines), dict[str, np.ndarray]()
+        self._entries = {place[:: -1 if is_adjoint else 1]: entry for place, entry in jacobian.entries.items()}
+        self._responses: list[tuple[int, int, int, int, np.ndarray, np.ndarray]] = []
         self._blocks = grid.zeros(len(jacobian.names))
-        self._inverses = [_SpeciesInverse(solver, species) for species in jacobian.species]
+        self._inverses = [_SpeciesInverse(self._system, number) for number in range(len(jacobian.names))]
         self._shape = self._blocks[:, *grid.owned].shape
         self._free = ~np.reshape([inverse.fixed for inverse in self._inverses], self._shape)
         self._packing = self._free / self.scales
@@ -139,7 +180,47 @@ class Linearisation:
         return self._blocks
 
     def apply(self, values: np.ndarray) -> np.ndarray:
-        return self.pack(self._system.rates(self.unpack(values), 0.0))
+        self._follow_state()
+        blocks = self.unpack(values)
+        rates = self._system.rates(blocks, 0.0)
+        for block in blocks if self._responses else ():
+            self.grid.fill_ghosts(block)
+        for row, column, dimension, step, response, slope in self._responses:
+            rates[row][self.grid.ghosted] += response[self.grid.ghosted] * np.roll(
+                (slope * blocks[column])[self.grid.ghosted], -step, dimension
+            )
+        return self.pack(rates)
+
+    def _follow_state(self) -> None:
+        """Freeze each movement at the Jacobian's state, and find how it answers to a change in that."""
+        jacobian, state = self.jacobian, self.jacobian.state
+        if state is self._state or not state:
+            return
+        self._state, self._responses, problem = state, [], jacobian.solver.problem
+        for row, movement in self._system.movers.items():
+            movement.begin(state)
+            if jacobian.piles_up and isinstance(movement, FluxMovement):
+                (own := self.grid.zeros())[...] = state[jacobian.names[row]]
+                for expression, dimension, step, response in movement.responses(own):
+                    for column, name in enumerate(jacobian.names):
+                        if name in expression.symbols:
+                            slope = problem.fill(self.grid.zeros(), differentiate(expression, {name: ONE}), 0.0, state)
+                            self._responses.append(
+                                (row, column, dimension, step, response, np.nan_to_num(slope, posinf=0, neginf=0))
+                            )
+
+    @property
+    def bound(self) -> float:
+        """On the eigenvalues' real parts. Where movement piles up, it is only a generous guess."""
+        self._follow_state()
+        if not self._responses:
+            return self.jacobian.bound
+        pulls = [
+            abs(response).max() * abs(slope).max() * self.scales.item(column) / self.scales.item(row)
+            for row, column, _, _, response, slope in self._responses
+        ]
+        damping = min((one.fastest.max() for one in self._system.movers.values() if one.fastest.max()), default=np.inf)
+        return self.jacobian.bound + 4 * maximum(self.grid.comm, [sum(pulls)])[0] / damping * self.jacobian.typical_rate
 
     def matrix(self, function: Map) -> PETSc.Mat:
         size = self._free.size, None
@@ -157,6 +238,7 @@ class Linearisation:
 
     def set_shift(self, shift: float) -> None:
         self.shift, jacobian = shift, self.jacobian
+        self._follow_state()
         for number, inverse in enumerate(self._inverses):
             rate = shift + jacobian.own_rates[number]
             if not jacobian.species[number].moves and (number, number) in jacobian.entries:
@@ -170,7 +252,7 @@ class Linearisation:
         parts = values.reshape(self._shape).copy()
         for row, inverse in enumerate(self._inverses):
             for column in range(row):
-                if (entry := self.jacobian.entries.get((row, column))) is not None:
+                if (entry := self._entries.get((row, column))) is not None:
                     parts[row] += entry[self.grid.owned] * parts[column] * self._packing[row] * self.scales[column]
             parts[row] = inverse(parts[row].ravel()).reshape(self._shape[1:])
         return parts.ravel()
@@ -185,29 +267,36 @@ class Linearisation:
         return self._solution.array_r.copy()
 
 
-def _linear_case(jacobian: Jacobian) -> Case:
-    def linear(row: int, species: Species) -> Species:
-        terms = [apply("*", symbol(f"J{p}"), symbol(jacobian.names[p[1]])) for p in jacobian.entries if p[0] == row]
+def _linear_case(jacobian: Jacobian, is_adjoint: bool) -> Case:
+    reactions = dict.fromkeys(jacobian.names, ZERO)
+    for name, parts in zip(jacobian.names, jacobian.parts, strict=True):
+        if not is_adjoint:
+            reactions[name] = total(part.applied(jacobian.as_map, symbol) for part in parts)
+        for part, weight in (
+            (pair for one in parts for pair in one.transposed(symbol(name), jacobian.as_map)) if is_adjoint else ()
+        ):
+            if part.species:
+                reactions[part.species] += jacobian.as_map(part.coefficient) * weight
+
+    def linear(species: Species) -> Species:
         walls = tuple(pair and (replace(pair[0], data=ZERO), replace(pair[1], data=ZERO)) for pair in species.walls)
-        reaction = functools.reduce(functools.partial(apply, "+"), terms) if terms else ZERO
         return replace(
             species,
-            reaction=reaction,
+            reaction=reactions[species.name],
             initial=ZERO,
             walls=walls,
             shore=species.shore and replace(species.shore, data=ZERO),
         )
 
-    return replace(jacobian.solver.case, species=tuple(linear(*pair) for pair in enumerate(jacobian.species)))
+    return replace(jacobian.solver.case, species=tuple(map(linear, jacobian.species)), delays={}, events=())
 
 
 class _SpeciesInverse:
     """Roughly (rate − d H⁻¹Λ)⁻¹ for one species alone, by CN-CFD's preconditioner."""
 
-    def __init__(self, solver: Solver, species: Species) -> None:
-        grid = solver.grid
-        movement = solver.system.movers.get(solver.case.species_names.index(species.name))
-        self.fixed = ~np.broadcast_to(solver.site.land.own_area > 0, grid.shape)[grid.owned].ravel()
+    def __init__(self, system: System, number: int) -> None:
+        grid, movement = system.grid, system.movers.get(number)
+        self.fixed = ~np.broadcast_to(system.problem.land.own_area > 0, grid.shape)[grid.owned].ravel()
         self._diffuses = movement is not None
         if movement:
             self._assembler = assembler = movement.assembler()
@@ -219,7 +308,7 @@ class _SpeciesInverse:
             self._ksp.setOperators(self._matrix)
             self._ksp.setType("preonly")
             # The coupling between species limits GMRES, so a closer inverse would only cost more.
-            self._preconditioner = solver.system.stages.preconditioner(movement, self._ksp, assembler.row_weights, 20)
+            self._preconditioner = system.stages.preconditioner(movement, self._ksp, assembler.row_weights, 20)
         self._rate = np.array(np.inf)
 
     def prepare(self, rate: np.ndarray) -> None:

@@ -111,6 +111,8 @@ class Fate(Hook):
         jacobian, state = Jacobian(solver, infected_reactions(solver.problem.case)), disease_free_state(solver)
         if source_of_infection(solver, state) or not jacobian.evaluate(state):
             return None
+        if jacobian.is_delayed and not jacobian.cooperative:  # only then does the sign not depend on the lag
+            return None
         sign = -1 if jacobian.bound < 0 else growth_sign(balanced(jacobian))[0]
         return sign > 0 if sign else None
 
@@ -119,13 +121,13 @@ class Fate(Hook):
         """Whether no derivative of a reaction is ever larger than at zero, so the linear equations bound the rest."""
         solver = self._solver
         jacobian, state = Jacobian(solver, infected_reactions(solver.problem.case)), disease_free_state(solver)
-        if not (jacobian.evaluate(state) and jacobian.cooperative):
+        if jacobian.moves_with_state or not (jacobian.evaluate(state) and jacobian.cooperative):
             return False
-        at_zero = {place: entry + 1e-12 * abs(entry) for place, entry in jacobian.entries.items()}
+        at_zero = [slope + 1e-12 * abs(slope) for slope in jacobian.slopes()]
         for factor in np.geomspace(1e-4, 1e4, 33):
             state[...] = factor * self._units.reshape(-1, 1, 1, 1)
             is_finite = jacobian.evaluate(state)
-            exceeds = any((entry > at_zero[place]).any() for place, entry in jacobian.entries.items())
+            exceeds = any((slope > most).any() for slope, most in zip(jacobian.slopes(), at_zero, strict=True))
             if solver.comm.allreduce(exceeds) or not is_finite:
                 return False
         return True
@@ -135,7 +137,7 @@ class Fate(Hook):
         state = self._solver.integrator.state().copy()
         for block in state:
             self._solver.grid.fill_ghosts(block)  # extrapolation leaves them out
-        return jacobian.evaluate(state) and jacobian.cooperative
+        return not jacobian.is_delayed and jacobian.evaluate(state) and jacobian.cooperative
 
     def _is_at_stable_endemic_state(self) -> bool:
         present = (self._sizes / self._units)[self._infected].max()

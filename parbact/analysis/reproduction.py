@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import RunError
 from ..model.case import Case
 from ..model.expressions.tree import ZERO, Expression, apply
-from ..notices import warn
+from ..notices import notify, warn
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI
 from ..running.solver import Solver
 from .linearisation import Jacobian, Linearisation, varies_in_time
+from .sensitivity import FIELD, sensitivity_map, with_a_change
 from .snapshot import snapshot, without_extrapolation
 from .spectrum import dominant, growth_sign, leading_mode
 
@@ -21,32 +23,73 @@ _TOLERANCE = 1e-9
 
 
 def r0(
-    case: Case, output: str | os.PathLike[str] | None = None, comm: MPI.Comm | None = None, *, overwrite: bool = False
+    case: Case,
+    output: str | os.PathLike[str] | None = None,
+    comm: MPI.Comm | None = None,
+    *,
+    overwrite: bool = False,
+    sensitivity: str | None = None,
 ) -> dict[str, Any]:
     """The growth rate of a small outbreak in the disease-free state, and R0 if the case names its new infections.
 
-    R0 is infinite if an outbreak would not die even without them. `output` gets the shape in which it grows.
+    R0 is infinite if an outbreak would not die even without them. `output` gets the shape in which it grows, and the
+    map of R0's `sensitivity` to a parameter: or of the growth rate's, if there is no R0.
     """
-    case = without_extrapolation(case).replace({f"output.fields.{name}": False for name in case.fields})
+    fields = {f"output.fields.{name}": False for name in case.fields}
+    case = without_extrapolation(case).replace(fields | ({f"output.fields.{FIELD}": 0} if sensitivity else {}))
+    changed = None if sensitivity is None else with_a_change(case, sensitivity)
 
     def work(team: MPI.Comm) -> dict[str, Any]:
         storing = nullcontext() if output is None else snapshot(case, team, output, overwrite, "growing mode")
         with storing as store, Solver(case, team) as solver:
-            if key := varies_in_time(solver):
+            if (key := varies_in_time(solver)) and not key.startswith("events."):
                 cause = "depends on t, so there is no single growth rate; put in its mean or its peak, or use threshold"
                 raise case.error(key, cause)
+            if case.events:
+                notify(team, "the events are left out")
             state = disease_free_state(solver)
             if source := source_of_infection(solver, state):
                 warn(team, f"{source} does not stay at zero by itself; if it is not infected, put it in disease_free")
             linear = balanced(_jacobian(solver, state, infected_reactions(solver.problem.case)))
-            growth_rate, mode = leading_mode(linear, _TOLERANCE)
-            answer: dict[str, Any] = {"r0": _reproduction_number(solver, state, linear), "growth_rate": growth_rate}
+            growth_rate, mode = (None, None) if linear.jacobian.is_delayed else leading_mode(linear, _TOLERANCE)
+            if growth_rate is None:
+                _speak_of_the_delay(solver)
+            number, generation = _reproduction_number(solver, state, linear)
+            answer: dict[str, Any] = {"r0": number, "growth_rate": growth_rate}
+            if changed:
+                found = _sensitivity(solver, changed, state, linear, number, mode if number is None else generation)
+                solver.given_fields[FIELD], answer[FIELD] = found, solver.totals(found).item()
             if store:
-                _put_mode(solver, state, linear, mode)
+                _put_mode(solver, state, linear, generation if mode is None else mode)
                 answer["output"] = store(solver, answer)
         return answer
 
     return on_working_ranks(case, comm, work)
+
+
+def _speak_of_the_delay(solver: Solver) -> None:
+    cause = "with a delay the growth rate depends on the lag, and is not given"
+    if not solver.case.new_infections:
+        raise solver.case.error("epidemic.new_infections", f"{cause}; name the new infections for R0, or use threshold")
+    notify(solver.comm, f"{cause}. R0 does not depend on it")
+
+
+def _sensitivity(
+    solver: Solver,
+    changed: Case,
+    state: np.ndarray,
+    whole: Linearisation,
+    number: float | None,
+    right: np.ndarray | None,
+) -> np.ndarray:
+    if right is None:
+        raise RunError(f"R0 is {number:g}, so it has no derivative")
+    adjoint = Linearisation(whole.jacobian, 1 / whole.scales, is_adjoint=True)
+    if number is None:
+        left = leading_mode(adjoint, _TOLERANCE)[1]
+    else:
+        left = _next_generation(adjoint, Linearisation(_without_infections(solver, state), adjoint.scales, True))[1]
+    return sensitivity_map(solver, changed, state, [(adjoint, left), (whole, right)], number)
 
 
 def infected_reactions(case: Case) -> dict[str, Expression]:
@@ -64,7 +107,8 @@ def disease_free_state(solver: Solver) -> np.ndarray:
 def source_of_infection(solver: Solver, state: np.ndarray) -> str | None:
     """An infected species that a source or a wall feeds even in the disease-free state."""
     rates = maximum(
-        solver.comm, [magnitude(block[solver.grid.owned]) for block in solver.system.rates(state, solver.t)]
+        solver.comm,
+        [magnitude(block[solver.grid.owned]) for block in solver.system.rates(state, solver.t, at_rest=True)],
     )
     for species, rate in zip(solver.case.species, rates, strict=True):
         data = species.wall_data
@@ -89,29 +133,47 @@ def _jacobian(solver: Solver, state: np.ndarray, reactions: dict[str, Expression
     return jacobian
 
 
-def _reproduction_number(solver: Solver, state: np.ndarray, whole: Linearisation) -> float | None:
-    """With L = F − V and F the new infections, F/R0 − V has the eigenvalue zero: R0 is an eigenvalue of V⁻¹F."""
+def _without_infections(solver: Solver, state: np.ndarray) -> Jacobian:
+    case = solver.problem.case
+    reactions = infected_reactions(case).items()
+    return _jacobian(
+        solver, state, {name: apply("-", one, case.new_infections.get(name, ZERO)) for name, one in reactions}
+    )
+
+
+def _reproduction_number(
+    solver: Solver, state: np.ndarray, whole: Linearisation
+) -> tuple[float | None, np.ndarray | None]:
+    """With L = F − V and F the new infections, F/R0 − V has the eigenvalue zero: R0 is an eigenvalue of V⁻¹F.
+
+    Also gives its vector, if it has one.
+    """
     case = solver.problem.case
     if not case.new_infections:
-        return None
-    reactions = infected_reactions(case)
-    others = {name: apply("-", reaction, case.new_infections.get(name, ZERO)) for name, reaction in reactions.items()}
-    without = Linearisation(_jacobian(solver, state, others), whole.scales)
+        return None, None
+    without = Linearisation(_without_infections(solver, state), whole.scales)
     if without.jacobian.bound >= 0 and growth_sign(without)[0] >= 0:
-        return float("inf")
-    infections = Jacobian(solver, {name: case.new_infections.get(name, ZERO) for name in reactions})
+        return float("inf"), None
+    infections = Jacobian(solver, {name: case.new_infections.get(name, ZERO) for name in whole.jacobian.names})
     if infections.evaluate(state) and not infections.sizes.any():
-        return 0.0
+        return 0.0, None
+    return _next_generation(whole, without)
+
+
+def _next_generation(whole: Linearisation, without: Linearisation) -> tuple[float, np.ndarray]:
     without.set_shift(0.0)
 
     def next_generation(values: np.ndarray) -> np.ndarray:
         return without.solve(whole.apply(values) - without.apply(values), _TOLERANCE / 30)
 
-    return max(dominant(without, next_generation, _TOLERANCE, rightmost=True)[0].real, 0.0)
+    value, vector = dominant(without, next_generation, _TOLERANCE, rightmost=True)
+    return max(value.real, 0.0), vector
 
 
-def _put_mode(solver: Solver, state: np.ndarray, linear: Linearisation, mode: np.ndarray) -> None:
+def _put_mode(solver: Solver, state: np.ndarray, linear: Linearisation, mode: np.ndarray | None) -> None:
     """The infected species get the mode's size, with a largest value of 1."""
+    if mode is None:
+        raise RunError("with a delay and no R0 between zero and infinity, there is no shape to store")
     blocks = linear.unpack(abs(mode))
     blocks /= maximum(solver.comm, [blocks.max()])[0]
     for name, block in zip(linear.jacobian.names, blocks, strict=True):

@@ -66,7 +66,7 @@ def leading_mode(linear: Linearisation, tolerance: float) -> tuple[float, np.nda
     """The largest real part of an eigenvalue of L, and its vector."""
     jacobian, inner = linear.jacobian, max(tolerance / 30, 1e-12)
     # Seen from a shift to the right of all eigenvalues, the nearest is the leading real one.
-    linear.set_shift(shift := jacobian.bound + 0.1 * jacobian.typical_rate)
+    linear.set_shift(shift := linear.bound + 0.1 * jacobian.typical_rate)
     value, vector = dominant(linear, lambda values: linear.solve(values, inner), tolerance)
     modes = [((shift - 1 / value).real, vector)]
     if not jacobian.cooperative:

@@ -74,8 +74,8 @@ class Trial(Hook):
             if total > self._peaks[n][0] + 1e-9 * abs(self._peaks[n][0]):
                 self._peaks[n] = float(total), float(when)
 
-    def _arrays(self) -> checkpoint.Arrays:
-        return self._solver.integrator.arrays() | self._fate.arrays()
+    def _arrays(self, record: dict[str, Any] | None = None) -> checkpoint.Arrays:
+        return self._solver.arrays(record) | self._fate.arrays()
 
     def _save(self) -> None:
         solver = self._solver
@@ -94,7 +94,7 @@ class Trial(Hook):
         if record := on_root(solver.comm, lambda: checkpoint.read_record(self._path)):
             if record["run_id"] != self._identity:
                 raise InputError(f"{checkpoint_path(self._path)} is the checkpoint of another run; remove it")
-            checkpoint.read_arrays(self._path, solver.comm, self._arrays(), record)
+            checkpoint.read_arrays(self._path, solver.comm, self._arrays(record), record)
             solver.restore(record)
             self._peaks, self._latest = record["peak_totals"], record["latest_totals"]
             self._fate.restore(record["judge"])

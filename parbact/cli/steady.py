@@ -19,7 +19,9 @@ def execute(arguments: Namespace, session: Session) -> None:
 
     answer = steady(case, arguments.output, world, overwrite=arguments.overwrite)
     rate = answer["growth_rate"]
-    if answer["stable"]:
+    if rate is None:
+        verdict = "a steady state"
+    elif answer["stable"]:
         verdict = f"a stable steady state: small changes fade at a rate of about {-rate:.2g}"
     elif rate > 0:
         verdict = f"an unstable steady state: the least change grows at a rate of about {rate:.2g}"

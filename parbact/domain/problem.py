@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,7 +18,8 @@ from ..parallel.grid import FAST, SLOW, Grid, along
 from ..parallel.reductions import magnitude, maximum
 from .drift import DriftMaps
 from .land.cells import Land
-from .land.shares import Spreading
+from .regional import Regional
+from .varying import VaryingMap
 
 # Expressions are evaluated on about this many nodes at a time, which keeps their temporaries small.
 _NODES_AT_ONCE = 2**16
@@ -27,20 +28,25 @@ _NODES_AT_ONCE = 2**16
 Region = tuple[slice, ...] | tuple[np.ndarray, ...]
 
 
-class VaryingMap:
-    """A map at each row of a time series. The series' own values are the regions', or else bounds on the map's."""
+class Beyond(Protocol):
+    """What lies beyond a node and its time. Calls are as a program's."""
 
-    def __init__(self, read: Callable[[int], np.ndarray], spreading: Spreading | None = None) -> None:
-        """`read` gives a row's block; it must need no other rank, since walls are evaluated on some ranks alone."""
-        self.row, self.spreading = functools.lru_cache(3)(read), spreading
+    def calls(self, terms: Sequence[tuple[Expression, np.ndarray, np.ndarray]]) -> list[Any]:
+        """For terms that read other nodes, each with the block of its operand and its `room`. They are collective."""
 
-    def rearranged(self, rows: np.ndarray, values: np.ndarray) -> "VaryingMap":
-        """For a series with those `values`, which copy those `rows`."""
-        spread = self.spreading
-        return VaryingMap(lambda n: spread(values[n]) if spread else self.row(int(rows[n])), spread)
+    def room(self, term: Expression) -> np.ndarray: ...
+
+    def value(self, term: Expression, operand: np.ndarray) -> np.ndarray:
+        """The same at once."""
+
+    def recall(self, delay: str, t: np.ndarray, block: np.ndarray) -> None: ...
 
 
 class Problem:
+    beyond: Beyond  # given by the system that steps it
+    is_frozen = False  # whether movement keeps the coefficients that it was given, as in a linearisation
+    is_adjoint = False
+
     def __init__(
         self,
         case: Case,
@@ -50,6 +56,7 @@ class Problem:
         curves: Mapping[str, TimeSeries],
         varying: Mapping[str, VaryingMap],
         drift: DriftMaps,
+        regional: Regional,
     ) -> None:
         """`maps` are blocks. Those of the `curves` that are maps too are in `varying`."""
         self.case, self.grid, self.land, self.maps, self.curves, self.varying = case, grid, land, maps, curves, varying
@@ -57,8 +64,13 @@ class Problem:
         self.curve_of = {known_as: name for name in curves for known_as in (name, rate_symbol(name))}
         # Blocks that are neither given in advance nor species. Nothing is worked out from them beforehand.
         self.drift, self.live = drift, dict(drift.blocks)
+        self.regional = regional
         self._arrays = {**maps, **self.live}
-        everywhere = [*self._arrays, *(known_as for known_as, name in self.curve_of.items() if name in varying)]
+        everywhere = [
+            *self._arrays,
+            *case.delays,
+            *(known_as for known_as, name in self.curve_of.items() if name in varying),
+        ]
         self._dimensions = dict.fromkeys(everywhere, frozenset(grid.dimensions))
         for name, block in maps.items() if case._members else ():
             self._dimensions[name] = frozenset(n for n in (*grid.dimensions, FAST) if block.shape[n] > 1)
@@ -132,11 +144,23 @@ class Problem:
             return block[owned] if mask is None else block[owned][mask[owned][..., 0]]
         return block[owned] if mask is None else block[owned][mask[owned]]
 
+    def is_given(self, expression: Expression) -> bool:
+        """Whether it is known at a node in advance, from that node's own values."""
+        return not expression.reaches and expression.symbols.isdisjoint(
+            [*self.case.species_names, *self.live, *self.case.delays]
+        )
+
+    def is_fixed(self, expression: Expression) -> bool:
+        """Whether it depends on nothing but the place and the parameters."""
+        return expression.symbols <= {*self.constants, *self._arrays} - self.live.keys()
+
     def varies_in_time(self, expression: Expression) -> bool:
         return "t" in expression.symbols or not expression.symbols.isdisjoint(self.curve_of)
 
     def varies_along(self, expression: Expression) -> frozenset[int]:
         """The array dimensions along which an expression with no species in it varies."""
+        if expression.reaches:
+            return frozenset(self.grid.dimensions)
         return frozenset().union(*(self._dimensions.get(name, ()) for name in expression.symbols))
 
     def time_derivative(self, expression: Expression, slope_filter: SlopeFilter | None = None) -> Expression:
@@ -153,7 +177,9 @@ class Problem:
         """The value on a region of the block, in a shape that broadcasts over it.
 
         `fields` are whole blocks. `places` are coordinates to take in the place of the nodes' own.
+        If it has terms that read other nodes, it is collective.
         """
+        expression, fields = self._made_local(expression, t, fields)
         values: dict[str, Any] = {**self.constants, "t": float(t), **places}
         region = region or self.grid.ghosted
         for name in expression.symbols - values.keys():
@@ -162,6 +188,21 @@ class Problem:
             else:
                 values[name] = _part(fields[name] if name in fields else self._arrays[name], region)
         return evaluate(expression, values)
+
+    def _made_local(
+        self, expression: Expression, t: float, fields: Mapping[str, np.ndarray]
+    ) -> tuple[Expression, Mapping[str, np.ndarray]]:
+        """With fields in the place of its terms and its delays."""
+        more: dict[str, np.ndarray] = {}
+        for delay in expression.symbols & self.case.delays.keys() - fields.keys():
+            self.beyond.recall(delay, np.array([t]), more.setdefault(delay, self.grid.zeros()))
+        fields = {**fields, **more} if more else fields
+        if not expression.reaches:
+            return expression, fields
+        names = {term: f"#term {n}" for n, term in enumerate(expression.terms)}
+        for term, name in names.items():
+            more[name] = self.beyond.value(term, self.fill(self.grid.zeros(), term.operands[0], t, fields))
+        return expression.replace({term: symbol(name) for term, name in names.items()}), {**fields, **more}
 
     def _in_time(self, known_as: str, t: float, region: Region) -> Any:
         name = self.curve_of[known_as]
@@ -180,6 +221,7 @@ class Problem:
         self, block: np.ndarray, expression: Expression, t: float, fields: Mapping[str, np.ndarray] = {}
     ) -> np.ndarray:
         """Set a block to an expression's values, ghosts included. The sea is zero."""
+        expression, fields = self._made_local(expression, t, fields)
         layers, *others = self.grid.shape
         at_once, mask = max(1, _NODES_AT_ONCE // math.prod(others)), self.land.mask
         for start in range(0, layers, at_once):

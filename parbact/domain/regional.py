@@ -18,8 +18,8 @@ from ..parallel.together import together
 from .land import people
 from .land.cells import Land
 from .land.shares import Shares, Spreading
-from .problem import VaryingMap
-from .sharing import PEOPLE, as_stepped, goes_with_people
+from .sharing import PEOPLE, SHARE, as_stepped, goes_with_people
+from .varying import VaryingMap
 
 if TYPE_CHECKING:
     from .maps.reader import RasterReader
@@ -66,12 +66,26 @@ class Regional:
         return self._totallers[key]
 
     def as_stepped(self, case: Case, counting: bool = False) -> Case:
+        return as_stepped(case, self.regions_of_symbols(case), lambda name: self.shares(name).depth, counting)
+
+    def regions_of_symbols(self, case: Case) -> dict[str, str]:
+        """For each value by region."""
         regions = {name: source.regions for name, source in case.data.items() if not isinstance(source, MapFile)}
         regions |= {name: regional_values(case, name)[0] for name in case.regional_parameters}
         regions |= {known_as: regions.get(name) for known_as, (name, _) in case.lags.items()}
         regions |= {drift_symbol(name): one.regions for name, one in case.drift.items()}
-        known = {name: one for name, one in regions.items() if one}
-        return as_stepped(case, known, (lambda name: self.shares(name).depth) if counting else None)
+        return {name: one for name, one in regions.items() if one}
+
+    def weights(self, regions: str, by_people: bool) -> np.ndarray:
+        """The share of its node that each triple of `shares` has."""
+        return self.people(regions) if by_people else self.shares(regions).shares
+
+    def layer_share(self, known_as: str) -> np.ndarray:
+        by_people, layer, regions = known_as.removeprefix(SHARE).split(" ", 2)
+        shares, block = self.shares(regions), self.grid.zeros()
+        own = shares.layers == int(layer)
+        block.ravel()[shares.nodes[own]] = self.weights(regions, by_people == "1")[own]
+        return block
 
     def spreading(self, regions: str, variant: str, counts: bool = False, has_fill: bool = False) -> Spreading:
         """`variant` follows the @ in a symbol. The plain one comes first, and may raise on this rank alone."""

@@ -10,10 +10,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from ..model.case import Case, Species, drift_symbol, rate_symbol
-from ..model.expressions.tree import ONE, ZERO, Expression, symbol
+from ..model.expressions.routes import Route, rerouted
+from ..model.expressions.tree import ONE, ZERO, Expression, symbol, where
 from ..model.given import Observation
 
-PEOPLE = "people"
+PEOPLE, SHARE = "people", "#share "
 # A period's first step is held to its own count alone, which is stricter than the whole period's needs.
 _COUNTERS_SLACK = 10
 _NO_CASES = 1e-3
@@ -24,13 +25,24 @@ def goes_with_people(case: Case, regions: str, expression: Expression) -> bool:
     if not (weight := case.weights[regions]):
         return False
     known = {weight}
+    if expression.reaches:  # a term's own sum does not make its place any more peopled
+        expression = expression.replace(dict.fromkeys(expression.terms, ONE))
+
+    def set_by_events(name: str) -> set[str]:
+        return {
+            read for event in case.events for other, value in event.values if other == name for read in value.symbols
+        }
+
     while more := [
         one.name
         for one in case.species
         if one.name not in known
-        and known & (one.initial.symbols | one.reaction.symbols | (one.follows or ZERO).symbols)
+        and known
+        & (one.initial.symbols | one.reaction.symbols | (one.follows or ZERO).symbols | set_by_events(one.name))
     ]:
-        known.update(more, map(rate_symbol, more))
+        known.update(
+            more, map(rate_symbol, more), (known_as for known_as, (name, _) in case.delays.items() if name in more)
+        )
     return not known.isdisjoint(expression.symbols)
 
 
@@ -65,13 +77,14 @@ def counters_of(case: Case, observation: str) -> slice:
     return slice(places[0], places[-1] + 1)
 
 
-def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str], int] | None) -> Case:
-    """`regions_of` names the regions of each value by region. With their `layers`, counts get species."""
+def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str], int], counting: bool) -> Case:
+    """`regions_of` names those of each value by region, and `layers` how many share a node. Counts get species."""
 
     def is_rate(name: str) -> bool:
         return not getattr(case.data.get(case.unlagged(name)[0]), "counts", False)
 
     def by_people(expression: Expression) -> Expression:
+        expression = routed(case, expression)
         names = [
             name
             for name in expression.symbols & regions_of.keys()
@@ -80,7 +93,6 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
         return expression.replace({symbol(name): symbol(f"{name}@{PEOPLE}") for name in names}) if names else expression
 
     def counters(name: str, source: Observation) -> list[Species]:
-        assert layers
         count, regions = source.expression, source.regions or ""
         count = count.replace({symbol(drift_symbol(name)): ONE for name in outer_factors(case, source)})
         # Layers cost a species each. A factor that drives the reactions is as uncertain as a node's mean of it.
@@ -94,17 +106,59 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
             for n in range(layers(regions) if own else 1)
         ]
 
+    def region_by_region(expression: Expression) -> Expression:
+        """So that what an event gives a region goes to that region's people, and all of it."""
+        own = {name: regions_of[name] for name in sorted(expression.symbols & regions_of.keys()) if is_rate(name)}
+        own = {name: regions for name, regions in own.items() if name not in case.lags}
+        named = [*(Route.of(one).regions for one in expression.terms if one.operation == "regional"), *own.values()]
+        rest = whole = by_people(expression)
+        for n in range(layers(named[0]) if named else 0):
+            share = symbol(share_symbol(named[0], goes_with_people(case, named[0], expression), n))
+            part = by_people(in_layer(case, expression, [name for name in own if own[name] == named[0]], named[0], n))
+            whole += where(share, share * (part - rest), ZERO)
+        return whole
+
+    events = tuple(
+        replace(one, values=tuple((name, region_by_region(value)) for name, value in one.values)) for one in case.events
+    )
+    observations = {
+        name: replace(one, expression=routed(case, one.expression)) for name, one in case.observations.items()
+    }
     species = [replace(one, initial=by_people(one.initial), reaction=by_people(one.reaction)) for one in case.species]
     for name, source in case.observations.items():
-        if layers and source.at is None:
+        if counting and source.at is None:
             species += counters(name, source)
     return replace(
         case,
         species=tuple(species),
+        events=events,
+        observations=observations,
         fields={name: by_people(one) for name, one in case.fields.items()},
         new_infections={name: by_people(one) for name, one in case.new_infections.items()},
         disease_free={name: by_people(one) for name, one in case.disease_free.items()},
     )
+
+
+def routed(case: Case, expression: Expression) -> Expression:
+    """Its terms by region divide shared nodes as what they add up does."""
+
+    def with_people(node: Expression, route: Route) -> Route:
+        first, last = (goes_with_people(case, route.regions, one) for one in (node.operands[0], node.operands[-1]))
+        return route._replace(from_people=first, to_people=last)
+
+    return rerouted(expression, with_people)
+
+
+def in_layer(case: Case, expression: Expression, names: list[str], regions: str, number: int) -> Expression:
+    """With the values of one region at each node, for some names and for the terms on those regions."""
+    own = [one for one in expression.terms if one.operation == "regional" and Route.of(one).regions == regions]
+    terms = {one: Route.of(one)._replace(layer=number).over(*one.operands) for one in own}
+    return expression.replace(_in_layer(names, number) | terms)
+
+
+def share_symbol(regions: str, by_people: bool, layer: int) -> str:
+    """For the map of the share that the how-manieth region has of each node."""
+    return f"{SHARE}{int(by_people)} {layer} {regions}"
 
 
 def _in_layer(names: list[str], number: int) -> dict[Expression, Expression]:

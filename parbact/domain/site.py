@@ -21,8 +21,10 @@ from ..parallel.together import on_root, together
 from .drift import DriftMaps
 from .land import outline
 from .land.cells import Land
-from .problem import Problem, VaryingMap
+from .problem import Problem
 from .regional import Regional
+from .sharing import SHARE
+from .varying import VaryingMap
 
 
 class Site:
@@ -69,6 +71,7 @@ class Site:
                 one.data,
                 slices,
                 one.regions,
+                [links.file for links in one.links.values()],
                 one.weights,
                 one.space_order,
                 one.free_names,
@@ -79,18 +82,21 @@ class Site:
 
     def maps(self, case: Case, grid: Grid) -> dict[str, np.ndarray]:
         """The site's own, those of the values by region of a case as it is stepped, and its members' numbers."""
-        expressions = [one for species in case.species for one in (species.initial, species.reaction)]
-        expressions += [*case.fields.values(), *case.new_infections.values(), *case.disease_free.values()]
-        variants = {case.unlagged(name)[0] for one in expressions for name in one.symbols if "@" in name}
+        symbols = case.symbols
+        variants = {case.unlagged(name)[0] for name in symbols if "@" in name}
         variants = {name for name in variants if name.partition("@")[0] in {*case.data, *case.regional_parameters}}
         numbers = [members.numbers(one) for one in case._members]
         maps = {name: along(FAST, np.array([one[name] for one in numbers])) for name in (numbers or [{}])[0]}
         for known_as in sorted({*variants, *case.regional_parameters}):
             if known_as.partition("@")[0] not in case.data:
-                blocks = [grid.widened(self.regional.parameter(one, known_as)) for one in case._members or [case]]
+                distinct = {id(one): one for one in case._members or [case]}
+                own = {key: grid.widened(self.regional.parameter(one, known_as)) for key, one in distinct.items()}
+                blocks = [own[id(one)] for one in case._members or [case]]
                 maps[known_as] = np.concatenate(blocks, FAST) if case._members else blocks[0]
             elif known_as not in {*self._maps, *self._varying}:
                 self._spread(known_as)
+        for known_as in sorted(name for name in symbols - self._maps.keys() if name.startswith(SHARE)):
+            self._maps[known_as] = self.regional.layer_share(known_as)
         return {name: grid.widened(block) for name, block in self._maps.items()} | maps
 
     def problem(self, case: Case, grid: Grid | None = None) -> Problem:
@@ -98,7 +104,13 @@ class Site:
         grid = grid or self.grid
         land = self.land.widened(grid) if case._members else self.land
         return Problem(
-            case, grid, land, self.maps(case, grid), *self.series(case), DriftMaps(case, self.regional.spreading, grid)
+            case,
+            grid,
+            land,
+            self.maps(case, grid),
+            *self.series(case),
+            DriftMaps(case, self.regional.spreading, grid),
+            self.regional,
         )
 
     def series(self, case: Case) -> tuple[dict[str, TimeSeries], dict[str, VaryingMap]]:
@@ -112,7 +124,7 @@ class Site:
                 curves[known_as], rows = known.continued(as_of, self.data.end, case._outlook.year)
                 if known_as in varying:
                     varying[known_as] = varying[known_as].rearranged(rows, curves[known_as].values)
-        for known_as in {*case.lags, *(name for one in case.expressions for name in one.symbols)}:
+        for known_as in {*case.lags, *case.symbols}:
             if (name := case.unlagged(known_as)[0]) != known_as:
                 curves[known_as] = curves[name].later(case.unlagged(known_as)[1])
                 varying |= {known_as: varying[name]} if name in varying else {}

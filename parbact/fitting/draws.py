@@ -56,7 +56,7 @@ class Draws:
             self.scores = self._scores(self._known.tables)
             # A TOML file has its tables after its other keys, whatever their order was.
             self._spread = self._spread[[fitted["names"].index(name) for name in self._unknowns.names]]
-            is_own = np.isfinite(self._spread).all()
+            is_own = bool(np.isfinite(self._spread).all())
         except (AttributeError, IndexError, KeyError, TypeError, ValueError):
             is_own = False
         if not is_own:

@@ -4,6 +4,7 @@ Arrays stand in a formula as symbols. So do a case's numbers and parameters, so 
 and so does every part that need not be worked out at each node in each step: sin(πx) is a table along x.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from ..domain.problem import Problem
 from ..jit.program import Call
 from ..model.expressions.operations import OPERATIONS
-from ..model.expressions.tree import ONE, ZERO, Expression
+from ..model.expressions.tree import ONE, TERMS, ZERO, Expression, symbol
 from ..parallel.grid import FAST
 from . import emitter, series
 from .passes import Passes, runs_of, table_of_zeros
@@ -36,6 +37,10 @@ class Nodes(Passes):
         self.problem = problem
         self._tables: dict[Expression, Expression] = {}
         self._refreshes: dict[str, list[Call]] = {}
+        self._terms: dict[
+            str, tuple[Expression, Expression]
+        ] = {}  # by their arrays' names, with their operands' formulas
+        self._operands: list[np.ndarray] = []
         self._feeds: dict[str, series.Feed] = {}
 
     def formula(self, expression: Expression, t: np.ndarray, species: Mapping[str, Expression]) -> Expression:
@@ -43,6 +48,9 @@ class Nodes(Passes):
         problem = self.problem
         species = {name: self.array(problem.live[name]) for name in expression.symbols & problem.live.keys()} | {
             **species
+        }
+        species |= {
+            name: self._recalled(name, t) for name in expression.symbols & problem.case.delays.keys() - species.keys()
         }
 
         def is_fixed(node: Expression) -> bool:
@@ -57,6 +65,8 @@ class Nodes(Passes):
                 formulas[node] = self._tabulate(node)
             elif not node.operands:
                 formulas[node] = species[node.label] if node.label in species else self._in_time(node.label, t)
+            elif node.operation in TERMS:
+                formulas[node] = self._term(node, formulas[node.operands[0]])
             elif node.operation == "/" and not node.symbols.isdisjoint(species) and is_fixed(node.operands[1]):
                 formulas[node] = formulas[node.operands[0]] * self._tabulate(ONE / node.operands[1])
             else:
@@ -81,7 +91,32 @@ class Nodes(Passes):
         )
 
     def _before(self, names: frozenset[str]) -> list[Call]:
-        return list(dict.fromkeys(call for name, calls in self._refreshes.items() if name in names for call in calls))
+        calls = list(dict.fromkeys(call for name, calls in self._refreshes.items() if name in names for call in calls))
+        if terms := {name: pair for name, pair in self._terms.items() if name in names}:
+            formulas = list(dict.fromkeys(formula for _, formula in terms.values()))
+            self._operands += [self.problem.grid.zeros() for _ in formulas[len(self._operands) :]]
+            blocks = dict(zip(formulas, self._operands, strict=False))
+            calls += self.assign((block, formula) for formula, block in blocks.items())
+            calls += self.problem.beyond.calls(
+                [(term, blocks[one], self._arrays[name]) for name, (term, one) in terms.items()]
+            )
+        return calls
+
+    def is_uniform(self, formula: Expression) -> bool:
+        """A total is too, but it would be added up again for each pass that read it."""
+        return super().is_uniform(formula) and formula.symbols.isdisjoint(self._terms)
+
+    def _term(self, node: Expression, operand: Expression) -> Expression:
+        if (key := node.with_operands(operand, *node.operands[1:])) not in self._tables:
+            self._tables[key] = self.array(self.problem.beyond.room(node))
+            self._terms[self._tables[key].label] = node, operand
+        return self._tables[key]
+
+    def _recalled(self, delay: str, t: np.ndarray) -> Expression:
+        if (key := symbol(delay) * self.array(t)) not in self._tables:
+            self._tables[key] = self.array(block := self.problem.grid.zeros())
+            self._refreshes[self._tables[key].label] = [functools.partial(self.problem.beyond.recall, delay, t, block)]
+        return self._tables[key]
 
     def _in_time(self, name: str, t: np.ndarray) -> Expression:
         if name == "t":
@@ -110,7 +145,7 @@ class Nodes(Passes):
         if node not in self._tables:
             if node is ZERO:
                 self._tables[node] = ZERO
-            elif node.label in problem.maps:
+            elif node.operation == "symbol" and node.label in problem.maps:
                 self._tables[node] = self.array(problem.maps[node.label])
             else:
                 table = table_of_zeros(shape := self._shape(node))

@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..domain.land.shares import Spreading
 from ..domain.problem import Problem
 from ..jit.arguments import IndexTable, Indices, Matrix, Vector
 from ..jit.compiler import BoundCall, Kernel
 from ..jit.lanes import fma, load, store
 from ..jit.program import Call
+from ..kernels.sums import by_vectors
 from ..model.expressions.tree import ONE, ZERO, Expression, apply
-from ..parallel.grid import LANES, aligned_zeros
 
 
 @Kernel
@@ -30,7 +29,7 @@ def _fetch(times: Vector, values: Matrix, period: float, t: Vector, line: Vector
 
 @Kernel
 def _spread(values: Matrix, row: Indices, pairs: IndexTable, weights: Matrix, before: Vector, after: Vector) -> None:
-    """The pairs and their weights are those of `_by_vectors`."""
+    """The pairs and their weights are those of `by_vectors`."""
     first, second = values[row[0]], values[row[0] + 1]
     low = high = zero = fma(0.0, 0.0, 0.0)
     for n in range(len(pairs)):
@@ -40,15 +39,6 @@ def _spread(values: Matrix, row: Indices, pairs: IndexTable, weights: Matrix, be
         low, high = low + load(weights[n], 0) * first[region], high + load(weights[n], 0) * second[region]
         store(before, at, low)
         store(after, at, high)
-
-
-def _by_vectors(spread: Spreading, regions: int) -> tuple[np.ndarray, np.ndarray]:
-    """In order, each pair of a vector's first node and a region that it meets; and the pair's weight in each lane."""
-    vectors, lanes = np.divmod(spread.nodes, LANES)
-    keys, pair = np.unique(vectors * regions + spread.regions, return_inverse=True)
-    weights = aligned_zeros((len(keys), LANES))
-    np.add.at(weights, (pair, lanes), spread.weights)
-    return np.column_stack([keys // regions * LANES, keys % regions]), weights
 
 
 class Feed:
@@ -61,7 +51,7 @@ class Feed:
         self._as_read = problem.grid.widened(self._ends) if self._map else self._ends
         self._load: list[Call] = [self._read] if self._map else []
         if self._map and (spread := self._map.spreading):
-            arguments = *_by_vectors(spread, self._values.shape[1]), *self._ends.reshape(2, -1)
+            arguments = *by_vectors(spread.nodes, spread.regions, spread.weights), *self._ends.reshape(2, -1)
             self._load = [self._following(lambda: _spread.bind(self._values, self._row, *arguments))]
 
     def _derive(self) -> None:

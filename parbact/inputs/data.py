@@ -24,6 +24,7 @@ from .data_error import DataError, reading
 from .tables.account import Account
 from .tables.by_region import RegionalTable, table_as_of, table_of
 from .tables.files import require_size
+from .tables.matrices import Pairs, read_pairs
 from .tables.observed import Observed
 from .tables.rows import Rows, read_rows
 from .tables.series import TimeSeries, series_of
@@ -37,6 +38,7 @@ def checksums(case: Case) -> dict[str, dict[str, Any]]:
     found: dict[str, dict[str, Any]] = {}
     sources: dict[str, Any] = {**case.data, **{f"observations.{name}": one for name, one in case.observations.items()}}
     sources |= {f"regions.{name}": one for name, one in case.regions.items()}
+    sources |= {f"links.{name}": one.file for name, one in case.links.items() if one.file}
     for key, source in sources.items():
         table, _, name = key.rpartition(".") if key in case.data else key.partition(".")
         if source.array:
@@ -95,6 +97,7 @@ class Data:
         self.warned_of: set[str] = set()  # so that a second grid does not repeat a warning
         self.checksums = on_root(comm, lambda: checksums(case))
         self.curves, self.by_region, self.accounts, self._rows = on_root(comm, lambda: _read_tables(case, comm))
+        self.links = on_root(comm, lambda: _read_links(case))
         self.known = functools.lru_cache(4 * len(self.curves))(self._known)
         self.require_until(case.time.end, case)
 
@@ -145,6 +148,15 @@ def _known_in_a_forecast(data: Data, name: str, as_of: float, case: Case) -> Tim
 
 def _read(case: Case, source: Layout, codes: Codes) -> Rows:
     return read_rows(source, regions_of(case, source.regions).names if source.regions else None, codes)
+
+
+def _read_links(case: Case) -> dict[str, Pairs]:
+    found = {}
+    for name, links in case.links.items():
+        if links.file:
+            with reading(case, name, "links"):
+                found[name] = read_pairs(links.file, regions_of(case, links.regions).names, links.regions)
+    return found
 
 
 def _tell(comm: MPI.Comm, key: str, account: Account) -> None:

@@ -23,6 +23,7 @@ class Fingerprints:
 
     def __init__(self, case: Case, data: Data) -> None:
         self._case, self._curves, self._by_region, self._counts = case, data.curves, data.by_region, data.counts
+        self._links = data.links
         self._files = {
             key if "." in key else f"data.{key}": _digest([repr({**one, "file": None}).encode()])
             for key, one in data.checksums.items()
@@ -74,6 +75,8 @@ class Fingerprints:
         if kind == "regions":
             features = polygons.read(self._case.regions[name])
             yield from (repr(features.labels).encode(), *library("shapely").to_wkb(features.shapes))
+        elif kind == "links":
+            yield from self._links[name]
         elif kind == "data" and isinstance(source, RegionTable):
             yield self._by_region[name]
         elif kind == "data" and isinstance(source, VaryingMapFile):

@@ -19,3 +19,17 @@ def locate(largest: Vector, block: Block, count: int, fault: Indices) -> None:
                     if not abs(block[k, j, i]) < np.inf:
                         fault[0] = (k * rows + j) * count + i
                         return
+
+
+@Kernel
+def note_negative(block: Vector, t: Vector, size: Vector, found: Vector) -> None:
+    """The time, the place and the value of the first that is clearly negative, beside the largest `size` so far."""
+    least, largest = 0.0, size[0]
+    for value in block:
+        least, largest = value if value < least else least, value if value > largest else largest
+    size[0] = largest
+    if least < -1e-3 * largest and found[0] < 0:
+        for n in range(len(block)):
+            if block[n] == least:
+                found[0], found[1], found[2] = t[0], n, least
+                break

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..domain.problem import Problem
 from ..formulas.nodes import Nodes
+from ..formulas.passes import Passes
 from ..jit.program import Call
 from ..kernels import faults
 from ..model.expressions.tree import ONE, ZERO, Expression, where
@@ -30,6 +31,16 @@ class FluxAdi:
         self._grid, self._movement, self._shift = grid, movement, shift
         self._to_pencils: list[Call] = []
         mass, weight = shift[:1], shift[1:]
+        self._bands = movement.bands
+        if movement.varies:  # the factors read their bands, which later stages change
+            self._bands, passes = (
+                {n: one.zeros(grid.shape) for n, one in movement.bands.items()},
+                Passes(grid.shape, movement.is_own),
+            )
+            pairs = (pair for n, one in movement.bands.items() for pair in zip(self._bands[n], one, strict=True))
+            self._to_pencils += passes.assign(
+                (copy, passes.array(band)) for copy, band in pairs if copy is not None and band is not None
+            )
         self._lines = {
             dimension: solvers.along(
                 dimension, partial(self._factors, dimension, (mass, weight, mass) if n else (mass, weight))
@@ -38,7 +49,7 @@ class FluxAdi:
         }
 
     def _factors(self, dimension: int, shift: tuple[np.ndarray, ...], pencil: Pencil | None) -> FluxFactors:
-        span, bands = self._grid.spans[dimension], self._movement.bands[dimension]
+        span, bands = self._grid.spans[dimension], self._bands[dimension]
         beyond = "each other" if span.axis and span.axis.periodic else "walls"
         if pencil is None:
             beyond = beyond if span.comm.size == 1 else "ghosts"

@@ -15,7 +15,7 @@ from ..errors import InputError
 from .calendar import Calendar
 from .document import Document
 from .expressions.tree import ZERO, Expression
-from .given import Drift, Observation, RegionsFile, Source, Unknown
+from .given import Drift, Links, Observation, RegionsFile, Source, Unknown
 
 AXIS_NAMES = ("x", "y", "z")
 DEGREE_NAMES = ("lon", "lat")
@@ -74,6 +74,11 @@ class Species:
     negligible: float = 0.0
     nonnegative: bool | None = None  # None leaves it to what the case proves
     slack: float = 1.0  # how many times the tolerance it may err by
+    history: Expression | None = None  # before t = 0
+
+    @property
+    def of_movement(self) -> list[Expression]:
+        return [*self.diffusion, *self.velocity, *([self.follows] if self.follows else [])]
 
     @property
     def moves_along(self) -> list[int]:
@@ -104,7 +109,13 @@ class Species:
     def expressions(self) -> dict[str, list[Expression]]:
         """All that define it, by their keys."""
         of_movement = {"diffusion": [*self.diffusion], "velocity": [*self.velocity], "follows": [self.follows or ZERO]}
-        return {"initial": [self.initial], "reaction": [self.reaction], "boundary": self.wall_data, **of_movement}
+        return {
+            "initial": [self.initial],
+            "reaction": [self.reaction],
+            "boundary": self.wall_data,
+            **of_movement,
+            "history": [self.history or ZERO],
+        }
 
     @property
     def form(self) -> tuple[object, ...]:
@@ -116,7 +127,37 @@ class Species:
     @property
     def given_in_time(self) -> list[Expression]:
         """Every part of its equation that may depend on t."""
-        return [self.reaction, *self.wall_data, *self.velocity]
+        return [self.reaction, *self.wall_data, *self.of_movement]
+
+
+@dataclass(frozen=True)
+class Event:
+    """At each of some times, species get new values."""
+
+    name: str
+    at: tuple[float, ...]
+    every: float | None
+    values: tuple[tuple[str, Expression], ...]
+
+    def times(self, after: float, until: float) -> np.ndarray:
+        at = np.array(self.at)
+        if self.every and len(at):
+            first, last = (
+                max(math.floor((t - start) / self.every), 0)
+                for t, start in ((max(after, 0), at.max()), (until, at.min()))
+            )
+            at = (at + self.every * np.arange(first, last + 2)[:, None]).ravel()
+        return at[(after < at) & (at <= until)]
+
+
+@dataclass(frozen=True)
+class Lever:
+    """A parameter that a plan gives a value in each region."""
+
+    regions: str
+    budget: float
+    most: Expression
+    cost: Expression
 
 
 @dataclass(frozen=True)
@@ -160,6 +201,10 @@ class Case:
     lags: Mapping[str, tuple[str, float]] = field(
         repr=False
     )  # for each symbol such as rain(t - 14): of what, and how long
+    delays: Mapping[str, tuple[str, float]] = field(repr=False)  # the same for species
+    links: Mapping[str, Links] = field(repr=False)
+    events: tuple[Event, ...] = field(repr=False)
+    levers: Mapping[str, Lever] = field(repr=False)
     frame_times: tuple[float, ...] = field(repr=False)
     fields: Mapping[str, Expression] = field(repr=False)
     new_infections: Mapping[str, Expression] = field(repr=False)
@@ -201,6 +246,7 @@ class Case:
             "data": self.data,
             "regions": self.regions,
             "observations": self.observations,
+            "links": {name: one.file for name, one in self.links.items() if one.file},
         }
         return {f"{table}.{name}": source.path for table, sources in tables.items() for name, source in sources.items()}
 
@@ -242,20 +288,26 @@ class Case:
         # Multigrid coarsens first along the axis of the fastest diffusion.
         leanings = [np.argsort([d.number or 0 for d in one.diffusion]).tolist() for one in self.species]
         method = time.scheme, time.start, time.order, bool(time.tolerance), time.scheme == "cn" and leanings
-        return method, len(self._members), dict(self.lags), [one.form for one in self.species]
+        beyond = dict(self.lags), dict(self.delays), dict(self.links), [one.values for one in self.events]
+        return method, len(self._members), beyond, [one.form for one in self.species]
 
     @property
     def expressions(self) -> list[Expression]:
-        """Those of its species and its observations."""
+        """Those of its species, its observations and its events."""
         of_species = [one for species in self.species for some in species.expressions.values() for one in some]
-        return of_species + [one.expression for one in self.observations.values()]
+        of_events = [value for event in self.events for _, value in event.values]
+        return of_species + of_events + [one.expression for one in self.observations.values()]
+
+    @property
+    def on_nodes(self) -> list[Expression]:
+        """All that may be worked out there."""
+        others = [*self.fields.values(), *self.new_infections.values(), *self.disease_free.values()]
+        others += [one.exact for one in self.species if one.exact]
+        return [*self.expressions, *others]
 
     @property
     def symbols(self) -> frozenset[str]:
-        """Of all that may be worked out on its nodes."""
-        others = [*self.fields.values(), *self.new_infections.values(), *self.disease_free.values()]
-        others += [one.exact for one in self.species if one.exact]
-        return frozenset().union(*(one.symbols for one in (*self.expressions, *others)))
+        return frozenset().union(*(one.symbols for one in self.on_nodes))
 
     @property
     def geometry(self) -> tuple[object, ...]:
@@ -309,6 +361,9 @@ class Case:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._build, (self._document,)
+
+
+CHANGE = "a change"  # the symbol for one of a parameter, which a sensitivity is taken by
 
 
 def drift_symbol(name: str) -> str:

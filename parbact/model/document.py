@@ -21,7 +21,7 @@ Key = tuple[str, ...]
 OVERRIDE = "override"
 DICTIONARY = "the dictionary"
 NAMED_TABLES = ("parameters", "definitions", "data")
-_SOURCES = ("data", "regions")
+_SOURCES = ("data", "regions", "links")
 _WITH_FILES = (*_SOURCES, "observations")
 _RIVALS = {("grid", "cells"): "spacing", ("grid", "spacing"): "cells"}
 

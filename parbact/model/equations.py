@@ -32,6 +32,14 @@ def describe_species(case: Case, species: Species) -> list[str]:
         f"{name} = {to_text(species.initial)} at {case.calendar.when(0)}",
     ]
 
+    if species.history:
+        lines.append(f"{name} = {to_text(species.history)} before that")
+    for event in case.events:
+        times = ", ".join(map(case.calendar.text, event.at)) + (
+            f" and then every {event.every:g}" if event.every else ""
+        )
+        lines += [f"{name} becomes {to_text(value)} at {times}" for other, value in event.values if other == name]
+
     sides: dict[Wall, list[str]] = {}
     for axis, pair in zip(case.axes, species.walls, strict=True):
         for side, wall in zip(SIDES[axis.name], pair or (), strict=False):

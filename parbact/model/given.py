@@ -132,3 +132,13 @@ class RegionsFile:
     aliases: tuple[tuple[str, str], ...]
     layer: str | None
     array: bytes | None = field(default=None, repr=False)
+
+
+@dataclass(frozen=True)
+class Links:
+    """A matrix from region to region: a file's, or an expression of the `distance` between their centres."""
+
+    regions: str
+    file: TableFile | None
+    weight: Expression | None
+    reverse: bool

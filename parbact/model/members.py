@@ -20,6 +20,8 @@ def width_for(case: Case, count: int) -> int:
     most, fewest = next((pair for nodes, pair in _WIDTHS.items() if case.nodes <= nodes), (1, 1))
     if count < fewest or not case.is_flux_form or case.time.scheme != "adi" or len(case.axes) > 2:
         return 1
+    if any(node.operation == "smooth" for one in case.on_nodes if one.reaches for node in one.parts):
+        return 1
     return min(most, -(-count // LANES) * LANES)
 
 
@@ -35,9 +37,9 @@ def batches(cases: Sequence[Case], width: int) -> list[list[int]]:
 
 
 def _shared(case: Case) -> object:
-    species = [(one.initial, one.negligible, one.nonnegative, one.all_walls) for one in case.species]
+    species = [(one.initial, one.negligible, one.nonnegative, one.all_walls, one.history) for one in case.species]
     counted = [(one.expression, one.at) for one in case.observations.values()]
-    given = case.data, case.regions, list(case.regional_parameters), case.fields, case._outlook
+    given = case.data, case.regions, list(case.regional_parameters), case.fields, case._outlook, case.events
     return case.form, case.geometry, case.time, case.frame_times, given, species, counted
 
 

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from .case import Case
+from .expressions.tree import TERMS
 
 
 def runs(case: Case) -> int:
@@ -26,8 +27,18 @@ def memory_bytes(case: Case) -> int:
         blocks += 4 + 5 * len(case.axes) * (1 + runs(case) * sum(one.moves for one in case.species))
     if len(case.axes) == 1:
         blocks += 30 * species * runs(case)  # the tables along a line are as long as its fields
+    blocks += 12 * len(
+        {node for one in case.expressions if one.reaches for node in one.parts if node.operation in TERMS}
+    )
     dmda = 3
-    return 8 * (blocks + dmda) * case.nodes
+    return 8 * (blocks + dmda) * case.nodes + past_bytes(case)
+
+
+def past_bytes(case: Case) -> int:
+    """What delays need at least. Adaptive steps may be shorter than is known beforehand."""
+    lags, time = [lag for _, lag in case.delays.values()], case.time
+    steps = min(max(lags), time.end) / min(time.longest, min(lags) / 3 if time.tolerance else time.step) if lags else 0
+    return int(16 * steps * len({name for name, _ in case.delays.values()}) * case.nodes)
 
 
 def result_bytes(case: Case) -> int:

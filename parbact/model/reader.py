@@ -8,7 +8,8 @@ from typing import Any
 
 from ..errors import suggestion
 from . import limits, schedule
-from .case import AXIS_NAMES, DEGREE_NAMES, Case, Species, Time, drift_symbol, rate_symbol
+from .actions import read_event, read_lever, read_links
+from .case import AXIS_NAMES, CHANGE, DEGREE_NAMES, Case, Species, Time, drift_symbol, rate_symbol
 from .cautions import fast_decays
 from .document import NAMED_TABLES, OVERRIDE, Document
 from .equations import outline
@@ -32,6 +33,9 @@ _TOP_KEYS = (
     "species",
     "time",
     "output",
+    "links",
+    "events",
+    "plan",
     "epidemic",
     "observations",
     "drift",
@@ -53,12 +57,15 @@ def load(
     return build(document.overridden(overrides or {}))
 
 
-def build(document: Document) -> Case:
-    scope = Scope(document)
+def build(document: Document, changed: str | None = None) -> Case:
+    """See `Scope`."""
+    scope = Scope(document, changed)
     top = Table(scope, (), _TOP_KEYS)
     for table in (*NAMED_TABLES, "species"):
         for name in top.table(table).entries:
             scope.declare((table, name))
+    for name in filter(top.table("links").__contains__, top.table("links").entries):
+        scope.declare(("links", name))
 
     regions = {name: read_regions(top.table("regions"), name) for name in top.table("regions").entries}
     grid = top.table("grid", GRID_KEYS)
@@ -76,7 +83,12 @@ def build(document: Document) -> Case:
     coordinates = {*(axis.name for axis in axes), *(name for name in DEGREE_NAMES if name not in scope.names)}
     places = {*coordinates, *regional, *(name for name, source in data.items() if not source.varies_in_time)}
     drift = {name: read_drift(top.table("drift"), name, regions, parameters.entries) for name in scope.drifting}
-    given = {"t", *places, *data, *map(drift_symbol, drift)}
+    given = {"t", *places, *data, *map(drift_symbol, drift), CHANGE}
+    links = {
+        name: read_links(top.table("links"), name, regions)
+        for name, one in scope.names.items()
+        if one.key[0] == "links"
+    }
     domain = placed.domain(coordinates)
     species = read_species(top.table("species"), axes, Symbols(places, given), has_shore=bool(domain))
     names = [one.name for one in species]
@@ -116,7 +128,19 @@ def build(document: Document) -> Case:
             raise observed.table(name).error("track", "does not go with [drift], which follows the counts in its place")
     unknowns = {name: read_unknown(fit, name, regions, parameters.entries) for name in fit.entries if name in fit}
 
-    return Case(
+    timed, plan = top.table("events"), top.table("plan")
+    events = tuple(
+        read_event(timed, name, names, {*given, *names}, time.end) for name in timed.entries if name in timed
+    )
+    levers = {
+        name: read_lever(plan, name, regions, parameters.entries, places)
+        for name in plan.entries
+        if name in plan and name != "minimise"
+    }
+    if "minimise" in plan:
+        plan.expression("minimise", {*given, *names})
+
+    case = Case(
         name=document.name,
         title=top.text("title", document.name),
         axes=axes,
@@ -135,6 +159,10 @@ def build(document: Document) -> Case:
         time=time,
         calendar=scope.calendar,
         lags=MappingProxyType(scope.lags),
+        delays=MappingProxyType(scope.delays),
+        links=MappingProxyType(links),
+        events=events,
+        levers=MappingProxyType(levers),
         frame_times=_read_frame_times(output, time.end),
         fields=fields.expressions(in_fields),
         new_infections=epidemic.table("new_infections", names).expressions({*given, *names}),
@@ -156,6 +184,16 @@ def build(document: Document) -> Case:
             *fast_decays(top.table("time"), time, species),
         ),
     )
+    for name, lag in case.delays.values():
+        if not time.tolerance and min(time.step, time.end) > lag * (1 + 1e-9):
+            raise case.error("time.step", f"is longer than the lag of {name}, {lag:g}; shorten it, or leave it out")
+        if time.order == 4 and space_order == 6:
+            raise case.error("grid.order", f"cannot be 6 together with time.order = 4, since {name} is read with a lag")
+        if 3 * time.end / lag > limits.STEPS:
+            raise case.error(
+                f"species.{name}", f"its lag, {lag:g}, is so short that the steps would be too many; make it 0"
+            )
+    return case
 
 
 def _method(table: Table, name: str) -> Any:

@@ -10,20 +10,22 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from ..errors import suggestion
+from ..errors import choices, suggestion
 from . import limits
 from .calendar import Calendar, moment
-from .case import AXIS_NAMES, DEGREE_NAMES, drift_symbol, rate_symbol
+from .case import AXIS_NAMES, CHANGE, DEGREE_NAMES, drift_symbol, rate_symbol
 from .document import Document, Key
 from .expressions.calculus import differentiate
 from .expressions.operations import FUNCTIONS, evaluate
 from .expressions.parser import KEYWORDS, ExpressionError, parse
 from .expressions.printer import to_text
+from .expressions.routes import Route, with_divisors
 from .expressions.tree import ONE, Expression, apply, number, symbol, total
 from .places import projection
 
 VARIABLES = (*AXIS_NAMES, "t", "h")
 RESERVED = {*VARIABLES, "pi", *KEYWORDS, *FUNCTIONS}
+_BUILT_IN = ("noise", "distance", "total", "smooth")  # a case's own names win
 _EARLIER = "earlier"
 _OTHER_SPELLINGS = {"ln": "log", "π": "pi", "maximum": "max", "minimum": "min", "if": "where"}
 _OTHER_SPELLINGS |= dict.fromkeys(("rand", "random"), "noise")
@@ -39,8 +41,11 @@ class _Name:
 class Scope:
     """Parameters, data and species stay in the trees as symbols. Definitions are written out."""
 
-    def __init__(self, document: Document) -> None:
-        self.document = document
+    def __init__(self, document: Document, changed: str | None = None) -> None:
+        """The parameter that is `changed` gets a symbol added to it, wherever a drift would multiply it."""
+        self.document, self.changed = document, changed
+        self.regions = list(regions) if isinstance(regions := document.get(("regions",)), dict) else []
+        self.delays: dict[str, tuple[str, float]] = {}
         self.names: dict[str, _Name] = {}
         self.constants: dict[str, float] = {}
         self.used: set[str] = set()
@@ -78,9 +83,9 @@ class Scope:
     @functools.cached_property
     def _vocabulary(self) -> str:
         """With the grid, all that decides what a text means."""
-        return repr(self.calendar) + repr(
+        return repr((self.calendar, self.regions)) + repr(
             [
-                (entry.key, entry.key[0] == "definitions" and self.document.get(entry.key))
+                (entry.key, entry.key[0] in ("definitions", "links") and self.document.get(entry.key))
                 for entry in self.names.values()
             ]
         )
@@ -123,11 +128,12 @@ class Scope:
     def with_drift(self, expression: Expression) -> Expression:
         """Each drifting parameter times its factor, also within the parameters that are worked out from it."""
         changed = {}
-        for name in expression.symbols if self.drifting else ():
+        for name in expression.symbols if self.drifting or self.changed else ():
             own = symbol(name)
             if name in self.constants and name in self.names:
                 written = self.expression(key := self.names[name].key, self.document.get(key))
                 own = own if (drifted := self.with_drift(written)) is written else drifted
+            own = own + symbol(CHANGE) if name == self.changed else own
             changed[symbol(name)] = own * symbol(drift_symbol(name)) if name in self.drifting else own
         return expression.replace(changed) if changed else expression
 
@@ -148,19 +154,46 @@ class Scope:
             expression = expression.replace({node: apply("sqrt", total(apply("^", gap, number(2)) for gap in gaps))})
         return expression
 
+    def with_terms(self, key: Key, expression: Expression) -> Expression:
+        """Check the terms that read other nodes, and join them with their divisors."""
+        if not expression.reaches:
+            return expression
+        for node in (node for node in expression.parts if node.operation == "smooth"):
+            if (length := self._value(key, node.operands[1], "that is the length of smooth")) < 0:
+                raise self.document.error(key, f"the length of smooth is {length:g}, and cannot be negative")
+
+        def is_constant(node: Expression) -> bool:
+            given = {name for name, one in self.names.items() if one.key[0] in ("parameters", "data")}
+            return node.symbols <= {*given, *AXIS_NAMES, *DEGREE_NAMES, "h"} - self.has_past
+
+        return with_divisors(expression, is_constant)
+
     def with_lags(self, key: Key, expression: Expression) -> Expression:
-        """Give each rain(t - 14) a symbol of its own."""
+        """Give each rain(t - 14) or u(t - 2) a symbol of its own."""
         symbols = {}
         for node in (node for node in expression.parts if node.operation == _EARLIER):
             name, when = node.operands[0].label, node.operands[1]
-            if name not in self.has_past:
+            is_species = self.names[name].key[0] == "species"
+            if not (is_species or name in self.has_past):
                 raise self.document.error(key, f'"{name}" is not a function; to multiply, write "{name} * (...)"')
             if not (when.symbols - self.constants.keys() == {"t"} and _is_shifted_time(when, self.constants)):
                 raise self.document.error(key, f"{name}(...) takes t less a constant, as in {name}(t - 14)")
             if not 0 <= (lag := 0.0 - float(evaluate(when, {**self.constants, "t": 0.0}))) < math.inf:
                 raise self.document.error(key, f"the lag of {name} is {lag:g}, and cannot be negative")
-            symbols[node] = symbol(name if when is symbol("t") else f"{name}({to_text(when)})")
-            self.lags[symbols[node].label] = name, lag
+            # Before t = 0 a species is its history, or else as it is at first.
+            if (
+                is_species
+                and key[-1] == "initial"
+                and lag
+                and (history := self.document.get((*self.names[name].key, "history")))
+            ):
+                before = self.with_places(key, self.expression((*self.names[name].key, "history"), history))
+                symbols[node] = before.replace({symbol("t"): number(-lag)})
+            elif when is symbol("t") or (is_species and (not lag or key[-1] == "initial")):
+                symbols[node] = symbol(name)
+            else:
+                symbols[node] = symbol(f"{name}({to_text(when)})")
+                (self.delays if is_species else self.lags)[symbols[node].label] = name, lag
         expression = expression.replace(symbols) if symbols else expression
         self.lags |= {name: (name, 0.0) for name in sorted(expression.symbols & self.has_past)}
         return expression
@@ -188,6 +221,8 @@ class Scope:
         if varying := sorted(expression.symbols - self.constants.keys()):
             cause = f"must be constant, but depends on {', '.join(varying)}"
             raise self.document.error(key, f"{cause}; {advice}" if advice else cause)
+        if expression.reaches:
+            raise self.document.error(key, "must be constant, so it cannot have total, smooth or links in it")
         may_drift = key[0] in ("parameters", "fit", "drift") or key[-1] == "decay"
         if not may_drift and (factors := sorted(self.with_drift(expression).symbols - self.constants.keys())):
             raise self.document.error(key, f"must be constant, but depends on {factors[0]}")
@@ -224,7 +259,10 @@ class _Names:
             self._require_projection(name)
             self._meet(name)
             return symbol(name if self.scope.crs else AXIS_NAMES[DEGREE_NAMES.index(name)])
-        if name in FUNCTIONS or (entry.arguments is not None if entry else name in ("noise", "distance")):
+        if not entry and name in self.scope.regions:
+            return symbol(name)  # for total(f, regions). Anywhere else it is refused later
+        is_function = entry.arguments is not None or entry.key[0] == "links" if entry else name in _BUILT_IN
+        if name in FUNCTIONS or is_function:
             raise ExpressionError(f'"{name}" is a function', f"write {name}(...)")
         if entry is None:
             hint = self._nearest(name, [*self.arguments, *VARIABLES, "pi"])
@@ -245,8 +283,23 @@ class _Names:
         if entry and entry.arguments is not None:
             _check_count(name, len(entry.arguments), arguments)
             return self._meet(name).replace({symbol(f"#{n}"): given for n, given in enumerate(arguments)})
-        if entry and entry.key[0] == "data" and len(arguments) == 1:
+        if entry and entry.key[0] == "links":
+            _check_count(name, 1, arguments)
+            return Route(str(self.scope.document.get((*entry.key, "regions"))), name).over(*arguments)
+        is_timed = len(arguments) == 1 and (
+            "t" in arguments[0].symbols or any(one[0] == "#" for one in arguments[0].symbols)
+        )
+        if entry and ((entry.key[0] == "data" and len(arguments) == 1) or (entry.key[0] == "species" and is_timed)):
             return apply(_EARLIER, self._meet(name), *arguments)
+        if name == "total" and len(arguments) == 2:
+            if arguments[1].label not in self.scope.regions:
+                raise ExpressionError(
+                    "total(f, regions) takes the name of regions", choices(arguments[1].label, self.scope.regions)
+                )
+            return Route(arguments[1].label).over(arguments[0])
+        if name in ("total", "smooth"):
+            _check_count(name, 1 + (name == "smooth"), arguments)
+            return apply(name, *arguments)
         if name == "distance":
             self._require_projection(name)
             _check_count(name, 2, arguments)
@@ -262,14 +315,14 @@ class _Names:
             raise ExpressionError("rate(...) takes one species, and only under [output.fields]")
         if entry or name in RESERVED or name in self.arguments:
             raise ExpressionError(f'"{name}" is not a function', f'to multiply, write "{name} * (...)"')
-        raise ExpressionError(f'unknown function "{name}"', self._nearest(name, [*FUNCTIONS, "noise", "distance"]))
+        raise ExpressionError(f'unknown function "{name}"', self._nearest(name, [*FUNCTIONS, *_BUILT_IN]))
 
     def _require_projection(self, name: str) -> None:
         if self.scope.crs is None:
             raise ExpressionError(f'unknown name "{name}"', "it is known once the case has regions or a grid.crs")
 
     def _nearest(self, name: str, built_in: Iterable[str]) -> str:
-        return suggestion(_OTHER_SPELLINGS.get(name, name), [*built_in, *self.scope.names])
+        return suggestion(_OTHER_SPELLINGS.get(name, name), [*built_in, *self.scope.names, *self.scope.regions])
 
 
 def calendar_of(document: Document) -> Calendar:

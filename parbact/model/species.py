@@ -23,6 +23,7 @@ _KEYS = (
     "exact",
     "negligible",
     "nonnegative",
+    "history",
 )
 _WALL_KEYS = ("value", "derivative", "robin", "flux", "rhs")
 SIDES = {name: (f"{name}min", f"{name}max") for name in AXIS_NAMES}
@@ -87,15 +88,13 @@ def with_slopes_for_fluxes(species: Species) -> Species:
 def _read_one(
     table: Table, axes: Sequence[Axis], symbols: Symbols, everything: Collection[str], has_shore: bool
 ) -> Species:
-    name, of_place = table.key[-1], "it may vary only with the place"
+    name = table.key[-1]
     move_decay = f'subtract it in the reaction instead, as in reaction = "... - ({table.value("decay", 0)}) * {name}"'
     species = Species(
         name=name,
-        diffusion=_read_diffusion(table, len(axes), symbols.places, of_place),
-        velocity=_read_velocity(table, len(axes), symbols.given),
-        follows=table.parse("follows", table.value("follows"), symbols.places, of_place)
-        if "follows" in table
-        else None,
+        diffusion=_read_diffusion(table, len(axes), everything),
+        velocity=_read_velocity(table, len(axes), everything),
+        follows=table.expression("follows", everything) if "follows" in table else None,
         decay=table.constant("decay", 0, move_decay),
         reaction=table.expression("reaction", everything, 0),
         initial=table.expression("initial", everything),
@@ -103,11 +102,28 @@ def _read_one(
         exact=table.expression("exact", symbols.given) if "exact" in table else None,
         negligible=_read_negligible(table),
         nonnegative=table.switch("nonnegative"),
+        history=table.parse(
+            "history", table.value("history"), {"t", *symbols.places}, "it may vary only with the place and t"
+        )
+        if "history" in table
+        else None,
     )
     decay = table.scope.expression((*table.key, "decay"), table.value("decay", 0))
     if (drifted := table.scope.with_drift(decay)) is not decay:  # a decay is one number, so the reaction takes the rest
         species = replace(species, reaction=species.reaction - (drifted - decay) * symbol(name))
-    return _with_walls(species, table, axes, symbols.given, has_shore) if species.moves else species
+    species = _with_walls(species, table, axes, symbols.given, has_shore) if species.moves else species
+    if any(one.symbols.difference(symbols.places, table.scope.constants) for one in species.diffusion):
+        _require_simple_walls(table, species)
+    return species
+
+
+def _require_simple_walls(table: Table, species: Species) -> None:
+    """What comes in through the others is their data times a diffusion that is worked out beforehand."""
+    for wall in species.all_walls:
+        needs_diffusion = wall.kind in ("derivative", "robin") or (wall.kind == "value" and wall is species.shore)
+        if needs_diffusion and wall.data is not ZERO:
+            cause = f"the diffusion changes in the run, so a {wall.kind} condition here must have zero on its right"
+            raise table.error("boundary", f"{cause}; give what comes in as a flux")
 
 
 def _read_negligible(table: Table) -> float:
@@ -117,11 +133,9 @@ def _read_negligible(table: Table) -> float:
     return value
 
 
-def _for_each_axis(
-    table: Table, key: str, values: list[object], symbols: Collection[str], why_not: str
-) -> list[Expression]:
+def _for_each_axis(table: Table, key: str, values: list[object], symbols: Collection[str]) -> list[Expression]:
     """A diffusion that is constant becomes a plain number, and so does a velocity of zero."""
-    found = [table.parse(key, value, symbols, why_not) for value in values]
+    found = [table.parse(key, value, symbols) for value in values]
     for n, value in enumerate(values):
         if found[n].symbols <= table.scope.constants.keys():
             constant = number(table.scope.constant((*table.key, key), value) + 0.0)
@@ -129,13 +143,11 @@ def _for_each_axis(
     return found
 
 
-def _read_diffusion(table: Table, dimensions: int, places: Collection[str], why_not: str) -> tuple[Expression, ...]:
+def _read_diffusion(table: Table, dimensions: int, symbols: Collection[str]) -> tuple[Expression, ...]:
     given = table.value("diffusion", 0) if "velocity" in table else table.value("diffusion")
     if isinstance(given, list) and len(given) != dimensions:
         raise table.error("diffusion", f"give one value, or one for each of the grid's {dimensions} axes")
-    values = _for_each_axis(
-        table, "diffusion", given if isinstance(given, list) else [given] * dimensions, places, why_not
-    )
+    values = _for_each_axis(table, "diffusion", given if isinstance(given, list) else [given] * dimensions, symbols)
     if (least := min(one.number or 0 for one in values)) < 0:
         raise table.error("diffusion", f"cannot be negative, but is {least:g}")
     return tuple(values)
@@ -147,7 +159,7 @@ def _read_velocity(table: Table, dimensions: int, given: Collection[str]) -> tup
         raise table.error(
             "velocity", f"must be a list with a value for each of the grid's axes, as in {[1, 0, 0][:dimensions]}"
         )
-    return tuple(_for_each_axis(table, "velocity", values, given, "it may vary only with the place, the data and t"))
+    return tuple(_for_each_axis(table, "velocity", values, given))
 
 
 def _with_walls(

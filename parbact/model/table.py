@@ -93,13 +93,24 @@ class Table:
         key, rates = (*self.key, name), self.key == ("output", "fields")
         expression = self.scope.with_drift(self.scope.with_places(key, self.scope.expression(key, value, rates=rates)))
         for other in sorted(expression.symbols.difference(symbols, self.scope.constants)):
+            why_not = (
+                "those are regions, which only total(f, regions) takes"
+                if other in self.scope.regions and other not in self.scope.names
+                else why_not
+            )
             reason = f"the grid has no {other} axis" if other in ("y", "z") else why_not
             raise self.error(name, f'cannot depend on "{other}": {reason}')
         for node in expression.parts:
             # Only a function's argument can have brought one in.
             if node.operation == "noise" and not node.operands[0].symbols <= self.scope.constants.keys():
                 raise self.error(name, "the seed of noise must be constant")
-        return self.scope.with_lags(key, expression)
+        expression = self.scope.with_lags(key, self.scope.with_terms(key, expression))
+        is_local = self.key[0] in ("grid", "links") or (
+            self.key[0] == "species" and name not in ("reaction", "initial")
+        )
+        if is_local and (expression.reaches or expression.symbols & self.scope.delays.keys()):
+            raise self.error(name, "total, smooth, links and earlier values of species do not work here")
+        return expression
 
     def expressions(self, symbols: Collection[str]) -> Mapping[str, Expression]:
         """Every entry that is not switched off."""

@@ -48,10 +48,21 @@ def require_room(case: Case, comm: MPI.Comm, members: int = 0) -> None:
     """Refuse a grid that is too large for the hosts' memory or for PETSc's indices."""
     host = comm.Split_type(MPI.COMM_TYPE_SHARED)
     # A member's state is held twice while it changes.
-    need = (needs.memory_bytes(case) + 2 * members * needs.checkpoint_bytes(case)) * host.size / comm.size
+    need = (
+        (needs.memory_bytes(case) + members * (2 * needs.checkpoint_bytes(case) + needs.past_bytes(case)))
+        * host.size
+        / comm.size
+    )
     have = needs.host_memory()
     host.Free()
     with together(comm):
+        if need > have and 2 * needs.past_bytes(case) > needs.memory_bytes(case):
+            name, lag = max(case.delays.values(), key=lambda delay: delay[1])
+            raise case.error(
+                f"species.{name}",
+                f"its past over the lag of {lag:g} needs about {needs.size_text(need)} of memory on a host that has"
+                f" {needs.size_text(have)}; use longer steps, fewer cells or more hosts",
+            )
         if need > have:
             raise case.error(
                 "grid.cells",

@@ -42,7 +42,7 @@ def series_layout(case: Case) -> dict[str, str | None]:
     layout: dict[str, str | None] = {"t": None}
     layout |= {f"{name}_{statistic}": None for name in case.species_names for statistic in Statistics._fields}
     layout |= {f"{name}_by_region": case.output_regions for name in case.stored_names if case.output_regions}
-    for name, drift in case.drift.items() if case.observations else ():
+    for name, drift in case.drift.items():
         own = regional_values(case, name)[0] if name in case.regional_parameters else drift.regions
         if drift.regions not in (None, own):
             raise case.error(f"drift.{name}.regions", f'must be "{own}", by which {name} has its values')

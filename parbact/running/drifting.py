@@ -63,7 +63,7 @@ class DriftingMembers(ExitStack):
                 solver.integrator.derive()
             elif self.is_at_mark and solver.t:
                 solver.integrator.jolt()
-            solver.run(t, *self.hooks)
+            solver.run(t, *self.hooks, holds_events=True)  # until the counts, and any change, have been taken in
             if is_mark:
                 if solver not in self._tallies or self._tallies[solver][0] is not solver.problem.case:
                     self._tallies[solver] = solver.problem.case, Tally(solver)
@@ -113,11 +113,7 @@ class DriftingMembers(ExitStack):
             nodes = np.flatnonzero(on_land)
             return nodes, 0 * nodes, np.ones(len(nodes))
         shares = site.regional.shares(regions)
-        return (
-            shares.nodes,
-            shares.regions,
-            site.regional.people(regions) if self.case.weights[regions] else shares.shares,
-        )
+        return shares.nodes, shares.regions, site.regional.weights(regions, bool(self.case.weights[regions]))
 
     def _reach_nodes(self, is_finer: bool, regions: str | None) -> Reach:
         solver = self.ensemble.solver

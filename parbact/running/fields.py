@@ -18,6 +18,8 @@ def block(solver: Solver, name: str) -> np.ndarray:
     case = solver.problem.case
     if name not in solver.case.stored_names:
         raise InputError(f'no species or field "{name}"; {choices(name, solver.case.stored_names)}')
+    if name in solver.given_fields:
+        return solver.given_fields[name]
     if name in case.fields:
         return solver.evaluate(case.fields[name])
     return solver.integrator.state()[case.species_names.index(name)]

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..inputs.tables.naming import regional_values
 from ..likelihood.filter import Filter, lost_counts
 from ..model import members
 from ..model.case import Case
@@ -54,11 +53,22 @@ class Following(Solver):
 
     def _take_mean(self) -> None:
         batches = self.members.ensemble.batches
-        for n, (_, blocks) in enumerate(self.integrator.arrays().values()):
+        self.integrator.make_room({})  # only the members have a past
+        for n, (_, blocks) in enumerate(
+            one for name, one in self.integrator.arrays().items() if name.startswith("run")
+        ):
             total: Any = sum(self._each(one.state.arrays[n], len(one.members)).sum(axis=0) for one in batches)
             blocks[..., : total.shape[-1]] = total / self.case.ensemble[0]
         work = sum(one.state.numbers["node_steps"] for one in batches)
         self.integrator.restore(batches[0].state.numbers | {"sizes": 0, "node_steps": work})
+
+    def let_events_happen(self) -> None:
+        def work(solver: Solver, lanes: list[int]) -> None:
+            self.members.give(solver, lanes, self.filter.factors)
+            solver.let_events_happen()
+
+        self.members.ensemble.change(work)
+        self._take_mean()
 
     def evaluate(self, expression: Expression) -> np.ndarray:
         def work(solver: Solver, lanes: list[int]) -> np.ndarray:
@@ -70,24 +80,24 @@ class Following(Solver):
         block[..., : total.shape[-1]] = total / self.case.ensemble[0]
         return block
 
-    def drifted(self) -> list[float]:
-        case = self.case
-        found = [
-            factors.mean(axis=1)
-            * (case.parameters[name] if name in case.parameters else regional_values(case, name)[1])
-            for name, factors in self.filter.factors.items()
-        ]
-        return np.concatenate(found).tolist()
+    @property
+    def mean_factors(self) -> dict[str, np.ndarray]:
+        return {name: factors.mean(axis=1) for name, factors in self.filter.factors.items()}
 
-    def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
-        """Copies, which `restore` reads."""
-        self._stacks = {}
-        for n, (name, (grid, blocks)) in enumerate(self.integrator.arrays().items()):
-            stack = grid.zeros(self.case.ensemble[0], len(blocks))
-            for batch in self.members.ensemble.batches:
-                own = self._each(batch.state.arrays[n], len(batch.members))
-                stack[batch.members, ..., : own.shape[-1]] = own
-            self._stacks[f"members/{name}"] = grid, stack.reshape(-1, *stack.shape[2:])
+    def arrays(self, record: dict[str, Any] | None = None) -> dict[str, tuple[Grid, np.ndarray]]:
+        """Copies, which `restore` reads. A batch's stacks have one member's blocks after another's."""
+        ensemble, self._stacks = self.members.ensemble, {}
+        for number, batch in enumerate(ensemble.batches):
+            if record:
+                self.integrator.make_room(record["batches"][number])
+            for (name, (grid, blocks)), wide in zip(self.integrator.arrays().items(), batch.state.arrays, strict=True):
+                stack, own = (
+                    grid.zeros(len(batch.members), len(blocks if record else wide)),
+                    self._each(wide, len(batch.members)),
+                )
+                if not record:
+                    stack[..., : own.shape[-1]] = own
+                self._stacks[f"members{number}/{name}"] = grid, stack.reshape(-1, *stack.shape[2:])
         return self._stacks
 
     def record(self) -> dict[str, Any]:
@@ -99,12 +109,13 @@ class Following(Solver):
         }
 
     def restore(self, record: dict[str, Any]) -> None:
-        ensemble, batches = self.members.ensemble, []
+        ensemble, batches, stacks = self.members.ensemble, [], iter(self._stacks.values())
         for batch, numbers in zip(ensemble.batches, record["batches"], strict=True):
-            arrays = [one.copy() for one in batch.state.arrays]
-            for wide, (_, stack) in zip(arrays, self._stacks.values(), strict=True):
-                own, each = self._each(wide, ensemble.width), stack.reshape(-1, len(wide), *stack.shape[1:])
-                own[...] = each[members.filled(batch.members, ensemble.width), ..., : own.shape[-1]]
+            arrays, count = [], len(batch.members)
+            for like, (_, stack) in zip(batch.state.arrays, stacks, strict=False):
+                arrays.append(np.zeros((len(stack) // count, *like.shape[1:])))
+                own, each = self._each(arrays[-1], ensemble.width), stack.reshape(count, -1, *stack.shape[1:])
+                own[...] = each[members.filled(range(count), ensemble.width), ..., : own.shape[-1]]
             batches.append(batch._replace(state=batch.state._replace(arrays=arrays, numbers=numbers)))
         ensemble.batches, self.members.is_at_mark, self.signs.peaks = batches, record["is_at_mark"], record["peaks"]
         self.filter.restore(record["filter"])

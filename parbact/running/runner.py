@@ -221,7 +221,7 @@ def _read_back(path: Path) -> tuple[Case, dict[str, Any], dict[str, Any] | None]
 
 def _restore(path: Path, solver: Solver, record: dict[str, Any]) -> None:
     """Older checkpoints have one counter for each count, which all its layers take. They divided nodes by area."""
-    case, arrays = solver.case, solver.arrays()
+    case, arrays = solver.case, solver.arrays(record)
     names = [name.partition(" @")[0] for name in solver.problem.case.species_names]
     is_older = "counters" not in record
     places = [list(dict.fromkeys(names)).index(name) if is_older else n for n, name in enumerate(names)]

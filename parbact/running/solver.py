@@ -14,6 +14,7 @@ import numpy as np
 
 from ..domain.site import Site, open_site
 from ..errors import InputError, ParbactError, RunError, choices
+from ..inputs.tables.naming import regional_values
 from ..jit.subnormals import flush_subnormals
 from ..linear.lines import LineSolvers
 from ..model import needs
@@ -69,6 +70,7 @@ class Solver:
         self.sites: list[Site] = []
         self._held_by_sites, self._held_by_plan, self._site_users = ExitStack(), ExitStack(), {self}
         self._form: object = None  # of the case that the plan serves. None while it is not to be trusted
+        self.given_fields: dict[str, np.ndarray] = {}  # blocks that stand for some of the extra fields
         self._votes, self.stepping_seconds = np.zeros(1, dtype=np.intc), 0.0
         with ExitStack() as on_failure:
             on_failure.push(self)
@@ -122,6 +124,7 @@ class Solver:
         """Go to t = 0 of this case or of any other."""
         with SET_UP:
             self._adopt(case, None)
+            self.integrator.let_events_happen()
             self.stepping_seconds = 0.0
             self.signs = SignWatch(case, self.comm, self._statistics(), self.system.fastest_movement)
             for caution in self.system.cautions():
@@ -206,8 +209,8 @@ class Solver:
     def t(self) -> float:
         return self.integrator.t
 
-    def run(self, until: float, *hooks: Hook, progress: Progress | None = None) -> int:
-        """The loop over time. Gives the last votes."""
+    def run(self, until: float, *hooks: Hook, progress: Progress | None = None, holds_events: bool = False) -> int:
+        """The loop over time. Gives the last votes. If it `holds_events`, those at its end wait for the next call."""
         case, votes = self.case, 0
         cost = needs.runs(case) * (8 if case.time.tolerance else 1) * (20 if case.time.scheme == "cn" else 1)
         cost *= self.grid.width
@@ -216,24 +219,36 @@ class Solver:
             progress.calendar = case.calendar
         if self._vote(bool(progress) and not isinstance(progress, OccasionalProgress)):
             most = 1
+
+        def look() -> int:
+            if case.events and holds_events and self.t >= until:
+                self.integrator.let_events_happen(but_for_now=True)
+            elif case.events:
+                self.let_events_happen()
+            return sum(bool(hook.look(votes)) for hook in hooks)
+
         with flush_subnormals():
-            is_ended = sum(bool(hook.look(votes)) for hook in hooks)
+            is_ended = look()
             while not is_ended and self.t < until:
                 stops = [*(hook.stop() for hook in hooks), until]
                 # Of stops that differ only by rounding, the first hook's counts.
                 stop = next(one for one in stops if one <= min(stops) * (1 + 1e-9))
                 pause = min((hook.pause() for hook in hooks), default=math.inf)
                 votes = self.step(stop, pause, min([most, *(hook.most_steps() for hook in hooks)]), hooks)
-                is_ended = sum(bool(hook.look(votes)) for hook in hooks)
+                is_ended = look()
                 if progress:
                     progress(self.t, until)
         return votes
+
+    def let_events_happen(self) -> None:
+        self.integrator.let_events_happen()
 
     def step(self, stop: float, pause: float, most: int, hooks: Collection[Hook]) -> int:
         """From one to `most` steps towards `stop`, until one ends at `pause` or later. Gives all ranks' votes."""
         integrator, before, form, self._form = self.integrator, time.monotonic(), self._form, None
         with STEPPING:
             integrator.advance(stop, pause, most)
+            self._require_positive_coefficients()
             votes = self.poll(hooks, BROKE_DOWN if integrator.breakdown else 0)
         if votes & BROKE_DOWN:
             raise self._not_finite(min(filter(None, self.comm.allgather(integrator.breakdown))))
@@ -242,6 +257,11 @@ class Solver:
         self._form = form
         self.stepping_seconds += time.monotonic() - before
         return votes
+
+    def _require_positive_coefficients(self) -> None:
+        faults = [one.fault() for system in self.integrator.systems for one in system.movers.values() if one.varies]
+        if faults and (found := [one for some in self.comm.allgather(faults) for one in some if one]):
+            raise RunError(min(found)[1])
 
     def poll(self, hooks: Collection[Hook], votes: int = 0) -> int:
         for hook in hooks:
@@ -270,12 +290,17 @@ class Solver:
         if held != (state.nonnegative, state.set_at):
             self.reset(case)
             self.integrator.t, self.integrator.set_at = state.numbers["t"], state.set_at
+            self.integrator.make_room(state.numbers)
             self._adopt(case, state.nonnegative)
+        self.integrator.make_room(state.numbers)
         for (_, blocks), saved in zip(self.integrator.arrays().values(), state.arrays, strict=True):
             blocks[...] = saved
         self.restore({"integrator": state.numbers, "peaks": dict(state.peaks)})
 
-    def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
+    def arrays(self, record: dict[str, Any] | None = None) -> dict[str, tuple[Grid, np.ndarray]]:
+        """With a checkpoint's `record`, they have room for its arrays."""
+        if record:
+            self.integrator.make_room(record["integrator"])
         return self.integrator.arrays()
 
     def evaluate(self, expression: Expression) -> np.ndarray:
@@ -288,7 +313,16 @@ class Solver:
 
     def drifted(self) -> list[float]:
         """The values of the parameters that drift, region after region."""
-        return []
+        case, found = self.case, list[float]()
+        for name, drift in case.drift.items():
+            value = case.parameters[name] if name in case.parameters else regional_values(case, name)[1]
+            count = len(self.site.regional.shares(drift.regions).areas) if drift.regions else 1
+            found += (value * self.mean_factors.get(name, np.ones(count))).tolist()
+        return found
+
+    @property
+    def mean_factors(self) -> dict[str, np.ndarray]:
+        return {}
 
     def record(self) -> dict[str, Any]:
         """With the `arrays`, what a checkpoint needs."""

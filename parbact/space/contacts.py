@@ -56,6 +56,9 @@ class Contacts:
         arrays.setdefault(key, np.zeros(self._problem.grid.shape))[region] += values
 
     def _diffusion(self, number: int, face: Face) -> np.ndarray:
+        """One that varies is multiplied in later, so it counts as 1 here."""
+        if not all(map(self._problem.is_fixed, self._species.diffusion)):
+            return np.ones(())
         return self._problem.evaluate(self._species.diffusion[number], 0.0, face.region, places=face.places)
 
     def _wall(self, face: Face) -> None:

@@ -12,8 +12,8 @@ in which form a uniform state that should rest does so exactly.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,9 @@ from ..domain.problem import Region
 from ..formulas.nodes import Nodes
 from ..formulas.passes import Passes
 from ..jit.program import Call
+from ..kernels import faults
 from ..model.case import Species
+from ..model.expressions.calculus import differentiate
 from ..model.expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
 from ..parallel.grid import aligned_zeros, along
 from ..parallel.reductions import maximum
@@ -56,7 +58,22 @@ class FluxMovement:
     def __init__(self, nodes: Nodes, number: int) -> None:
         self._number, self._nodes, self._problem, self._grid = number, nodes, nodes.problem, nodes.problem.grid
         grid, species, on_land = self._grid, self.species, nodes.problem.land.own_area > 0
-        self.varies = any(map(self._problem.varies_in_time, species.velocity))
+        problem = self._problem
+        # Those that change in a run are worked out at the nodes, for each stage.
+        self._has_nodal_diffusion = not all(map(problem.is_fixed, species.diffusion))
+        self.varies = not (all(map(problem.is_fixed, species.of_movement)) or problem.is_frozen)
+        symbols = frozenset().union(*(one.symbols for one in species.of_movement))
+        self.reads = symbols - {
+            "t",
+            *problem.constants,
+            *problem.curve_of,
+            *problem.maps,
+            *(axis.name for axis in grid.axes),
+        }
+        self._state = {name: grid.zeros() for name in sorted(self.reads - problem.live.keys())}
+        self._has_begun = False
+        self._negatives: dict[object, np.ndarray] = defaultdict(lambda: np.array([0.0, -1, 0, 0]))
+        self._rates: list[tuple[Passes, int, list[Expression]]] = []
         contacts = Contacts(self._problem, species)
         self._area, self._obeys = contacts.area, on_land & ~contacts.fixed
         self.free = ONE
@@ -77,6 +94,15 @@ class FluxMovement:
         self._derived_from: object = None
         self._problem.follow(self._derive)
 
+    def begin(self, state: Mapping[str, np.ndarray]) -> None:
+        for name, block in self._state.items():
+            block[...] = state[name]
+        for found in self._negatives.values():
+            found[:2] = 0, -1
+        if self._state:
+            self._derived_from, self._has_begun = None, True
+            self._derive()
+
     @property
     def species(self) -> Species:
         return self._problem.case.species[self._number]
@@ -88,23 +114,22 @@ class FluxMovement:
 
     def _derive(self) -> None:
         grid, species = self._grid, self.species
-        expressions = [*species.diffusion, *species.velocity, species.follows or ZERO]
-        values = species.diffusion, species.all_walls, self._problem.parameters_in(expressions)
+        values = species.diffusion, species.all_walls, self._problem.parameters_in(species.of_movement)
         if values == self._derived_from:
             return
         self._derived_from = values
         with together(grid.comm):
             contacts, self._peclet[...] = Contacts(self._problem, species), 0
             self.faces[:] = contacts.faces
-            if species.follows:
-                self._checked("follows", self._problem.fill(self._ingredients["density"], species.follows, 0.0))
             for axis in species.moves_along:
                 self._gather_ingredients(axis, contacts)
             self._calculate = self._calculate or [
                 call for n in species.moves_along for call in self._along(n, contacts)
             ]
             self._set_to(0.0)
-        if not self.varies and math.prod(grid.shape) > _FEW_NODES:
+        if self._problem.is_adjoint:
+            self._transpose()
+        if not (self.varies or self.reads) and math.prod(grid.shape) > _FEW_NODES:
             self._calculate = []
             self._ingredients.clear()
         outflows = np.zeros((3, grid.width))
@@ -123,12 +148,52 @@ class FluxMovement:
             for dimension, (lower, upper, net) in self.bands.items()
         )
 
-    def refresh(self, t: np.ndarray) -> list[Call]:
+    def refresh(self, t: np.ndarray, species: Mapping[str, Expression], is_trial: bool) -> list[Call]:
         if not self.varies:
             return []
-        at_shore = {name: self._nodes.array(block) for name, block in self._at_shore.items()}
-        stores = [(block, self._nodes.formula(velocity, t, at_shore)) for block, velocity in self._velocities]
-        return [*self._nodes.assign(stores), *self._calculate]
+        blocks, known = (
+            self._ingredients,
+            {name: self._nodes.array(block) for name, block in self._at_shore.items()} | {**species},
+        )
+        varying = {key: one for key, one in self._coefficients.items() if not self._problem.is_fixed(one)}
+        calls = self._nodes.assign((blocks[key], self._nodes.formula(one, t, known)) for key, one in varying.items())
+        for key, one in varying.items():
+            if self._key_of(key) in ("diffusion", "follows") and not (is_trial and one.symbols & self._state.keys()):
+                calls.append(
+                    faults.note_negative.bind(
+                        blocks[key].ravel(), t, self._negatives[key][:1], self._negatives[key][1:]
+                    )
+                )
+        return calls + self._calculate
+
+    def fault(self) -> tuple[float, str] | None:
+        found = []
+        for key, numbers in self._negatives.items():
+            numbers[:1], (_, t, node, value) = maximum(self._grid.comm, numbers[:1]), numbers
+            if t >= 0:
+                place = self._grid.describe(np.unravel_index(int(node), self._grid.padded_shape))
+                when = self._problem.case.calendar.when(t)
+                found.append(
+                    (
+                        t,
+                        f"species.{self.species.name}.{self._key_of(key)} turned negative by {when}: it is "
+                        f"{value:.3g} at {place}",
+                    )
+                )
+        return min(found, default=None)
+
+    def responses(self, w: np.ndarray) -> Iterator[tuple[Expression, int, int, np.ndarray]]:
+        """For each coefficient that reads a species: how A w changes with its value a step along a dimension."""
+        for passes, dimension, (lower, upper, net) in self._rates:
+            here, below, above = (passes.beside(w, dimension, step) for step in (0, -1, 1))
+            rate = lower * (below - here) + upper * (above - here) - net * here
+            for key, expression in self._coefficients.items():
+                for step in (-1, 0, 1) if expression.symbols & self._state.keys() else ():
+                    slope = differentiate(rate, {passes.beside(self._ingredients[key], dimension, step).label: ONE})
+                    if slope is not ZERO:
+                        for call in passes.assign([(block := self._grid.zeros(), slope)]):
+                            call()
+                        yield expression, dimension, step, np.nan_to_num(block, copy=False, posinf=0, neginf=0)
 
     def assembler(self) -> Assembler:
         return FluxAssembler(self._grid, self.bands, self.per_area())
@@ -136,7 +201,7 @@ class FluxMovement:
     def cautions(self) -> list[str]:
         case, name = self._problem.case, self.species.name
         with together(self._grid.comm):
-            for t in np.linspace(case.time.end, 0, 16 * self.varies):
+            for t in np.linspace(case.time.end, 0, 16 * any(map(self._problem.varies_in_time, self.species.velocity))):
                 self._set_to(t)
         peclet, crossings, entering = maximum(self._grid.comm, self._peclet.max(axis=1))
         found = []
@@ -160,10 +225,39 @@ class FluxMovement:
         return found
 
     def _set_to(self, t: float) -> None:
-        for block, velocity in self._velocities:
-            self._checked("velocity", self._problem.fill(block, velocity, t, self._at_shore), least=-np.inf)
+        for key, expression in self._coefficients.items():
+            block, name = (
+                self._problem.fill(self._ingredients[key], expression, t, self._at_shore | self._state),
+                self._key_of(key),
+            )
+            # Later, or in a state that is only tried, a negative one is not the case's mistake.
+            may_be_negative = name not in ("diffusion", "follows") or t > 0 or self._problem.is_frozen
+            if not self._state or (self._has_begun and not self._problem.is_frozen):
+                self._checked(name.replace("its exponent", "follows"), block, -np.inf if may_be_negative else 0.0)
         for call in self._calculate:
             call()
+
+    @staticmethod
+    def _key_of(ingredient: Any) -> str:
+        kind = ingredient if isinstance(ingredient, str) else ingredient[0]
+        return {"diffusion": "diffusion", "density": "follows", "exponent": "its exponent"}.get(kind, "velocity")
+
+    def _transpose(self) -> None:
+        """To the adjoint, for the product that weighs each node by its area."""
+        grid = self._grid
+        area = np.broadcast_to(self._problem.land.area, grid.shape)
+        weight = np.divide(self.is_own & (self.per_area() > 0), area, out=np.zeros(grid.shape), where=area > 0)
+        for dimension, bands in self.bands.items():
+            flows = grid.zeros(2)
+            for flow, band in zip(flows, bands, strict=False):
+                assert band is not None
+                flow[grid.ghosted] = area * band[grid.ghosted]
+                grid.fill_ghosts(flow)
+            lower, upper, net = (one[grid.ghosted] for one in bands if one is not None)
+            net += lower + upper
+            lower[...] = weight * np.roll(flows[1][grid.ghosted], 1, dimension)
+            upper[...] = weight * np.roll(flows[0][grid.ghosted], -1, dimension)
+            net -= lower + upper
 
     def _checked(self, key: str, values: np.ndarray, least: float = 0.0) -> np.ndarray:
         is_bad = ~(np.isfinite(values) & (values >= least))
@@ -198,21 +292,26 @@ class FluxMovement:
         )
 
     @property
-    def _velocities(self) -> list[tuple[np.ndarray, Expression]]:
-        """The blocks that follow the flow, and their expressions, which may read `_at_shore`."""
-        flows = {n: v for n, v in enumerate(self.species.velocity) if v is not ZERO}
-        found = [(self._ingredients["speeds", n], v) for n, v in flows.items()]
+    def _coefficients(self) -> dict[object, Expression]:
+        """The expressions of the ingredients that are worked out at the nodes. They may read `_at_shore`."""
+        species = self.species
+        flows = {n: v for n, v in enumerate(species.velocity) if v is not ZERO}
+        found: dict[object, Expression] = {("speeds", n): v for n, v in flows.items()}
+        if self._has_nodal_diffusion:
+            found |= {self._diffusion_key(n): species.diffusion[n] for n in species.moves_along}
+        if (follows := species.follows) and follows.operation == "exp" and not self._problem.is_fixed(follows):
+            found["exponent"] = follows.operands[0]  # only its differences count, and they do not overflow
+        elif follows:
+            found["density"] = follows
         if flows and self._at_shore:
             # At the node, a flow along the shore would seem to cross it.
             moved = {symbol(name): symbol(f"#{name}") for name in "xy"}
             outwards = [symbol(f"#to sea {n}") * v.replace(moved) for n, v in flows.items()]
-            found.append(
-                (
-                    self._ingredients["leaving"],
-                    apply("not", total(outwards) < -symbol("#slack") * total(map(abs, outwards))),
-                )
-            )
+            found["leaving"] = apply("not", total(outwards) < -symbol("#slack") * total(map(abs, outwards)))
         return found
+
+    def _diffusion_key(self, axis: int) -> tuple[str, int]:
+        return "diffusion", self.species.diffusion.index(self.species.diffusion[axis])
 
     @property
     def _at_shore(self) -> dict[str, np.ndarray]:
@@ -222,7 +321,8 @@ class FluxMovement:
         dimension, ghosted, blocks = self._grid.dimensions[axis], self._grid.ghosted, self._ingredients
         opening = blocks["opening", axis][ghosted]
         np.moveaxis(opening, dimension, 0)[:-1] = np.moveaxis(contacts.openings[dimension], dimension, 0)[1:-1]
-        blocks["conductance", axis][ghosted] = self._conductance(axis, opening)
+        is_nodal, spacing = self._has_nodal_diffusion, self._grid.axes[axis].spacing
+        blocks["conductance", axis][ghosted] = opening / spacing if is_nodal else self._conductance(axis, opening)
         for key, arrays in (("losses", contacts.losses), ("outlets", contacts.outlets)):
             if dimension in arrays:
                 blocks[key, axis][ghosted] = arrays[dimension]
@@ -237,7 +337,8 @@ class FluxMovement:
         grid, velocity, blocks = self._grid, self.species.velocity[axis], self._ingredients
         dimension, passes = grid.dimensions[axis], Passes(grid.shape, self.is_own, is_masked=True)
         opening, conductance, speeds = (blocks[key, axis] for key in ("opening", "conductance", "speeds"))
-        density = blocks.get("density")
+        density, exponent = (blocks[key] if key in self._coefficients else None for key in ("density", "exponent"))
+        nodal = blocks[self._diffusion_key(axis)] if self._has_nodal_diffusion else None
 
         def at(block: np.ndarray, step: int) -> Expression:
             return ZERO if block is speeds and velocity is ZERO else passes.beside(block, dimension, step)
@@ -245,15 +346,22 @@ class FluxMovement:
         def face(step: int) -> tuple[Expression, Expression, Expression]:
             """What the w below it and the w above it are multiplied by, and |v| h/d, for the face above a node."""
             flow, diffusive = 0.5 * (at(speeds, step) + at(speeds, step + 1)) * at(opening, step), at(conductance, step)
+            if nodal is not None:  # the harmonic mean would stop a front that runs into zero
+                diffusive *= 0.5 * (_positive(at(nodal, step)) + _positive(at(nodal, step + 1)))
             peclet = where(diffusive, abs(flow) / diffusive, ZERO if flow is ZERO else where(flow, number(1e300), ZERO))
             diffusive = diffusive * _bernoulli(peclet)
             shares = _shares(at(density, step), at(density, step + 1)) if density is not None else (ONE, ONE)
+            if exponent is not None:
+                below = number(2) / (
+                    ONE + apply("exp", apply("min", at(exponent, step + 1) - at(exponent, step), number(300)))
+                )
+                shares = below, number(2) - below
             return diffusive * shares[1] + _positive(flow), diffusive * shares[0] + _positive(-flow), peclet
 
         (from_below, to_below, _), (to_above, from_above, peclet), here = face(-1), face(0), at(speeds, 0)
         net = ZERO if to_above is from_above else (to_above - from_above) - (from_below - to_below)
         if dimension in contacts.losses:
-            net += passes.array(blocks["losses", axis])
+            net += passes.array(blocks["losses", axis]) * (ONE if nodal is None else _positive(at(nodal, 0)))
         through_walls = passes.array(blocks["outlets", axis]) * here if dimension in contacts.outlets else ZERO
         net += through_walls
         if dimension in contacts.to_sea:
@@ -263,8 +371,13 @@ class FluxMovement:
                 net += passes.table(contacts.drains[dimension, sign]) * _positive(sign * here)
 
         if dimension not in self.bands:
-            self.bands[dimension] = Bands(grid.zeros(), grid.zeros(), None if net is ZERO else grid.zeros())
+            self.bands[dimension] = Bands(
+                grid.zeros(), grid.zeros(), None if net is ZERO and not self._problem.is_adjoint else grid.zeros()
+            )
         per_area, crossings = passes.table(self.per_area()), here * passes.constant(1 / grid.axes[axis].spacing)
+        self._rates += [(passes, dimension, [per_area * one for one in (from_below, from_above, net)])] * bool(
+            self._state
+        )
         stores = zip(self.bands[dimension], (from_below, from_above, net), strict=True)
         return passes.assign(
             [(band, per_area * one) for band, one in stores if band is not None],
@@ -273,7 +386,7 @@ class FluxMovement:
 
 
 def _positive(value: Expression) -> Expression:
-    return ZERO if value is ZERO else where(value > ZERO, value, ZERO)
+    return ZERO if value is ZERO else apply("max", value, ZERO)
 
 
 def _bernoulli(z: Expression) -> Expression:

@@ -12,15 +12,16 @@ from .walls import wall_faces
 
 
 def set_initial_values(problem: Problem, state: np.ndarray) -> None:
-    """Fill a block for each species, ghosts included. An error is raised on this rank alone."""
+    """Fill a block for each species, ghosts included. Collective."""
     case = problem.case
     fields = dict(zip(case.species_names, state, strict=True))
     for number in initial_order(case.species):
         species, block = case.species[number], state[number]
         problem.fill(block, species.initial, 0.0, fields)
-        _impose_walls(problem, species, block, 0.0)
-        if place := problem.first_not_finite(block):
-            raise case.error(f"species.{species.name}.initial", f"is not a finite number at {place}")
+        with together(problem.grid.comm):
+            _impose_walls(problem, species, block, 0.0)
+            if place := problem.first_not_finite(block):
+                raise case.error(f"species.{species.name}.initial", f"is not a finite number at {place}")
 
 
 def set_values(problem: Problem, number: int, block: np.ndarray, values: np.ndarray | float, t: float) -> None:

@@ -1,5 +1,6 @@
 """A species' movement on a block, whichever operator gives it."""
 
+from collections.abc import Mapping
 from typing import Protocol
 
 import numpy as np
@@ -18,13 +19,20 @@ class Movement(Protocol):
     fastest: np.ndarray  # their sum, in each member
     free: Expression  # 1 where the species obeys its equation, and 0 where a wall gives its value
     varies: bool  # in time
+    reads: frozenset[str]  # the species and the drifts that it depends on
     has_mass: bool  # whether the equations have H on their left
 
     @property
     def species(self) -> Species: ...
 
-    def refresh(self, t: np.ndarray) -> list[Call]:
-        """What brings it to the time that `t` holds."""
+    def begin(self, state: Mapping[str, np.ndarray]) -> None:
+        """Take the species' blocks by which its rates are judged. Collective."""
+
+    def refresh(self, t: np.ndarray, species: Mapping[str, Expression], is_trial: bool) -> list[Call]:
+        """What brings it to the time that `t` holds, and to formulas for the species, which may be only a trial's."""
+
+    def fault(self) -> tuple[float, str] | None:
+        """When and how a coefficient first turned negative on this rank. Collective."""
 
     def assembler(self) -> Assembler: ...
 
@@ -44,7 +52,7 @@ def off_value_walls(nodes: Nodes, species: Species) -> Expression:
 class CompactMovement:
     """Its lists are filled in again when the parameters change."""
 
-    varies, has_mass = False, True
+    varies, reads, has_mass = False, frozenset[str](), True
 
     def __init__(self, nodes: Nodes, number: int) -> None:
         self.problem, self._number, self._grid = nodes.problem, number, nodes.problem.grid
@@ -63,8 +71,14 @@ class CompactMovement:
         self.rates[:] = [6 * self.operators[dimension].stiffness for dimension in self._grid.dimensions]
         self.fastest = np.array([sum(self.rates)])
 
-    def refresh(self, t: np.ndarray) -> list[Call]:
+    def begin(self, state: Mapping[str, np.ndarray]) -> None:
+        pass
+
+    def refresh(self, t: np.ndarray, species: Mapping[str, Expression], is_trial: bool) -> list[Call]:
         return []
+
+    def fault(self) -> tuple[float, str] | None:
+        return None
 
     def assembler(self) -> Assembler:
         return CompactAssembler(

@@ -46,11 +46,13 @@ class AdaptiveSteps(Integrator):
     def derive(self) -> None:
         super().derive()
         slots, time = self._slots, self.case.time
-        slots[[Slot.TOLERANCE, Slot.LONGEST, Slot.SHORTEST]] = time.tolerance, time.longest, 1e-40 * time.end
+        # Three steps in a lag give its past a cubic.
+        self._longest = min([time.longest, *(lag / 3 for _, lag in self.case.delays.values())])
+        slots[[Slot.TOLERANCE, Slot.LONGEST, Slot.SHORTEST]] = time.tolerance, self._longest, 1e-40 * time.end
         slots[Slot.GROWTH] = min(1, (slots[Slot.TOLERANCE] / tableau.ERROR_CONSTANT) ** (1 / 5))
         self._gentle = _GENTLE_START / (self.systems[-1].fastest_movement or 1e-300)
         first = time.longest if time.longest < math.inf else self.case.frame_times[1] / 16
-        slots[Slot.PROPOSAL] = min(self._gentle, time.longest, slots[Slot.PROPOSAL] if self.t else first)
+        slots[Slot.PROPOSAL] = min(self._gentle, self._longest, slots[Slot.PROPOSAL] if self.t else first)
         self._plan()
 
     def restart(self) -> None:
@@ -98,6 +100,8 @@ class AdaptiveSteps(Integrator):
         """Take another run's steps, whatever their errors, so that the two differ only as their cases do."""
         self._replayed, self._gentle = ends, np.inf
         self._slots[[Slot.TOLERANCE, Slot.GROWTH, Slot.LONGEST]], self._slots[Slot.PROPOSAL] = np.inf, 1e300
+        if self.case.delays:  # another lag has other stops
+            self._slots[[Slot.LONGEST, Slot.PROPOSAL]] = self._longest
         self._plan()
 
     def _share_measures(self) -> None:
@@ -115,7 +119,7 @@ class AdaptiveSteps(Integrator):
     def iterations(self) -> int:
         return max(method.iterations for method in self._methods)
 
-    def advance(self, stop: float, pause: float, most: int) -> None:
+    def _advance(self, stop: float, pause: float, most: int) -> None:
         slots, tried = self._slots, self.steps + self.rejected
         self.timeline.cover(stop)
         if self._stops is not self.timeline.stops:
@@ -163,7 +167,7 @@ class AdaptiveSteps(Integrator):
     def _runs(self) -> Sequence[tuple[System, np.ndarray]]:
         return [(method.system, method.state) for method in self._methods]
 
-    def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
+    def _arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
         return {f"run{n}/state": (method.system.grid, method.state) for n, method in enumerate(self._methods)}
 
     def numbers(self) -> dict[str, Any]:

@@ -64,7 +64,7 @@ class FixedSteps(Integrator):
     def iterations(self) -> int:
         return max(stepper.iterations for stepper in self._steppers)
 
-    def advance(self, stop: float, pause: float, most: int) -> None:
+    def _advance(self, stop: float, pause: float, most: int) -> None:
         timeline = self.timeline
         timeline.cover(stop)
         times, step = self.clock.next_steps(self.t, stop, pause, most)
@@ -144,7 +144,7 @@ class FixedSteps(Integrator):
         for weight, run in zip(weights[1:], others, strict=True):
             block += weight * (run[number] - first[number])
 
-    def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
+    def _arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
         return {
             f"run{n}/{level}": (stepper.system.grid, blocks)
             for n, stepper in enumerate(self._steppers)

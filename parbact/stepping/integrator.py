@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..errors import RunError
 from ..model.case import Case
 from ..parallel.grid import Grid
 from ..parallel.nesting import inject
@@ -43,6 +44,8 @@ class Integrator(ABC):
         self._combined_at: float | None = None
         self.set_at = -np.inf  # when a value was last set from outside
         self._jolted_at = -np.inf
+        self._events_until = -np.inf  # those up to here have happened
+        self._pasts = [system.terms.past for system in systems if system.terms.past.numbers]
 
     @property
     def case(self) -> Case:
@@ -51,11 +54,16 @@ class Integrator(ABC):
     def derive(self) -> None:
         """Follow the parameters, once the systems have."""
         self.timeline = Timeline(self.systems[-1].problem, self.set_at)
+        for past in self._pasts:
+            past.require(self.t)
+        if self._pasts and not self._pasts[0].times:
+            self._remember()
 
     def restart(self) -> None:
         """Go back to t = 0. `derive` must follow."""
         self.t, self.steps, self.node_steps, self._combined_at, self.set_at = 0.0, 0, 0, None, -np.inf
-        self._jolted_at = -np.inf
+        self._jolted_at = self._events_until = -np.inf
+        self.make_room({})
 
     def jolt(self) -> None:
         """Take the next step as one after a jump. Unlike `set`, it leaves the stops as they are."""
@@ -74,9 +82,43 @@ class Integrator(ABC):
                 set_values(system.problem, n, run[n], run[n][system.grid.owned] if number is None else values, self.t)
         self._combined_at, self.set_at = None, self.t
 
-    @abstractmethod
     def advance(self, stop: float, pause: float, most: int) -> None:
         """Take from one to `most` steps. None goes past `stop`, and none but the first starts at `pause` or later."""
+        if self._pasts and (self._is_at(self._jumps_around()[0]) or self.t == self.set_at):
+            self._remember()
+        self._advance(stop, pause, 1 if self._pasts else most)
+        self._remember()
+
+    @abstractmethod
+    def _advance(self, stop: float, pause: float, most: int) -> None: ...
+
+    def _remember(self) -> None:
+        """Runs on one grid share the past of their combination."""
+        for past, (_, run) in zip(self._pasts, self._runs(), strict=False):
+            past.remember(self.t, run if self._fine else self.state())
+
+    def let_events_happen(self, but_for_now: bool = False) -> None:
+        """Those that are due, in the order written. Each run works them out from its own state."""
+        after, self._events_until = (
+            self._events_until,
+            max(self.t * (1 - 1e-11) - 1e-300 if but_for_now else self.t * (1 + 1e-11), self._events_until),
+        )
+        for number, event in enumerate(self.case.events):
+            for system, run in self._runs() if len(event.times(after, self._events_until)) else ():
+                problem = system.problem
+                values = {
+                    name: problem.fill(system.grid.zeros(), one, self._earliest(), system.named(run))
+                    for name, one in problem.case.events[number].values
+                }
+                for name, block in values.items():
+                    if place := next(filter(None, system.grid.comm.allgather(problem.first_not_finite(block))), None):
+                        raise RunError(
+                            f"events.{event.name} gives {name} no finite number at {self.case.calendar.when(self.t)}, "
+                            f"first at {place}"
+                        )
+                    n = self.case.species_names.index(name)
+                    set_values(problem, n, run[n], block[system.grid.owned], self._earliest())
+                self.jolt()
 
     @property
     @abstractmethod
@@ -88,8 +130,15 @@ class Integrator(ABC):
         """The system and the state of each run. The finer grid's is the last."""
 
     @abstractmethod
+    def _arrays(self) -> dict[str, tuple[Grid, np.ndarray]]: ...
+
     def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
-        """With `numbers`, all that a checkpoint needs: stacks of blocks, to be read or filled in."""
+        """With `numbers`, all that a checkpoint needs: stacks of blocks, to be read, or filled in after `make_room`."""
+        return self._arrays() | {f"past{n}": (self.systems[n].grid, past.blocks) for n, past in enumerate(self._pasts)}
+
+    def make_room(self, numbers: dict[str, Any]) -> None:
+        for past in self._pasts:
+            past.make_room(numbers.get("past", []))
 
     def state(self) -> np.ndarray:
         """A block for each species, right on this rank's own nodes. Good until the next step."""
@@ -148,20 +197,25 @@ class Integrator(ABC):
         return max(self.t, self.timeline.stops.earliest.item(self.timeline.stretch_at(self.t)))
 
     def numbers(self) -> dict[str, Any]:
-        return {"t": self.t, "steps": self.steps, "node_steps": self.node_steps}
+        found: dict[str, Any] = {"t": self.t, "steps": self.steps, "node_steps": self.node_steps}
+        found |= {"past": list(self._pasts[0].times)} if self._pasts else {}
+        return found | ({"events_until": max(self._events_until, -1.0)} if self.case.events else {})
 
     def restore(self, numbers: dict[str, Any]) -> None:
         """Go on from a checkpoint's numbers, once the own nodes of `arrays` have been filled in."""
         self.t, self.steps, self.node_steps = numbers["t"], numbers["steps"], numbers["node_steps"]
         self._jolted_at, self._combined_at = -np.inf, None
+        self._events_until = numbers.get("events_until", self.t * (1 - 1e-11) if self.t else -1.0)
         for grid, blocks in self.arrays().values():
             for block in blocks:
                 grid.fill_ghosts(block)
 
     def take_over(self, other: "Integrator") -> None:
         """Go on from where another one on the same grid has come to."""
-        for (_, own), (_, blocks) in zip(self.arrays().values(), other.arrays().values(), strict=True):
-            own[...] = blocks
+        has_same_past = [one.numbers for one in self._pasts] == [one.numbers for one in other._pasts]
+        self.make_room(other.numbers() if has_same_past else {})
+        for name, (_, own) in (self.arrays() if has_same_past else self._arrays()).items():
+            own[...] = other.arrays()[name][1]
         self.restore(other.numbers())
         self.set_at = other.set_at
         self.derive()

@@ -4,6 +4,7 @@ The compact operator undershoots zero beside a steep front. A reaction could fee
 power, so it sees max(w, 0) for each species that cannot truly be negative. w itself is left alone: nothing is created.
 """
 
+import functools
 from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
@@ -23,19 +24,27 @@ class Kinetics:
         self._problem, species = problem, problem.case.species
         self._names = problem.case.species_names
         self._written = [one.reaction for one in species]
-        self.reactions, self._seen = self._written, {}
+        self.reactions, self._seen = self._written, dict[Expression, Expression]()
         self.proven: set[str] | None = None
+        self.clipped: set[str] = set()
         if start_nonnegative is None:
             return
 
         self.proven = proven = _proven_nonnegative(problem, start_nonnegative)
         clipped = [one.name for one in species if (one.name in proven if one.nonnegative is None else one.nonnegative)]
-        slopes = self.jacobian()
+        self.clipped, slopes = set(clipped), self.jacobian()
+        earlier = [symbol(delay) for delay, (name, _) in problem.case.delays.items() if name in clipped]
+        self._seen |= {one: where(one < ZERO, ZERO, one) for one in earlier}
+        # Terms hide their slopes, so what they read is clipped. What they carry must not be, or it would be created.
+        inside = {name for one in self._written for term in one.terms for name in term.symbols}
+        clipped = [name for name in clipped if self._names.index(name) not in self.carried]
         at_zero = self._harmless_near_zero(slopes, [n for n, name in enumerate(self._names) if name in proven])
         # What is linear, and harmless, sees the whole of w either way.
         for n, name in enumerate(self._names):
             column = [slope for place, slope in slopes.items() if place[1] == n]
-            if name in clipped and not (n in at_zero and all(one.symbols.isdisjoint(self._names) for one in column)):
+            if name in clipped and (
+                name in inside or not (n in at_zero and all(one.symbols.isdisjoint(self._names) for one in column))
+            ):
                 self._seen[symbol(name)] = where(symbol(name) < ZERO, ZERO, symbol(name))
         below = {n: w - self._seen[w] for n in at_zero if (w := symbol(self._names[n])) in self._seen}
         self.reactions = [
@@ -47,7 +56,26 @@ class Kinetics:
     def form(self) -> tuple[object, ...]:
         """What compiled steps depend on."""
         roots = [node for one in self.reactions for node in one.parts if node.operation == "^" and self.is_root(node)]
-        return self.reactions, self._seen, roots
+        return self.reactions, self._seen, roots, self.clipped & self._moving_by
+
+    @property
+    def _moving_by(self) -> set[str]:
+        return {name for species in self._problem.case.species for one in species.of_movement for name in one.symbols}
+
+    @functools.cached_property
+    def carried(self) -> set[int]:
+        """The species that terms carry elsewhere, at a rate that no species has a say in."""
+        found = set()
+        for reaction in self._written:
+            stand_ins = {term: symbol(f"#term {n}") for n, term in enumerate(reaction.terms)}
+            varying = {
+                *self._names,
+                *(one.label for term, one in stand_ins.items() if not term.symbols.isdisjoint(self._names)),
+            }
+            for term, stand_in in stand_ins.items():
+                if differentiate(reaction.replace(stand_ins), {stand_in.label: ONE}).symbols.isdisjoint(varying):
+                    found |= {n for n, name in enumerate(self._names) if name in term.symbols}
+        return found
 
     def as_seen(self, expression: Expression) -> Expression:
         return expression.replace(self._seen)
@@ -74,7 +102,7 @@ class Kinetics:
 
         They act on the part below zero too. Otherwise it would never die off, and would outlast a dying species.
         """
-        ranges = self._problem.ranges | dict.fromkeys(self._names, (0.0, 0.0))
+        ranges = self._problem.ranges | dict.fromkeys([*self._names, *self._problem.case.delays], (0.0, 0.0))
         zeros = {symbol(name): ZERO for name in self._names}
         bound = np.diag([-one.decay for one in self._problem.case.species]).astype(float)
         found: dict[int, dict[int, Expression]] = {n: {} for n in columns}
@@ -101,19 +129,29 @@ def _proven_nonnegative(problem: Problem, start_nonnegative: Collection[str]) ->
     """The most species such that none is drained while it is zero and the rest of them are not negative."""
     known, case = problem.ranges, problem.case
 
-    def is_nonnegative(expression: Expression, ranges: Mapping[str, Interval]) -> bool:
-        return bool(enclose(expression, ranges)[0] >= 0)
+    def is_nonnegative(
+        expression: Expression, ranges: Mapping[str, Interval], here: Mapping[str, Interval] = {}
+    ) -> bool:
+        return bool(enclose(expression, {**ranges, **here}, ranges)[0] >= 0)
 
     granted = {one.name for one in case.species if one.nonnegative}
     proven = [
         one
         for one in case.species
-        if one.name in start_nonnegative and all(is_nonnegative(data, known) for data in one.wall_data)
+        if one.name in start_nonnegative
+        and all(is_nonnegative(data, known) for data in one.wall_data)
+        and (not one.history or is_nonnegative(one.history, known | {"t": (-np.inf, 0.0)}))
     ]
     while True:
         ranges = known | dict.fromkeys(case.species_names, EVERYTHING)
         ranges |= dict.fromkeys([*granted, *(one.name for one in proven)], (0.0, np.inf))
-        left = [one for one in proven if is_nonnegative(one.reaction, ranges | {one.name: (0.0, 0.0)})]
+        ranges |= {delay: ranges.get(name, EVERYTHING) for delay, (name, _) in case.delays.items()}
+        drained = {name for event in case.events for name, value in event.values if not is_nonnegative(value, ranges)}
+        left = [
+            one
+            for one in proven
+            if one.name not in drained and is_nonnegative(one.reaction, ranges, {one.name: (0.0, 0.0)})
+        ]
         if len(left) == len(proven):
             return {one.name for one in left}
         proven = left

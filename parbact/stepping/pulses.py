@@ -29,7 +29,9 @@ def _look(problem: Problem, timeline: Timeline, clock: Clock, landmarks: np.ndar
     around = np.clip([before, landmarks, after], stops.earliest[stretch], stops.latest[stretch])
     # Any values will do for the species, if no two are alike.
     fixed = {name: places[:, None] for name, places in timeline.places(3).items()}
-    fixed |= {name: np.array(1 / (n + 2.5)) for n, name in enumerate([*case.species_names, *problem.live])}
+    fixed |= {
+        name: np.array(1 / (n + 2.5)) for n, name in enumerate([*case.species_names, *problem.live, *case.delays])
+    }
     for species in case.species:
         for expression in filter(problem.varies_in_time, species.given_in_time):
             first, here, last, *throughout = (

@@ -30,11 +30,10 @@ class Event(enum.IntEnum):
 
 
 def switches(problem: Problem, expression: Expression) -> Iterator[tuple[Event, Expression]]:
-    names = [*problem.case.species_names, *problem.live]
     for node in expression.parts:
         if node.operands and problem.varies_in_time(node):
             for event, switch in _switches_of(node, problem):
-                if switch.symbols.isdisjoint(names) and problem.varies_in_time(switch):
+                if problem.is_given(switch) and problem.varies_in_time(switch):
                     yield event, switch
 
 

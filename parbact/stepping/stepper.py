@@ -137,7 +137,7 @@ class Stepper:
             numbers = list(group)
             for n in numbers:
                 if moves:
-                    calls += self._move(n, now, forcing(n))
+                    calls += self._move(n, now, forcing(n), [0.5 * (a + b) for a, b in zip(old, latest, strict=True)])
                     latest[n] = new[n]
                 else:
                     latest[n] = old[n] + forcing(n) * (ONE / nodes.array(self._shifts[n, :1]))
@@ -146,11 +146,12 @@ class Stepper:
                 latest[: n + 1] = new[: n + 1]
         return calls + (self.monitor.after(old, new) if self.monitor else [])
 
-    def _move(self, n: int, now: int, forcing: Expression) -> list[Call]:
+    def _move(self, n: int, now: int, forcing: Expression, middle: list[Expression]) -> list[Call]:
         stage, old = self._stages[n], self._levels[now, n]
         solve = Solve(self._levels[1 - now, n], old, forcing, self._number(STEP), 1.0, self._faults[n : n + 1])
-        movement = self.system.movers[n]
-        calls = [*movement.refresh(self._number(MIDDLE)), *stage.factorise()] if movement.varies else []
+        calls: list[Call] = []
+        if self.system.movers[n].varies:
+            calls = [*self.system.refresh(n, self._number(MIDDLE), middle), *stage.factorise()]
         if stage.walls.vary:
             calls.append(functools.partial(self._load_walls, n, old))
         return calls + stage.calls(solve)

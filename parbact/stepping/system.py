@@ -2,22 +2,23 @@
 
 import functools
 from collections.abc import Collection, Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..domain.problem import Problem
 from ..formulas.nodes import Nodes
-from ..jit.program import Program
+from ..jit.program import Call, Program
 from ..linear.lines import LineSolvers
 from ..linear.solve import Solve, Stage, exchange
 from ..linear.stages import Stages
 from ..model.case import Case
-from ..model.expressions.tree import ZERO, Expression
+from ..model.expressions.tree import ZERO, Expression, apply
 from ..parallel.reductions import maximum
-from ..parallel.together import root_first, together
+from ..parallel.together import root_first
 from ..space.initial import set_initial_values
 from .kinetics import Kinetics
+from .terms import Terms
 
 T = TypeVar("T")
 
@@ -28,11 +29,12 @@ class System:
     def __init__(self, problem: Problem, lines: LineSolvers, nonnegative: Collection[str] | None = None) -> None:
         """`nonnegative` are the species that start so. By default the initial values say."""
         self.problem, self.grid, self.lines = problem, problem.grid, lines
+        problem.beyond = self.terms = Terms(problem, lines)
         self.nodes = Nodes(problem)
         self.stages = Stages(self.nodes, lines)
         self.movers = {n: self.stages.movement(n) for n, species in enumerate(self.case.species) if species.moves}
         self.decays = problem.derived(self._decays)
-        self._t = np.zeros(1)
+        self._t, self._rates = np.zeros(1), functools.cache(self._plan_rates)
         self.assume(nonnegative)
 
     @property
@@ -49,10 +51,22 @@ class System:
 
     def start(self, state: np.ndarray) -> None:
         """Fill in the initial values. They say which species cannot be negative, if nothing else has."""
-        with together(self.grid.comm):
-            set_initial_values(self.problem, state)
+        set_initial_values(self.problem, state)
         if self.kinetics.proven is None:
             self.assume(self.nonnegative_in(state))
+        for movement in self.movers.values():
+            movement.begin(self.as_seen_by_movement(state))
+
+    def as_seen_by_movement(self, state: Iterable[T]) -> dict[str, T]:
+        """Blocks or formulas. A diffusion such as 2 u must not turn negative where u undershoots."""
+        seen: dict[str, Any] = self.named(state)
+        for name in self.kinetics.clipped & {one for mover in self.movers.values() for one in mover.reads}:
+            seen[name] = seen[name].clip(0) if isinstance(seen[name], np.ndarray) else apply("max", seen[name], ZERO)
+        return seen
+
+    def refresh(self, n: int, t: np.ndarray, formulas: Iterable[Expression], is_trial: bool = False) -> list[Call]:
+        """What brings a species' movement to a time and a state."""
+        return self.movers[n].refresh(t, self.as_seen_by_movement(formulas), is_trial)
 
     def nonnegative_in(self, state: np.ndarray) -> set[str]:
         extremes = maximum(self.grid.comm, [(-block.min(), block.max()) for block in state[:, *self.grid.owned]])
@@ -80,9 +94,12 @@ class System:
     def decay(self, number: int) -> Expression:
         return self.nodes.array(self.decays[number : number + 1]) if self.case.species[number].decay else ZERO
 
-    def reactions(self, formulas: list[Expression], t: np.ndarray) -> list[Expression]:
-        """r − a w of each species, from a formula for each."""
+    def reactions(self, formulas: list[Expression], t: np.ndarray, at_rest: bool = False) -> list[Expression]:
+        """r − a w of each species, from a formula for each. `at_rest`, the past is like the present."""
         species, nodes = self.named(formulas), self.nodes
+        species |= {
+            delay: species[name] for delay, (name, _) in self.case.delays.items() if at_rest and name in species
+        }
         return [
             nodes.formula(reaction, t, species) - self.decay(n) * formulas[n]
             for n, reaction in enumerate(self.kinetics.reactions)
@@ -97,9 +114,9 @@ class System:
         factorise()
         return stages
 
-    def rates(self, state: np.ndarray, t: float) -> np.ndarray:
+    def rates(self, state: np.ndarray, t: float, at_rest: bool = False) -> np.ndarray:
         """w′ for any state, whose ghosts need not be right. Good until the next call."""
-        given, rates, program = self._rates
+        given, rates, program = self._rates(at_rest and bool(self.case.delays))
         given[...], self._t[0] = state, t
         for stage in self.explicit.values():
             if not stage.walls.are_silent:
@@ -107,13 +124,12 @@ class System:
         program()
         return rates
 
-    @functools.cached_property
-    def _rates(self) -> tuple[np.ndarray, np.ndarray, Program]:
+    def _plan_rates(self, at_rest: bool) -> tuple[np.ndarray, np.ndarray, Program]:
         nodes, (given, rates) = self.nodes, self.grid.zeros(2, len(self.case.species))
         calls = [call for block in given for call in exchange(self.grid, block)]
-        calls += nodes.assign(zip(rates, self.reactions([*map(nodes.array, given)], self._t), strict=True))
+        calls += nodes.assign(zip(rates, self.reactions([*map(nodes.array, given)], self._t, at_rest), strict=True))
         for n, stage in self.explicit.items():
-            calls += self.movers[n].refresh(self._t)
+            calls += self.refresh(n, self._t, map(nodes.array, given), is_trial=True)
             calls += stage.calls(Solve(rates[n], given[n], nodes.array(rates[n]), np.ones(1)))
         self.load(program := Program([*nodes.feed(self._t), *calls]))
         return given, rates, program

@@ -40,7 +40,7 @@ class Timeline:
         """`set_at` is when a value was last set from outside."""
         self._problem, self._ranges, self._set_at = problem, problem.ranges, set_at
         self._expressions = [one for species in problem.case.species for one in species.given_in_time]
-        self._is_steady = not any(map(problem.varies_in_time, self._expressions))
+        self._is_steady = not (any(map(problem.varies_in_time, self._expressions)) or problem.case.events)
         self._switches = {one: list(switches(problem, one)) for one in self._expressions}
         read = {tuple(sorted(one.symbols & problem.maps.keys())) for some in self._switches.values() for _, one in some}
         self._map_values = {names: _distinct_values(problem, names) for names in sorted(read) if names}
@@ -69,6 +69,13 @@ class Timeline:
             found[event].append(times)
         landmarks, bends, jumps = (np.unique(np.concatenate(found[event])) for event in Event)
         jumps = np.append(jumps, self._set_at) if self._set_at > 0 else jumps
+        jumps = np.concatenate([jumps, *(one.times(-1, self._horizon * (1 + _ONE_STOP)) for one in case.events)])
+        # A delay brings back each jump and the start, and smooths them a little more each time.
+        lags = np.unique([lag for _, lag in case.delays.values()])
+        echoes = [np.r_[0, jumps]]
+        for _ in range(3 if len(lags) else 0):
+            echoes.append(np.unique(echoes[-1][:, None] + lags))
+        jumps, bends = np.concatenate([jumps, *echoes[1:2]]), np.concatenate([bends, *echoes[2:]])
         frames = np.array(case.frame_times)
         others = np.concatenate([bends, jumps, landmarks] if case.time.tolerance else [bends, jumps])
         others = np.unique(others[others > _MARGIN * scale])

@@ -137,10 +137,11 @@ class WMethod:
         return block, float(tableau.ERROR[i]) * right + (self._nodes.array(block) if i else ZERO)
 
     def _refresh(self, n: int, i: int) -> list[Call]:
-        """For a flow that varies. T is then that of the step's start, and the order 3."""
-        if not (movement := self.system.movers[n]).varies:
+        """For a movement that varies. T is then that of the step's start, and the order 3."""
+        if not self.system.movers[n].varies:
             return []
-        return movement.refresh(self._controls.times[i : i + 1]) + ([] if i else self._implicit[n].factorise())
+        calls = self.system.refresh(n, self._controls.times[i : i + 1], self._combine(tableau.A[i], self._w), i > 0)
+        return calls + ([] if i else self._implicit[n].factorise())
 
     def _finish(self, last: list[Expression]) -> list[Call]:
         """Measure the step, and leave the new values in the place of the last slopes."""
@@ -230,9 +231,10 @@ class WMethod:
 
     @functools.cached_property
     def _jacobian(self) -> FormulaMatrix:
-        entries = {
-            place: self._at_start(entry) for place, entry in self.system.kinetics.jacobian(self._slope_filter).items()
-        }
+        """Terms stay out of it. So does what leaves a node for them, or the total would not be kept."""
+        kinetics = self.system.kinetics
+        slopes = kinetics.jacobian(self._slope_filter).items()
+        entries = {place: self._at_start(entry) for place, entry in slopes if place[1] not in kinetics.carried}
         for n, species in enumerate(self.system.case.species):
             if species.decay:
                 entries[n, n] = entries.get((n, n), ZERO) - self.system.decay(n)

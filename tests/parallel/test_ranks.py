@@ -231,3 +231,36 @@ def test_a_filter_is_the_same_on_any_ranks(world, alone, mpi_tmp_path, monkeypat
         for name, comm in (("many", world), (own, alone))
     ]
     assert tested[0] == pytest.approx(tested[1], rel=1e-6)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_what_lies_beyond_neighbours_resumes_on_other_ranks(world, alone, mpi_tmp_path, monkeypatch, scheme):
+    monkeypatch.chdir(mpi_tmp_path)
+    on_root(world, write_wards)
+    reaction = "0.1 * far(u) / total(1, wards) + smooth(u, 0.8) - u(t - 0.7) * total(u) / 40"
+    tables = {
+        "regions": {"wards": {"file": "wards.geojson"}},
+        "grid": {"crs": False, "domain": "wards", "x": [-0.5, 7.5], "y": [-0.5, 3.5], "cells": [13, 7]},
+        "links": {"far": {"regions": "wards", "weight": "1 / distance"}},
+        "parameters": {"gain": 1},
+        "species": {
+            "u": {
+                "diffusion": "0.1 + u / 9",
+                "follows": "exp(u / 20)",
+                "reaction": f"gain * ({reaction})",
+                "initial": "x + y",
+                "boundary": {"flux": 0},
+            }
+        },
+        "epidemic": {"new_infections": {"u": "gain * smooth(u, 0.8)"}},
+        "events": {"cull": {"at": 1, "set": {"u": "u - u^2 / total(u, wards)"}}},
+        "time": {"end": 2, "scheme": scheme},
+        "output": {"times": [1.2]},
+    }
+    case, own = parbact.load(tables), f"one-{world.rank}"
+    parbact.run(case.replace({"time.end": 1.2}), f"{own}.h5", alone)
+    many, one = parbact.resume("one-0.h5", 2, world), parbact.run(case, f"{own}-whole.h5", alone)
+    assert many["species"]["u"]["regions"] == pytest.approx(one["species"]["u"]["regions"], rel=1e-9)
+    flowing = case.replace({"species.u.decay": 2, "species.u.velocity": [0.3, 0.1]})
+    many, one = (parbact.r0(flowing, comm=comm, sensitivity="gain") for comm in (world, alone))
+    assert many == pytest.approx(one, rel=1e-7)

@@ -22,7 +22,7 @@ from ...parallel.together import together
 from ..land import people
 from ..land.cells import Land
 from ..land.shares import Shares
-from ..problem import VaryingMap
+from ..varying import VaryingMap
 from .counts import count
 from .overlap import Overlap
 from .pixels import Pixels

@@ -3,21 +3,29 @@
 import math
 from collections.abc import Callable, Mapping
 
-from .tree import ONE, ZERO, Expression, apply, number, where
+from .tree import ONE, TERMS, ZERO, Expression, apply, number, where
 
 # From a node and its derivative to what is taken for that derivative.
 SlopeFilter = Callable[[Expression, Expression], Expression]
 
 
 def differentiate(
-    expression: Expression, seeds: Mapping[str, Expression], slope_filter: SlopeFilter | None = None
+    expression: Expression,
+    seeds: Mapping[str, Expression],
+    slope_filter: SlopeFilter | None = None,
+    everywhere: bool = False,
 ) -> Expression:
-    """The derivative by the chain rule, where `seeds` gives the derivative of each symbol that varies."""
+    """The derivative by the chain rule, where `seeds` gives the derivative of each symbol that varies.
+
+    Terms that read other nodes are held, unless the symbols vary `everywhere`.
+    """
     slopes: dict[Expression, Expression] = {}
     for node in expression.parts:
         inner = [slopes[operand] for operand in node.operands]
         if node.operation == "symbol":
             slopes[node] = seeds.get(node.label, ZERO)
+        elif everywhere and node.operation in TERMS and inner[0] is not ZERO:
+            slopes[node] = node.with_operands(inner[0], *node.operands[1:])
         elif all(slope is ZERO for slope in inner) or node.operation not in _RULES:
             slopes[node] = ZERO  # constants, and what is constant in pieces: floor and the tests
         else:

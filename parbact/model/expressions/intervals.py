@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 
 from .operations import OPERATIONS
-from .tree import Expression
+from .tree import TERMS, Expression
 
 Interval = tuple[Any, Any]  # low and high: numbers, or arrays that broadcast together
 EVERYTHING: Interval = (-np.inf, np.inf)
 
 
-def enclose(expression: Expression, ranges: Mapping[str, Interval]) -> Interval:
+def enclose(
+    expression: Expression, ranges: Mapping[str, Interval], elsewhere: Mapping[str, Interval] | None = None
+) -> Interval:
+    """`elsewhere` are the ranges at other nodes, if they differ."""
     found: dict[Expression, Interval] = {}
     low: Any
     high: Any
@@ -25,6 +28,10 @@ def enclose(expression: Expression, ranges: Mapping[str, Interval]) -> Interval:
             operands = [found[operand] for operand in node.operands]
             if not operands:
                 low, high = ranges[node.label] if node.symbols else (node.number, node.number)
+            elif node.operation in TERMS:
+                low, high = enclose(node.operands[0], elsewhere) if elsewhere else operands[0]
+                is_signed = node.operation == "regional" and np.any(operands[-1][0] < 0) and len(operands) > 1
+                low, high = np.where((low < 0) | is_signed, -np.inf, 0.0), np.where((high > 0) | is_signed, np.inf, 0.0)
             elif node.operation == "*" and node.operands[0] is node.operands[1]:
                 low, high = _rising(np.square)(_magnitude(operands[0]))
             else:

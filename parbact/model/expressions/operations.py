@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .tree import Expression
+from .tree import TERMS, Expression
 
 
 class Operation(NamedTuple):
@@ -75,6 +75,8 @@ FUNCTIONS = {
 
 # The user writes noise(seed), and the coordinates follow the seed as operands.
 OPERATIONS = OPERATORS | FUNCTIONS | {"noise": Operation(1, _noise, costly=True)}
+# A `Problem` works these out on its grid. Here they only pass their operand on, which serves to probe it in time.
+OPERATIONS |= dict.fromkeys(TERMS, Operation(2, lambda value, *_: value, costly=True))
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:

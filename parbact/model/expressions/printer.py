@@ -4,6 +4,7 @@ import math
 
 from .operations import OPERATIONS
 from .parser import COMPARISONS, PRECEDENCE
+from .routes import Route
 from .tree import Expression
 
 _ATOM = max(PRECEDENCE.values()) + 1
@@ -19,6 +20,10 @@ def to_text(expression: Expression) -> str:
         operation, strength = node.operation, PRECEDENCE.get(node.operation, _ATOM)
         if not node.operands:
             texts[node] = "pi" if node.number == math.pi else node.label.removesuffix(".0")
+        elif operation == "regional":
+            route, (first, *divisor) = Route.of(node), (texts[part] for part in node.operands)
+            text = f"{route.links}({first})" if route.links else f"total({first}, {route.regions})"
+            texts[node] = f"({text}/total({divisor[0]}, {route.regions}))" if divisor else text
         elif operation not in PRECEDENCE:
             texts[node] = (
                 f"{operation}({', '.join(texts[part] for part in node.operands[: OPERATIONS[operation].arity])})"

@@ -11,6 +11,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakValueDictionary
 
+# The operations that read other nodes. Each is linear in its first operand.
+TERMS = ("total", "regional", "smooth")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Expression:
@@ -18,9 +21,10 @@ class Expression:
 
     operation: str
     operands: tuple[Expression, ...]
-    label: str  # a symbol's name or a number's digits
+    label: str  # a symbol's name, a number's digits, or a term's route
     symbols: frozenset[str]
     size: int  # nodes when written out in full
+    reaches: bool  # whether it has one of the TERMS in it
 
     @property
     def number(self) -> float | None:
@@ -44,6 +48,12 @@ class Expression:
                 stack.extend((operand, False) for operand in reversed(node.operands))
         return tuple(ordered)
 
+    @property
+    def terms(self) -> list[Expression]:
+        """Those of the TERMS in it that are not within another."""
+        outer = self.parts_down_to(lambda node: node.operation in TERMS or not node.reaches)
+        return [node for node in outer if node.operation in TERMS]
+
     def replace(self, replacements: Mapping[Expression, Expression]) -> Expression:
         """The expression with all the given parts replaced at once."""
         result = dict(replacements)
@@ -54,7 +64,7 @@ class Expression:
         return result[self]
 
     def with_operands(self, *operands: Expression) -> Expression:
-        return apply(self.operation, *operands)
+        return _node(self.operation, operands, self.label)
 
     # Arithmetic for the trees that parbact builds itself. Unlike `apply`, it drops zeros and ones.
 
@@ -98,7 +108,11 @@ def _node(operation: str, operands: tuple[Expression, ...], label: str) -> Expre
     key = (operation, label, *map(id, operands))
     if (node := _existing.get(key)) is None:
         symbols = frozenset([label] if operation == "symbol" else []).union(*(one.symbols for one in operands))
-        node = _existing[key] = Expression(operation, operands, label, symbols, 1 + sum(one.size for one in operands))
+        size, reaches = (
+            1 + sum(one.size for one in operands),
+            operation in TERMS or any(one.reaches for one in operands),
+        )
+        node = _existing[key] = Expression(operation, operands, label, symbols, size, reaches)
     return node
 
 
@@ -110,8 +124,8 @@ def symbol(name: str) -> Expression:
     return _node("symbol", (), name)
 
 
-def apply(operation: str, *operands: Expression) -> Expression:
-    return _node(operation, operands, "")
+def apply(operation: str, *operands: Expression, label: str = "") -> Expression:
+    return _node(operation, operands, label)
 
 
 def where(test: Expression, if_true: Expression, if_false: Expression) -> Expression:

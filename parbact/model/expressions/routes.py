@@ -1,0 +1,72 @@
+"""Terms by region: add up over each region, perhaps pass the sums along links, and hand them out to the nodes.
+
+A second operand is a divisor, which is added up too. Where regions share a node, the quotient of the nodes' means would
+not keep the total, so it is taken for each region first.
+"""
+
+import functools
+import json
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .tree import ONE, Expression, apply
+
+
+class Route(NamedTuple):
+    regions: str
+    links: str = ""
+    from_people: bool = False  # whether shared nodes are divided by people, and not by area
+    to_people: bool = False
+    layer: int = -1  # a node takes its how-manieth region's value, and not their mean
+    is_transposed: bool = False
+
+    @classmethod
+    def of(cls, node: Expression) -> "Route":
+        return cls(*json.loads(node.label))
+
+    def over(self, *operands: Expression) -> Expression:
+        return apply("regional", *operands, label=json.dumps(self))
+
+
+def rerouted(expression: Expression, change: Callable[[Expression, Route], Route]) -> Expression:
+    def changed(node: Expression) -> Expression:
+        return change(node, Route.of(node)).over(*node.operands) if node.operation == "regional" else node
+
+    return _rebuilt(expression, changed)
+
+
+def with_divisors(expression: Expression, is_constant: Callable[[Expression], bool]) -> Expression:
+    """Joins a term and a constant total on the same regions that divides it, wherever they stand in a product."""
+
+    def joined(node: Expression) -> Expression:
+        if node.operation not in ("*", "/"):
+            return node
+        above, below = _factors(node)
+        for term in (one for one in above if one.operation == "regional" and len(one.operands) == 1):
+            for divisor in filter(is_constant, below):
+                route = Route.of(term)
+                if divisor.operation == "regional" and divisor is Route(route.regions).over(divisor.operands[0]):
+                    above[above.index(term)] = route.over(term.operands[0], divisor.operands[0])
+                    below.remove(divisor)
+                    return functools.reduce(
+                        Expression.__truediv__, below, functools.reduce(Expression.__mul__, above, ONE)
+                    )
+        return node
+
+    return _rebuilt(expression, joined)
+
+
+def _factors(node: Expression) -> tuple[list[Expression], list[Expression]]:
+    if node.operation not in ("*", "/") or not node.reaches:
+        return [node], []
+    (above, below), second = _factors(node.operands[0]), _factors(node.operands[1])
+    more, less = second if node.operation == "*" else second[::-1]
+    return above + more, below + less
+
+
+def _rebuilt(expression: Expression, change: Callable[[Expression], Expression]) -> Expression:
+    """From the inside out, and only where there are terms."""
+    found: dict[Expression, Expression] = {}
+    for node in expression.parts_down_to(lambda node: not node.reaches):
+        found[node] = change(node.with_operands(*(found[one] for one in node.operands))) if node.reaches else node
+    return found[expression]

@@ -1,0 +1,91 @@
+"""The past of the species that are read with a lag: their values after each step, with cubics between them.
+
+A time that is there twice is a barrier, at which they may jump or bend. No cubic reaches across one.
+"""
+
+import bisect
+import math
+
+import numpy as np
+
+from ..domain.problem import Problem
+from ..errors import InputError, RunError
+from ..model import needs
+
+_POINTS = 4
+
+
+class Past:
+    def __init__(self, problem: Problem) -> None:
+        self._problem, delays = problem, problem.case.delays.values()
+        self.numbers = sorted(
+            {problem.case.species_names.index(name) for name, _ in delays if name in problem.case.species_names}
+        )
+        self.longest = max((lag for _, lag in delays), default=0.0)
+        self._room = problem.grid.zeros(0, len(self.numbers))
+        self._first = 0
+        self.times: list[float] = []
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """A view, with those of one time after each other."""
+        return self._room[self._first : self._first + len(self.times)].reshape(-1, *self._room.shape[2:])
+
+    def make_room(self, times: list[float]) -> None:
+        """For `blocks` that are to be filled in."""
+        self.times, self._first = [], 0
+        if len(times) > len(self._room):
+            self._move_to(len(times) + 1)
+        self.times = list(times)
+
+    def _move_to(self, capacity: int) -> None:
+        grid, kept = self._problem.grid, self._room[self._first : self._first + len(self.times)]
+        if capacity != len(self._room):
+            need = 8 * capacity * len(self.numbers) * math.prod(grid.global_shape) / grid.comm.size
+            if need > 2**28 and need > grid.comm.allreduce(needs.host_memory(), min) / 2:
+                raise RunError(
+                    f"the past over a lag of {self.longest:g} has grown to {len(self.times):,} steps, and would need"
+                    f" {needs.size_text(need)} on each rank; use a larger time.tolerance, fewer cells or more hosts"
+                )
+            self._room = grid.zeros(capacity, len(self.numbers))
+        self._room[: len(kept)], self._first = kept, 0
+
+    def remember(self, t: float, state: np.ndarray) -> None:
+        """Collective."""
+        times = self.times
+        if times[-2:] == [t, t]:
+            times.pop()
+        stale = max(bisect.bisect_left(times, t - self.longest) - _POINTS, 0)
+        del times[:stale]
+        self._first += stale
+        if self._first + len(times) == len(self._room):
+            self._move_to(max(len(self._room), 3 * len(times) // 2 + 8))
+        self._room[self._first + len(times)] = state[self.numbers]
+        times.append(t)
+
+    def require(self, t: float) -> None:
+        if self.numbers and t and not (self.times and self.times[0] <= max(t - self.longest, 0)):
+            raise InputError(
+                f"a lag cannot grow to {self.longest:g} during a run, since the past has not been kept so far back"
+            )
+
+    def recall(self, delay: str, t: np.ndarray, block: np.ndarray) -> None:
+        case, times = self._problem.case, self.times
+        name, lag = case.delays[delay]
+        number, when = case.species_names.index(name), t.item() - lag
+        if when < 0 and (history := case.species[number].history):
+            self._problem.fill(block, history, when)
+            return
+        first = last = max(bisect.bisect_right(times, when) - 1, 0)
+        while when >= 0 and last - first + 1 < _POINTS:
+            onward = times[last + 1] - when if last + 1 < len(times) and times[last + 1] > times[last] else math.inf
+            back = when - times[first - 1] if first and times[first - 1] < times[first] else math.inf
+            if onward == back == math.inf:
+                break
+            first, last = (
+                (first, last + 1) if onward < math.inf and (onward <= back or first == last) else (first - 1, last)
+            )
+        knots = times[first : last + 1]
+        weights = [math.prod((when - other) / (knot - other) for other in knots if other != knot) for knot in knots]
+        rows = self._room[self._first + first : self._first + last + 1, self.numbers.index(number)]
+        np.einsum("n,n...->...", weights, rows, out=block, casting="unsafe")

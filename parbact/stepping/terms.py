@@ -1,0 +1,216 @@
+"""The terms that read other nodes: totals, links and smoothing. Every method is collective."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..domain.problem import Problem
+from ..formulas.nodes import Nodes
+from ..formulas.passes import table_of_zeros
+from ..inputs.tables.matrices import Pairs
+from ..jit.compiler import BoundCall
+from ..jit.program import Call
+from ..kernels import sums
+from ..linear.lines import LineSolvers
+from ..linear.solve import Solve, Stage
+from ..linear.stages import Stages
+from ..model.actions import DISTANCE
+from ..model.case import Case, Species, Wall
+from ..model.expressions.operations import evaluate
+from ..model.expressions.routes import Route
+from ..model.expressions.tree import ONE, ZERO, Expression
+from ..model.places.libraries import library
+from ..model.places.polygons import regions_of
+from ..parallel.grid import LANES
+from ..parallel.runtime import MPI
+from .past import Past
+
+Vectors = tuple[np.ndarray, np.ndarray]
+
+
+class Terms:
+    def __init__(self, problem: Problem, lines: LineSolvers) -> None:
+        self._problem, self._grid, self._lines, self.past = problem, problem.grid, lines, Past(problem)
+        self.recall = self.past.recall
+        self._vectors, self._smoother = functools.cache(self._make_vectors), functools.cache(self._make_smoother)
+        self._matrices: dict[tuple[object, ...], _Matrix] = {}
+        self._at_once: dict[Expression, tuple[np.ndarray, np.ndarray, list[Call]]] = {}
+
+    def room(self, term: Expression) -> np.ndarray:
+        return table_of_zeros((1, 1, self._grid.width)) if term.operation == "total" else self._grid.zeros()
+
+    def value(self, term: Expression, operand: np.ndarray) -> np.ndarray:
+        if (key := term.with_operands(ONE, *term.operands[1:])) not in self._at_once:
+            arrays = self._grid.zeros(), self.room(term)
+            self._at_once[key] = *arrays, self.calls([(term, *arrays)])
+        given, found, calls = self._at_once[key]
+        given[...] = operand
+        for call in calls:
+            call()
+        return found.copy()
+
+    def calls(self, terms: Sequence[tuple[Expression, np.ndarray, np.ndarray]]) -> list[Call]:
+        """All the sums take one reduction, and terms that need the same sums share them."""
+        width, before, after = self._grid.width, list[Call](), list[Call]()
+        routes = [Route.of(term) if term.operation == "regional" else Route("") for term, _, _ in terms]
+        keys = [
+            (id(given), route.regions, route.from_people) for route, (_, given, _) in zip(routes, terms, strict=True)
+        ]
+        counts = {
+            key: self._count(key[1])
+            for key, (term, _, _) in zip(keys, terms, strict=True)
+            if term.operation != "smooth"
+        }
+        whole = np.zeros((sum(counts.values()), width))
+        parts, done = (
+            dict(zip(counts, np.split(whole, np.cumsum(list(counts.values()), dtype=int)), strict=False)),
+            set(),
+        )
+        for key, route, (term, given, found) in zip(keys, routes, terms, strict=True):
+            if term.operation == "smooth":
+                nodes, stage, nothing = self._smoother(term.operands[1])
+                after += stage.calls(Solve(found, nothing, nodes.array(given), None))
+                continue
+            own, lanes = parts[key], np.zeros(counts[key] * max(width, LANES))
+            if key not in done:
+                before.append(sums.add_up.bind(given.ravel(), *self._vectors(*key[1:], None), lanes, own))
+                done.add(key)
+            if term.operation == "total":
+                after.append(sums.pass_on.bind(own, np.arange(2), np.zeros(1, np.intp), np.ones((1, width)), found[0]))
+                continue
+            if route.links or term.operands[1:]:
+                own, summed = np.zeros(own.shape), own
+                after.append(self._matrix(route, term.operands[1:]).call(summed, own))
+            after.append(
+                sums.hand_out.bind(
+                    own, lanes, *self._vectors(route.regions, route.to_people, route.layer), found.ravel()
+                )
+            )
+        share = functools.partial(self._grid.comm.Allreduce, MPI.IN_PLACE, whole)
+        return [*before, *([share] if self._grid.comm.size > 1 and counts else []), *after]
+
+    def _count(self, regions: str) -> int:
+        return len(self._problem.regional.shares(regions).areas) if regions else 1
+
+    def _make_vectors(self, regions: str, by_people: bool, layer: int | None) -> Vectors:
+        """With no layer they add up this rank's own nodes. With one they hand out, to the ghosts too."""
+        regional, plain = self._problem.regional, self._grid.plain
+        area = plain.zeros()
+        area[plain.owned] = np.broadcast_to(regional.land.area, plain.shape)[plain.owned]
+        if regions:
+            shares = regional.shares(regions)
+            nodes, numbers, weights = shares.nodes, shares.regions, regional.weights(regions, by_people)
+        else:
+            nodes, numbers, weights = np.arange(area.size), np.zeros(area.size, int), np.ones(area.size)
+        weights = (
+            weights * area.ravel()[nodes] if layer is None else weights if layer < 0 else 1.0 * (shares.layers == layer)
+        )
+        kept = weights != 0
+        return sums.by_vectors(self._grid.places(nodes[kept]), numbers[kept], weights[kept], self._grid.width)
+
+    def _matrix(self, route: Route, divisor: tuple[Expression, ...]) -> "_Matrix":
+        if (key := (route._replace(layer=-1), *divisor)) not in self._matrices:
+            by_people = route.from_people if route.is_transposed else route.to_people
+            self._matrices[key] = _Matrix(
+                self._problem, route, lambda: self._sums(divisor[0], route.regions, by_people) if divisor else None
+            )
+        return self._matrices[key]
+
+    def _sums(self, expression: Expression, regions: str, by_people: bool) -> np.ndarray:
+        found, block = (
+            np.zeros((self._count(regions), self._grid.width)),
+            self._problem.fill(self._grid.zeros(), expression, 0.0),
+        )
+        sums.add_up.bind(block.ravel(), *self._vectors(regions, by_people, None), np.zeros(LANES * found.size), found)()
+        return self._grid.comm.allreduce(found)
+
+    def _make_smoother(self, length: Expression) -> tuple[Nodes, Stage, np.ndarray]:
+        """1 − length² Δ is the implicit operator of a species that only diffuses, between closed walls."""
+        problem, case, closed = self._problem, self._problem.case, Wall("derivative", ZERO)
+        walls = tuple(None if axis.periodic else (closed, closed) for axis in case.axes)
+        diffusion, still = (ONE,) * len(walls), (ZERO,) * len(walls)
+        species = Species(
+            "smooth(...)", diffusion, 0.0, ZERO, ZERO, walls, None, still, None, closed if case.domain else None
+        )
+        nodes = Nodes(
+            Problem(
+                replace(case, species=(species,)), self._grid, problem.land, {}, {}, {}, problem.drift, problem.regional
+            )
+        )
+        stages, shift = Stages(nodes, self._lines), np.array([1.0, -1.0])
+        stage = stages.implicit(stages.movement(0), "adi" if len(walls) == 1 else "cn", shift)
+        factorise = stage.factorise()
+
+        def follow() -> None:
+            if shift[1] != (square := float(evaluate(length, problem.constants)) ** 2):
+                shift[1] = square
+                for call in factorise:
+                    call()
+
+        problem.follow(follow)
+        return nodes, stage, self._grid.zeros()
+
+
+class _Matrix:
+    """From the regions' sums to what each receives, over its divisor. It follows the parameters."""
+
+    def __init__(self, problem: Problem, route: Route, divisors: Callable[[], np.ndarray | None]) -> None:
+        self._problem, self._route, self._divisors = problem, route, divisors
+        self._calls: list[tuple[BoundCall, np.ndarray, np.ndarray]] = []
+        self._pairs_of: tuple[object, Pairs] | None = None
+        problem.follow(self._derive)
+
+    def call(self, given: np.ndarray, received: np.ndarray) -> BoundCall:
+        self._calls.append((sums.pass_on.bind(given, *self._rows, received), given, received))
+        return self._calls[-1][0]
+
+    def _derive(self) -> None:
+        problem, route = self._problem, self._route
+        count, (origins, destinations, weights) = len(problem.regional.shares(route.regions).areas), self._pairs()
+        weights = np.broadcast_to(weights, (len(weights), problem.grid.width))
+        if (divisors := self._divisors()) is not None:
+            weights = weights * np.divide(1, divisors, out=np.zeros(divisors.shape), where=divisors != 0)[destinations]
+        if route.is_transposed:
+            origins, destinations = destinations, origins
+        order = np.argsort(destinations, kind="stable")
+        self._rows = (
+            destinations[order].searchsorted(np.arange(count + 1)),
+            origins[order],
+            np.ascontiguousarray(weights[order]),
+        )
+        for call, given, received in self._calls:
+            call.rebind(sums.pass_on.bind(given, *self._rows, received))
+
+    def _pairs(self) -> Pairs:
+        """With weights as [link, member]."""
+        problem, name = self._problem, self._route.links
+        if not name:
+            numbers = np.arange(len(problem.regional.shares(self._route.regions).areas))
+            return Pairs(numbers, numbers, np.ones((len(numbers), 1)))
+        links = problem.case.links[name]
+        if links.weight is None:
+            pairs = problem.regional.data.links[name]
+            pairs = pairs._replace(weights=pairs.weights[:, None])
+        else:
+            if not self._pairs_of or self._pairs_of[0] != problem.parameters_in([links.weight]):
+                self._pairs_of = problem.parameters_in([links.weight]), _by_distance(problem.case, name, links.weight)
+            pairs = self._pairs_of[1]
+        return Pairs(pairs.destinations, pairs.origins, pairs.weights) if links.reverse else pairs
+
+
+def _by_distance(case: Case, name: str, weight: Expression) -> Pairs:
+    shapely, regions = library("shapely"), regions_of(case, case.links[name].regions)
+    centres = shapely.get_coordinates(shapely.centroid(regions.shapes))
+    origins, destinations = np.nonzero(~np.eye(len(centres), dtype=bool))
+    given = {f"#{DISTANCE}": np.hypot(*(centres[origins] - centres[destinations]).T), "h": case.spacing}
+    weights = np.column_stack(
+        [evaluate(weight, {**one.parameters, **given}) + 0 * origins for one in case._members or [case]]
+    )
+    if (is_bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+        link, names = is_bad.any(axis=1).argmax(), regions.names.names
+        cause = f'is {weights[is_bad][0]:g} from "{names[origins[link]]}" to "{names[destinations[link]]}"'
+        raise case.error(f"links.{name}.weight", f"{cause}, and must be finite and not negative")
+    kept = weights.any(axis=1)
+    return Pairs(origins[kept], destinations[kept], weights[kept])

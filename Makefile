@@ -11,7 +11,7 @@ export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 
-.PHONY: run setup test test-numba test-conda test-slurm test-hosts test-imports test-paraview test-pypi lint paper bench
+.PHONY: run setup test test-slow test-numba test-conda test-slurm test-hosts test-imports test-paraview test-pypi lint paper bench
 
 run: setup
 	@mkdir -p $(dir $(RESULT))
@@ -29,9 +29,14 @@ test: export OMP_NUM_THREADS := 1
 # Bytecode first: the tests start parbact many times, and containers often keep Python from saving it.
 test: setup
 	$(python) -m compileall -q parbact
-	$(python) -m pytest -q -m 'not mpi and not both_cores' --numprocesses 2 --dist worksteal
+	$(python) -m pytest -q -m 'not mpi and not both_cores and not slow' --numprocesses 2 --dist worksteal
 	$(python) -m pytest -q -m both_cores
 	for ranks in 2 3 4; do timeout 300 mpiexec -n $$ranks $(python) -m pytest --with-mpi -x -q tests/parallel/test_ranks.py || exit; done
+
+test-slow: export OMP_NUM_THREADS := 1
+test-slow: setup
+	command -v chromium || scripts/install-packages.sh chromium
+	$(python) -m pytest -q -m 'slow and not mpi and not both_cores' --numprocesses 2 --dist worksteal
 
 test-numba: setup $(VENV)/oldest-numba
 	PYTHONPATH=$(abspath $(VENV)/oldest-numba) $(python) -m pytest -q --numprocesses 2 tests/jit/test_bridge.py \

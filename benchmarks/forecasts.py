@@ -1,4 +1,4 @@
-"""The filter and its forecasts: against Kalman's, on made-up epidemics, and on Haiti's and Yemen's counts.
+"""The filter, its forecasts and a plan: against Kalman's, on made-up epidemics, and on Haiti's and Yemen's counts.
 
 HAITI and YEMEN name case files that have a drifting.toml beside them.
 """
@@ -24,6 +24,26 @@ import parbact.fitting.report
 YEMEN = os.path.abspath(os.environ.get("YEMEN", ""))
 # The counts that Wheeler and co-workers leave out of their measure, beside those before 2010-11-20.
 LEFT_OUT = [("L'Artibonite", "2016-10-01"), ("L'Artibonite", "2017-11-11"), ("Ouest", "2017-01-07")]
+
+
+TRAVEL = """
+parameters = { travel = 0.05, reach = 1 }
+links.gravity = { regions = "departments", weight = "(100 / distance)^reach" }
+definitions.visited = "gravity(people * B / (1 + B)) / total(people)"
+definitions.infection = "min(beta, 1) * (B / (1 + B) + travel * visited + background) * S"
+fit = { travel = [1e-4, 10], reach = [0.1, 5] }
+"""
+CAMPAIGN = """
+parameters.doses = 0
+events.campaign = { at = 2018-05-07, set = { S = "S - 0.6 * min(doses / total(people, governorates), 1) * S" } }
+plan.minimise = "infection"
+plan.doses = { regions = "governorates", budget = 1e6, most = "total(people, governorates)" }
+"""
+
+
+def with_more(case, text):
+    Path("more.toml").write_text(f"base = {json.dumps(str(Path(case).with_name('drifting.toml')))}\n{text}")
+    return "more.toml"
 
 
 def on_two_cores(*words):
@@ -71,8 +91,8 @@ def published_measure(fitted):
 
 def haiti_fits():
     rows = []
-    for name, more in {"drift": []}.items():
-        answer, seconds = on_two_cores("fit", Path(HAITI).with_name("drifting.toml"), *more, "-o", "haiti-fitted.toml")
+    for name, more in {"drift": "", "and travel": TRAVEL}.items():
+        answer, seconds = on_two_cores("fit", with_more(HAITI, more), "-o", "haiti-fitted.toml")
         rows.append(
             (name, f"{answer['log_likelihood']:,.0f}", published_measure("haiti-fitted.toml"), f"{seconds:.0f} s")
         )
@@ -93,6 +113,14 @@ def backtest(case, *settings):
     return markdown([heading, "log score over the baseline's", "score", "inside the 95% band"], rows)
 
 
+def yemen_plan():
+    on_two_cores("fit", with_more(YEMEN, CAMPAIGN), "--until", "2018-05-07", "-o", "yemen-fitted.toml")
+    answer, seconds = on_two_cores("plan", "yemen-fitted.toml", "--end", "2018-11-05")
+    rows = [(name, f"{answer['objective']['nothing'] - value:,.0f}") for name, value in answer["objective"].items()]
+    averted = "{median:,.0f} ({low:,.0f} to {high:,.0f})".format(**answer["averted"])
+    return f"{markdown(['plan', 'mean infections averted'], rows)}\n{averted} in {seconds:.0f} s. {answer['verdict']}\n"
+
+
 if __name__ == "__main__":
     logging.getLogger("parbact").setLevel(logging.ERROR)
     parbact.fitting.report.draw_bands = lambda *arguments: None
@@ -102,5 +130,6 @@ if __name__ == "__main__":
         parts |= {"haiti": haiti_fits, "haiti-backtest": lambda: backtest(HAITI, "--from", "2012-10-20")}
     if os.path.isfile(YEMEN):
         parts["yemen-backtest"] = lambda: backtest(YEMEN, "--from", "2017-11-13", "--refit", 91)
+        parts["yemen-plan"] = yemen_plan
     for name in sys.argv[1:] or parts:
         publish(f"forecasts-{name}.md", parts[name]())

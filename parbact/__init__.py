@@ -15,8 +15,10 @@ if TYPE_CHECKING:
     from .fitting.backtest import backtest
     from .fitting.fit import fit
     from .fitting.forecast import forecast
+    from .fitting.plan import plan
     from .model.case import Case
     from .model.reader import load
+    from .pages.report import report
     from .pictures.results import plot
     from .results.dataset import open as open
     from .running.runner import resume, run
@@ -37,6 +39,8 @@ _HOMES = {
     "fit": "fitting.fit",
     "forecast": "fitting.forecast",
     "backtest": "fitting.backtest",
+    "plan": "fitting.plan",
+    "report": "pages.report",
     "plot": "pictures.results",
     "open": "results.dataset",
 }
@@ -55,8 +59,10 @@ __all__ = [
     "fit",
     "forecast",
     "load",
+    "plan",
     "plot",
     "r0",
+    "report",
     "resume",
     "run",
     "steady",

@@ -36,3 +36,22 @@ def held_back(dropped: bool = False) -> Iterator[list[logging.LogRecord]]:
         LOGGER.removeFilter(hold)
         for record in () if dropped else held:
             LOGGER.handle(record)
+
+
+@contextmanager
+def gathered() -> Iterator[list[str]]:
+    """The messages that are given meanwhile, each once."""
+    messages: list[str] = []
+
+    class Gatherer(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            if record.getMessage() not in messages:
+                messages.append(record.getMessage())
+            if len(LOGGER.handlers) == 1 and not logging.root.handlers and logging.lastResort:  # as if it were not here
+                logging.lastResort.handle(record)
+
+    LOGGER.addHandler(gatherer := Gatherer(logging.WARNING))
+    try:
+        yield messages
+    finally:
+        LOGGER.removeHandler(gatherer)

@@ -22,6 +22,7 @@ def assert_right(name, comm, folder, caplog):
         "check": lambda case: check(case, comm),
         "run": lambda case: parbact.run(case, folder / "result.h5", comm),
         "r0": lambda case: parbact.r0(case, comm=comm),
+        "plan": lambda case: parbact.plan(case, folder / "planned.toml", comm),
         "fit": lambda case: parbact.fit(case, folder / "fitted.toml", comm),
         "forecast": lambda case: parbact.forecast(case, folder / "ahead.csv", comm, end=3, draws=4),
     }[re.search(r"`(\w+)", line)[1]]

@@ -8,10 +8,42 @@ from typing import Any, NoReturn
 from ..errors import InputError, suggestion
 from ..model.files import built_in_cases
 from ..version import __version__
-from . import backtest, cases, check, converge, fit, forecast, plot, r0, resume, run, steady, sweep, threshold
+from . import (
+    backtest,
+    cases,
+    check,
+    converge,
+    fit,
+    forecast,
+    plan,
+    plot,
+    r0,
+    report,
+    resume,
+    run,
+    steady,
+    sweep,
+    threshold,
+)
 from .session import Session
 
-_MODULES = (run, resume, plot, cases, check, converge, r0, steady, threshold, sweep, fit, forecast, backtest)
+_MODULES = (
+    run,
+    resume,
+    plot,
+    cases,
+    check,
+    converge,
+    r0,
+    steady,
+    threshold,
+    sweep,
+    fit,
+    forecast,
+    backtest,
+    plan,
+    report,
+)
 COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 
 _EPILOGUE = """\

@@ -1,16 +1,13 @@
 """Fit a case's parameters to its observations."""
 
-import sys
-import time
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
 from ..running import interruptions
 from . import options
+from .progress import show_best
 from .session import Session
 from .tables import counted, printable, table
-
-_QUIET_SECONDS = 3
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -22,23 +19,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(arguments: Namespace, session: Session) -> None:
-    due = time.monotonic() + _QUIET_SECONDS
-
-    def progress(runs: int, log_likelihood: float) -> None:
-        nonlocal due
-        if time.monotonic() > due and not session.quiet:
-            due = time.monotonic() + _QUIET_SECONDS
-            print(
-                f"after {counted(runs, 'run')} the log-likelihood is {log_likelihood:,.2f}", file=sys.stderr, flush=True
-            )
-
     with interruptions.listening():
         case = options.load_case(arguments, session)
         world = session.world
         from ..fitting.fit import fit
 
         settings = {name: getattr(arguments, name) for name in ("until", "starts", "ranks_per_run", "overwrite")}
-        answer = fit(case, arguments.output, world, **settings, progress=progress)
+        answer = fit(case, arguments.output, world, **settings, progress=show_best(session, "the log-likelihood"))
     session.report(answer, _text(answer))
 
 

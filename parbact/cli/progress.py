@@ -10,8 +10,9 @@ from typing import Any
 from ..running.progress import OccasionalProgress
 from . import launcher
 from .session import Session
+from .tables import counted
 
-_BAR_SECONDS = 0.1
+_BAR_SECONDS, _QUIET_SECONDS = 0.1, 3
 _FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 300.0
 
 
@@ -60,3 +61,16 @@ def show_progress(session: Session, label: str | None = None) -> Iterator[Callab
             bar.add_task("setting up", total=None)
             stack.enter_context(bar)
         yield _Meter(label, bar) if session.rank == 0 and not session.quiet else None
+
+
+def show_best(session: Session, what: str) -> Callable[[int, float], None]:
+    """For a search, whose length nobody knows: a function to call with the runs so far and the best value."""
+    due = time.monotonic() + _QUIET_SECONDS
+
+    def show(runs: int, value: float) -> None:
+        nonlocal due
+        if time.monotonic() > due and not session.quiet:
+            due = time.monotonic() + _QUIET_SECONDS
+            print(f"after {counted(runs, 'run')} {what} is {value:,.2f}", file=sys.stderr, flush=True)
+
+    return show

@@ -68,7 +68,9 @@ def outer_factors(case: Case, source: Observation) -> list[str]:
 
 
 def _in_reactions(case: Case) -> frozenset[str]:
-    return frozenset().union(*(one.reaction.symbols for one in case.species))
+    """Of the species that anything reads. The others only keep a tally."""
+    read = frozenset().union(*(one.symbols for one in case.expressions), (name for name, _ in case.delays.values()))
+    return frozenset().union(*(one.reaction.symbols for one in case.species if one.name in read))
 
 
 def counters_of(case: Case, observation: str) -> slice:

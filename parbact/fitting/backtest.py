@@ -28,7 +28,7 @@ from .horizon import AHEAD, Horizon, periods_ahead
 from .judging import Trials, verdict
 from .quantiles import BANDS, LEVELS, MEDIAN, foresee, hub_rows
 from .report import curves, picture
-from .runs import Interrupted, Request, Runs
+from .runs import Interrupted, Request, Runs, require_counts
 from .searching import Search
 from .top import Top
 
@@ -57,8 +57,7 @@ def backtest(
     path = files.table_path(f"{case.name.removesuffix('-fitted')}-backtest.csv" if output is None else output)
     if not (refit > 0 and 1 <= ahead <= 1000):
         raise InputError("the time between fits must be above zero, and the periods ahead from 1 to 1,000")
-    if not case.observations:
-        raise case.error("observations", "there are none; add a table such as [observations.cases]")
+    require_counts(case)
     first = case.calendar.time_of(start, "the time to start from")
     times, end = on_root(comm, lambda: _schedule(case, first, ahead))
     if float(case.fitted.get("until", 0)) > first:

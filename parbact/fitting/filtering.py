@@ -38,13 +38,13 @@ class Passes:
         self,
         case: Case,
         tables: Mapping[str, Observed],
+        end: float,
         changed: Case | None,
         stream: int,
         hooks: Sequence[Hook],
         key: object,
     ) -> Filter | None:
         """From the as-of time it has the `changed` case, and the shocks of a `stream`. A signal gives None."""
-        end = max(table.times.max(initial=0) for table in tables.values())
         as_of, members = min(case._outlook.as_of if case._outlook else math.inf, end), self.members
         if as_of == end:
             members.reset(case)

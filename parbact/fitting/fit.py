@@ -16,7 +16,7 @@ from ..parallel.runtime import MPI
 from ..running.pool import Pool
 from . import files
 from .report import conclude
-from .runs import Interrupted, Request, Runs
+from .runs import Interrupted, Request, Runs, require_counts
 from .search import Estimate
 from .searching import Search
 from .top import Top
@@ -44,6 +44,7 @@ def fit(
         raise InputError(f"cannot write {path}: the fitted case's name must end in .toml")
     if not 1 <= starts <= 10_000:
         raise InputError(f"the starts must be from 1 to 10,000, not {starts}")
+    require_counts(case)
     last = case.time.end if until is None else min(case.calendar.time_of(until, "until"), case.time.end)
 
     with Pool(comm, ranks_per_run, counting=True) as pool:

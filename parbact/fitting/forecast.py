@@ -23,10 +23,10 @@ from ..running.pool import Pool
 from ..version import __version__
 from . import files
 from .draws import Draws
-from .horizon import Horizon, horizon_of, require_room, speak_of_the_fit
+from .horizon import Horizon, horizon_of, is_fitted, repeat_remarks, require_room, speak_of_the_fit
 from .quantiles import BANDS, MEDIAN, foresee, hub_rows, middle_95
 from .report import curves, picture
-from .runs import Interrupted, Outcome, Runs
+from .runs import Interrupted, Outcome, Runs, require_counts
 
 DRAWS = 200
 _RECENT_ROWS = 26  # that a picture shows, if fewer lie ahead
@@ -60,7 +60,9 @@ def forecast(
         raise InputError(f"the hub file and the table cannot both be {path}")
     if not 2 <= draws <= 100_000:
         raise InputError(f"the draws must be from 2 to 100,000, not {draws}")
-    require_fit(case)
+    if not is_fitted(case):
+        raise case.error("fitted", "this is not the case that a finished fit wrote; run parbact fit first")
+    require_counts(case)
     horizon = on_root(comm, lambda: horizon_of(case, as_of, end, ahead))
     case = horizon.case(case)
     if change:
@@ -104,13 +106,6 @@ def forecast(
         return Answer(runs.lead(work))
 
 
-def require_fit(case: Case) -> None:
-    if not (case.gives("fitted.names") or case.fitted.get("names") == []):
-        raise case.error("fitted", "this is not the case that a finished fit wrote; run parbact fit first")
-    if not case.observations:
-        raise case.error("observations", "there are none; add a table such as [observations.cases]")
-
-
 def title(case: Case, horizon: Horizon) -> str:
     return f"{case.title}: forecast as of {case.calendar.caption(min(horizon.as_of, horizon.end))}"
 
@@ -145,8 +140,8 @@ def _with_and_without(case: Case, comm: MPI.Comm, draws: Draws, change: Mapping[
             f"{name} was fitted, so the change gives all its draws one value, and what is averted is the less"
             " certain. To scale it, multiply it in the case by a parameter that is 1, and change that",
         )
-    for remark in case.fitted.get("remarks") or () if case.drift else ():
-        warn(comm, f"in the fit, {remark}")
+    if case.drift:
+        repeat_remarks(case, comm)
     # A change that is none restarts the steps as the real one does.
     return [draws.changed({}) if case.drift else draws.outcomes, draws.changed(change)]
 
@@ -164,6 +159,7 @@ class Summary(NamedTuple):
     rows: Any
     hub: Any
     curves: CountCurves
+    last: float  # the end of its last period
 
 
 def sum_up(
@@ -217,7 +213,11 @@ def sum_up(
         label = f"{name} ahead, to {case.calendar.caption(table.times[-1])}"
         drawn = drawn._replace(map=Shaded(regions_of(case, score.source.regions), medians, label))
     return Summary(
-        entry, rows, hub_rows(name, score, horizon.as_of, table.times[known:], ahead["counted"].quantiles), drawn
+        entry,
+        rows,
+        hub_rows(name, score, horizon.as_of, table.times[known:], ahead["counted"].quantiles),
+        drawn,
+        table.times.item(-1),
     )
 
 

@@ -35,6 +35,16 @@ class Horizon(NamedTuple):
         return Request({}, tables, outlook=self.outlook)
 
 
+def is_fitted(case: Case) -> bool:
+    return isinstance(case.fitted.get("names"), list)
+
+
+def repeat_remarks(case: Case, comm: MPI.Comm) -> None:
+    remarks = case.fitted.get("remarks")
+    for remark in remarks if isinstance(remarks, list) else ():
+        warn(comm, f"in the fit, {remark}")
+
+
 def horizon_of(case: Case, as_of: Any, end: Any, ahead: int | None) -> Horizon:
     """On one rank. Any of the three may be None."""
     if ahead is not None and end is not None:

@@ -181,9 +181,14 @@ def curves(name: str, score: Score, *expected: Any) -> CountCurves:
     return CountCurves(name, times, table.columns, scales if is_uneven else 0 * scales + 1, table.values, *expected)
 
 
-def picture(comm: MPI.Comm, bands: list[CountCurves], path: Path, title: str) -> str | None:
-    if not importlib.util.find_spec("matplotlib"):
+def can_draw(comm: MPI.Comm) -> bool:
+    if not (found := bool(importlib.util.find_spec("matplotlib"))):
         notify(comm, "no picture was drawn: install parbact with its [plot] extra")
+    return found
+
+
+def picture(comm: MPI.Comm, bands: list[CountCurves], path: Path, title: str) -> str | None:
+    if not can_draw(comm):
         return None
     draw_bands(bands, path, title)
     return str(path)

@@ -14,6 +14,7 @@ from ..inputs.tables.observed import Observed
 from ..model import members
 from ..model.case import Case, Outlook
 from ..notices import held_back, warn
+from ..running import fields
 from ..running.expectations import Expectations
 from ..running.hooks import Hook
 from ..running.pool import Pool
@@ -33,6 +34,7 @@ class Request(NamedTuple):
     change: Mapping[str, Any] | None = None  # overrides that come after the others; with drift, at the as-of time
     outlook: Outlook | None = None
     stream: int = 0  # of the drift's shocks after the as-of time
+    total_of: str | None = None  # a species. The run then goes to the case's end, and gives its total there
 
 
 class Outcome(NamedTuple):
@@ -40,6 +42,7 @@ class Outcome(NamedTuple):
     steps: np.ndarray | None
     taken: int  # steps
     judged: Mapping[str, np.ndarray] = {}  # by a filter
+    totals: np.ndarray | None = None  # of each member
 
 
 Report = Callable[[int, Outcome | ParbactError], None]
@@ -58,12 +61,15 @@ class _Patience(Hook):
             raise RunError(f"it took over {self._most:,.0f} steps")
 
 
+def require_counts(case: Case) -> None:
+    if not case.observations:
+        raise case.error("observations", "there are none; add a table such as [observations.cases]")
+
+
 class Runs:
     """Collective to make and to `lead`. The rest is for rank 0."""
 
     def __init__(self, case: Case, pool: Pool) -> None:
-        if not case.observations:
-            raise case.error("observations", "there are none; add a table such as [observations.cases]")
         self._case, self._pool, self.count = case, pool, 0
         self._passes: Passes | None = None
 
@@ -154,13 +160,20 @@ class Runs:
         passes.members.hooks = [_Patience(passes.members.ensemble.solver, request.most_steps)]
         if request.change is not None:
             changed = case.replace(request.change).with_outlook(request.outlook)
-        if not (found := passes(case, request.tables, changed, request.stream, [self._pool], repr(request.overrides))):
+        end = case.time.end if request.total_of else max(one.times.max(initial=0) for one in request.tables.values())
+        if not (
+            found := passes(case, request.tables, end, changed, request.stream, [self._pool], repr(request.overrides))
+        ):
             return None
         expected = {
             name: np.reshape(rows, (-1, len(request.tables[name].columns), case.ensemble[0])).transpose(2, 0, 1)
             for name, rows in found.expected.items()
         }
-        return [Outcome(expected, None, passes.members.ensemble.steps, {name: found.judged(name) for name in expected})]
+        ensemble, totals = passes.members.ensemble, None
+        if species := request.total_of:
+            parts = ensemble.read(lambda one, _: fields.totals(one, species, None)[0])
+            totals = np.concatenate([values[: len(some)] for some, values in parts])
+        return [Outcome(expected, None, ensemble.steps, {name: found.judged(name) for name in expected}, totals)]
 
     def _run(self, solver: Solver, request: Request) -> list[Outcome] | None:
         expectations, integrator = Expectations(solver, request.tables), solver.integrator
@@ -169,13 +182,25 @@ class Runs:
             integrator.taken = steps
             if request.steps is not None:
                 integrator.replay(request.steps)
-        if solver.run(expectations.end, expectations, self._pool, _Patience(solver, request.most_steps)):
+        if solver.run(
+            solver.case.time.end if request.total_of else expectations.end,
+            expectations,
+            self._pool,
+            _Patience(solver, request.most_steps),
+        ):
             return None
         solver.statistics()
         expected, taken = expectations.by_member(), np.concatenate(steps) if steps else None
         if not all(np.isfinite(values).all() for values in expected.values()):
             raise RunError("an expected value is not finite")
+        totals = fields.totals(solver, request.total_of, None).T if request.total_of else [None] * solver.grid.width
         return [
-            Outcome({name: values[..., lane].copy() for name, values in expected.items()}, taken, integrator.steps)
+            Outcome(
+                {name: values[..., lane].copy() for name, values in expected.items()},
+                taken,
+                integrator.steps,
+                {},
+                totals[lane],
+            )
             for lane in range(solver.grid.width)
         ]

@@ -70,6 +70,14 @@ def draw_bands(tables: Sequence[CountCurves], path: Path, title: str) -> None:
         canvas.save(figure, path)
 
 
+def draw_panel(table: CountCurves, region: int, path: Path, width: float) -> None:
+    """One alone, with no title. The region −1 is their sum."""
+    with canvas.figure(width, 1.5 + width / 5, "") as figure:
+        _panel(axes := figure.add_subplot(), table, region)
+        axes.set(ylabel=table.name, xlabel=axes.get_xlabel() if width > 4 or axes.get_xlabel() == "t" else "")
+        canvas.save(figure, path)
+
+
 def _panel(axes: Any, table: CountCurves, region: int) -> None:
     """The region −1 is their sum, in the rows whose periods are alike."""
     scales, counts = table.scales[:, region], table.counted[:, region]

@@ -46,7 +46,8 @@ def figure(width: float, height: float, title: str) -> Iterator[Any]:
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # `save` says it once
         made = Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
         FigureCanvasAgg(made)
-        made.suptitle(" ".join(title.split())[:120], fontsize=12)
+        if title:
+            made.suptitle(" ".join(title.split())[:120], fontsize=12)
         yield made
 
 

@@ -1,11 +1,14 @@
 """A map with a colour for each region."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..model.places.libraries import library
 from ..model.places.polygons import Regions
+from . import canvas
 
 _MOST_NAMES = 30
 
@@ -16,9 +19,16 @@ class Shaded(NamedTuple):
     label: str
 
 
+def draw_maps(maps: Sequence[Shaded], path: Path, title: str) -> None:
+    with canvas.figure(6, 4 * len(maps) + 0.3, title) as figure:
+        for axes, one in zip(figure.subplots(len(maps), squeeze=False)[:, 0], maps, strict=True):
+            shade(axes, one)
+        canvas.save(figure, path)
+
+
 def shade(axes: Any, shaded: Shaded) -> None:
     from matplotlib.collections import PathCollection
-    from matplotlib.path import Path
+    from matplotlib.path import Path as Outline
     from matplotlib.patheffects import withStroke
 
     shapely, (regions, values, label) = library("shapely"), shaded
@@ -26,7 +36,8 @@ def shade(axes: Any, shaded: Shaded) -> None:
     shapes = shapely.normalize(shapely.simplify(regions.shapes, extent / 1000))  # holes then run the other way
     rings = (shapely.get_rings(shapely.get_parts(shape)) for shape in shapes)
     paths = [
-        Path.make_compound_path(*(Path(shapely.get_coordinates(ring), closed=True) for ring in some)) for some in rings
+        Outline.make_compound_path(*(Outline(shapely.get_coordinates(ring), closed=True) for ring in some))
+        for some in rings
     ]
     style = {
         "cmap": "YlOrRd",

@@ -49,7 +49,11 @@ def plot(
             raise InputError("a line has no surface to draw")
 
         case = stored.case()
-        usual = case.stored_names if is_table else case.species_names
+        usual = (
+            case.stored_names
+            if is_table or ("kind" in stored.attributes and "sensitivity" in stored.summary)
+            else case.species_names
+        )
         names = [species] if isinstance(species, str) else list(species or usual)
         for name in names:
             if name not in (known := [*case.species_names, *case.fields]):

@@ -1,0 +1,46 @@
+"""Find the best use of a budget, and set it beside the plain rules."""
+
+from argparse import ArgumentParser, Namespace
+
+from ..running import interruptions
+from . import options
+from .progress import show_best
+from .session import Session
+from .tables import amount, printable, table
+
+_MOST_REGIONS = 30
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_case(parser, end=False)
+    options.add_output(
+        parser, "the case with the best values (default: CASE-planned.toml); a table and a map go beside it"
+    )
+    parser.add_argument("--as-of", metavar="T", help="plan from what was known then (default: the last count, or 0)")
+    parser.add_argument("--end", dest="last", metavar="T", help="the time or the date to plan to (default: time.end)")
+    options.add_ranks_per_run(parser)
+
+
+def execute(arguments: Namespace, session: Session) -> None:
+    with interruptions.listening():
+        case = options.load_case(arguments, session)
+        world = session.world
+        from ..fitting.plan import plan
+
+        settings = {name: getattr(arguments, name) for name in ("as_of", "ranks_per_run", "overwrite")}
+        answer = plan(
+            case, arguments.output, world, end=arguments.last, **settings, progress=show_best(session, "the objective")
+        )
+    lines = []
+    for name, values in answer["allocation"].items():
+        largest = sorted(values.items(), key=lambda one: -one[1])[:_MOST_REGIONS]
+        lines.append(
+            table([["region", printable(name)], *([printable(region), amount(value)] for region, value in largest)])
+        )
+    rows = [[name.replace("_", " "), amount(value)] for name, value in answer["objective"].items()]
+    start, end = (one if isinstance(one, str) else f"t = {one:g}" for one in (answer["as_of"], answer["end"]))
+    lines.append(table([["plan", f"mean objective from {start} to {end}"], *rows]))
+    median, low, high = map(amount, answer["averted"].values())
+    lines.append(f"The best plan averts {median}{f' (95%: {low} to {high})' * (low != high)}. {answer['verdict']}")
+    beside = " and ".join(filter(None, (answer["table"], answer["picture"])))
+    session.report(answer, "\n".join([*lines, f"The planned case is in {answer['output']}, beside {beside}."]))

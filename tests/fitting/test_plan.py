@@ -1,0 +1,101 @@
+"""The best use of a budget."""
+
+import signal
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+from drifts import WARDS, epidemics, wards, write_cases, write_wards
+from support import CASES, refusal, summarise
+
+import parbact
+
+CAMPAIGN = {
+    "parameters.doses": 0,
+    "events.jabs": {"at": 70, "set": {"u": "u * exp(-doses / total(1, wards))"}},
+    "plan": {"minimise": "infection", "doses": {"regions": "wards", "budget": 10}},
+}
+
+
+@pytest.fixture(autouse=True)
+def no_maps(monkeypatch):
+    monkeypatch.setattr("parbact.fitting.plan.draw_maps", lambda *arguments: None)
+    monkeypatch.setattr("parbact.fitting.report.draw_bands", lambda *arguments: None)
+
+
+def doses(overrides=None):
+    return parbact.load(CASES / "faults/decide-doses/case.toml", overrides)
+
+
+def test_costs_and_limits_give_lagranges_answer():
+    """The gain r exp(−d/1000) of one more dose, over its cost, is the same wherever no limit holds."""
+    more = {
+        "parameters.price": {"Hill": 1, "Port": 2, "Vale": 0.25},
+        "plan.doses.cost": "price",
+        "plan.doses.most": "12 * total(1, wards)",
+    }
+    answer = parbact.plan(doses(more))
+    port = (800 - 250 * np.log(2)) / 2.25
+    assert list(answer["allocation"]["doses"].values()) == pytest.approx(
+        [1200, port, port + 1000 * np.log(2)], rel=1e-3
+    )
+    assert pandas.read_csv(answer["table"]).spent.sum() == pytest.approx(2000)
+    assert answer["objective"]["nothing"] == pytest.approx(650 * (9 + np.exp(-10)), rel=1e-4)
+    planned = summarise(
+        parbact.load(answer["output"], {"species.sum": {"diffusion": 0, "initial": 0, "reaction": "u"}})
+    )
+    assert planned["species"]["sum"]["total"] == pytest.approx(answer["objective"]["best"], rel=1e-4)
+
+
+def test_a_plan_that_is_a_plain_rule_says_so(caplog):
+    assert "cannot be told from spreading it evenly" in parbact.plan(doses({"risk": 1}))["verdict"]
+    parbact.plan(doses({"plan.doses.most": 100}), overwrite=True)
+    assert "only 300 of the budget of 2,000 can be used" in caplog.text
+
+
+def test_a_stopped_plan_goes_on():
+    whole = parbact.plan(doses(), "whole.toml")
+    with pytest.raises(parbact.Stopped):
+        parbact.plan(doses(), progress=lambda runs, _: runs > 15 and signal.raise_signal(signal.SIGTERM))
+    rest = parbact.plan(doses())
+    assert rest["allocation"] == whole["allocation"]
+    assert rest["runs"] < whole["runs"]
+
+
+@pytest.mark.parametrize(
+    "kind", [{"observations.cases.tails": 8, "ensemble.members": 8}, {"drift.beta": False}], ids=str
+)
+def test_a_campaign_at_the_as_of_time_is_planned_from_what_was_known(kind, caplog):
+    write_wards()
+    write_cases(counts := epidemics(1, 14)[0][0])
+    case = parbact.load(parbact.fit(wards(CAMPAIGN | {"fit.beta": [0.01, 1]} | kind, 14), until=70)["output"])
+    answer = parbact.plan(case, as_of=70)
+    assert sum(answer["allocation"]["doses"].values()) == pytest.approx(10)
+    assert list(answer["allocation"]["doses"]) == list(WARDS)
+    assert set(answer["objective"]) == {"best", "nothing", "evenly", "by_recent_counts"}
+    assert 0 < answer["averted"]["low"] < answer["averted"]["high"]
+    assert "act before" not in caplog.text
+    assert answer["objective"]["best"] < answer["objective"]["evenly"]
+    write_cases(np.where(np.arange(14)[:, None] < 10, counts, 1))
+    assert parbact.plan(case, as_of=70, overwrite=True)["objective"] == answer["objective"]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"plan.minimise": False}, "what to minimise"),
+        ({"plan.minimise": "w"}, 'unknown name "w"'),
+        ({"plan.dose": {"regions": "wards", "budget": 1}}, '"doses"'),
+        ({"plan.doses.budget": 0}, "greater than zero"),
+        ({"plan.doses.most": 0}, "could not be used"),
+        ({"plan.doses.most": "x + 1"}, "one finite number in a region"),
+        ({"plan.doses.cost": "u"}, "constant in a region"),
+        ({"plan.doses.cost": -1}, "above zero"),
+        ({"species.u.reaction": "risk"}, "changes nothing"),
+    ],
+    ids=str,
+)
+def test_mistakes(overrides, message):
+    assert message in refusal(lambda: parbact.plan(doses(overrides)))
+    assert not list(Path().iterdir())

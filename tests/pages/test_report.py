@@ -1,0 +1,80 @@
+"""The page, as a file and in a browser."""
+
+import hashlib
+import html
+import json
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from drifts import epidemics, wards, write_cases, write_wards
+from support import load, refusal
+
+import parbact
+
+TITLE = "<script>alert(1)</script> & $x$"
+MEASURE = """<iframe src="page.html" style="width: {}px; height: 800px"></iframe><script>onload = () => {{
+    const page = frames[0].document, images = [...page.images];
+    document.body.textContent = JSON.stringify({{
+        overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth, title: page.title,
+        scripts: page.scripts.length, images: images.length, broken: images.filter(one => !one.naturalWidth).length,
+        fetched: frames[0].performance.getEntriesByType("resource").length, text: page.body.innerText }}) }}</script>"""
+
+
+def whole_page():
+    write_wards()
+    write_cases(epidemics(1, 12)[0][0])
+    campaign = {"parameters.doses": 0, "events.jabs": {"at": 90, "set": {"u": "u * exp(-doses / 9)"}}}
+    campaign["plan"] = {"minimise": "infection", "doses": {"regions": "wards", "budget": 10}}
+    case = wards(
+        campaign | {"title": TITLE, "fit.beta": [0.01, 0.151], "ensemble.members": 8, "observations.cases.tails": 8}, 15
+    )
+    parbact.backtest(case, start=70, ahead=1)
+    fitted = parbact.load(parbact.fit(case)["output"])
+    parbact.plan(fitted)
+    return parbact.report(fitted, "page.html"), parbact.forecast(fitted)["observations"]["cases"]
+
+
+def test_a_case_with_no_counts_gets_a_page():
+    answer = parbact.report(load("endemic", {"grid.cells": [12, 9], "time.end": 2, "title": TITLE}))
+    text = Path(answer["output"]).read_text("utf-8")
+    assert f"<h1>{html.escape(TITLE)}</h1>" in text
+    assert "∂u/∂t" in text
+    assert not re.search(r"<script|https?:|backtest", re.sub(r'"data:[^"]*"', "", text))
+    assert [path.name for path in Path().iterdir()] == ["endemic.html"]
+    assert "exists" in refusal(parbact.report, load("endemic"))
+
+
+@pytest.mark.slow
+def test_the_page_in_a_browser():
+    browser = shutil.which("chromium") or pytest.skip("make test-slow installs Chromium")
+    answer, forecast = whole_page()
+    assert answer["backtest"] and answer["plan"]
+    for width in (360, 1200):
+        Path("frame.html").write_text(MEASURE.format(width))
+        offline = (
+            "--no-sandbox",
+            "--disable-gpu",
+            "--host-resolver-rules=MAP * ~NOTFOUND",
+            f"--user-data-dir={Path('profile').absolute()}",
+        )
+        words = (
+            browser,
+            "--headless",
+            *offline,
+            "--allow-file-access-from-files",
+            "--dump-dom",
+            Path("frame.html").absolute().as_uri(),
+        )
+        shown = subprocess.run(words, capture_output=True, text=True, timeout=120, check=True).stdout
+        seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", shown, re.DOTALL)[1]))
+        text = seen.pop("text")
+        assert seen == {"overflow": 0, "title": TITLE, "scripts": 0, "images": 7, "broken": 0, "fetched": 0}
+    stated = re.search(r"From 2024-03-25 to 2024-04-15, about ([\d,]+) cases", text)[1]
+    assert int(stated.replace(",", "")) == pytest.approx(forecast["ahead"]["median"], rel=5e-3)
+    assert all(
+        one in text
+        for one in ("=Port", "the backtest", "The plan", hashlib.sha256(Path("cases.csv").read_bytes()).hexdigest())
+    )

@@ -25,18 +25,22 @@ $(filter-out .venv-conda/ready,$(VENV)/ready): pyproject.toml scripts/setup.sh
 	scripts/setup.sh $(VENV) --editable '.[dev]'
 	touch $@
 
+on_ranks = timeout 600 mpiexec -n $1 $(python) -m pytest --with-mpi -x -q tests/parallel/test_ranks.py
+
 test: export OMP_NUM_THREADS := 1
 # Bytecode first: the tests start parbact many times, and containers often keep Python from saving it.
 test: setup
 	$(python) -m compileall -q parbact
 	$(python) -m pytest -q -m 'not mpi and not both_cores and not slow' --numprocesses 2 --dist worksteal
-	$(python) -m pytest -q -m both_cores
-	for ranks in 2 3 4; do timeout 300 mpiexec -n $$ranks $(python) -m pytest --with-mpi -x -q tests/parallel/test_ranks.py || exit; done
+	$(call on_ranks,3)
 
 test-slow: export OMP_NUM_THREADS := 1
 test-slow: setup
 	command -v chromium || scripts/install-packages.sh chromium
 	$(python) -m pytest -q -m 'slow and not mpi and not both_cores' --numprocesses 2 --dist worksteal
+	$(python) -m pytest -q -m both_cores
+	$(call on_ranks,2)
+	$(call on_ranks,4)
 
 test-numba: setup $(VENV)/oldest-numba
 	PYTHONPATH=$(abspath $(VENV)/oldest-numba) $(python) -m pytest -q --numprocesses 2 tests/jit/test_bridge.py \

@@ -93,6 +93,8 @@ def haiti_fits():
     rows = []
     for name, more in {"drift": "", "and travel": TRAVEL}.items():
         answer, seconds = on_two_cores("fit", with_more(HAITI, more), "-o", "haiti-fitted.toml")
+        found = answer["parameters"]
+        name += "".join(f", {key} = {found[key]['value']:.2g}" for key in ("travel", "reach") if key in found)
         rows.append(
             (name, f"{answer['log_likelihood']:,.0f}", published_measure("haiti-fitted.toml"), f"{seconds:.0f} s")
         )

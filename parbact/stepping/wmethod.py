@@ -55,6 +55,10 @@ class WMethod:
         self._samples: dict[int, Samples] = {}
         # 1 where a species obeys its equation, and 0 on its value walls.
         self._free = [system.movers[n].free if n in system.movers else ONE for n in range(len(case.species))]
+        # A ghost has no movement of its own, so what is summed there before the factors means nothing.
+        is_own = np.zeros(grid.shape, bool)
+        is_own[grid.owned] = True
+        self._own = self._nodes.table(is_own) if grid.has_ghosts and case.is_flux_form else ONE
 
         self.factorise = [
             call for n, stage in self._implicit.items() if not system.movers[n].varies for call in stage.factorise()
@@ -148,7 +152,7 @@ class WMethod:
         new, errors = self._combine(tableau.B, self._w, {3: last}), self._combine(tableau.ERROR, None, {3: last})
         errors = [1 / one.slack * error for one, error in zip(self.system.case.species, errors, strict=True)]
         measures = {step_size.ERROR: errors, step_size.OLD: self._w, step_size.NEW: new}
-        unmoved = {n: self._free[n] * self._nodes.array(block) for n, block in self._unmoved_errors.items()}
+        unmoved = {n: self._free[n] * self._own * self._nodes.array(block) for n, block in self._unmoved_errors.items()}
         measures[step_size.UNMOVED] = [unmoved.get(n, ZERO) for n in range(len(new))]
         return self._nodes.assign(zip(self._slopes[3], new, strict=True), self._measuring(measures))
 

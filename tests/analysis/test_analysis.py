@@ -185,6 +185,7 @@ def test_steady_makes_one_jacobian_and_every_solve_obeys_ksp_rtol(monkeypatch):
     assert (len(made), tolerances) == (1, {(False, 1e-10), (True, 1e-10)})
 
 
+@pytest.mark.slow
 def test_the_threshold_of_the_papers_model():
     found = answer("threshold", "endemic", "--vary", "amplitude=0.3:0.5")
     assert found["value"] == pytest.approx(0.41457, abs=5e-5)
@@ -252,6 +253,7 @@ def test_seasons_persist_or_die():
     assert [run["outcome"] for run in runs] == ["extinct", "persists"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_goes_on():
     words = "sweep", "endemic", "--cells", 40, "--vary", "amplitude=0.1:0.9:30"
     with started(*words) as process:

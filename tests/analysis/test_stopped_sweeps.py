@@ -82,6 +82,7 @@ def test_trouble_with_a_checkpoint_is_an_error_and_not_a_row(monkeypatch):
         parbact.sweep(case, VARY, "table.csv", overwrite=True)
 
 
+@pytest.mark.slow
 def test_groups_of_ranks_checkpoint_their_runs_and_one_rank_finishes_them(monkeypatch):
     script = f"""
 import signal, parbact

@@ -101,6 +101,7 @@ def test_bad_input_is_reported_once_under_mpiexec(words):
     assert command(*words, status=2, ranks=3).stderr.count("error: ") == 1
 
 
+@pytest.mark.slow
 def test_results_are_never_replaced_unasked():
     assert [answer(*TINY)["output"] for _ in range(2)] == ["endemic.h5", "endemic-2.h5"]
     before = Path("endemic.h5").read_bytes()

@@ -25,6 +25,7 @@ def submit(script, *words, case="endemic", ranks=1, restarts=0, launch=None, mor
     return subprocess.run(words, env=ENVIRONMENT | settings | (more or {}), timeout=120).returncode
 
 
+@pytest.mark.slow
 def test_the_main_job_requeues_itself_and_resumes():
     words = "run.sbatch", "--mesh", ROOT / "meshes/laptop.toml", "--end", 2, "--wall-time", "0.1s"
     assert submit(*words, ranks=2) == 75
@@ -46,6 +47,7 @@ def test_an_arrays_task_resumes_its_own_result_and_no_older_one():
     assert not list(Path().glob(".*"))
 
 
+@pytest.mark.slow
 def test_the_fits_job_requeues_itself_on_a_signal_and_goes_on():
     write_counts(0 * DAYS)
     write_counts(drawn(true_counts(), 0))
@@ -66,6 +68,7 @@ def test_the_users_output_is_kept_and_any_value_makes_a_name():
     assert {path.name for path in Path().glob("*.xdmf")} == {"mine.xdmf", "each-a12-5_2-1.xdmf"}
 
 
+@pytest.mark.slow
 def test_the_backtests_job_requeues_itself_on_a_signal_and_goes_on():
     write_counts(0 * DAYS)
     write_counts(drawn(true_counts(), 0))

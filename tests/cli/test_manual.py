@@ -34,11 +34,13 @@ def test_from_a_model_to_a_picture(capsys):
     assert Path("valley.png").exists()
 
 
+@pytest.mark.slow
 def test_how_much_sanitation(capsys):
     follow("sanitation.md", capsys)
     assert Path("plans.png").exists()
 
 
+@pytest.mark.slow
 def test_from_counts_to_a_forecast(capsys):
     follow("fitting.md", capsys, "--set", "ensemble.members=8", "--set", "drift.beta={ memory = 70, shared = 0 }")
     assert Path("island-drifting-forecast.png").exists()

@@ -125,7 +125,7 @@ def test_other_regions_count_only_their_land():
         ({"grid.domain": "t - x"}, 'cannot depend on "t"'),
         ({"grid.domain": "noise(1) - 0.5"}, "noise"),
         ({"species.w": {"diffusion": "x - 1", "boundary": {"flux": 0}}}, "negative"),
-        ({"species.w.diffusion": "w"}, 'cannot depend on "w"'),
+        ({"species.w.diffusion": "total(w)"}, "do not work here"),
     ],
 )
 def test_bad_land_is_refused(overrides, message):

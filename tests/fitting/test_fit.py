@@ -35,6 +35,7 @@ def values(found):
     return {name: one["value"] for name, one in found["parameters"].items()}
 
 
+@pytest.mark.slow
 def test_a_fit_is_the_same_on_three_ranks_and_its_table_has_its_likelihood(counts):
     Path("case.toml").write_text(outbreak().to_toml())
     found, alone = answer("fit", "case.toml", "--until", 45, ranks=3), parbact.fit(outbreak(), "alone.toml", until=45)

@@ -13,6 +13,7 @@ from parbact.jit import cache
 TINY = "endemic", "--cells", "14x12", "--end", 6
 
 
+@pytest.mark.slow
 def test_a_cold_cache_serves_two_jobs_at_once_and_mends_damage(tmp_path):
     shared, words = {"PARBACT_CACHE": str(tmp_path / "cache")}, (*TINY, "--set", "d1=0", "--set", "d2=0")
     with started(*words, "-o", "other.h5", env=shared) as other:
@@ -27,6 +28,7 @@ def test_a_cold_cache_serves_two_jobs_at_once_and_mends_damage(tmp_path):
     assert max(path.stat().st_size for path in damaged if "formula" in path.name) > 50
 
 
+@pytest.mark.slow
 def test_another_cpu_has_its_own_code_and_the_same_answer(tmp_path):
     expected = answer(*TINY)["species"]["u"]
     shutil.copytree(cache.cache_folder(), tmp_path / "cache" / cache.cache_folder().name)

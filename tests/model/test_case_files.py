@@ -47,7 +47,7 @@ EVERYDAY = (CASES / "everyday-names.toml").read_text("utf-8")
         ({"species.a12": {"diffusion": 0, "initial": 0}}, "species.a12", "already taken"),
         ({"species.w": {"diffusion": 1, "initial": 0}}, "species.w.boundary", "xmin"),
         ({"species.w": {"initial": 0}}, "species.w.diffusion", "missing"),
-        ({"species.u.diffusion": "d1 * v"}, "species.u.diffusion", "only with the place"),
+        ({"species.u.diffusion": "d1 * total(v)"}, "species.u.diffusion", "do not work here"),
         ({"species.u.diffusion": [1, 2, 3]}, "species.u.diffusion", "2 axes"),
         ({"species.u.decay": "1 + t"}, "species.u.decay", 'reaction = "... - (1 + t) * u"'),
         ({"species.u.decay": -30}, "species.u.decay", "time.step"),

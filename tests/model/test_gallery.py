@@ -13,6 +13,7 @@ from parbact.model.files import built_in_cases
 @pytest.mark.parametrize(
     "name", ["front", "coastal-town", "cholera", "reservoir", "island", "distant", "roads", "swimming"]
 )
+@pytest.mark.slow
 def test_runs_without_a_warning_and_is_drawn(name, caplog):
     summary = summarise(load(name))
     assert all(-1e-6 * values["max"] <= values["min"] < values["max"] for values in summary["species"].values())
@@ -21,6 +22,7 @@ def test_runs_without_a_warning_and_is_drawn(name, caplog):
 
 
 @pytest.mark.parametrize("name", built_in_cases())
+@pytest.mark.slow
 def test_cn_takes_at_most_ten_iterations(name):
     case = load(name, {"time.scheme": "cn"})
     assert summarise(case.replace({"time.end": 30 * (case.time.step or 1)}))["ksp_iterations_max"] <= 10

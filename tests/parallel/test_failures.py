@@ -46,11 +46,13 @@ sys.exit(main(sys.argv[5:]))
     ],
     ids=["reading", "starting", "compiling", "stepping", "writing", "checkpointing"],
 )
+@pytest.mark.slow
 def test_a_failure_on_one_rank_ends_them_all(owner, name, rank, call):
     done = command(owner, name, rank, call, *TINY, program=("-c", SABOTAGE), ranks=3, status=1, timeout=60)
     assert done.stderr.count("injected failure") == 1
 
 
+@pytest.mark.slow
 def test_an_error_in_a_users_script_on_one_rank_ends_them_all():
     script = """
 import parbact

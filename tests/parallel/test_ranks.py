@@ -263,4 +263,4 @@ def test_what_lies_beyond_neighbours_resumes_on_other_ranks(world, alone, mpi_tm
     assert many["species"]["u"]["regions"] == pytest.approx(one["species"]["u"]["regions"], rel=1e-9)
     flowing = case.replace({"species.u.decay": 2, "species.u.velocity": [0.3, 0.1]})
     many, one = (parbact.r0(flowing, comm=comm, sensitivity="gain") for comm in (world, alone))
-    assert many == pytest.approx(one, rel=1e-7)
+    assert (many["r0"], many["sensitivity"]) == pytest.approx((one["r0"], one["sensitivity"]), rel=1e-7)

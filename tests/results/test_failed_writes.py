@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from support import command, load
 
 import parbact
@@ -92,6 +93,7 @@ def check_that_nothing_is_lost(fault):
             np.testing.assert_allclose(result.file["u"], expected.file["u"], rtol=0, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_all_ranks_get_one_error_close_the_file_and_keep_what_was_good():
     command(*FAULTS, program=("-c", SCRIPT), ranks=3, timeout=60)
     assert not list(Path().glob(".*"))

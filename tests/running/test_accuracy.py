@@ -34,6 +34,7 @@ def true_error(path="result.h5"):
         ("periodic", 1e-4),
     ],
 )
+@pytest.mark.slow
 def test_the_accuracy_is_met_and_the_estimate_holds(name, accuracy):
     summary = parbact.run(with_exact(name), "result.h5", accuracy=accuracy)
     error, size = true_error()

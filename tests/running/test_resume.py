@@ -156,6 +156,7 @@ def test_what_cannot_be_trusted_is_refused_and_nothing_is_overwritten(harm, mess
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGUSR1, signal.SIGINT], ids=lambda number: number.name)
+@pytest.mark.slow
 def test_a_signal_to_one_rank_stops_them_all(number):
     with started(endless(), "-o", "run.h5", ranks=3) as process:
         wait_for_frames(process, "run.h5", 1)
@@ -166,6 +167,7 @@ def test_a_signal_to_one_rank_stops_them_all(number):
     assert Path("run.checkpoint.h5").exists()
 
 
+@pytest.mark.slow
 def test_the_wall_time_stops_a_run_that_can_be_read_and_not_taken_over():
     with started(endless(), "-o", "run.h5", "--set", "output.checkpoint_every=0.2s") as process:
         wait_for_frames(process, "run.h5", 2)

@@ -126,6 +126,7 @@ SIS |= {"species.S.reaction": "I - beta*S*I", "species.I.reaction": "beta*S*I - 
 SIS |= {"epidemic": {"new_infections": {"I": "beta*S*I"}, "disease_free": {"S": 1}}, "time.end": 400}
 
 
+@pytest.mark.slow
 def test_the_analyses_work_on_a_domain():
     case = load("atoll", SIS)
     assert [*parbact.r0(case, "mode.h5").values()][:2] == pytest.approx([3, 2], rel=1e-6)
@@ -162,8 +163,7 @@ def test_a_flux_wall_keeps_the_compact_scheme():
     ("overrides", "message"),
     [
         ({"species.S.diffusion": "x"}, "cannot be negative, but is -"),
-        ({"species.S.diffusion": "I"}, 'cannot depend on "I"'),
-        ({"species.S.diffusion": "1 + t"}, 'cannot depend on "t"'),
+        ({"species.S.diffusion": "I(t - 1)"}, "do not work here"),
         ({"species.I.follows": "y"}, "cannot be negative, but is -"),
         ({"species.S.velocity": ["log(x)", 0]}, "is not a finite number near"),
         ({"species.S.velocity": [1]}, "for each of the grid's axes"),

@@ -51,9 +51,9 @@ def test_the_order_in_space(name):
     ids=str,
 )
 def test_the_order_in_time(name, time, order):
-    first, second, third = (
-        solve(manufactured(name, [6, 5], step=(0.04 if order == 2 else 0.01) / n, **time))["u"] for n in (1, 2, 4)
-    )
+    # Short enough for the order to show, and not so short that the solve within smooth limits it.
+    step = 0.04 if order == 2 or name in ("smooth", "nested") else 0.01
+    first, second, third = (solve(manufactured(name, [6, 5], step=step / n, **time))["u"] for n in (1, 2, 4))
     assert np.log2(abs(first - second).max() / abs(second - third).max()) > order - 0.35
 
 

@@ -160,7 +160,7 @@ class Problem:
     def varies_along(self, expression: Expression) -> frozenset[int]:
         """The array dimensions along which an expression with no species in it varies."""
         if expression.reaches:
-            return frozenset(self.grid.dimensions)
+            return frozenset([*self.grid.dimensions, FAST])
         return frozenset().union(*(self._dimensions.get(name, ()) for name in expression.symbols))
 
     def time_derivative(self, expression: Expression, slope_filter: SlopeFilter | None = None) -> Expression:

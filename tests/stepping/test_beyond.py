@@ -131,7 +131,7 @@ def test_totals_are_kept_and_values_stay_positive(species, step):
 EVERYTHING = {
     "u": {
         "diffusion": "0.1 + a * u",
-        "reaction": "a * far(u) / total(1, wards) - u(t - 0.7) * total(u) / 40",
+        "reaction": "a * far(u) / total(1, wards) - u(t - 0.7) * total(u) / total(2 + a)",
         "initial": "1 + x / total(1)",
         "boundary": CLOSED,
     }

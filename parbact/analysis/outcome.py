@@ -29,7 +29,10 @@ class Fate(Hook):
     def __init__(self, solver: Solver, is_all: bool = False) -> None:
         self._solver, self._is_all, case = solver, is_all, solver.case
         self._infected = np.array([name not in case.disease_free for name in case.species_names])
-        self._autonomous = varies_in_time(solver) is None
+        self._last_event = max((t for one in case.events for t in one.times(0, case.time.end)), default=-np.inf)
+        varies = varies_in_time(solver) or "events."
+        self._settles = varies.startswith("events.") and not any(one.every for one in case.events)
+        self._autonomous = False
         self._before = solver.integrator.state().copy()
         self._sizes = self._peaks = self._largest(self._before)
         self._history: list[np.ndarray] = []
@@ -44,6 +47,8 @@ class Fate(Hook):
         solver = self._solver
         looks = int(solver.t / solver.case.time.end * _LOOKS + 1e-6)
         if self.outcome == UNDECIDED and looks > self._looks:
+            is_left_alone = self._looks / _LOOKS * solver.case.time.end > self._last_event * (1 + 1e-5)
+            self._autonomous = self._settles and is_left_alone
             self._looks, state = looks, solver.integrator.state()
             earlier, self._sizes = self._sizes, self._largest(state)
             self._peaks = np.maximum(self._peaks, self._sizes)
@@ -51,6 +56,8 @@ class Fate(Hook):
             change = (state - self._before)[:, *solver.grid.owned].reshape(len(state), -1)
             rise, fall = maximum(solver.comm, [change.max(axis=1), -change.min(axis=1)]) / self._units
             self._before[...] = state
+            if not is_left_alone and looks < _LOOKS:
+                return False
             if self._is_extinct(earlier, np.maximum(rise, fall)):
                 self.outcome = EXTINCT
             elif self._persists(rise.max(), fall.max()):

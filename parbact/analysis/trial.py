@@ -52,16 +52,28 @@ class Trial(Hook):
     def pause(self) -> float:
         return next_sample_time(self._latest[-1][0], self._solver.case.time.end)
 
+    def look_before_events(self) -> None:
+        if self._is_at_event():
+            self._sample()
+
     def look(self, votes: int) -> None:
+        end = self._solver.case.time.end
+        if sample_number(self._solver.t, end) != sample_number(self._latest[-1][0], end) or self._is_at_event():
+            self._sample()
+
+    def _is_at_event(self) -> bool:
+        t = self._solver.t
+        return any(len(one.times(t * (1 - 1e-11), t * (1 + 1e-11))) for one in self._solver.case.events)
+
+    def _sample(self) -> None:
         """For peaks."""
-        solver, end = self._solver, self._solver.case.time.end
-        if sample_number(solver.t, end) == sample_number(self._latest[-1][0], end):
-            return
+        solver = self._solver
         self._latest = [*self._latest[-2:], [solver.t, *(one.total for one in solver.statistics())]]
         times, *curves = np.transpose(self._latest)
         # Adaptive steps are long enough to stride over the top.
         is_smooth = (
             solver.case.time.tolerance
+            and np.diff(times).all()
             and solver.integrator.timeline.jumps_around(times[-1] * (1 - 1e-9))[0] <= times[0]
         )
         for n, totals in enumerate(curves):

@@ -52,7 +52,7 @@ def execute(arguments: Namespace, session: Session) -> None:
         rows += [
             [printable(f"{name}, {label}"), *map(amount, entry[key].values())]
             for key, label in _LABELS.items()
-            if key in entry
+            if key in entry and not case.observations[name].at  # a sum of readings means nothing
         ]
         regions = sorted(entry["regions"].items(), key=lambda one: -one[1]["ahead"]["median"])
         rows += [

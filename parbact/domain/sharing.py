@@ -10,7 +10,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from ..model.case import Case, Species, drift_symbol, rate_symbol
-from ..model.expressions.routes import Route, rerouted
+from ..model.expressions.routes import Route, rerouted, with_divisors
 from ..model.expressions.tree import ONE, ZERO, Expression, symbol, where
 from ..model.given import Observation
 
@@ -86,7 +86,7 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
         return not getattr(case.data.get(case.unlagged(name)[0]), "counts", False)
 
     def by_people(expression: Expression) -> Expression:
-        expression = routed(case, expression)
+        expression = routed(case, expression, layers)
         names = [
             name
             for name in expression.symbols & regions_of.keys()
@@ -124,7 +124,7 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
         replace(one, values=tuple((name, region_by_region(value)) for name, value in one.values)) for one in case.events
     )
     observations = {
-        name: replace(one, expression=routed(case, one.expression)) for name, one in case.observations.items()
+        name: replace(one, expression=routed(case, one.expression, layers)) for name, one in case.observations.items()
     }
     species = [replace(one, initial=by_people(one.initial), reaction=by_people(one.reaction)) for one in case.species]
     for name, source in case.observations.items():
@@ -141,14 +141,22 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
     )
 
 
-def routed(case: Case, expression: Expression) -> Expression:
-    """Its terms by region divide shared nodes as what they add up does."""
+def routed(case: Case, expression: Expression, layers: Callable[[str], int]) -> Expression:
+    """Its terms by region divide shared nodes as what they add up does, and each region has its own divisor."""
+
+    def by_layers(term: Expression, divisor: Expression) -> Expression:
+        regions, found = Route.of(term).regions, ZERO
+        for n in range(layers(regions)):
+            share = symbol(share_symbol(regions, goes_with_people(case, regions, divisor.operands[0]), n))
+            above, below = (Route.of(one)._replace(layer=n).over(*one.operands) for one in (term, divisor))
+            found += where(share, share * above / below, ZERO)
+        return found
 
     def with_people(node: Expression, route: Route) -> Route:
         first, last = (goes_with_people(case, route.regions, one) for one in (node.operands[0], node.operands[-1]))
         return route._replace(from_people=first, to_people=last)
 
-    return rerouted(expression, with_people)
+    return rerouted(with_divisors(expression, by_layers), with_people)
 
 
 def in_layer(case: Case, expression: Expression, names: list[str], regions: str, number: int) -> Expression:

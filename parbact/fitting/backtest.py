@@ -26,7 +26,7 @@ from .draws import Draws
 from .forecast import DRAWS
 from .horizon import AHEAD, Horizon, periods_ahead
 from .judging import Trials, verdict
-from .quantiles import BANDS, LEVELS, MEDIAN, foresee, hub_rows
+from .quantiles import BANDS, LEVELS, MEDIAN, foresee, hub_rows, require_locations
 from .report import curves, picture
 from .runs import Interrupted, Request, Runs, require_counts
 from .searching import Search
@@ -71,6 +71,7 @@ def backtest(
         runs = Runs(longer, pool)
 
         def work() -> dict[str, Any]:
+            require_locations(runs.tables, case)
             test = _Backtest(longer, comm, runs, path, refit, ahead, first)
             beside = [path.with_suffix(".png"), path.with_suffix(".json")]
             with closing(files.claim(case, path, beside, overwrite or test.has_begun)):
@@ -172,7 +173,9 @@ class _Backtest:
             )
             own, found = found[:, : np.prod(shape[1:])].reshape(shape), found[:, np.prod(shape[1:]) :]
             trials, ends = Trials(own[:, : len(LEVELS)], own[:, len(LEVELS) : -2], own[:, -2]), own[:, -1, :, 0]
-            judged = [trials.at(horizon) for horizon in range(self._ahead)]
+            # Those as of another table's counts would judge the same counts again.
+            distinct = Trials(*(one[np.unique(ends[:, 0], return_index=True)[1]] for one in trials))
+            judged = [distinct.at(horizon) for horizon in range(self._ahead)]
             entries[name], verdicts[name] = {str(n): scores for n, (scores, _) in enumerate(judged, 1)}, verdict(judged)
             hub += [
                 hub_rows(name, score, t, some[np.isfinite(some)], one)

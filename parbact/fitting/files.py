@@ -65,14 +65,16 @@ def write_table(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
 
 def write_findings(path: Path, kind: str, case: Case, findings: Mapping[str, Any]) -> None:
     """For a report on the same model to find."""
-    write(path, json.dumps({"parbact": kind, "model": model_of(case), **findings}, indent=1))
+    write(path, json.dumps({"parbact": kind, "model": model_of(case, kind), **findings}, indent=1))
 
 
-def model_of(case: Case) -> str:
-    """What a case has in common with its fitted and its planned one."""
-    tables = case._document.tables
+def model_of(case: Case, kind: str) -> str:
+    """What a case has in common with its planned one. A backtest makes its own fits, so it serves the fitted too."""
+    tables, free = case._document.tables, {*case.levers, *(case.unknowns if kind == "backtest" else ())}
+    given = {name: one for name, one in tables.get("parameters", {}).items() if name not in free}
     counted = {name: (one.path.name, to_text(one.expression)) for name, one in case.observations.items()}
-    return identity(case.title, *map(tables.get, ("species", "definitions", "drift")), counted)[:16]
+    parts = [*map(tables.get, ("species", "definitions", "drift", "events", "plan" * (kind == "plan"))), given, counted]
+    return identity(json.dumps(parts, sort_keys=True, default=str))[:16]
 
 
 def table_rows(name: str, score: Score, columns: Mapping[str, Any], chosen: np.ndarray) -> Iterator[dict[str, Any]]:

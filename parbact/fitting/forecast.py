@@ -1,5 +1,6 @@
 """Forecasts from a fitted case: runs for draws of its parameters, and the noise on top."""
 
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
@@ -24,7 +25,7 @@ from ..version import __version__
 from . import files
 from .draws import Draws
 from .horizon import Horizon, horizon_of, is_fitted, repeat_remarks, require_room, speak_of_the_fit
-from .quantiles import BANDS, MEDIAN, foresee, hub_rows, middle_95
+from .quantiles import BANDS, MEDIAN, foresee, hub_rows, middle_95, require_locations
 from .report import curves, picture
 from .runs import Interrupted, Outcome, Runs, require_counts
 
@@ -67,12 +68,14 @@ def forecast(
     case = horizon.case(case)
     if change:
         _require_same_tables(case, case.replace(change))
+        case, change = _counted_alike(case, change, comm) if case.drift else (case, change)
 
     with Pool(comm, ranks_per_run, counting=True) as pool:
         runs = Runs(case, pool)
 
         def work() -> dict[str, Any]:
             require_room(case, runs.tables, draws * (2 if change else 1))
+            require_locations(runs.tables if hub else {}, case)
             journal = files.Journal(
                 path, files.identity(case.to_toml(), runs.checksums, change, draws, horizon, __version__)
             )
@@ -129,11 +132,34 @@ def _require_same_tables(case: Case, changed: Case) -> None:
         raise InputError("a change may alter the model and what is counted, but not the tables of observations")
     if members(case) != members(changed):
         raise InputError(
-            "with drift, a change acts from the as-of time, so it must keep the grid, the species and the members"
+            "with drift, a change acts from the as-of time, so it must keep the grid, the species and [ensemble]"
         )
 
 
-def _with_and_without(case: Case, comm: MPI.Comm, draws: Draws, change: Mapping[str, Any]) -> list[Sequence[Outcome]]:
+def _counted_alike(case: Case, change: Mapping[str, Any], comm: MPI.Comm) -> tuple[Case, Mapping[str, Any]]:
+    """A count with values by region has more counters, and a change midway cannot add any. So both get such a one."""
+    changed = case.replace(change)
+
+    def factors(one: Case, name: str) -> frozenset[str]:
+        return one.observations[name].expression.symbols & {*one.regional_parameters, *one.data}
+
+    for number, (name, source) in enumerate(case.observations.items()):
+        if source.regions and not source.at and factors(case, name) != factors(changed, name):
+            regions = on_root(comm, functools.partial(_names_of, case, source.regions))
+            key, ones = ("observations", name, "count"), f"one_in_each_region_{number}"
+            before, after = (
+                {f"parameters.{ones}": dict.fromkeys(regions, 1), ".".join(key): f"({one._document.get(key)}) * {ones}"}
+                for one in (case, changed)
+            )
+            case, change = case.replace(before), {**change, **after}
+    return case, change
+
+
+def _names_of(case: Case, regions: str) -> list[str]:
+    return list(regions_of(case, regions).names.names)
+
+
+def _with_and_without(case: Case, comm: MPI.Comm, draws: Draws, change: Mapping[str, Any]) -> list[list[Outcome]]:
     for name in filter(lambda name: _is_given(case, change, name), case.unknowns):
         warn(
             comm,
@@ -143,7 +169,15 @@ def _with_and_without(case: Case, comm: MPI.Comm, draws: Draws, change: Mapping[
     if case.drift:
         repeat_remarks(case, comm)
     # A change that is none restarts the steps as the real one does.
-    return [draws.changed({}) if case.drift else draws.outcomes, draws.changed(change)]
+    pair = [draws.changed({}) if case.drift else draws.outcomes, draws.changed(change)]
+    if all(
+        np.allclose(one.expected[name], other.expected[name], 1e-9, 0)
+        for one, other in zip(*pair, strict=True)
+        for name in one.expected
+    ):
+        hint = "Is it used before the end? A series is read after the as-of time only if it is known_ahead"
+        warn(comm, f"the change alters no count{'; it acts only from the as-of time' * bool(case.drift)}. {hint}")
+    return pair
 
 
 def _is_given(case: Case, change: Mapping[str, Any], parameter: str) -> bool:

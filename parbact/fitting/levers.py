@@ -91,7 +91,8 @@ def _by_region(solver: Solver, case: Case, regions: str, expression: Expression,
     site = solver.open(case)
     shares, known = site.regional.shares(regions), site.regional.regions_of_symbols(case)
     own = [name for name in expression.symbols if known.get(name) == regions]
-    layers = {f"#{n}": in_layer(case, routed(case, expression), own, regions, n) for n in range(shares.depth)}
+    expression = routed(case, expression, lambda name: site.regional.shares(name).depth)
+    layers = {f"#{n}": in_layer(case, expression, own, regions, n) for n in range(shares.depth)}
     system = System(
         site.problem(replace(site.regional.as_stepped(case), fields=layers)), LineSolvers(site.grid, LINE_SOLVERS[0])
     )

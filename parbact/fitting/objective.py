@@ -14,6 +14,7 @@ from .runs import Outcome, Request, Runs
 from .unknowns import Unknowns
 
 _NUDGE = 1e-5
+_LAG_NUDGES = 300  # a lag moves the steps, so its change must stand out from their error
 # A trial run may take this many times the steps of the first.
 _PATIENCE, _FEW_STEPS = 50, 20_000
 
@@ -33,6 +34,7 @@ class Objective:
         self._outcomes: dict[bytes, Outcome | ParbactError] = {}
         self._nudged: tuple[bytes, list[tuple[float, Expected]]] = b"", []
         self._most_steps, self._nudge = np.inf, _NUDGE
+        self._sets_lag = np.array([unknowns.sets_lag(n) for n in range(len(self.low))], bool)
         self.may_have_kinks = unknowns.may_have_kinks
         # The unknowns of the noise are held at their estimate by residuals of their own, which have its curvature.
         self._of_noise = np.flatnonzero(unknowns.of_noise)
@@ -105,16 +107,17 @@ class Objective:
             return np.full(len(self.times), np.nan)
 
     def nudged(self, vector: np.ndarray) -> list[tuple[float, Expected]]:
-        """For each unknown, a small change and what is then expected. All these runs take the same steps."""
+        """For each unknown, a small change and what is then expected. But for lags, the runs take the same steps."""
         if self._nudged[0] != (key := vector[: self._count].tobytes()):
             base = self.outcome(vector)
             found: dict[int, tuple[float, Expected]] = dict.fromkeys(self._of_noise, (_NUDGE, base.expected))
-            room = (
-                np.where((self.low <= vector + self._nudge) & (vector + self._nudge <= self.high), 1, -1) * self._nudge
-            )
+            sizes = self._nudge * np.where(self._sets_lag, _LAG_NUDGES, 1)
+            room = np.where((self.low <= vector + sizes) & (vector + sizes <= self.high), sizes, -sizes)
             for nudges in (room, -room):
                 left = [n for n in range(self._count) if n not in found]
-                requests = [self._request(vector + nudges * (np.arange(len(vector)) == n), base.steps) for n in left]
+                requests = [
+                    self._request(vector + np.diag(nudges)[n], None if self._sets_lag[n] else base.steps) for n in left
+                ]
                 outcomes = zip(left, self._runs(requests) if left else [], strict=True)
                 found |= {n: (nudges[n], outcome.expected) for n, outcome in outcomes if isinstance(outcome, Outcome)}
             self._nudged = key, [found.get(n, (1.0, base.expected)) for n in range(self._count)]

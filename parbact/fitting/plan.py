@@ -205,21 +205,23 @@ class _Planner:
                     f"plan.{name}: only {room:,.6g} of the budget of {amount:,.6g} can be used, with every region at "
                     f"its most",
                 )
-        if first.tables and self._horizon.as_of:
-            planned = {**first.overrides, **with_values(self._levers.allocation(even))}
-            before, after = (
-                self._runs.one(first._replace(overrides=one)).expected for one in (first.overrides, planned)
-            )
-            known = {name: len(table.until(self._horizon.as_of).times) for name, table in first.tables.items()}
-            if not all(
-                np.allclose(before[name][..., :rows, :], after[name][..., :rows, :], 1e-2, 1e-6)
-                for name, rows in known.items()
-            ):
-                warn(
-                    self._comm,
-                    "the planned values also act before the as-of time. Use them in an event, or multiply them by a "
-                    "test of t",
-                )
+        if self._horizon.as_of and self._acts_in_the_past(even):
+            cure = "Use them in a later event, or multiply them by a test of t"
+            warn(self._comm, f"the planned values also act before the as-of time. {cure}")
+
+    def _acts_in_the_past(self, values: np.ndarray) -> bool:
+        case, first, as_of = self._case, self._searching[0], self._horizon.as_of
+        if not first.tables:  # no counts can show it, so the text must
+            past = [value for one in case.events if len(one.times(-1, as_of * (1 - 1e-9))) for _, value in one.values]
+            past += [one for some in case.species for one in (some.initial, some.reaction)]
+            return any(one.symbols & case.levers.keys() for one in past if "t" not in one.symbols)
+        planned = {**first.overrides, **with_values(self._levers.allocation(values))}
+        before, after = (self._runs.one(first._replace(overrides=one)).expected for one in (first.overrides, planned))
+        known = {name: len(table.until(as_of).times) for name, table in first.tables.items()}
+        return not all(
+            np.allclose(before[name][..., :rows, :], after[name][..., :rows, :], 1e-2, 1e-6)
+            for name, rows in known.items()
+        )
 
     def judge(self, best: Descent) -> dict[str, Any]:
         """On fresh draws."""

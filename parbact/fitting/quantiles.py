@@ -1,11 +1,13 @@
 """From a forecast's runs to the quantiles of what would be counted, and the hubverse's table of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..inputs.tables.observed import Observed
 from ..likelihood.score import Score
+from ..model.case import Case
 from . import files
 from .runs import Outcome
 
@@ -61,6 +63,14 @@ def _summed_up(values: np.ndarray) -> Foreseen:
 
 def middle_95(sums: np.ndarray) -> dict[str, float]:
     return dict(zip(("median", "low", "high"), np.quantile(sums, (0.5, 0.025, 0.975)).tolist(), strict=True))
+
+
+def require_locations(tables: Mapping[str, Observed], case: Case) -> None:
+    for name, table in tables.items():
+        if (regions := case.observations[name].regions) and TOTAL in table.columns:
+            raise case.error(
+                f"regions.{regions}", f'a hub file calls their sum "{TOTAL}", so no region may be named so'
+            )
 
 
 def hub_rows(

@@ -60,14 +60,21 @@ class Unknowns:
     def log_prior(self, vector: np.ndarray) -> float:
         return float(-np.square(self.prior_residuals(vector)).sum() / 2)
 
-    def _sets_noise(self, number: int) -> bool:
-        """Whether it is in a dispersion. Least squares cannot move such a one, so it is estimated between rounds."""
+    def _moved(self, number: int) -> Case:
+        """The case with one parameter a little changed, if it can be."""
         (name, region), case, vector = self._places[number], self._case, self.start.copy()
         vector[number] += 1e-6 if vector[number] + 1e-6 < self.high[number] else -1e-6
         try:
-            other = case if region else case.replace({name: self.values(vector)[number]})
+            return case if region else case.replace({name: self.values(vector)[number]})
         except InputError:
-            return False
+            return case
+
+    def sets_lag(self, number: int) -> bool:
+        return bool(self._case.delays) and number < self.count and self._moved(number).delays != self._case.delays
+
+    def _sets_noise(self, number: int) -> bool:
+        """Whether it is in a dispersion. Least squares cannot move such a one, so it is estimated between rounds."""
+        name, case, other = self._places[number][0], self._case, self._moved(number)
         pairs = list(zip(case.observations.values(), other.observations.values(), strict=True))
         if any(one.period != changed.period for one, changed in pairs):
             raise case.error(f"fit.{name}", "it sets a table's period, which cannot be fitted")

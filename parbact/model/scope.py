@@ -162,11 +162,12 @@ class Scope:
             if (length := self._value(key, node.operands[1], "that is the length of smooth")) < 0:
                 raise self.document.error(key, f"the length of smooth is {length:g}, and cannot be negative")
 
-        def is_constant(node: Expression) -> bool:
+        def if_constant(term: Expression, divisor: Expression) -> Expression | None:
             given = {name for name, one in self.names.items() if one.key[0] in ("parameters", "data")}
-            return node.symbols <= {*given, *AXIS_NAMES, *DEGREE_NAMES, "h"} - self.has_past
+            is_constant = divisor.symbols <= {*given, *AXIS_NAMES, *DEGREE_NAMES, "h"} - self.has_past
+            return Route.of(term).over(term.operands[0], divisor.operands[0]) if is_constant else None
 
-        return with_divisors(expression, is_constant)
+        return with_divisors(expression, if_constant)
 
     def with_lags(self, key: Key, expression: Expression) -> Expression:
         """Give each rain(t - 14) or u(t - 2) a symbol of its own."""

@@ -31,7 +31,9 @@ def _reader(solver: Solver, name: str) -> Callable[[np.ndarray], np.ndarray]:
     source = solver.case.observations[name]
     if source.at:
         point, seen = Point(solver.problem, source.at, f"observations.{name}.at"), solver.system.kinetics.as_seen
-        return lambda state: point.read(seen(source.expression), solver.t, solver.system.named(state))
+        return lambda state: point.read(
+            seen(solver.problem.case.observations[name].expression), solver.t, solver.system.named(state)
+        )
     counters = counters_of(solver.problem.case, name)
     if not source.regions:
         return lambda state: solver.totals(state[counters.start])

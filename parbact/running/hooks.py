@@ -30,6 +30,9 @@ class Hook:
         """From what this rank alone can know, such as its clock."""
         return 0
 
+    def look_before_events(self) -> None:
+        """Collective."""
+
     def look(self, votes: int) -> bool | None:
         """Collective. True ends the run."""
         return None

@@ -221,6 +221,8 @@ class Solver:
             most = 1
 
         def look() -> int:
+            for hook in hooks if case.events else ():
+                hook.look_before_events()
             if case.events and holds_events and self.t >= until:
                 self.integrator.let_events_happen(but_for_now=True)
             elif case.events:

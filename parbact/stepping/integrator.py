@@ -84,10 +84,14 @@ class Integrator(ABC):
 
     def advance(self, stop: float, pause: float, most: int) -> None:
         """Take from one to `most` steps. None goes past `stop`, and none but the first starts at `pause` or later."""
-        if self._pasts and (self._is_at(self._jumps_around()[0]) or self.t == self.set_at):
+        if self._pasts and (self._is_at(self._jumps_around()[0]) or self.t in (self.set_at, *self._next_echo())):
             self._remember()
         self._advance(stop, pause, 1 if self._pasts else most)
         self._remember()
+
+    def _next_echo(self) -> np.ndarray:
+        echoes = self.timeline.stops.echoes
+        return echoes[echoes.searchsorted(self.t) :][:1]
 
     @abstractmethod
     def _advance(self, stop: float, pause: float, most: int) -> None: ...

@@ -28,6 +28,7 @@ from ..parallel.runtime import MPI
 from .past import Past
 
 Vectors = tuple[np.ndarray, np.ndarray]
+_LONGEST = 100
 
 
 class Terms:
@@ -37,6 +38,9 @@ class Terms:
         self._vectors, self._smoother = functools.cache(self._make_vectors), functools.cache(self._make_smoother)
         self._matrices: dict[tuple[object, ...], _Matrix] = {}
         self._at_once: dict[Expression, tuple[np.ndarray, np.ndarray, list[Call]]] = {}
+
+    def cautions(self) -> list[str]:
+        return sorted({one.caution for one in self._matrices.values() if one.caution})
 
     def room(self, term: Expression) -> np.ndarray:
         return table_of_zeros((1, 1, self._grid.width)) if term.operation == "total" else self._grid.zeros()
@@ -56,7 +60,8 @@ class Terms:
         width, before, after = self._grid.width, list[Call](), list[Call]()
         routes = [Route.of(term) if term.operation == "regional" else Route("") for term, _, _ in terms]
         keys = [
-            (id(given), route.regions, route.from_people) for route, (_, given, _) in zip(routes, terms, strict=True)
+            (id(given), route.regions, route.from_people, route.layer if route.is_transposed else -1)
+            for route, (_, given, _) in zip(routes, terms, strict=True)
         ]
         counts = {
             key: self._count(key[1])
@@ -75,7 +80,7 @@ class Terms:
                 continue
             own, lanes = parts[key], np.zeros(counts[key] * max(width, LANES))
             if key not in done:
-                before.append(sums.add_up.bind(given.ravel(), *self._vectors(*key[1:], None), lanes, own))
+                before.append(sums.add_up.bind(given.ravel(), *self._vectors(*key[1:], True), lanes, own))
                 done.add(key)
             if term.operation == "total":
                 after.append(sums.pass_on.bind(own, np.arange(2), np.zeros(1, np.intp), np.ones((1, width)), found[0]))
@@ -83,19 +88,16 @@ class Terms:
             if route.links or term.operands[1:]:
                 own, summed = np.zeros(own.shape), own
                 after.append(self._matrix(route, term.operands[1:]).call(summed, own))
-            after.append(
-                sums.hand_out.bind(
-                    own, lanes, *self._vectors(route.regions, route.to_people, route.layer), found.ravel()
-                )
-            )
+            vectors = self._vectors(route.regions, route.to_people, -1 if route.is_transposed else route.layer, False)
+            after.append(sums.hand_out.bind(own, lanes, *vectors, found.ravel()))
         share = functools.partial(self._grid.comm.Allreduce, MPI.IN_PLACE, whole)
         return [*before, *([share] if self._grid.comm.size > 1 and counts else []), *after]
 
     def _count(self, regions: str) -> int:
         return len(self._problem.regional.shares(regions).areas) if regions else 1
 
-    def _make_vectors(self, regions: str, by_people: bool, layer: int | None) -> Vectors:
-        """With no layer they add up this rank's own nodes. With one they hand out, to the ghosts too."""
+    def _make_vectors(self, regions: str, by_people: bool, layer: int, adds_up: bool) -> Vectors:
+        """They add up this rank's own nodes, or else hand out, to the ghosts too."""
         regional, plain = self._problem.regional, self._grid.plain
         area = plain.zeros()
         area[plain.owned] = np.broadcast_to(regional.land.area, plain.shape)[plain.owned]
@@ -104,9 +106,8 @@ class Terms:
             nodes, numbers, weights = shares.nodes, shares.regions, regional.weights(regions, by_people)
         else:
             nodes, numbers, weights = np.arange(area.size), np.zeros(area.size, int), np.ones(area.size)
-        weights = (
-            weights * area.ravel()[nodes] if layer is None else weights if layer < 0 else 1.0 * (shares.layers == layer)
-        )
+        weights = weights if layer < 0 else 1.0 * (shares.layers == layer)
+        weights = weights * area.ravel()[nodes] if adds_up else weights
         kept = weights != 0
         return sums.by_vectors(self._grid.places(nodes[kept]), numbers[kept], weights[kept], self._grid.width)
 
@@ -123,7 +124,9 @@ class Terms:
             np.zeros((self._count(regions), self._grid.width)),
             self._problem.fill(self._grid.zeros(), expression, 0.0),
         )
-        sums.add_up.bind(block.ravel(), *self._vectors(regions, by_people, None), np.zeros(LANES * found.size), found)()
+        sums.add_up.bind(
+            block.ravel(), *self._vectors(regions, by_people, -1, True), np.zeros(LANES * found.size), found
+        )()
         return self._grid.comm.allreduce(found)
 
     def _make_smoother(self, length: Expression) -> tuple[Nodes, Stage, np.ndarray]:
@@ -145,6 +148,9 @@ class Terms:
 
         def follow() -> None:
             if shift[1] != (square := float(evaluate(length, problem.constants)) ** 2):
+                if square > (_LONGEST * max(axis.high - axis.low for axis in case.axes)) ** 2:
+                    cause = f"smooth loses its digits with a length over {_LONGEST} times the grid's"
+                    raise case.error("species", f"{cause}; for the mean, write total(f) / total(1)")
                 shift[1] = square
                 for call in factorise:
                     call()
@@ -170,7 +176,13 @@ class _Matrix:
         problem, route = self._problem, self._route
         count, (origins, destinations, weights) = len(problem.regional.shares(route.regions).areas), self._pairs()
         weights = np.broadcast_to(weights, (len(weights), problem.grid.width))
+        self.caution = None
         if (divisors := self._divisors()) is not None:
+            if route.links and len(empty := destinations[((divisors[destinations] == 0) & (weights != 0)).any(axis=1)]):
+                name = regions_of(problem.case, route.regions).names.names[empty[0]]
+                self.caution = (
+                    f'what links.{route.links} takes to "{name}" is lost, since the total that divides it is 0'
+                )
             weights = weights * np.divide(1, divisors, out=np.zeros(divisors.shape), where=divisors != 0)[destinations]
         if route.is_transposed:
             origins, destinations = destinations, origins

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..domain.problem import Problem
 from ..model import limits
-from ..model.case import Species
-from ..model.expressions.tree import Expression
+from ..model.case import Case, Species
+from ..model.expressions.tree import ZERO, Expression, apply, number, symbol
 from ..model.given import MapFile
 from ..parallel.together import on_root
 from .scan import Event, Probes, changes, switches
@@ -31,6 +31,7 @@ class Stops(NamedTuple):
     frames: np.ndarray
     jumps: np.ndarray  # those of the times that are jumps
     landmarks: np.ndarray  # whether or not they are among the times
+    echoes: np.ndarray  # those of the times to which delays bring back a jump as a bend, for adaptive steps
 
 
 class Timeline:
@@ -39,7 +40,8 @@ class Timeline:
     def __init__(self, problem: Problem, set_at: float = -np.inf) -> None:
         """`set_at` is when a value was last set from outside."""
         self._problem, self._ranges, self._set_at = problem, problem.ranges, set_at
-        self._expressions = [one for species in problem.case.species for one in species.given_in_time]
+        self._given = [(species, one) for species in problem.case.species for one in _given(problem.case, species)]
+        self._expressions = [one for _, one in self._given]
         self._is_steady = not (any(map(problem.varies_in_time, self._expressions)) or problem.case.events)
         self._switches = {one: list(switches(problem, one)) for one in self._expressions}
         read = {tuple(sorted(one.symbols & problem.maps.keys())) for some in self._switches.values() for _, one in some}
@@ -76,8 +78,11 @@ class Timeline:
         for _ in range(3 if len(lags) else 0):
             echoes.append(np.unique(echoes[-1][:, None] + lags))
         jumps, bends = np.concatenate([jumps, *echoes[1:2]]), np.concatenate([bends, *echoes[2:]])
+        # The past is read by cubics that reach across none of them, so each stretch between two needs three steps.
+        barriers = np.unique(np.concatenate(echoes))
+        thirds = (barriers[:-1, None] + np.diff(barriers)[:, None] * [1 / 3, 2 / 3]).ravel() if len(lags) else []
         frames = np.array(case.frame_times)
-        others = np.concatenate([bends, jumps, landmarks] if case.time.tolerance else [bends, jumps])
+        others = np.concatenate([bends, jumps, landmarks, thirds] if case.time.tolerance else [bends, jumps])
         others = np.unique(others[others > _MARGIN * scale])
         others = others[np.diff(others, prepend=0) > _ONE_STOP * others]
         times = np.union1d(frames, others[abs(frames[_nearest(frames, others)] - others) > _ONE_STOP * others])
@@ -86,7 +91,8 @@ class Timeline:
         at, margins = _nearest(times, jumps), _MARGIN * np.maximum(jumps, scale)
         np.maximum.at(earliest, at, jumps + margins)
         np.minimum.at(latest, at[at > 0] - 1, (jumps - margins)[at > 0])
-        return Stops(times, earliest, latest, frames, times[np.unique(at)], landmarks)
+        echoed = times[_nearest(times, barriers[1:])] if len(lags) and case.time.tolerance else times[:0]
+        return Stops(times, earliest, latest, frames, times[np.unique(at)], landmarks, echoed)
 
     def _events(self) -> Iterator[tuple[Event, np.ndarray]]:
         problem = self._problem
@@ -96,23 +102,22 @@ class Timeline:
         for name in rows:
             yield Event.JUMP if problem.curves[name].is_stepped and name in on_walls else Event.BEND, rows[name]
         scanned = set()
-        for species in problem.case.species:
-            for expression in species.given_in_time:
-                for event, switch in self._switches[expression]:
-                    probes = self._with_maps(self._probes(event, species, expression), switch.symbols)
-                    if (key := (event, switch, expression if expression in species.wall_data else None)) in scanned:
-                        continue
-                    scanned.add(key)
-                    # A little past the horizon, for a jump that is at the end.
-                    ends = [0, self._horizon * (1 + _ONE_STOP / 2)]
-                    edges = np.unique(np.concatenate([ends, *(rows[name] for name in switch.symbols & rows.keys())]))
-                    times = changes(problem, switch, probes, edges, _MOST_JUMPS if event else _MOST_LANDMARKS)
-                    if times is not None:
-                        yield event, times
-                    elif event:
-                        horizon = problem.case.calendar.when(self._horizon)
-                        cause = f"jumps or bends over {_MOST_JUMPS:,} times by {horizon}; put in its mean"
-                        raise problem.case.error(f"species.{species.name}", cause)
+        for species, expression in self._given:
+            for event, switch in self._switches[expression]:
+                probes = self._with_maps(self._probes(event, species, expression), switch.symbols)
+                if (key := (event, switch, expression if expression in species.wall_data else None)) in scanned:
+                    continue
+                scanned.add(key)
+                # A little past the horizon, for a jump that is at the end.
+                ends = [0, self._horizon * (1 + _ONE_STOP / 2)]
+                edges = np.unique(np.concatenate([ends, *(rows[name] for name in switch.symbols & rows.keys())]))
+                times = changes(problem, switch, probes, edges, _MOST_JUMPS if event else _MOST_LANDMARKS)
+                if times is not None:
+                    yield event, times
+                elif event:
+                    horizon = problem.case.calendar.when(self._horizon)
+                    cause = f"jumps or bends over {_MOST_JUMPS:,} times by {horizon}; put in its mean"
+                    raise problem.case.error(f"species.{species.name}", cause)
 
     def _rows(self, name: str) -> np.ndarray:
         curve = self._problem.curves[name]
@@ -155,6 +160,13 @@ class Timeline:
         places = self.places(5 ** len(axes))
         lattice = np.array(list(itertools.product(*(np.linspace(axis.low, axis.high, 5) for axis in axes))))
         return {**places, **{axis.name: lattice[:, n] for n, axis in enumerate(axes)}}
+
+
+def _given(case: Case, species: Species) -> list[Expression]:
+    """What may depend on t, with its history as each delay reads it."""
+    t, lags = symbol("t"), sorted({lag for name, lag in case.delays.values() if name == species.name})
+    history = [species.history.replace({t: apply("min", t - number(lag), ZERO)}) for lag in lags if species.history]
+    return [*species.given_in_time, *history]
 
 
 def _distinct_values(problem: Problem, names: tuple[str, ...]) -> Probes:

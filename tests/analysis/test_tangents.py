@@ -79,6 +79,8 @@ PLACES = {
     "compact": {},
     "flow and shore": SHORE | {"species.B.velocity": [0.4, "0.1 * x"], "species.I.follows": "2 + y"},
     "absorbing shore": SHORE | {"species.B.boundary": {"value": 0}, "species.B.diffusion": "0.3 * S"},
+    "a species that divides": SHORE
+    | {"definitions.infection": "S * B + (1 + x) * far(clean * I) / total(S + I, wards)"},
     "beyond": SHORE
     | {"definitions.infection": "S * (smooth(B, 0.5) + far(clean * I) / total(1 + x, wards) + total(beta * B) / 20)"},
 }

@@ -101,6 +101,10 @@ def test_one_more_row_is_taken_in_and_a_change_acts_from_then(caplog):
     assert entry["averted"]["median"] == pytest.approx(entry["ahead"]["median"], rel=0.1)
     assert set(entry["regions"]) == set(WARDS)
     assert forecast(case, change={"scale": 1})[0]["observations"]["cases"]["averted"]["high"] == 0
+    assert "the change alters no count" in caplog.text
+    entry = forecast(case, change={"scale": {"Hill": 0, "=Port": 1, "Vale": 1}})[0]["observations"]["cases"]["regions"]
+    assert entry["Hill"]["averted"]["median"] == pytest.approx(entry["Hill"]["ahead"]["median"], rel=0.15)
+    assert entry["Vale"]["averted"]["median"] < 0.05 * entry["Vale"]["ahead"]["median"]
     forecast(case, as_of=70)
     assert "fitted to counts up to 2024-05-20" in caplog.text
     assert "not both" in refusal(forecast, case, ahead=2, end=300)
@@ -153,3 +157,16 @@ def test_a_backtest_is_its_forecasts_and_goes_on_after_a_stop(kind):
     spoilt = pandas.read_csv("spoilt.csv")
     assert spoilt[spoilt.reference_date <= "2024-05-27"].equals(hub[hub.reference_date <= "2024-05-27"])
     assert "needs counts before it and after it" in refusal(parbact.backtest, case, start=168)
+
+
+def test_another_tables_dates_do_not_judge_a_count_twice():
+    pandas.DataFrame({"date": ORIGIN + 3 + 7 * np.arange(1, 12), "u": 0.1}).to_csv("well.csv", index=False)
+    well = {"file": "well.csv", "time": "date", "column": "u", "value": "u", "at": [1, 1], "dispersion": 1}
+    case = wards({"fit.beta": [0.01, 1], "drift.beta": False, "observations.well": well}, 12)
+    assert parbact.backtest(case, start=63, ahead=1)["observations"]["cases"]["1"]["counts"] == 3 * len(WARDS)
+
+
+def test_no_region_may_take_the_name_of_the_hubs_sum():
+    for path in map(Path, ("wards.geojson", "cases.csv")):
+        path.write_text(path.read_text().replace("Vale", "total"))
+    assert "no region may be named so" in refusal(lambda: parbact.backtest(wards({"fit.beta": [0.01, 1]}), start=63))

@@ -99,3 +99,11 @@ def test_a_campaign_at_the_as_of_time_is_planned_from_what_was_known(kind, caplo
 def test_mistakes(overrides, message):
     assert message in refusal(lambda: parbact.plan(doses(overrides)))
     assert not list(Path().iterdir())
+
+
+def test_a_campaign_that_is_past_is_warned_of(caplog):
+    write_wards()
+    case = wards(CAMPAIGN | {"drift.beta": False, "observations.cases": False}, 12)
+    for as_of in (70, 72):
+        parbact.plan(case, as_of=as_of, overwrite=True)
+        assert ("act before the as-of time" in caplog.text) == (as_of > 70)

@@ -13,6 +13,7 @@ from drifts import epidemics, wards, write_cases, write_wards
 from support import load, refusal
 
 import parbact
+from parbact.pages.sections import findings
 
 TITLE = "<script>alert(1)</script> & $x$"
 MEASURE = """<iframe src="page.html" style="width: {}px; height: 800px"></iframe><script>onload = () => {{
@@ -78,3 +79,17 @@ def test_the_page_in_a_browser():
         one in text
         for one in ("=Port", "the backtest", "The plan", hashlib.sha256(Path("cases.csv").read_bytes()).hexdigest())
     )
+
+
+def test_findings_are_those_of_the_same_values_whatever_the_files_name():
+    write_wards()
+    write_cases(epidemics(1, 12)[0][0])
+    campaign = {"parameters.doses": 0, "events.jabs": {"at": 90, "set": {"u": "u * exp(-doses / 9)"}}}
+    campaign["plan"] = {"minimise": "infection", "doses": {"regions": "wards", "budget": 10}}
+    Path("town.toml").write_text(wards(campaign | {"fit.beta": [0.01, 1], "drift.beta": False}, 15).to_toml())
+    parbact.backtest(parbact.load("town.toml"), start=70, ahead=1)
+    fitted = parbact.load(parbact.fit(parbact.load("town.toml"))["output"])
+    planned = parbact.load(parbact.plan(fitted)["output"])
+    others = [fitted.replace(one) for one in ({"beta": 0.3}, {"recovery": 0.3}, {"events.jabs.at": 95})]
+    found = [[bool(findings(one, Path(), kind)) for kind in ("backtest", "plan")] for one in (fitted, planned, *others)]
+    assert found == [[True, True], [True, True], [True, False], [False, False], [False, False]]

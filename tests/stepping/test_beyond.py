@@ -217,6 +217,9 @@ def test_a_diffusion_that_turns_negative_stops_the_run():
         ),
         ({"species.u.reaction": "u(t - 0.1)", "time.step": 0.5}, "longer than the lag"),
         ({"species.u.reaction": "smooth(u, -2)"}, "cannot be negative"),
+        ({"species.u.reaction": "smooth(u, 1e7)"}, "total(f) / total(1)"),
+        ({"links.trips.file": "turned.csv"}, "origins must come first"),
+        ({"links.trips.file": "wide.csv"}, "must have three columns"),
         ({"species.u.reaction": "smooth(u, x)"}, "length of smooth"),
         ({"species.u.reaction": "total(u, ward)"}, '"wards"'),
         ({"species.u.decay": "total(1)"}, "must be constant"),
@@ -233,5 +236,65 @@ def test_a_diffusion_that_turns_negative_stops_the_run():
 def test_mistakes(overrides, message):
     square(TRIPS).to_csv("trips.csv")
     Path("odd.csv").write_text("from,to,n\nHill,Moor,1\n")
+    Path("turned.csv").write_text("dest_ward,OriginWard,n\nHill,Vale,1\n")
+    Path("wide.csv").write_text("from,to,n,km\nHill,Vale,1,3\n")
     Path("twice.csv").write_text("from,to,n\nHill,Vale,1\nhill,Vale,2\n")
     assert message in refusal(lambda: summarise(travel({"file": "trips.csv"}, TRIPS, overrides)))
+
+
+@pytest.mark.parametrize("weight", ["u", "(1 + x + t)"])
+def test_a_divisor_that_varies_keeps_what_arrives(weight):
+    square(TRIPS).to_csv("trips.csv")
+    case = travel({"file": "trips.csv"}, TRIPS, {"species.u.reaction": f"trips(1) * {weight} / total({weight}, wards)"})
+    with parbact.Simulation(case.replace({"time.step": 0.1})) as simulation:
+        before = simulation.total("u")
+        simulation.advance_to(3)
+        assert simulation.total("u") - before == pytest.approx(3 * AREAS @ TRIPS.sum(axis=1), rel=1e-10)
+
+
+def test_links_to_a_region_with_nobody_warn(caplog):
+    square(TRIPS).to_csv("trips.csv")
+    summarise(travel({"file": "trips.csv"}, TRIPS, {"species.u.reaction": "trips(u) / total(x > 6.5, wards)"}))
+    assert 'takes to "=Port" is lost' in caplog.text
+
+
+def well_mixed(reaction, end, more=None, **species):
+    tables = {"grid": {"cells": [4]}, "species": {"u": {"diffusion": 0, "reaction": reaction, "initial": 1, **species}}}
+    return parbact.load(tables | {"time": {"end": end}}, more)
+
+
+@pytest.mark.parametrize(
+    ("species", "end", "exact"),
+    [
+        ({"initial": 0, "history": "100 * (t > -0.53) * (t < -0.52)"}, 1, -1),
+        ({"history": 0}, 3, -1 / 2),
+        ({"history": 0}, 4, -1 / 6),
+        ({}, 3, -1 / 6),
+    ],
+    ids=str,
+)
+def test_a_delay_has_the_polynomials_of_the_method_of_steps(species, end, exact):
+    assert solve(well_mixed("-u(t - 1)", end, **species))["u"] == pytest.approx(exact, abs=1e-9)
+
+
+def test_a_lag_is_fitted():
+    more = {"parameters.lag": 1.1, "events.cull": {"at": 2.25, "set": {"u": "u / 2"}}}
+    case = well_mixed("u * (1 - u(t - lag))", 6, more, initial=0.1)
+    with parbact.Simulation(case.replace({"time.tolerance": 1e-8})) as simulation:
+        rows = [(t, simulation.advance_to(t), simulation.total("u"))[::2] for t in np.arange(0.5, 6.1, 0.5)]
+    pandas.DataFrame(rows, columns=["t", "u"]).to_csv("seen.csv", index=False)
+    seen = {"file": "seen.csv", "time": "t", "column": "u", "value": "u", "at": [0.5], "dispersion": 0.05}
+    found = parbact.fit(case.replace({"lag": 0.7, "observations.seen": seen, "fit.lag": [0.1, 2]}))
+    assert found["parameters"]["lag"]["value"] == pytest.approx(1.1, abs=2e-3)
+
+
+def test_an_outcome_waits_for_the_last_event():
+    more = {"parameters.back": 0.9, "events.again": {"at": 200, "set": {"u": "back"}}}
+    runs = parbact.sweep(well_mixed("u * (1 - u) * (u - 0.3)", 400, more, initial=0.1), {"back": [0.2, 0.9]})["runs"]
+    assert [run["outcome"] for run in runs] == ["extinct", "persists"]
+
+
+def test_a_peak_may_be_just_before_an_event():
+    more = {"parameters.when": 6, "events.cull": {"at": "when", "set": {"u": 0}}}
+    for run, when in zip(parbact.sweep(well_mixed(1, 10, more), {"when": [6, 7.77]})["runs"], (6, 7.77), strict=True):
+        assert list(run["species"]["u"].values())[:2] == pytest.approx([1 + when, when])

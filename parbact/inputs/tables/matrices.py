@@ -1,17 +1,21 @@
 """Matrices from region to region: square, with the origins down the side, or long, with a row for each pair."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 from ...model.given import TableFile
-from ...model.places.names import Names, plain
+from ...model.places.names import Names
 from ..codes import Codes
 from ..data_error import DataError
 from .files import open_sheet
 from .headed_table import HeadedTable
 from .margins import is_total
 from .naming import choose_names
+
+_ORIGIN = re.compile(r"\s*(?i:(from|src|o)(?-i:(?![a-z]))|orig|source|home|start)")
+_DESTINATION = re.compile(r"\s*(?i:(to|dst|d)(?-i:(?![a-z]))|dest|target)")
 
 
 class Pairs(NamedTuple):
@@ -39,10 +43,12 @@ def read_pairs(source: TableFile, names: Names, key: str) -> Pairs:
 
     origins, lines = regions(few.texts(0).tolist(), few.lines)[places], table.lines
     if len(table.headings) == 3 and all(by.find(one) is None for one in table.headings[1:]):
-        if plain(table.headings[0]) in ("to", "destination") or plain(table.headings[1]) in ("from", "origin"):
+        if _DESTINATION.match(table.headings[0]) or _ORIGIN.match(table.headings[1]):
             raise DataError(f"line {table.line}: the origins must come first, and then the destinations")
         places, few = table.distinct(1)
         destinations, weights = regions(few.texts(1).tolist(), few.lines)[places], table.numbers(2)
+    elif any(_DESTINATION.match(one) and by.find(one) is None for one in table.headings[1:]):
+        raise DataError(f"line {table.line}: a row for each pair must have three columns: from, to and a number")
     else:
         columns = [n for n, one in enumerate(table.headings) if n and not (is_total(one) and by.find(one) is None)]
         destinations = np.tile(

@@ -1,7 +1,7 @@
 """Terms by region: add up over each region, perhaps pass the sums along links, and hand them out to the nodes.
 
-A second operand is a divisor, which is added up too. Where regions share a node, the quotient of the nodes' means would
-not keep the total, so it is taken for each region first.
+A second operand is a constant divisor, which is added up too. Where regions share a node, the quotient of the nodes'
+means would not keep the total, so it is taken for each region first.
 """
 
 import functools
@@ -35,18 +35,18 @@ def rerouted(expression: Expression, change: Callable[[Expression, Route], Route
     return _rebuilt(expression, changed)
 
 
-def with_divisors(expression: Expression, is_constant: Callable[[Expression], bool]) -> Expression:
-    """Joins a term and a constant total on the same regions that divides it, wherever they stand in a product."""
+def with_divisors(expression: Expression, join: Callable[[Expression, Expression], Expression | None]) -> Expression:
+    """Offers `join` each term and a total on the same regions that divides it, wherever they stand in a product."""
 
     def joined(node: Expression) -> Expression:
         if node.operation not in ("*", "/"):
             return node
         above, below = _factors(node)
         for term in (one for one in above if one.operation == "regional" and len(one.operands) == 1):
-            for divisor in filter(is_constant, below):
-                route = Route.of(term)
-                if divisor.operation == "regional" and divisor is Route(route.regions).over(divisor.operands[0]):
-                    above[above.index(term)] = route.over(term.operands[0], divisor.operands[0])
+            for divisor in (one for one in below if one.operation == "regional"):
+                is_total = divisor is Route(Route.of(term).regions).over(divisor.operands[0])
+                if is_total and (quotient := join(term, divisor)):
+                    above[above.index(term)] = quotient
                     below.remove(divisor)
                     return functools.reduce(
                         Expression.__truediv__, below, functools.reduce(Expression.__mul__, above, ONE)

@@ -17,7 +17,8 @@ from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import apply_options
 from ..running.hooks import Hook
 from ..running.solver import Solver
-from .linearisation import Jacobian, Linearisation, varies_in_time
+from .jacobian import Jacobian
+from .linearisation import Linearisation, varies_in_time
 from .snapshot import snapshot, without_extrapolation
 from .spectrum import growth_sign
 

@@ -12,7 +12,8 @@ from ..parallel.reductions import magnitude, maximum
 from ..running.hooks import Hook
 from ..running.solver import Solver
 from .equilibrium import NEAR, RootFinder
-from .linearisation import Jacobian, varies_in_time
+from .jacobian import Jacobian
+from .linearisation import varies_in_time
 from .reproduction import balanced, disease_free_state, infected_reactions, source_of_infection
 from .spectrum import growth_sign
 

@@ -14,7 +14,8 @@ from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI
 from ..running.solver import Solver
-from .linearisation import Jacobian, Linearisation, varies_in_time
+from .jacobian import Jacobian
+from .linearisation import Linearisation, varies_in_time
 from .sensitivity import FIELD, sensitivity_map, with_a_change
 from .snapshot import snapshot, without_extrapolation
 from .spectrum import dominant, growth_sign, leading_mode

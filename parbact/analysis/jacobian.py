@@ -1,0 +1,104 @@
+"""The derivatives of the reactions at a state."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from ..model.expressions.tree import ONE, ZERO, Expression, symbol, total
+from ..parallel.reductions import maximum
+from ..running.solver import Solver
+from .tangents import parts_of
+
+
+class Jacobian:
+    """∂r/∂w on the block for the given species' reactions, and what its size says of L's eigenvalues."""
+
+    def __init__(self, solver: Solver, reactions: Mapping[str, Expression]) -> None:
+        self.solver, self.names = solver, list(reactions)
+        self.species = [one for one in solver.case.species if one.name in reactions]
+        parts = [parts_of(reaction, self.names, solver.problem.case) for reaction in reactions.values()]
+        self._blocks: dict[Expression, tuple[str, np.ndarray]] = {}  # of the coefficients, with their names as maps
+        self.entries = {
+            (row, self.names.index(part.species)): self._stored(part.coefficient)[1]
+            for row, some in enumerate(parts)
+            for part in some
+            if part.is_local
+        }
+        self.parts, self.beyond = parts, [[part for part in some if not part.is_local] for some in parts]
+        reaching = (one for some in self.beyond for part in some for one, _ in part.transposed(ONE, self.as_map))
+        self._reaching = [one.coefficient for one in reaching if self.as_map(one.coefficient)]
+        self.is_delayed = any(not reaction.symbols.isdisjoint(solver.case.delays) for reaction in reactions.values())
+        self.moves_with_state = any(solver.system.movers[n].reads & set(self.names) for n in self._movers)
+        self.state: dict[str, np.ndarray] = {}  # a new one at each evaluation, if any movement reads it
+
+    @property
+    def _movers(self) -> list[int]:
+        return [n for n, one in self.solver.system.movers.items() if one.species.name in self.names]
+
+    def slopes(self) -> list[np.ndarray]:
+        """The entries, and the sizes of the coefficients that reach beyond a node."""
+        return [*self.entries.values(), *(abs(self._stored(one)[1]) for one in self._reaching)]
+
+    def _stored(self, coefficient: Expression) -> tuple[str, np.ndarray]:
+        if coefficient not in self._blocks:
+            self._blocks[coefficient] = f"J{len(self._blocks)}#", self.solver.grid.zeros()
+        return self._blocks[coefficient]
+
+    def as_map(self, coefficient: Expression) -> Expression:
+        return symbol(self._stored(coefficient)[0])
+
+    @property
+    def maps(self) -> dict[str, np.ndarray]:
+        return dict(self._blocks.values())
+
+    def _row_sums(self, row: int, name: str, coefficient: Callable[[Expression], Expression]) -> np.ndarray:
+        """Of what reaches a species from beyond, with all of another at 1. Terms keep signs, so that bounds it."""
+        tree = total(part.applied(coefficient, lambda one: ONE if one == name else ZERO) for part in self.beyond[row])
+        problem = self.solver.problem
+        return problem.on_land(problem.fill(self.solver.grid.zeros(), tree, 0.0, self.maps))
+
+    def evaluate(self, state: np.ndarray) -> bool:
+        """At a state of all the case's species, ghosts included. Says whether every entry is finite."""
+        solver, count = self.solver, len(self.names)
+        fields = dict(zip(solver.case.species_names, state, strict=True))
+        extremes = np.zeros((2, count, count))
+        for tree, (_, block) in self._blocks.items():
+            solver.problem.fill(block, solver.system.kinetics.as_seen(tree), solver.t, fields)
+        if any(solver.system.movers[n].reads for n in self._movers):
+            self.state = solver.system.as_seen_by_movement(state.copy())
+        for place, block in self.entries.items():
+            entry = solver.problem.on_land(block)
+            extremes[:, place[0], place[1]] = entry.max(initial=-np.inf), -entry.min(initial=np.inf)
+        highest, minus_lowest = extremes = maximum(solver.comm, extremes)
+        beyond = np.zeros((2, count, count))  # its size, and how much of that holds back
+        for row, column in np.ndindex(count, count) if any(self.beyond) else ():
+            size, signed = (
+                self._row_sums(row, self.names[column], one) for one in (lambda c: abs(self.as_map(c)), self.as_map)
+            )
+            beyond[:, row, column] = size.max(initial=0), (size - signed).max(initial=0)
+        reach, holding_back = maximum(solver.comm, beyond)
+        if not (np.isfinite(extremes).all() and np.isfinite(reach).all()):
+            return False
+
+        decay, is_coupling = np.diag([one.decay for one in self.species]), ~np.eye(count, dtype=bool)
+        self.sizes = extremes.max(axis=0) + reach
+        self.own_rates = np.diag(decay - (highest - minus_lowest) / 2)
+        # No species holds another back. Then solutions keep their order, and L's leading eigenvalue is real.
+        self.cooperative = bool((minus_lowest <= 1e-6 * self.sizes)[is_coupling].all())
+        self.cooperative &= bool((holding_back <= 1e-6 * self.sizes).all())
+        # Diffusion only damps, so no eigenvalue of L lies to the right of this.
+        self.bound = float(np.linalg.eigvals(np.where(is_coupling, self.sizes, highest + reach - decay)).real.max())
+        self.fastest = float(abs(np.linalg.eigvals(self.sizes + abs(decay))).max())
+        movers = [solver.system.movers[n] for n in self._movers]
+        across = [
+            rate / 6 / cells**2 for one in movers for rate, cells in zip(one.rates, solver.case.cells, strict=True)
+        ]
+        mixing = max(across, default=0)
+        self.typical_rate = self.fastest or mixing or 1 / solver.case.time.end
+        # Movement that answers to a species that is there can pile it up.
+        present = [n for n in self._movers if self.moves_with_state and solver.comm.allreduce(bool(state[n].any()))]
+        self.piles_up = any(solver.system.movers[n].reads & set(self.names) for n in present)
+        self.cooperative &= not self.piles_up
+        return True

@@ -219,6 +219,7 @@ def test_a_diffusion_that_turns_negative_stops_the_run():
         ({"species.u.reaction": "smooth(u, -2)"}, "cannot be negative"),
         ({"species.u.reaction": "smooth(u, 1e7)"}, "total(f) / total(1)"),
         ({"links.trips.file": "turned.csv"}, "origins must come first"),
+        ({"links.trips.file": "gap.csv"}, "line 3: the pair has no number"),
         ({"links.trips.file": "wide.csv"}, "must have three columns"),
         ({"species.u.reaction": "smooth(u, x)"}, "length of smooth"),
         ({"species.u.reaction": "total(u, ward)"}, '"wards"'),
@@ -238,6 +239,7 @@ def test_mistakes(overrides, message):
     Path("odd.csv").write_text("from,to,n\nHill,Moor,1\n")
     Path("turned.csv").write_text("dest_ward,OriginWard,n\nHill,Vale,1\n")
     Path("wide.csv").write_text("from,to,n,km\nHill,Vale,1,3\n")
+    Path("gap.csv").write_text("from,to,n\nHill,Vale,1\nVale,Hill,NA\n")
     Path("twice.csv").write_text("from,to,n\nHill,Vale,1\nhill,Vale,2\n")
     assert message in refusal(lambda: summarise(travel({"file": "trips.csv"}, TRIPS, overrides)))
 

@@ -47,6 +47,10 @@ def read_pairs(source: TableFile, names: Names, key: str) -> Pairs:
             raise DataError(f"line {table.line}: the origins must come first, and then the destinations")
         places, few = table.distinct(1)
         destinations, weights = regions(few.texts(1).tolist(), few.lines)[places], table.numbers(2)
+        if np.isnan(weights).any():
+            raise DataError(
+                f"line {lines[np.isnan(weights).argmax()]}: the pair has no number; write 0, or leave it out"
+            )
     elif any(_DESTINATION.match(one) and by.find(one) is None for one in table.headings[1:]):
         raise DataError(f"line {table.line}: a row for each pair must have three columns: from, to and a number")
     else:

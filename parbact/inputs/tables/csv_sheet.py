@@ -21,6 +21,7 @@ from .sheet import COMMENT, MOST_COMMENTS, Sheet, trimmed
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE_LINES = 50
 _LONGEST_CELL, _FEW = 128, 2**12
+_IN_CACHE = 2**14  # rows
 _FIRST_BYTES = np.array([256**count - 1 for count in range(9)], np.uint64)
 _USUAL_MISSING = sorted({"NaN", "None", *MISSING, *map(str.upper, MISSING)})
 
@@ -103,8 +104,16 @@ class CsvSheet(Sheet):
         return numbers
 
     def iso_dates(self, rows: range, column: int) -> np.ndarray | None:
-        words = self._words(rows, column)
-        return read_iso(np.column_stack(words).view(np.uint8)) if words else None
+        dates, lengths = [], set()
+        for start in range(0, len(rows), _IN_CACHE):
+            if not (words := self._words(rows[start : start + _IN_CACHE], column)):
+                return None
+            digits = np.column_stack(words).view(np.uint8)
+            lengths.add(np.count_nonzero(digits[0]))
+            if len(lengths) > 1 or (some := read_iso(digits)) is None:
+                return None
+            dates.append(some)
+        return np.concatenate(dates) if dates else None
 
     def clear_first_cell(self, number: int) -> None:
         # The row gives way to a copy at the end of the data, so that no other row moves.
@@ -122,8 +131,7 @@ class CsvSheet(Sheet):
                 if values.shape == (len(rows), self._cells) and not np.isinf(values).any():
                     return values[:, columns]
         if mark != self._delimiter:
-            # The default precision is thousands of ulps out on numbers such as 0.00012345678901234567.
-            values = self._parse(rows, columns, decimal=mark, na_values=_USUAL_MISSING, float_precision="round_trip")
+            values = self._parse(rows, columns, decimal=mark, na_values=_USUAL_MISSING, **_every_digit())
             if values.dtype.kind in "fiu" and not np.isinf(values).any():
                 return values
         return super()._numbers(rows, columns, mark)
@@ -170,6 +178,13 @@ class CsvSheet(Sheet):
             **options,
         )
         return frame.to_numpy()[:, order]
+
+
+def _every_digit() -> dict[str, str]:
+    """Before 3.1, pandas' default is thousands of ulps out on numbers such as 0.00012345678901234567."""
+    import pandas
+
+    return {"float_precision": "round_trip"} if [*map(int, pandas.__version__.split(".")[:2])] < [3, 1] else {}
 
 
 def _as_utf8(raw: bytes, encoding: str | None, delimiter: str | None) -> tuple[bytes, str, bool]:

@@ -30,8 +30,10 @@ def months_later(times: np.ndarray, count: np.ndarray | int, origin: np.datetime
     dates = origin + np.rint(times * 86400).astype("timedelta64[s]")
     months = dates.astype("datetime64[M]")
     is_last = (dates + DAY).astype("datetime64[M]") != months
-    months = months + is_last.astype(int)
-    return ((months + count).astype(dates.dtype) + (dates - months.astype(dates.dtype)) - origin) / DAY
+    months = months + is_last.astype("timedelta64[M]")
+    return (
+        (months + count * np.timedelta64(1, "M")).astype(dates.dtype) + (dates - months.astype(dates.dtype)) - origin
+    ) / DAY
 
 
 def earlier(times: np.ndarray, has_row: np.ndarray) -> np.ndarray:

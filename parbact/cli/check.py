@@ -74,6 +74,9 @@ def _text(case: Case, document: dict[str, Any]) -> str:
         "regions": _NEXT_LINE.join(
             f"{name}: {_about_match(**found)}" for name, found in document.get("regions", {}).items()
         ),
+        "shared": _NEXT_LINE.join(
+            f"cells of {printable(name)} are divided by {weight or 'area'}" for name, weight in case.weights.items()
+        ),
         "time": steps,
         "output": f"{counted(document['frames'], 'frame')} of {', '.join([*case.species_names, *case.fields])}",
         "memory": f"about {size_text(document['memory_bytes'])} over all ranks, and 0.3 GB for each rank",

@@ -1,8 +1,8 @@
 """A case as it is stepped: which values a node takes where regions share it, and the species that add up counts.
 
 A value by region becomes a map in several ways, each under a symbol of its own. `beta` is the regions' mean by area,
-`beta@people` that by people, and `beta@2` the value of the third region at each node. A count that has such values in
-it is added up once for each of those layers, so that every region can take its own.
+`beta@by people` that by the map `people`, and `beta@2` the value of the third region at each node. A count that has
+such values in it is added up once for each of those layers, so that every region can take its own.
 """
 
 import math
@@ -14,36 +14,75 @@ from ..model.expressions.routes import Route, rerouted, with_divisors
 from ..model.expressions.tree import ONE, ZERO, Expression, symbol, where
 from ..model.given import Observation
 
-PEOPLE, SHARE = "people", "#share "
+BY, SHARE = "by ", "#share "
 # A period's first step is held to its own count alone, which is stricter than the whole period's needs.
 _COUNTERS_SLACK = 10
 _NO_CASES = 1e-3
 
 
-def goes_with_people(case: Case, regions: str, expression: Expression) -> bool:
-    """Whether it depends on the map by which those regions share nodes, directly or through species."""
+def weight_of(case: Case, regions: str, expression: Expression) -> str | None:
+    """The map by which it divides the nodes that those regions share: their weight, or else its only map of counts."""
     if not (weight := case.weights[regions]):
-        return False
-    known = {weight}
+        return None
+    if _depends_on(case, weight, expression):
+        return weight
+    maps = _counts_in(case, expression)
+    return maps[0] if len(maps) == 1 else None
+
+
+def _weight_in_terms(case: Case, regions: str, expression: Expression) -> str | None:
+    """Totals and links within expressions know no other map than the regions' weight."""
+    weight = case.weights[regions]
+    return weight if weight and _depends_on(case, weight, expression) else None
+
+
+def _counts_in(case: Case, expression: Expression) -> list[str]:
+    """The constant maps of counts that it depends on."""
+    maps = (name for name, source in case.data.items() if source.counts and not source.varies_in_time)
+    return [name for name in maps if _depends_on(case, name, expression)]
+
+
+def _depends_on(case: Case, name: str, expression: Expression) -> bool:
+    """Directly, or through species."""
+    known = {name}
     if expression.reaches:  # a term's own sum does not make its place any more peopled
         expression = expression.replace(dict.fromkeys(expression.terms, ONE))
 
-    def set_by_events(name: str) -> set[str]:
-        return {
-            read for event in case.events for other, value in event.values if other == name for read in value.symbols
-        }
+    def read_by(species: Species) -> set[str]:
+        own = [species.initial, species.reaction, species.follows or ZERO, species.history or ZERO]
+        own += [value for event in case.events for other, value in event.values if other == species.name]
+        return {read for one in own for read in one.symbols}
 
-    while more := [
-        one.name
-        for one in case.species
-        if one.name not in known
-        and known
-        & (one.initial.symbols | one.reaction.symbols | (one.follows or ZERO).symbols | set_by_events(one.name))
-    ]:
+    while more := [one.name for one in case.species if one.name not in known and known & read_by(one)]:
         known.update(
-            more, map(rate_symbol, more), (known_as for known_as, (name, _) in case.delays.items() if name in more)
+            more, map(rate_symbol, more), (known_as for known_as, (other, _) in case.delays.items() if other in more)
         )
     return not known.isdisjoint(expression.symbols)
+
+
+def doubt_weight(case: Case, regions: str, total: Callable[[str], float]) -> str | None:
+    """A warning if something is divided without regard to most of its people. `total` gives that of a map."""
+    if not case.weights[regions]:
+        return None
+    divided = [(one, symbol(one), weight_of(case, regions, symbol(one))) for one in case.species_names]
+    divided += [
+        ("a total or a link", of, _weight_in_terms(case, regions, of))
+        for one in case.on_nodes
+        for term in one.terms
+        if term.operation == "regional" and Route.of(term).regions == regions
+        for of in term.operands
+    ]
+    for what, expression, by in divided:
+        if not (maps := _counts_in(case, expression)) or maps == [by]:
+            continue
+        most = max(maps, key=total)
+        if not by or (by != most and not case.gives(f"regions.{regions}.weight")):
+            return (
+                f'regions.{regions}: {what} depends on "{most}", but cells that regions share divide it by'
+                f""" {f'"{by}", the first map of counts' if by else "area"}; say which map has the people, as in"""
+                f' weight = "{most}"'
+            )
+    return None
 
 
 def outer_factors(case: Case, source: Observation) -> list[str]:
@@ -83,16 +122,18 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
     """`regions_of` names those of each value by region, and `layers` how many share a node. Counts get species."""
 
     def is_rate(name: str) -> bool:
-        return not getattr(case.data.get(case.unlagged(name)[0]), "counts", False)
+        """A weight is a density of people, even if it was not given as counts."""
+        name = case.unlagged(name)[0]
+        return not (getattr(case.data.get(name), "counts", False) or name in case.weights.values())
 
     def by_people(expression: Expression) -> Expression:
         expression = routed(case, expression, layers)
-        names = [
-            name
+        means = {
+            symbol(name): symbol(f"{name}@{BY}{weight}")
             for name in expression.symbols & regions_of.keys()
-            if is_rate(name) and name not in case.lags and goes_with_people(case, regions_of[name], expression)
-        ]
-        return expression.replace({symbol(name): symbol(f"{name}@{PEOPLE}") for name in names}) if names else expression
+            if is_rate(name) and name not in case.lags and (weight := weight_of(case, regions_of[name], expression))
+        }
+        return expression.replace(means) if means else expression
 
     def counters(name: str, source: Observation) -> list[Species]:
         count, regions = source.expression, source.regions or ""
@@ -101,7 +142,7 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
         driving = set(map(drift_symbol, case.drift)) & _in_reactions(case)
         own = [one for one in count.symbols - driving if regions_of.get(one) == regions]
         # What is divided by people has its amounts divided already.
-        if own and (goes_with_people(case, regions, count) or not case.weights[regions]):
+        if own and (weight_of(case, regions, count) or not case.weights[regions]):
             own = list(filter(is_rate, own))
         return [
             _counter(case, f"the count of {name} @{n}", source, by_people(count.replace(_in_layer(own, n))))
@@ -112,10 +153,11 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
         """So that what an event gives a region goes to that region's people, and all of it."""
         own = {name: regions_of[name] for name in sorted(expression.symbols & regions_of.keys()) if is_rate(name)}
         own = {name: regions for name, regions in own.items() if name not in case.lags}
-        named = [*(Route.of(one).regions for one in expression.terms if one.operation == "regional"), *own.values()]
+        of_terms = [Route.of(one).regions for one in expression.terms if one.operation == "regional"]
+        named = [*of_terms, *own.values()]
         rest = whole = by_people(expression)
         for n in range(layers(named[0]) if named else 0):
-            share = symbol(share_symbol(named[0], goes_with_people(case, named[0], expression), n))
+            share = _share(named[0], (_weight_in_terms if of_terms else weight_of)(case, named[0], expression), n)
             part = by_people(in_layer(case, expression, [name for name in own if own[name] == named[0]], named[0], n))
             whole += where(share, share * (part - rest), ZERO)
         return whole
@@ -126,7 +168,15 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
     observations = {
         name: replace(one, expression=routed(case, one.expression, layers)) for name, one in case.observations.items()
     }
-    species = [replace(one, initial=by_people(one.initial), reaction=by_people(one.reaction)) for one in case.species]
+    species = [
+        replace(
+            one,
+            initial=by_people(one.initial),
+            reaction=by_people(one.reaction),
+            history=one.history and by_people(one.history),
+        )
+        for one in case.species
+    ]
     for name, source in case.observations.items():
         if counting and source.at is None:
             species += counters(name, source)
@@ -147,13 +197,13 @@ def routed(case: Case, expression: Expression, layers: Callable[[str], int]) -> 
     def by_layers(term: Expression, divisor: Expression) -> Expression:
         regions, found = Route.of(term).regions, ZERO
         for n in range(layers(regions)):
-            share = symbol(share_symbol(regions, goes_with_people(case, regions, divisor.operands[0]), n))
+            share = _share(regions, _weight_in_terms(case, regions, divisor.operands[0]), n)
             above, below = (Route.of(one)._replace(layer=n).over(*one.operands) for one in (term, divisor))
             found += where(share, share * above / below, ZERO)
         return found
 
     def with_people(node: Expression, route: Route) -> Route:
-        first, last = (goes_with_people(case, route.regions, one) for one in (node.operands[0], node.operands[-1]))
+        first, last = (bool(_weight_in_terms(case, route.regions, node.operands[n])) for n in (0, -1))
         return route._replace(from_people=first, to_people=last)
 
     return rerouted(with_divisors(expression, by_layers), with_people)
@@ -166,9 +216,9 @@ def in_layer(case: Case, expression: Expression, names: list[str], regions: str,
     return expression.replace(_in_layer(names, number) | terms)
 
 
-def share_symbol(regions: str, by_people: bool, layer: int) -> str:
-    """For the map of the share that the how-manieth region has of each node."""
-    return f"{SHARE}{int(by_people)} {layer} {regions}"
+def _share(regions: str, weight: str | None, layer: int) -> Expression:
+    """The map of the share that the how-manieth region has of each node."""
+    return symbol(f"{SHARE}{weight or ''} {layer} {regions}")
 
 
 def _in_layer(names: list[str], number: int) -> dict[Expression, Expression]:

@@ -23,7 +23,7 @@ from .land import outline
 from .land.cells import Land
 from .problem import Problem
 from .regional import Regional
-from .sharing import SHARE
+from .sharing import SHARE, doubt_weight
 from .varying import VaryingMap
 
 
@@ -50,6 +50,7 @@ class Site:
             elif source.regions:
                 self._spread(name)
         self._place_degrees()
+        self._doubt_weights()
 
     @contextmanager
     def refined(self) -> Iterator["Site"]:
@@ -146,6 +147,19 @@ class Site:
             self._varying[known_as], self._curves[known_as] = found, self._curves[known_as.partition("@")[0]]
         else:
             self._maps[known_as] = found
+
+    def _doubt_weights(self) -> None:
+        case, grid = self._case, self.grid
+
+        def total(name: str) -> float:
+            return grid.comm.allreduce(float((self.land.area * self._maps[name][grid.ghosted])[grid.owned].sum()))
+
+        for regions in case.regions:
+            if (key := f"regions.{regions}") not in self.data.warned_of and (
+                said := doubt_weight(case, regions, total)
+            ):
+                warn(grid.comm, said)
+                self.data.warned_of.add(key)
 
     def _place_degrees(self) -> None:
         case, grid = self._case, self.grid

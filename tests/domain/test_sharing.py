@@ -1,13 +1,14 @@
 """Nodes that regions share are divided by people."""
 
+import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
 import shapely
 from place_support import checked, write_geojson
-from support import refusal, summarise
-from towns import PEOPLE, SHAPES, SOURCES, towns, write_towns
+from support import command, refusal, summarise
+from towns import DENSITIES, PEOPLE, SHAPES, SOURCES, towns, write_towns
 
 import parbact
 from parbact.results.checkpoint import read_record
@@ -50,7 +51,7 @@ def test_a_weight_can_be_named_or_switched_off():
     )
     with parbact.Simulation(case) as simulation:
         assert simulation.total("one", "districts")["Town"] > 4 * AREAS["Town"]
-        assert simulation.total("N", "districts")["Town"] < PEOPLE["Town"] / 4
+        assert simulation.total("N", "districts")["Town"] == pytest.approx(PEOPLE["Town"])
     by_area = summarise(towns("table", {"regions.districts.weight": False}))["species"]["N"]["regions"]
     assert by_area["Town"] == pytest.approx(AREAS["Town"] * np.nanmax(parbact.open("result.h5").N), rel=1e-9)
     assert 'did you mean "people"' in refusal(towns, "table", {"regions.districts.weight": "peeple"})
@@ -104,3 +105,53 @@ def test_regions_that_overlap_in_part_are_warned_of(caplog):
     write_geojson(SHAPES | {"Town": SHAPES["Town"] | shapely.box(51, 21, 53, 26)}, "districts.geojson")
     checked(towns())
     assert '"Town" and "East" overlap on 22%' in caplog.text
+
+
+FEW = {"West": 50, "Town": 1, "East": 700}
+
+
+def table_of(values, file, **keys):
+    Path(file).write_text("name,n\n" + "".join(f"{name},{value}\n" for name, value in values.items()))
+    return {"file": file, "regions": "districts", "column": "n"} | keys
+
+
+def with_few_first(overrides):
+    tables = tomllib.loads(towns("table", overrides).to_toml())
+    tables["data"] = {"few": table_of(FEW, "few.csv", counts=True)} | tables["data"]
+    tables["species"]["F"] = {"diffusion": 0, "initial": "few"}
+    return parbact.load(tables)
+
+
+def test_what_depends_on_one_map_of_counts_is_divided_by_that(caplog):
+    given = {"species.V": {"diffusion": 0, "initial": 0}, "events.once": {"at": 1, "set": {"V": "rate * N"}}}
+    case = with_few_first({"rate": RATES} | given)
+    found = summarise(case)["species"]
+    assert (found["N"]["regions"], found["F"]["regions"]) == (pytest.approx(PEOPLE), pytest.approx(FEW))
+    assert [found["ill"]["total"] / 2, found["V"]["total"]] == pytest.approx([sum(times_people(RATES).values())] * 2)
+    assert counts(case) == pytest.approx(times_people({name: 2 * rate for name, rate in RATES.items()}))
+    assert "warning" not in caplog.text
+
+
+@pytest.mark.parametrize("reaction", ["F * N", "total(N, districts)"])
+def test_a_first_map_that_is_not_the_people_is_warned_of(reaction, caplog):
+    case = with_few_first({}).replace({"species.ill.reaction": reaction, "regions.wards.weight": False})
+    checked(case)
+    assert 'weight = "people"' in caplog.text
+    caplog.clear()
+    checked(case := case.replace({"regions.districts.weight": "people"}))
+    assert "warning" not in caplog.text
+    Path("case.toml").write_text(case.to_toml())
+    assert "cells of districts are divided by people" in command("check", "case.toml").stdout
+
+
+def test_a_table_of_densities_as_the_weight_makes_no_people():
+    case = towns("table", {"data.people": table_of(DENSITIES, "dense.csv"), "regions.districts.weight": "people"})
+    assert summarise(case)["species"]["N"]["regions"] == pytest.approx(PEOPLE, rel=0.01)
+
+
+def test_a_history_brings_people_too():
+    past = {"diffusion": 0, "initial": 0, "history": "rate * people"}
+    case = towns("table", {"rate": RATES, "species.past": past, "species.ill.reaction": "past(t - 5)"})
+    assert summarise(case)["species"]["ill"]["total"] == pytest.approx(2 * sum(times_people(RATES).values()))
+    ill = summarise(case.replace({"species.past.history": "people / 2"}))["species"]["ill"]
+    assert ill["regions"] == pytest.approx(PEOPLE)

@@ -126,12 +126,13 @@ def test_running_totals_of_parts_on_uneven_dates():
     assert parbact.resume("part.h5", "2024-01-29")["log_likelihood"] == pytest.approx(mid + east)
 
 
-def test_frames_are_fitted_and_a_forecast_counts_every_day_once():
+def test_frames_are_fitted_and_a_forecast_counts_every_day_once(caplog):
     frame = pandas.read_csv(pandas.io.common.StringIO(TOTALS))
     fitting = {"parameters.k": 2, "species.w.initial": "k", "fit.k": [0.1, 10]}
     case = case_with(frame, overrides=fitting, time="day", column="total", cumulative=True, track=True)
     parbact.fit(case, "fitted.toml")
     parbact.forecast(parbact.load("fitted.toml"), "ahead.csv", draws=4, end="2024-01-22")
+    assert "the periods of cases are uneven" in caplog.text
     days = pandas.read_csv("ahead.csv").groupby("region").agg({"period": "sum", "time": "max"})
     assert (days.period == days.time - 1).all()
     Path("fitted.arrays").unlink()
@@ -142,6 +143,22 @@ def weekly(heading="date", values=(5, 9, 4, 7), days=(8, 15, 22, 29)):
     return f"{heading},Côte-Ouest,Mid,East End\n" + "".join(
         f"{dt.date(2023, 12, 31) + dt.timedelta(day)},{n},{n},{n}\n" for day, n in zip(days, values, strict=True)
     )
+
+
+def across(headings):
+    return f"area,{headings}\n" + "".join(f"{name},4,5,3\n" for name in NAMES)
+
+
+def by_year(heading):
+    return f"year,{heading},Côte-Ouest,Mid,East End\n2024,2,1,2,3\n2024,3,4,5,6\n"
+
+
+ACROSS, LISTED = {"time": []}, {"time": "date", "line_list": True}
+SLOWER = "date,area,n\n" + "".join(
+    f"{day},{name},4\n" for name in NAMES for day in range(14, 43, 14 if name == "Mid" else 7)
+)
+ONSETS = "date,area\n" + "".join(f"2024-01-{day:02},{name}\n" for day in (3, 9, 16, 28) for name in NAMES)
+TWO_NAMES = "date,home,clinic\n2024-01-02,Mid,Mid\n2024-01-03,East End,East End\n2024-01-04,Abroad,Côte-Ouest\n"
 
 
 @pytest.mark.parametrize(
@@ -166,6 +183,22 @@ def weekly(heading="date", values=(5, 9, 4, 7), days=(8, 15, 22, 29)):
         (weekly().replace("East End", "Orient"), {}, '"Orient", with 33% of the counts', None),
         (weekly().replace("East End", "Orient"), {}, 'not observed: "East End"', None),
         ("week,Mid\n1,4\n2,5\n", {"time": "week"}, "taken for days", None),
+        (across("2024-0l-08,2024-01-15,2024-01-22"), ACROSS, 'no time for a heading: "2024-0l-08"', None),
+        (across("2024-W01,2024-W02,2024-W03*"), ACROSS, 'no time for a heading: "2024-W03*"', None),
+        (across("1,2,3"), ACROSS, "headings, from 1, are taken for days", None),
+        (by_year("x"), {"time": ["year", "x"]}, '"x" are taken for weeks', {"weeks": "iso"}),
+        (by_year("MMWR_week"), {"time": ["year", "MMWR_week"]}, 'weeks = "cdc"', {"weeks": "cdc"}),
+        (weekly(values=(50, 90, 4, 30)), {"cumulative": True}, "falls from 90 to 4 in line 4", None),
+        (weekly(values=(500, 900, 1300, 170)), {"cumulative": True}, "falls from 1,300 to 170 in line 5", None),
+        (SLOWER, {"column": "n"}, "comes 14 after the row before", {"period": "between-rows"}),
+        (TWO_NAMES + "2024-01-15,Mid,East End\n" * 9, LISTED, '"home" names other ones', {"region": "clinic"}),
+        (ONSETS + "2025-01-09,Mid\n", LISTED, "line 14 comes after 49 periods with no case", None),
+        (
+            weekly().replace("End\n", "End,Port\n").replace(",4\n", ",4,1175\n"),
+            {},
+            '"Port", with 94% of the counts',
+            None,
+        ),
     ],
     ids=lambda value: str(value)[:20],
 )
@@ -198,6 +231,20 @@ LONG = "date,area,sex,cases\n2024-01-08,Mid,f,1\n2024-01-08,Mid,m,2\n2024-01-15,
         ),
         (LONG, {"time": "date", "column": "cases", "where": {"sex": "male"}}, 'no row that is left has "male"'),
         ("date,rank,n\n2024-01-08,2,1\n2024-01-15,1,1\n", {"time": "date", "column": "n"}, "has no data"),
+        (across("Week 1,Week 2,Week 3"), {}, '"Week 3" are no times'),
+        (across("Jan,Feb,Mar").replace("Mar\n", "Mar\nCountry,12,15,19\n"), {}, '"Mar" are no times'),
+        (across("one,two,three"), {}, "no row of headings"),
+        (TWO_NAMES.replace("Abroad", "Côte-Ouest") + "2024-01-15,Mid,East End\n", LISTED, 'both "home" and "clinic"'),
+        (by_year("quarter"), {"time": ["year", "quarter"]}, "seems to number quarters"),
+        ("area,date,n\nMid,2024-01-08,1\n,2024-01-15,2\n", {"time": "date", "column": "n"}, "Line 3 has no name"),
+        ("date,area,age\n2024-01-02,Mid,34\n2024-01-03,Mid,7\n", {"time": "date"}, "line_list = true"),
+        (
+            LONG.replace(",f,", ",<5,").replace(",m,", ",>5,"),
+            {"time": "date", "column": "cases"},
+            'where = { "sex" = "<5" }',
+        ),
+        ("date,Mid,,East End,\n,cases,deaths,cases,deaths\n2024-01-08,1,0,2,0\n", {"time": "date"}, "two rows; join"),
+        ("date,Mid\n1/8/24,1\n1/15/24,2\n", {"time": "date"}, 'date_format = "%m/%d/%y"'),
     ],
     ids=lambda value: str(value)[:20],
 )
@@ -251,3 +298,61 @@ def test_series_have_the_same_shapes(text, keys, total):
 
 def test_a_spreadsheets_serial_numbers_are_not_taken_for_days_of_the_run():
     assert "45299" in refusal(summarise, case_with("date,Mid\n45299,1\n45306,2\n", time="date"))
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "unsaid"),
+    [
+        ("date,area,n\n2024-01-08,Mid,<5\n2024-01-15,Mid,<5\n", {"time": "date", "column": "n"}, "line_list"),
+        ("date,area,n\n2024-01-08,Mid,1,5\n", {"time": "date"}, "?."),
+    ],
+)
+def test_a_refusal_does_not_mislead(text, keys, unsaid):
+    assert unsaid not in refusal(summarise, case_with(text, **keys))
+
+
+def test_a_blank_name_is_no_alias(caplog):
+    summarise(case_with(ONSETS + "2024-01-09,\n", **LISTED))
+    assert "Line 14 has no name" in caplog.text
+    assert "aliases" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        (across("population,2024-01-08,2024-01-15"), {}),
+        (across("7,14,21"), {}),
+        (ONSETS, LISTED),
+        (weekly(values=(50, 900, 880, 930)), {"time": "date", "cumulative": True}),
+        ("date,week,Côte-Ouest,Mid,East End,Country\n2024-01-08,1,1,2,3,6\n2024-01-15,2,1,2,4,7\n", {"time": "date"}),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_ordinary_tables_are_not_warned_of(text, keys, caplog):
+    summarise(case_with(text, **keys))
+    assert "warning" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("heading", "keys", "starts", "ends"),
+    [
+        ("mes_notif", {}, [31, 60], [60, 91]),
+        ("mon", {}, [31, 60], [60, 91]),
+        ("SE_notif", {}, [7, 14], [14, 21]),
+        ("doy", {"dated": "start"}, [1, 2], [2, 3]),
+    ],
+)
+def test_the_heading_beside_a_year_says_what_it_numbers(heading, keys, starts, ends):
+    found = summarise(case_with(by_year(heading), end=91, time=["year", heading], **keys))["log_likelihood"]
+    assert found == pytest.approx(likelihood([[1, 2, 3], [4, 5, 6]], np.c_[starts], np.c_[ends]))
+
+
+def test_uneven_running_totals_as_data_keep_their_amount(caplog):
+    Path("doses.csv").write_text("day,n\n0,0\n7,70\n14,140\n28,420\n")
+    doses = {"file": "doses.csv", "time": "day", "column": "n", "cumulative": True}
+    given = {"data.doses": doses, "species.w": {"initial": 0, "reaction": "doses / 7"}}
+    case = case_with(weekly(), time="date", overrides=given)
+    assert summarise(case.replace({"data.doses.period": 7}))["species"]["w"]["max"] == pytest.approx(420)
+    assert "warning" not in caplog.text
+    summarise(case)
+    assert "say period = 7" in caplog.text

@@ -108,6 +108,7 @@ def test_axes_are_identified(form, layout):
         (XY | {"people": ("y x", PLANE, LISTED), "a": ("x", X, NORTH)}, '"x" runs along x, but "a" says along y'),
         ({"people": ("town", X, LISTED), "a": ("town", X, EAST), "b": ("town", X, NORTH)}, "rectangular grid"),
         (turned(EAST, {"units": "days since 2024-01-01"}), "varies in time"),
+        (turned(EAST, {"axis": "T", "units": "hours"}), 'their units are "hours"'),
         (XY | {"people": ("y x", PLANE, {"valid_range": "wide"})}, "valid_range = wide"),
     ],
 )

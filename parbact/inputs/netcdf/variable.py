@@ -66,7 +66,12 @@ def as_raster(variable: Variable) -> Raster:
     kept = [n for n, dimension in enumerate(variable.dimensions) if dimension.size != 1]
     if any(variable.dimensions[n].size == 0 for n in kept):
         raise DataError("the variable holds no values")
-    if any(variable.dimensions[n].axis == "t" for n in kept):
+    if time := next((variable.dimensions[n] for n in kept if variable.dimensions[n].axis == "t"), None):
+        if " since " not in time.units.lower():
+            raise DataError(
+                f'the variable varies in time, but its times are no dates: their units are "{time.units}", and not as'
+                f' "days since 2024-01-01". Mend those, or give time = "{time.name}" to take its numbers for t'
+            )
         raise DataError("the variable varies in time; give origin = the date of t = 0, or time = its dimension's name")
     order = _order([variable.dimensions[n] for n in kept])
     ordered = [kept[n] for n in order]

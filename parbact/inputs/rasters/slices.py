@@ -94,6 +94,12 @@ class Slices:
                 'it is marked as accumulated, and each slice is taken as it stands. Say accumulated = "daily" if they'
                 " are sums since midnight, as in ERA5-Land; true if since the first; or false if each is on its own"
             )
+        units = self._time.units.lower().strip()
+        if self._source.origin and " since " not in units and re.match(r"sec|min|h|week|month|year|.* as %", units):
+            return (
+                f'its times are in "{self._time.units}", and are taken for days from the origin; write their units as'
+                ' "hours since 2024-01-01", or say origin = false'
+            )
         return None
 
     def raster(self, number: int) -> Raster:

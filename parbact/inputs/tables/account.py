@@ -16,11 +16,18 @@ class Account:
     spellings: dict[str, str | None] = field(default_factory=dict)  # of each region in the file
     strays: list[str] = field(default_factory=list)  # names of no region
     stray_rows: int = 0
-    stray_sum: float = 0.0
+    stray_sums: dict[str, float] = field(default_factory=dict)
+    nameless: int = 0  # the line of the first row with no name
     has_labels: bool = False  # such as 2024-W05
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def about_nameless(self) -> str:
+        """To add to a message."""
+        advice = "if a name stands for the rows below it, as in merged cells, write it in each"
+        return f". Line {self.nameless} has no name: {advice}" if self.nameless else ""
 
     def add_up(self, values: np.ndarray, times: np.ndarray | None, starts: np.ndarray | None, source: Layout) -> None:
         is_seen, calendar = ~np.isnan(values), Calendar(read_origin(source.origin) if source.origin else None)

@@ -10,13 +10,15 @@ from ...model.given import Layout
 from ...model.places.names import Names
 from ..data_error import DataError
 from .headed_table import HeadedTable
-from .numerals import is_missing, is_number
+from .numerals import is_bound, is_missing, is_number
 from .sheet import Sheet
-from .times import NAMES_MONTHS, NAMES_WEEKS, looks_like_a_time
+from .times import NAMES_MONTHS, NAMES_WEEKS, NAMES_YEARS, looks_like_a_time
 
-_NAMES_YEARS = re.compile(r"year|\b(yr|année|an|año|ano|jahr)\b", re.IGNORECASE)
 _NAMES_DAYS = re.compile(r"t|time|days?", re.IGNORECASE)
 _NAMES_COUNTS = re.compile(r"\bcas|count|value|number|\bn\b|popul|people", re.IGNORECASE)
+_NAMES_TRAITS = re.compile(
+    r"(?<![a-z])([aâ]ge|edad|idade|alter|id|sex|lat(itude)?|lon(gitude)?)(?![a-z])", re.IGNORECASE
+)
 
 
 def other_keys(sheet: Sheet, source: Layout, names: Names | None) -> str:
@@ -41,6 +43,9 @@ def _guess(table: HeadedTable, source: Layout, names: Names | None) -> tuple[str
     def mostly(test: Any, texts: list[str]) -> bool:
         return 2 * sum(map(bool, map(test, texts))) > len(texts)
 
+    def is_count(text: str) -> bool:
+        return is_number(text) or is_bound(text)
+
     def is_name(text: str) -> bool:
         return any(by.find(text) is not None for by in (namings[:1] if is_number(text) else namings))
 
@@ -50,12 +55,13 @@ def _guess(table: HeadedTable, source: Layout, names: Names | None) -> tuple[str
     time = [one for one in headings if mostly(looks_like_a_time, cells[one])][:1]
     time = time or [one for one in headings if _NAMES_DAYS.fullmatch(one) or one in source.time][:1]
     if (not time or len(source.time) > 1) and len(
-        pair := headed(_NAMES_YEARS) + (headed(NAMES_WEEKS) or headed(NAMES_MONTHS))
+        pair := headed(NAMES_YEARS) + (headed(NAMES_WEEKS) or headed(NAMES_MONTHS))
     ) == 2:
         time = pair
     when: dict[str, Any] = {"time": time[0] if len(time) == 1 else time} if time else {}
     naming = [one for one in headings if one not in time and mostly(is_name, cells[one])]
-    numbers = [one for one in headings if one not in (*time, *naming[:1]) and mostly(is_number, cells[one])]
+    numbers = [one for one in headings if one not in (*time, *naming[:1]) and mostly(is_count, cells[one])]
+    numbers = [one for one in numbers if not _NAMES_TRAITS.search(one)]
     likely = [one for one in numbers if one == source.column] or list(filter(_NAMES_COUNTS.search, numbers))
     if not naming and any(map(is_name, headings)):
         if when and (source.time or source.row is None):

@@ -12,7 +12,10 @@ from ..data_error import DataError
 from .account import Account, so_many, some_of
 from .periods import Periods, earlier, later, periods_of
 from .rows import Rows
-from .times import NAMES_MONTHS, NAMES_WEEKS, Times
+from .times import Times, doubt_about
+
+# How far a running total may be revised down without a warning.
+_REVISED_SHARE, _REVISED_CASES, _REVISED_ROWS = 0.1, 5, 4
 
 
 @dataclass
@@ -37,7 +40,7 @@ class RegionalTable:
 def table_of(rows: Rows, source: Layout) -> RegionalTable:
     times, parts, values, lines, columns, account = rows
     table = RegionalTable(columns, times.values, *_by_region(parts, values, lines, columns, source, account), account)
-    _doubt_numbers(times, source, account)
+    account.warnings += filter(None, [doubt_about(times, source)])
     account.has_labels = bool(times.unit)
     is_of_periods = times.unit or source.dated or source.period or source.cumulative or source.line_list
     if not source.at if isinstance(source, Observation) else is_of_periods:
@@ -115,16 +118,6 @@ def _held(totals: np.ndarray) -> np.ndarray:
     return totals[np.maximum.accumulate(np.where(is_known, np.arange(len(totals)), is_known.argmax()))]
 
 
-def _doubt_numbers(times: Times, source: Layout, account: Account) -> None:
-    heading = " ".join(source.time)
-    is_longer = NAMES_WEEKS.search(heading) or NAMES_MONTHS.search(heading) or "year" in heading.lower()
-    if source.origin and not times.are_dates and is_longer and np.diff(times.values).min(initial=7) < 7:
-        account.warnings.append(
-            f'the numbers under "{heading}" are taken for days; for weeks, give time = ["year", "week"], or else say'
-            " origin = false"
-        )
-
-
 def _give_periods(table: RegionalTable, times: Times, source: Layout) -> None:
     if source.line_list and not times.unit:
         source = replace(source, dated="start", period=source.period or 7.0)
@@ -140,6 +133,8 @@ def _give_periods(table: RegionalTable, times: Times, source: Layout) -> None:
     table.times, table.period, table.months_from = ends[:, 0], periods.usual, periods.months_from
     if source.cumulative:
         starts = _take_rises(table)
+        if not isinstance(source, Observation):
+            _doubt_uneven_rises(table, starts, source)
     is_seen = ~np.isnan(table.values)
     if source.cumulative or starts.shape[1] > 1 or (is_seen.any(axis=0) & ~table.lines.all(axis=0)).any():
         # What was not observed fills the time between counts. Within another count's period, it is of no time at all.
@@ -163,8 +158,36 @@ def _take_rises(table: RegionalTable) -> np.ndarray:
             f"{so_many(falls.sum(), 'total')} lowered to a later figure, from line {first}, by at most"
             f" {np.nanmax(totals - lowered):,.9g}"
         )
+        _doubt_falls(table, lowered)
     starts = earlier(table.times[:, None], is_known)
     table.values = np.where(np.isfinite(starts), lowered - earlier(lowered, is_known), np.nan)
     if before := np.nansum(lowered[~np.isfinite(starts)]):
         account.notes.append(f"the first totals, {before:,.9g} in all, are left out: they are of no known period")
     return starts
+
+
+def _doubt_falls(table: RegionalTable, lowered: np.ndarray) -> None:
+    """A revision is small and recent. A total that starts again, or lacks a digit, wipes out the counts before it."""
+    totals = table.values
+    highest = np.fmax.accumulate(totals, axis=0)
+    # For each row, the highest total a few rows before it.
+    earlier_highest = np.vstack([np.zeros((_REVISED_ROWS, totals.shape[1])), highest])[: len(totals)]
+    is_large = (totals < (1 - _REVISED_SHARE) * highest) | (totals < earlier_highest - _REVISED_CASES)
+    falls = np.where(is_large & (totals == lowered), highest - totals, 0)
+    if falls.max() > _REVISED_CASES:
+        row, region = np.unravel_index(falls.argmax(), falls.shape)
+        table.account.warnings.append(
+            f'the total of "{table.columns[region]}" falls from {highest[row, region]:,.9g} to'
+            f" {totals[row, region]:,.9g} in line {table.lines[row, region]}, and the counts before it are cut by as"
+            " much. Mend what is mistyped; if the total starts again there, add the earlier one to those that follow"
+        )
+
+
+def _doubt_uneven_rises(table: RegionalTable, starts: np.ndarray, source: Layout) -> None:
+    """As data, a rise over two weeks would hold twice the value for twice the time."""
+    lengths = (table.times[:, None] - starts)[~np.isnan(table.values)]
+    if source.period is None and (abs(lengths - table.period) > 0.1 * table.period).any():
+        table.account.warnings.append(
+            f"its rows are from {lengths.min():g} to {lengths.max():g} apart, and each rise holds as it stands, however"
+            f" long it took; say period = {table.period:g} for the rise in so much time"
+        )

@@ -33,7 +33,7 @@ def read_dates(texts: np.ndarray, lines: np.ndarray, date_format: str | None) ->
     if furthest < len(texts):
         raise DataError(
             f'line {lines[furthest]}: cannot read "{texts[furthest]}" as a date; write 2024-03-31, or give'
-            ' date_format = "%d/%m/%y"'
+            f" date_format = {_likely_formats(texts)}"
         )
     first, *others = (reading for reading in readings if len(reading) == len(texts))
     for other in others:
@@ -45,6 +45,14 @@ def read_dates(texts: np.ndarray, lines: np.ndarray, date_format: str | None) ->
                 f' {other[n].item():%d %B}; give date_format = "%d{mark}%m{mark}%Y" or "%m{mark}%d{mark}%Y"'
             )
     return first
+
+
+def _likely_formats(texts: np.ndarray) -> str:
+    """Those with a short year that read every cell, or else an example."""
+    mark = found[0] if (found := _SEPARATOR.search(texts[0])) else "/"
+    forms = [form.replace("%Y", "%y").replace("-", mark) for form in _FORMS[1:]]
+    fitting = [form for form in forms if len(_until_fault(texts, form, True)) == len(texts)]
+    return " or ".join(f'"{form}"' for form in fitting or ["%d/%m/%y"])
 
 
 def read_origin(origin: str) -> np.datetime64:

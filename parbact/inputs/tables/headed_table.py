@@ -133,6 +133,13 @@ def require_headings(sheet: Sheet, headings: list[str], rows: range) -> None:
     too_wide = sheet.widths[rows.start : rows.stop] > len(headings)
     if too_wide.any():
         line = sheet.lines_of(rows)[too_wide.argmax()]
+        # A second row of headings may have been skipped as units.
+        tops = (sheet.row(n) for n in range(max(rows.start - 1, 0), rows.start + 1))
+        if any(len(row) > len(headings) and not any(map(is_number, row)) for row in tops):
+            raise DataError(
+                f"line {line} has more cells than the headings, which seem to take two rows; join those, so that each"
+                " column has one heading of its own"
+            )
         raise DataError(f"line {line} has more cells than the headings; is a comma a decimal mark?")
 
 

@@ -9,10 +9,12 @@ from ...model.given import TableFile
 from ...model.places.names import Names
 from ..codes import Codes
 from ..data_error import DataError
+from .account import some_of
 from .files import open_sheet
 from .headed_table import HeadedTable
 from .margins import is_total
 from .naming import choose_names
+from .numerals import is_number
 
 _ORIGIN = re.compile(r"\s*(?i:(from|src|o)(?-i:(?![a-z]))|orig|source|home|start)")
 _DESTINATION = re.compile(r"\s*(?i:(to|dst|d)(?-i:(?![a-z]))|dest|target)")
@@ -31,11 +33,14 @@ def read_pairs(source: TableFile, names: Names, key: str) -> Pairs:
     sheet = open_sheet(source)
     widest = sheet.widths[:20].max(initial=0)
     table = HeadedTable(sheet, 0, fits=lambda row: len(row) > 1 and 2 * len(row) > widest)
+    _require_known_shape(table, names)
     places, few = table.distinct(0)
     by = choose_names({0: (table.headings[0], few.texts(0).tolist())}, names)[1]
 
     def regions(spellings: list[str], lines: np.ndarray) -> np.ndarray:
         for spelling, line in zip(spellings, lines, strict=True):
+            if not spelling:
+                raise DataError(f"line {line}: a name is missing")
             if by.find(spelling) is None:
                 advice = f'if it is one, give regions.{key}.aliases = {{ "{spelling}" = "its region" }}'
                 raise DataError(f'line {line}: "{spelling}" is none of the regions "{key}"; {advice}')
@@ -51,8 +56,6 @@ def read_pairs(source: TableFile, names: Names, key: str) -> Pairs:
             raise DataError(
                 f"line {lines[np.isnan(weights).argmax()]}: the pair has no number; write 0, or leave it out"
             )
-    elif any(_DESTINATION.match(one) and by.find(one) is None for one in table.headings[1:]):
-        raise DataError(f"line {table.line}: a row for each pair must have three columns: from, to and a number")
     else:
         columns = [n for n, one in enumerate(table.headings) if n and not (is_total(one) and by.find(one) is None)]
         destinations = np.tile(
@@ -76,3 +79,24 @@ def read_pairs(source: TableFile, names: Names, key: str) -> Pairs:
         pair = f'"{names.names[origins[first]]}" to "{names.names[destinations[first]]}"'
         raise DataError(f"lines {lines[first]} and {lines[second]} both give the link from {pair}")
     return Pairs(*(one[weights != 0] for one in (origins, destinations, weights)))
+
+
+def _require_known_shape(table: HeadedTable, names: Names) -> None:
+    """A square has names only down its side. With more columns of them, or one headed "to", the file is long."""
+    headings, namings = table.headings, [names, *names.by_other_attributes]
+
+    def is_name(text: str) -> bool:
+        return any(by.find(text) is not None for by in namings)
+
+    later = [
+        n
+        for n, (heading, cell) in enumerate(
+            zip(headings, table.row(table.lines[0]) if len(table) else (), strict=False)
+        )
+        if n and not is_name(heading) and (_DESTINATION.match(heading) or (is_name(cell) and not is_number(cell)))
+    ]
+    if later and (len(headings) != 3 or 2 in later):
+        raise DataError(
+            f"line {table.line}: a row for each pair must have three columns: from, to and a number, in that order. It"
+            f" has {some_of(headings, 6)}"
+        )

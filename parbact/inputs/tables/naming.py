@@ -10,7 +10,7 @@ from ...model.places.polygons import regions_of
 from ..data_error import DataError
 from .numerals import is_number
 
-Spellings = Mapping[int, tuple[str, Sequence[str]]]  # for some columns: the heading, and the different cells
+Spellings = Mapping[int, tuple[str, Sequence[str]]]  # for some columns: the heading, and cells of the same rows
 
 
 def choose_names(columns: Spellings, names: Names, is_given: bool = False) -> tuple[int, Names]:
@@ -19,7 +19,7 @@ def choose_names(columns: Spellings, names: Names, is_given: bool = False) -> tu
         raise DataError("it needs a column with the regions' names")
 
     def count(place: int, by: Names) -> int:
-        return len(set(map(by.find, columns[place][1])) - {None})
+        return len(set(map(by.find, set(columns[place][1]))) - {None})
 
     def is_headed(place: int, by: Names) -> bool:
         return plain(columns[place][0]) == plain(by.attribute)
@@ -28,7 +28,7 @@ def choose_names(columns: Spellings, names: Names, is_given: bool = False) -> tu
     own = max(counts.values())
     for by in names.by_other_attributes if own < len(names.names) else ():
         for place, (_, cells) in columns.items():
-            is_sound = is_headed(place, by) or not _may_be_chance(cells, by, names, is_given or not own, is_given)
+            is_sound = is_headed(place, by) or not _may_be_chance(set(cells), by, names, is_given or not own, is_given)
             if is_sound and (found := count(place, by)) > own:
                 counts[place, by] = found
     most = max(counts.values())
@@ -41,7 +41,7 @@ def choose_names(columns: Spellings, names: Names, is_given: bool = False) -> tu
     )
     # Regions that are numbered are also matched by a column of ranks or of row numbers.
     for rival in rivals:
-        if _regions(columns, *rival) != _regions(columns, *best):
+        if _disagree(columns, rival, best):
             if rival[0] == best[0]:
                 both = f'"{best[1].attribute}" or "{rival[1].attribute}"'
                 raise DataError(f"its names may be the regions' {both}; head their column like the right one")
@@ -50,11 +50,27 @@ def choose_names(columns: Spellings, names: Names, is_given: bool = False) -> tu
     return best
 
 
-def _regions(columns: Spellings, place: int, by: Names) -> list[int]:
-    return list(dict.fromkeys(one for one in map(by.find, columns[place][1]) if one is not None))
+def other_names(columns: Spellings, place: int, by: Names, names: Names) -> int | None:
+    """A column that could have been chosen too, as where people live beside where they were treated."""
+
+    def regions(column: int, naming: Names) -> set[int | None]:
+        return {naming.find(one) for one in set(columns[column][1]) if column == place or not is_number(one)} - {None}
+
+    most = len(regions(place, by))
+    rivals = ((other, naming) for other in columns if other != place for naming in dict.fromkeys((by, names)))
+    return next(
+        (pair[0] for pair in rivals if 2 * len(regions(*pair)) > most and _disagree(columns, pair, (place, by))), None
+    )
 
 
-def _may_be_chance(cells: Sequence[str], by: Names, names: Names, is_needed: bool, is_given: bool) -> bool:
+def _disagree(columns: Spellings, first: tuple[int, Names], second: tuple[int, Names]) -> bool:
+    """Whether they name two regions in one row, or never one and the same."""
+    cells = set(zip(columns[first[0]][1], columns[second[0]][1], strict=True))
+    pairs = [pair for one, other in cells if None not in (pair := (first[1].find(one), second[1].find(other)))]
+    return not pairs or any(one != other for one, other in pairs)
+
+
+def _may_be_chance(cells: set[str], by: Names, names: Names, is_needed: bool, is_given: bool) -> bool:
     """Any small numbers would match an attribute that merely numbers the polygons."""
     values = [value for value, _ in names.others[by.attribute] if value]
     if not all(value.isdigit() for value in values):

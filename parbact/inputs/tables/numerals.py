@@ -28,6 +28,11 @@ def is_number(text: str) -> bool:
     return bool(_NUMBER.fullmatch(plain(text)))
 
 
+def is_bound(text: str) -> bool:
+    """Such as the <5 that hides a small count."""
+    return text.startswith(("<", ">", "≤", "≥")) and is_number(text.lstrip("<>≤≥= "))
+
+
 def is_missing(text: str) -> bool:
     return plain(text) in MISSING
 
@@ -58,6 +63,7 @@ def read_numbers(texts: np.ndarray, lines: np.ndarray, mark: str) -> np.ndarray:
         row, column = divmod(int(faults.argmax()), texts.shape[1])
         text = texts[row, column]
         condition = f' with the decimal mark "{mark}"' if is_number(text) else ""
+        condition += "; write one in its place, or leave the cell blank if it is not known" * is_bound(text)
         raise DataError(f'line {lines[row]}: "{text}" is not a number{condition}')
     values = np.full(len(cells), np.nan)
     if readable.any():

@@ -76,11 +76,11 @@ def periods_of(times: Times, lines: np.ndarray, source: Layout, account: Account
         ):
             account.warnings.append('its months are taken to end as their last days begin; say dated = "last-day"')
     elif period == BETWEEN_ROWS:
-        usual, after = _usual(gaps), later(at, has_row) - at
+        usual, after = _usual(gaps, account), later(at, has_row) - at
         own, spare = (after, before) if sign > 0 else (before, after)
         other = at + sign * np.where(np.isfinite(own), own, np.where(np.isfinite(spare), spare, usual))
     else:
-        usual = float(period or _usual(gaps))
+        usual = float(period or _usual(gaps, account))
         other = at + sign * usual
         if period is None and not source.cumulative:
             _doubt_gaps(np.where(has_row, before, np.inf), usual, lines, account)
@@ -100,10 +100,10 @@ def _are_months(times: np.ndarray, origin: np.datetime64) -> bool:
     return bool((months_later(times[:1], counts, origin) == times).all())
 
 
-def _usual(gaps: np.ndarray) -> float:
+def _usual(gaps: np.ndarray, account: Account) -> float:
     """The commonest. Of several, the middle one: a mistyped date makes one gap shorter and one longer."""
     if not len(gaps):
-        raise DataError("with fewer than two rows, it needs a period")
+        raise DataError(f"with fewer than two rows for each name, it needs a period{account.about_nameless}")
     _, first, counts = np.unique(np.round(np.log(gaps), 6), return_index=True, return_counts=True)
     commonest = gaps[first[counts == counts.max()]]
     if np.allclose(commonest / commonest[0], np.rint(commonest / commonest[0])) and commonest[0] > 0.2 * np.median(
@@ -114,7 +114,7 @@ def _usual(gaps: np.ndarray) -> float:
 
 
 def _doubt_gaps(gaps: np.ndarray, usual: float, lines: np.ndarray, account: Account) -> None:
-    """A missing row leaves a gap of whole periods. Three such gaps in a row are more likely longer periods."""
+    """A missing row leaves a gap of whole periods. Three in a row, or no others, are more likely longer periods."""
     with np.errstate(invalid="ignore"):
         ratios = gaps / usual
         is_odd = np.isfinite(ratios) & (abs(ratios - np.rint(ratios).clip(1)) > 1e-4)
@@ -122,6 +122,7 @@ def _doubt_gaps(gaps: np.ndarray, usual: float, lines: np.ndarray, account: Acco
         rows = np.flatnonzero(np.isfinite(own))
         is_long = own[rows] > 1.5
         odd[rows[:-2]] |= is_long[:-2] & is_long[1:-1] & is_long[2:]
+        odd[rows] |= is_long.all()
     if is_odd.any():
         row, region = np.argwhere(is_odd)[0]
         line = lines[row, region] if gaps.shape[1] > 1 else lines[row].max()

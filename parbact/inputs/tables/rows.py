@@ -1,5 +1,6 @@
 """A table's numbers by time and name, before they are given their regions and their periods."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ from .numerals import is_number
 from .periods import MONTH_DAYS, months_later
 from .shapes import Entries, Shape
 from .times import Times
+
+_FEW_CASES = 3
+_LONG_GAP = 4  # periods
 
 
 class Rows(NamedTuple):
@@ -46,7 +50,8 @@ def read_rows(source: Layout, names: Names | None, codes: Codes) -> Rows:
             _account_for_names(entries, source, names, account)
         times, parts, values, lines = _by_name(entries._replace(values=codes(entries.values)), source, account)
     except DataError as error:
-        raise DataError(f"{error}{other_keys(sheet, source, names)}") from None
+        advice = other_keys(sheet, source, names)
+        raise DataError(f"{error}{advice.removeprefix('.') if str(error).endswith('?') else advice}") from None
     if isinstance(source, Observation) and not source.at and source.noise != "normal":
         _drop_negative(values, lines, account)
     return Rows(times, parts, values, lines, names.names if names else entries.spellings, account)
@@ -61,21 +66,25 @@ def _account_for_names(entries: Entries, source: Layout, names: Names, account: 
         spellings.setdefault(region, {})[spelling] = None
     account.spellings = {name: " + ".join(spellings.get(n, ())) or None for n, name in enumerate(names.names)}
     rows, strays = account.stray_rows, [one for one in account.strays if not is_total(one)]
-    if not (rows or (strays and (account.stray_sum or len(spellings) < len(names.names)))):
+    sums, is_lacking = account.stray_sums, len(spellings) < len(names.names)
+    left_out, kept = sum(sums.values()), np.nansum(entries.values) if sums else 0
+    if not (rows or (strays and (left_out or is_lacking))):
         return
     said = (
         f"{so_many(rows, 'row') if rows else so_many(len(account.strays), 'column')} of no region left out:"
         f" {some_of(strays or account.strays)}"
     )
-    if is_observed and account.stray_sum and (rows or len(spellings) < len(names.names)):
-        share = account.stray_sum / (account.stray_sum + np.nansum(entries.values))
-        advice = (
-            f"if one is a region or a part of one, give regions.{source.regions}.aliases ="
-            f' {{ "{strays[0]}" = "its region" }}'
-        )
-        account.warnings.append(f"{said}, with {share:.0%} of the counts; {advice}")
+    # A column for the whole country has the sum of the others, whatever its heading.
+    if is_observed and left_out and (rows or is_lacking or not np.isclose(left_out, kept, 0.01)):
+        said += f", with {left_out / (left_out + kept):.0%} of the counts"
+        if largest := max(filter(None, sums), key=sums.__getitem__, default=None):
+            said += (
+                f"; if one is a region or a part of one, give regions.{source.regions}.aliases ="
+                f' {{ "{largest}" = "its region" }}'
+            )
+        account.warnings.append(said + account.about_nameless)
     else:
-        account.notes.append(said)
+        account.notes.append(said + account.about_nameless)
 
 
 def _by_name(
@@ -86,7 +95,7 @@ def _by_name(
 
     times, table = entries.times or Times(np.zeros((1, 1))), entries.table
     if source.line_list:
-        times, rows = _counted_by_period(times, source, account)
+        times, rows = _counted_by_period(times, table.lines, source, account)
     elif (np.diff(flat := times.values.ravel()) > 0).all():
         times, rows = times._replace(values=flat), np.arange(len(flat)).reshape(times.values.shape)
     else:
@@ -129,7 +138,7 @@ def _twice(entries: Entries, places: np.ndarray, parts: list[tuple[int, str]], s
     apart = [
         (heading, one)
         for heading, one, other in columns
-        if plain(one) != plain(other) and heading not in (source.column, *entries.spellings)
+        if _meaning(one) != _meaning(other) and heading not in (source.column, *entries.spellings)
     ]
     advice = ""
     if apart and (places.shape[1] == 1 or entries.names.shape[1] > 1 or not is_number(apart[0][1])):
@@ -141,7 +150,12 @@ def _twice(entries: Entries, places: np.ndarray, parts: list[tuple[int, str]], s
     return DataError(f"lines {first} and {second} {same}{advice}")
 
 
-def _counted_by_period(times: Times, source: Layout, account: Account) -> tuple[Times, np.ndarray]:
+def _meaning(cell: str) -> tuple[str, list[str]]:
+    """Names match whatever their punctuation, but the ages <5 and >5 are two."""
+    return plain(cell), re.findall("[<>=≤≥+]", cell)
+
+
+def _counted_by_period(times: Times, lines: np.ndarray, source: Layout, account: Account) -> tuple[Times, np.ndarray]:
     """The starts of the whole periods from t = 0, and each case's among them, or −1."""
     at, period = times.values, MONTH if times.unit == MONTH else source.period or 7
     last = at.max(initial=0) + (31 if times.unit == MONTH else 7 if times.unit else (at % 1 == 0).all())
@@ -158,11 +172,27 @@ def _counted_by_period(times: Times, source: Layout, account: Account) -> tuple[
     if len(edges) < 2:
         raise DataError("its cases fill no whole period after t = 0; is the origin right?")
     rows = edges.searchsorted(at * (1 + 1e-12), "right") - 1
+    _doubt_last_cases(rows.ravel(), lines, account)
     for count, why in (((rows < 0).sum(), "before the first"), ((rows == len(edges) - 1).sum(), "after the last")):
         if count:
             account.notes.append(f"{so_many(count, 'case')} {why} whole period left out")
     rows[rows == len(edges) - 1] = -1
     return times._replace(values=edges[:-1]), rows
+
+
+def _doubt_last_cases(periods: np.ndarray, lines: np.ndarray, account: Account) -> None:
+    """The list is taken to go on to its last case, so a mistyped year makes zeros of all the periods up to it."""
+    counts = np.bincount(periods + 1)
+    filled = np.flatnonzero(counts)
+    gaps, after = np.diff(filled) - 1, len(periods) - counts[filled].cumsum()[:-1]
+    longest_before = np.maximum.accumulate(np.r_[0, gaps])[:-1]
+    is_few = (after <= max(_FEW_CASES, len(periods) / 50)) & (2 * after < len(periods))
+    if (is_odd := is_few & (gaps >= _LONG_GAP) & (gaps > 2 * longest_before)).any():
+        n = is_odd.argmax()
+        account.warnings.append(
+            f"line {lines[(periods >= filled[n]).argmax()]} comes after {gaps[n]:,} periods with no case, which count"
+            f" as zeros, and only {so_many(after[n], 'case')} can vouch for them; mend its date if it is mistyped"
+        )
 
 
 def _drop_negative(values: np.ndarray, lines: np.ndarray, account: Account) -> None:

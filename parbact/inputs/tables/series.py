@@ -105,7 +105,9 @@ def series_of(table: RegionalTable, source: SeriesFile) -> TimeSeries:
         try:
             columns.append(_column(table, region, source))
         except DataError as error:
-            raise DataError(f'for "{name}", {error}') if source.regions else error from None
+            raise (
+                DataError(f'for "{name}", {error}{table.account.about_nameless}') if source.regions else error
+            ) from None
     if not source.regions:
         return columns[0]
     times, first = np.unique(np.concatenate([column.times for column in columns])), columns[0]
@@ -127,6 +129,8 @@ def _column(table: RegionalTable, region: int, source: SeriesFile) -> TimeSeries
         return series_from(times, values, lines, source.repeat, source.fill)
     starts = np.broadcast_to(table.starts, table.values.shape)[rows, region]
     times, values, lines, starts = (one[starts < times] for one in (times, values, lines, starts))
+    if source.cumulative and isinstance(source.period, float):
+        values = values * source.period / (times - starts)
     if (overlaps := starts[1:] < times[:-1] - 1e-9 * table.period).any():
         raise DataError(
             f'line {lines[overlaps.argmax() + 1]}: its period overlaps the one before; give period = "between-rows"'

@@ -1,5 +1,6 @@
 """Finding the names, the times and the numbers in a table of any shape."""
 
+import difflib
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,17 +14,19 @@ from ...model.calendar import moment
 from ...model.given import Layout
 from ...model.places.names import Names
 from ..data_error import DataError
-from .account import Account, so_many
+from .account import Account, so_many, some_of
 from .dates import read_dates
 from .headed_table import Column, HeadedTable
 from .margins import is_total
-from .naming import choose_names
+from .naming import choose_names, other_names
 from .numerals import is_missing, is_number
 from .sheet import Sheet
-from .times import Times, looks_like_a_time, read_times
+from .times import MONTH_NAME, NAMES_MONTHS, NAMES_WEEKS, NAMES_YEARS, Times, looks_like_a_time, read_times
 from .workbook import CellSheet
 
 _TOP = 50  # rows among which headings that are not known are sought
+_YEARLESS = re.compile(rf"[^\W\d]+[-_. ]*\d\d?|{MONTH_NAME}\.?", re.IGNORECASE)  # Week 1, or Jan
+_NAMES_A_TIME = re.compile(r"(?<![a-z])(date|days?|time|t)(?![a-z])", re.IGNORECASE)
 
 
 class Entries(NamedTuple):
@@ -60,7 +63,7 @@ class Shape:
         self._account.shape = (
             f"a row for each {kind}{'' if source.time or source.column else ' and a column for each time'}"
         )
-        fits = self._fits_times() if not (source.time or source.column) else lambda row: True
+        fits = self._fits_times(names) if not (source.time or source.column) else lambda row: True
         draft = HeadedTable(self._sheet, self._known[0] if self._known else 0, *self._known, fits=fits)
         place, by = self._names_column(draft, names)
         return self._down(self._open(source.time[0] if source.time else place, fits), (place, by))
@@ -99,9 +102,35 @@ class Shape:
         most, widest = max(map(count, rows), default=0), max(map(len, rows), default=0)
         return lambda row: count(row) >= most and 2 * len(row) > widest
 
-    def _fits_times(self) -> Callable[[list[str]], bool]:
+    def _fits_times(self, names: Names) -> Callable[[list[str]], bool]:
+        """Plain numbers are times only above the first row of data."""
         widest = self._sheet.widths[:_TOP].max(initial=0)
-        return lambda row: 2 * len(row) > widest and len(row) > 1 and bool(self._time_columns(row))
+
+        def is_wide(row: list[str]) -> bool:
+            return 2 * len(row) > widest and len(row) > 1
+
+        def is_data(row: list[str]) -> bool:
+            words = [cell for cell in row if not is_number(cell)]
+            is_named = any(by.find(one) is not None for one in words if one for by in namings)
+            return is_named or not words or is_total(row[0])
+
+        def is_dated(row: list[str]) -> bool:
+            return any(looks_like_a_time(_bare(one)) for one in row)
+
+        namings, above, yearless = [names, *names.by_other_attributes], [], list[str]()
+        for row in filter(is_wide, islice(self._sheet.top_rows(), _TOP)):
+            if is_data(row) or (yearless and row[0] not in ("", yearless[0])):
+                break
+            above.append(row)
+            if not self._time_columns(row) and sum(bool(_YEARLESS.fullmatch(one)) for one in set(row)) > 1:
+                yearless = row
+        is_found = any(map(self._time_columns, above)) or any(map(is_dated, islice(self._sheet.top_rows(), _TOP)))
+        if yearless and not is_found:
+            raise DataError(
+                f"headings such as {some_of(list(filter(_YEARLESS.fullmatch, yearless))[-1:])} are no times; write"
+                " them with their year, as in 2024-W05, 2024-03 or 2024-03-31"
+            )
+        return lambda row: is_wide(row) and (is_dated(row) or row in above) and bool(self._time_columns(row))
 
     def _time_columns(self, headings: list[str]) -> list[int]:
         """From the first to the last, so that one that is mistyped between them is an error."""
@@ -112,6 +141,25 @@ class Shape:
                 n for n, one in enumerate(headings) if is_number(one) or (source.date_format and re.search(r"\d", one))
             ]
         return [n for n in range(places[0], places[-1] + 1) if not is_total(headings[n])] if places else []
+
+    def _account_for_timeless(self, table: HeadedTable, times: list[Any], naming: int) -> None:
+        """For the columns of numbers before the first time and after the last."""
+        headings, sample, taken = table.headings, table.sample(), {naming, *map(table.place, self._known)}
+        likely: list[str] = []
+        others: list[str] = []
+        for n in (*range(times[0]), *range(times[-1] + 1, len(headings))):
+            if n not in taken and not is_total(one := headings[n]) and any(map(is_number, sample.texts(n)[:_TOP])):
+                likeness = difflib.SequenceMatcher(None, one, headings[times[0 if n < times[0] else -1]]).ratio()
+                is_next = n in (times[0] - 1, times[-1] + 1)
+                is_likely = likeness > 0.6 or one[:1].isdigit() or (is_next and (not one or _YEARLESS.fullmatch(one)))
+                (likely if is_likely else others).append(one)
+        if likely:
+            self._account.warnings.append(
+                f"{so_many(len(likely), 'column')} left out, with no time for a heading: {some_of(likely)}; if one is"
+                f' a time, write it as "{headings[times[0]]}" is'
+            )
+        if others:
+            self._account.notes.append(f"{so_many(len(others), 'column')} of no time left out: {some_of(others)}")
 
     def _wanted_row(self, table: HeadedTable) -> HeadedTable:
         wanted, cells = str(self._source.row), table.texts(0)
@@ -130,8 +178,14 @@ class Shape:
         places = [table.place(source.region)] if source.region else sorted(set(range(len(table.headings))) - taken)
         if source.where and not places:
             places = [table.place(heading) for heading, _ in source.where]
-        columns = {n: (table.headings[n], list(dict.fromkeys(sample.texts(n).tolist()))) for n in places}
-        return choose_names(columns, names, is_given=bool(source.region))
+        columns = {n: (table.headings[n], sample.texts(n).tolist()) for n in places}
+        place, by = choose_names(columns, names, is_given=bool(source.region))
+        if (other := other_names(columns, place, by, names)) is not None:
+            self._account.warnings.append(
+                f'its regions are taken from "{columns[place][0]}", but "{columns[other][0]}" names other ones; say'
+                f' which, as in region = "{columns[place][0]}"'
+            )
+        return place, by
 
     def _match(self, spellings: list[str], by: Names) -> np.ndarray:
         """Each one's region, or −1."""
@@ -149,7 +203,8 @@ class Shape:
         regions = self._match(spellings, choose_names({0: ("", spellings)}, names)[1])
         for n in places[regions < 0][:100].tolist():
             with suppress(DataError):
-                self._account.stray_sum += 0 if is_total(table.headings[n]) else np.nansum(table.numbers(n))
+                if not (is_total(heading := table.headings[n]) or _is_of_time(heading)):
+                    self._account.stray_sums[heading] = np.nansum(table.numbers(n))
         places, regions = places[regions >= 0].tolist(), regions[regions >= 0].tolist()
         times = self._times(table) if source.time else None
         own = [table.headings[n] for n in places], regions, np.arange(len(places))[None]
@@ -172,15 +227,21 @@ class Shape:
 
         if source.line_list:
             table = self._dated_rows(table)
+        if naming and not (source.time or source.column):
+            self._account_for_timeless(table, columns, naming[0])
         if naming:
             places, few = table.distinct(naming[0])
             texts = few.texts(naming[0])
             found = self._match(texts.tolist(), naming[1])
             if len(strays := np.flatnonzero(found < 0)):
                 self._account.stray_rows = int((found < 0)[places].sum())
+                if "" in texts:
+                    self._account.nameless = int(few.lines[(texts == "").argmax()])
                 with suppress(DataError):
                     counted = [n for n in strays if not is_total(texts[n])]
-                    self._account.stray_sum = np.nansum(numbers(table.only(np.flatnonzero(np.isin(places, counted)))))
+                    rows = np.flatnonzero(np.isin(places, counted))
+                    sums = np.bincount(places[rows], np.nansum(numbers(table.only(rows)), axis=1), len(texts))
+                    self._account.stray_sums = dict(zip(texts[counted], sums[counted], strict=True))
                 table, places = table.only(rows := np.flatnonzero((found >= 0)[places])), places[rows]
                 places = (np.cumsum(found >= 0) - 1)[places]
             spellings, regions, names = texts[found >= 0].tolist(), found[found >= 0].tolist(), places[:, None]
@@ -220,6 +281,10 @@ class Shape:
 def _bare(heading: str) -> str:
     """R puts an X before a heading that begins with a digit."""
     return re.sub(r"^X(?=\d)", "", heading)
+
+
+def _is_of_time(heading: str) -> bool:
+    return any(one.search(heading) for one in (_NAMES_A_TIME, NAMES_YEARS, NAMES_MONTHS, NAMES_WEEKS))
 
 
 def _folded(text: str) -> str:

@@ -7,15 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.calendar import DAY
-from ...model.given import MONTH, Layout
+from ...model.given import BETWEEN_ROWS, MONTH, Layout
 from ..data_error import DataError
 from .dates import read_origin
 from .headed_table import Column, HeadedTable
 from .numerals import is_number
 
 WEEK = "week"
-NAMES_WEEKS = re.compile(r"week|wk|semaine|semana|woche|mmwr|\b(se|kw|epi)\b", re.IGNORECASE)
-NAMES_MONTHS = re.compile(r"month|\b(mois|mes|mês|monat)\b", re.IGNORECASE)
+MONTH_NAME = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_WORD = r"(?<![^\W\d_])({})(?![^\W\d_])".format  # an underscore parts words too
+NAMES_WEEKS = re.compile(r"week|wk|semaine|semana|woche|mmwr|\bepi\b|" + _WORD("se|kw|ew"), re.IGNORECASE)
+NAMES_MONTHS = re.compile("month|" + _WORD("mois|mese?|mês|monat|mon|mth"), re.IGNORECASE)
+NAMES_YEARS = re.compile("year|" + _WORD("yr|année|an|año|ano|jahr"), re.IGNORECASE)
+_NAMES_DAYS = re.compile("dayofyear|" + _WORD("doy|[yj]?day|julian"), re.IGNORECASE)
+_NAMES_QUARTERS = re.compile("quart|trimest|" + _WORD("q|qtr"), re.IGNORECASE)
 
 _MARK = r"(?:w|wk|week|ew|se?|kw)"
 _WEEKS = rf"(?P<year>\d{{4}})[-_/ ]*{_MARK} ?(?P<n>\d\d?)", rf"{_MARK} ?(?P<n>\d\d?)[-_/, ]+(?P<year>\d{{4}})"
@@ -48,8 +53,8 @@ def read_times(table: HeadedTable, columns: list[Column], source: Layout) -> Tim
 
 def looks_like_a_time(text: str) -> bool:
     """A date or a label, however it may be spelt."""
-    month = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-    patterns = (*_WEEKS, *_PAIRS, r"\d+([-/.])\d+\1\d+.*", r"(19|20)\d{6}", rf"(\d+\W+)?{month}\W*(\d+\W*)*(?<=\d)")
+    named = rf"(\d+\W+)?{MONTH_NAME}\W*(\d+\W*)*(?<=\d)"
+    patterns = (*_WEEKS, *_PAIRS, r"\d+([-/.])\d+\1\d+.*", r"(19|20)\d{6}", named)
     return any(re.fullmatch(pattern, text, re.IGNORECASE) for pattern in patterns)
 
 
@@ -111,18 +116,20 @@ def _start(text: str, unit: str, source: Layout) -> date:
     return week_start(*found, source.weeks) if unit == WEEK else date(*found, 1)
 
 
-def _labelled(texts: list[str], lines: np.ndarray, places: np.ndarray, unit: str | None, source: Layout) -> Times:
+def _labelled(
+    texts: list[str], lines: np.ndarray, places: np.ndarray, unit: str | None, source: Layout, form: str = "%Y-%m-%d"
+) -> Times:
     starts = []
     for text, line in zip(texts, lines, strict=True):
         try:
-            starts.append(_start(text, unit, source) if unit else datetime.strptime(text, "%Y-%m-%d").date())
+            starts.append(_start(text, unit, source) if unit else datetime.strptime(text, form).date())
         except (ValueError, IndexError, re.error) as error:
             raise DataError(f'line {line}: cannot read "{text}" as a {unit or "date"}: {error}') from None
     return Times(((np.array(starts, "datetime64[D]") - read_origin(str(source.origin))) / DAY)[places], unit, True)
 
 
 def _from_parts(table: HeadedTable, columns: list[Column], source: Layout) -> Times:
-    """A year and a week or a month; or a year, a month and a day."""
+    """A year and a week, a month or a day of the year; or a year, a month and a day."""
     if source.origin is None:
         raise DataError('years need the date of t = 0: give origin = "2024-01-01", here or under [time]')
     numbers, parts = np.zeros(len(table), int), []
@@ -133,10 +140,46 @@ def _from_parts(table: HeadedTable, columns: list[Column], source: Layout) -> Ti
         parts.append(np.array(texts, object)[places])
     _, firsts, places = np.unique(numbers, return_index=True, return_inverse=True)
     texts = ["-".join(cells) for cells in zip(*(part[firsts] for part in parts), strict=True)]
-    unit = None
-    if len(columns) == 2:
-        is_month = (
-            source.period == MONTH or NAMES_MONTHS.search(str(columns[1])) or _month_named(texts[0] if texts else "")
+    if len(columns) > 2:
+        return _labelled(texts, table.lines[firsts], places, None, source)
+    unit = _unit_beside_a_year(str(columns[1]), texts[0] if texts else "", source)
+    return _labelled(texts, table.lines[firsts], places, unit, source, "%Y-%j")
+
+
+def _unit_beside_a_year(heading: str, first: str, source: Layout) -> str | None:
+    if source.weeks:
+        return WEEK
+    if NAMES_MONTHS.search(heading) or _month_named(first):
+        return MONTH
+    if _NAMES_DAYS.search(heading) and not NAMES_WEEKS.search(heading):
+        return None
+    if _NAMES_QUARTERS.search(heading):
+        raise DataError(
+            f'"{heading}" seems to number quarters, which are not read; give each one\'s first day in one column, with'
+            f' dated = "start" and period = "{BETWEEN_ROWS}"'
         )
-        unit = MONTH if is_month and not source.weeks else WEEK
-    return _labelled(texts, table.lines[firsts], places, unit, source)
+    return MONTH if source.period == MONTH else WEEK
+
+
+def doubt_about(times: Times, source: Layout) -> str | None:
+    """A warning, if its numbers may count something else than they are taken for."""
+    heading = " ".join(source.time)
+    if times.unit == WEEK and not (source.weeks or source.date_format):
+        if re.search("mmwr|cdc", heading, re.IGNORECASE):
+            return f'the weeks under "{heading}" are taken for ISO\'s, from Monday; say weeks = "cdc", or "iso"'
+        if len(source.time) == 2 and not (source.period or NAMES_WEEKS.search(source.time[1])):
+            return f'the numbers under "{source.time[1]}" are taken for weeks; say period = "month", or weeks = "iso"'
+    if not source.origin or times.are_dates or len(times.values) < 2:
+        return None
+    are_close, are_years = np.diff(times.values).min() < 7, ((times.values > 1900) & (times.values < 2100)).all()
+    if not source.time and (are_close or are_years):
+        return (
+            f"its headings, from {times.values[0]:g}, are taken for days; write weeks as 2024-W05, months as 2024-03"
+            " and years as dates, or else say origin = false"
+        )
+    if are_close and (NAMES_WEEKS.search(heading) or NAMES_MONTHS.search(heading) or "year" in heading.lower()):
+        return (
+            f'the numbers under "{heading}" are taken for days; for weeks, give time = ["year", "week"], or else say'
+            " origin = false"
+        )
+    return None

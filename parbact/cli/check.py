@@ -60,7 +60,7 @@ def _text(case: Case, document: dict[str, Any]) -> str:
         steps = f"{counted(document['steps'], 'step')} of at most {time.step:g} to {end};"
         steps += f" {time.scheme.upper()}, order {time.order}, {time.start} start"
     facts = {
-        "parameters": ", ".join(f"{name} = {value:g}" for name, value in case.parameters.items()),
+        "parameters": ", ".join(f"{name} = {_as_given(case, name)}" for name in case.parameters),
         "data": ", ".join(f"{name} from {printable(str(source.path))}" for name, source in case.data.items()),
         "grid": f"{' × '.join(map(str, case.cells))} cells on {sides}{unit}, order {case.space_order}",
         "projection": case.crs and printable(case.crs)[:100],
@@ -83,6 +83,11 @@ def _text(case: Case, document: dict[str, Any]) -> str:
         "disk": f"{size_text(document['disk_bytes'])}, with the checkpoint",
     }
     return "\n".join([*lines, "", *(f"{name:10}  {fact}" for name, fact in facts.items() if fact)])
+
+
+def _as_given(case: Case, parameter: str) -> str:
+    value, is_date = case.parameters[parameter], case.calendar.is_date(case._document.get(("parameters", parameter)))
+    return case.calendar.text(value) if is_date else f"{value:g}"
 
 
 def _about_map(found: dict[str, float]) -> str:

@@ -11,7 +11,17 @@ import numpy as np
 from ..errors import InputError
 
 DAY = np.timedelta64(1, "D")
+_DRAWN, _WRITTEN = 2e6, 3e6  # days from the origin within which dates can be put on an axis, and into a message
 _ZONE = r"Z|[-+]\d\d:\d\d"
+_MONTH, _DAY = r"(?:0?[1-9]|1[0-2])", r"(?:0?[1-9]|[12]\d|3[01])"
+_YEAR_FIRST = re.compile(rf"(\d{{4}})[-/]({_MONTH})[-/]({_DAY})(?!\d)")
+# What would be arithmetic if it were no date. A factor on either side shows that it is.
+_LIKE_A_DATE = re.compile(
+    rf"(?<![\w.*/^])(?<!\d[eE][-+])"
+    rf"(?:\d{{4}}([-/])\d\d?\1\d\d?(?:[T ]\d\d:\d\d)?|\d\d?([-/])\d\d?\2(?:\d\d){{1,2}}"
+    rf"|\d{{4}}-{_MONTH}|\d{{4}}/0[1-9]|0[1-9][-/]\d{{4}})(?![\w.*/^])"
+)
+_YEARS_BEFORE, _YEARS_AFTER = 5, 30  # the origin, between which a number is taken for a year
 _DATE = re.compile(rf"(?<![\w.])\d{{4}}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?)?(?:{_ZONE})?(?![\w.])")
 _DAY_IN_A_ZONE = re.compile(rf"^(\d{{4}}-\d\d-\d\d) ?({_ZONE})$")
 
@@ -53,6 +63,8 @@ class Calendar:
             raise InputError(f"{what} must be a time or a date, but {error}") from None
 
     def _days(self, when: Any) -> float:
+        if isinstance(when, str) and (parts := _YEAR_FIRST.match(when)):
+            when = "{}-{:0>2}-{:0>2}".format(*parts.groups()) + when[parts.end() :]
         found = moment(when)
         if self.origin is None:
             raise ValueError(f"the date {when} needs time.origin, the date of t = 0")
@@ -64,18 +76,39 @@ class Calendar:
             return self._days(value)
         if not isinstance(value, str):
             return value
-        return _DATE.sub(lambda found: f"({self._days(found[0]):.15g})".ljust(len(found[0])), value)
+        value = _DATE.sub(lambda found: self._as_time(found[0]), value)
+        return value if self.origin is None else _LIKE_A_DATE.sub(lambda found: self._if_a_date(found[0]), value)
 
-    def dates(self, times: Any) -> np.ndarray | None:
+    def _as_time(self, text: str) -> str:
+        return f"({self._days(text):.15g})".ljust(len(text))
+
+    def _if_a_date(self, text: str) -> str:
+        """Nobody writes 03 in a sum. Without such a zero, it takes a year near the origin's."""
+        year, own = re.search(r"\d{4}", text), int(str(self.origin)[:4])
+        if not (re.search(r"\b0\d", text) or (year and -_YEARS_BEFORE <= int(year[0]) - own <= _YEARS_AFTER)):
+            return text
+        if _YEAR_FIRST.match(text):
+            return self._as_time(text)
+        raise ValueError(
+            f'"{text}" looks like a date: write its year, month and day, as in 2024-03-31. If it is arithmetic, put'
+            " spaces around the signs"
+        )
+
+    def is_date(self, value: object) -> bool:
+        """Whether a value of a case is a date and no more."""
+        text = str(value).strip()
+        return bool(_DATE.fullmatch(text) or _LIKE_A_DATE.fullmatch(text)) and self.without_dates(text) != text
+
+    def dates(self, times: Any, reach: float = _DRAWN) -> np.ndarray | None:
         """As days if they all are whole, and otherwise to the second."""
-        if self.origin is None or not (np.abs(times) < 2e6).all():
+        if self.origin is None or not (np.abs(times) < reach).all():
             return None
         moments = self.origin + np.rint(np.asarray(times) * 86400).astype("timedelta64[s]")
         days = moments.astype("datetime64[D]")
         return days if (days == moments).all() else moments.astype("datetime64[s]")
 
     def date(self, t: float) -> str | None:
-        found = self.dates(t)
+        found = self.dates(t, _WRITTEN if t > 0 else _DRAWN)
         return None if found is None else re.sub(r"T(\d\d:\d\d)(:00)?", r" \1", str(found))
 
     def text(self, t: float, digits: int = 6) -> str:

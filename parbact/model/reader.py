@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
@@ -43,6 +44,7 @@ _TOP_KEYS = (
     "fit",
     "fitted",
 )
+_RUN_TOGETHER = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 
 
 def load(
@@ -226,6 +228,8 @@ def _read_time(table: Table, usual_tolerance: float) -> Time:
     if table.scope.calendar.is_given and table.constant("end") <= 0:
         raise table.error("end", "must be after time.origin")
     end = table.positive("end")
+    if table.scope.calendar.is_given and (parts := _RUN_TOGETHER.fullmatch(str(table.value("end")))):
+        raise table.error("end", f"is {end:,.0f} days; for a date, write {'-'.join(parts.groups())}")
     longest = table.positive("step") if "step" in table else math.inf
     tolerance = table.positive("tolerance") if "tolerance" in table else None if "step" in table else usual_tolerance
     step = longest if "step" in table else end / 1000

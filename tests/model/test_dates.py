@@ -90,3 +90,41 @@ def test_a_notebook_shows_text_as_text():
     case = from_text(TANK, {"title": "<b>Tank</b>"})
     assert "&lt;b&gt;Tank" in case._repr_html_()
     assert "<th>date</th><td>2024-03-01</td>" in summarise(case)._repr_html_()
+
+
+@pytest.mark.parametrize("text", ["2024-3-1", "2024/03/01", "2024/3/1", "2024-03-1 00:00"])
+def test_a_date_that_begins_with_its_year_is_no_arithmetic(text):
+    case = from_text(TANK, {"time.end": text, "opening": f"{text} - 1"})
+    assert (case.time.end, case.parameters["opening"], case.calendar.time_of(text, "it")) == (10, 9, 10)
+
+
+@pytest.mark.parametrize("text", ["2024-03", "2024-11", "01/02/2024", "1-3-2024", "01/03/24", "03/2024", "2024/13/01"])
+def test_any_other_is_refused(text):
+    for key, value in {"time.end": text, "opening": text, "species.w.reaction": f"t > {text}"}.items():
+        assert "2024-03-31" in refusal(from_text, TANK, {key: value})
+
+
+def test_arithmetic_stays_arithmetic():
+    for text, value in {
+        "2000/10/2": 100,
+        "1/2/10": 0.05,
+        "2024 - 3": 2021,
+        "2*2024/4/2": 506,
+        "1e-01/10/20": 5e-4,
+    }.items():
+        assert from_text(TANK, {"opening": text}).parameters["opening"] == pytest.approx(value)
+    assert "write 2024-03-01" in refusal(from_text, TANK, {"time.end": 20240301})
+
+
+def test_check_gives_dates_back_as_dates():
+    from_text(TANK)
+    assert "opening = 2024-02-24, lag = 3" in command("check", "case.toml").stdout
+    assert "needs 2024-02-20 to 9999-01-01" in refusal(solve, from_text(TANK, {"time.end": "9999-01-01"}))
+
+
+def test_hours_since_no_date_are_warned_of(caplog):
+    hours = xarray.Variable("time", [0, 24], {"units": "hours"})
+    xarray.DataArray(np.ones((2, 2, 2)), {"time": hours, "y": [0, 1], "x": [0, 1]}, name="mm").to_netcdf("rain.nc")
+    assert 'time = "time"' in refusal(solve, from_text(TANK, {"data.rain": {"file": "rain.nc"}}))
+    solve(from_text(TANK, {"data.rain": {"file": "rain.nc", "time": "time"}}))
+    assert '"hours", and are taken for days' in caplog.text

@@ -57,7 +57,7 @@ def horizon_of(case: Case, as_of: Any, end: Any, ahead: int | None) -> Horizon:
     )
     last = case.time.end if end is None else calendar.time_of(end, "the end")
     if not is_blind:
-        return Horizon(now, last, False)
+        return Horizon(now if end is None else min(now, last), last, False)
     if not 0 < now < limits.PERIODS * min(table.period for table in counts.whole.values()):
         raise InputError(f"the as-of time, {calendar.when(now)}, must come after {calendar.when(0)}, and within reach")
     tables = counts.as_of(now)
@@ -102,16 +102,31 @@ def require_room(case: Case, tables: Mapping[str, Observed], draws: int) -> None
             )
 
 
+def _speak_of_the_periods(case: Case, comm: MPI.Comm, known: Mapping[str, Observed], horizon: Horizon) -> None:
+    as_of, end = map(case.calendar.when, (horizon.as_of, horizon.end))
+    if all(len(one.continued(horizon.end).times) <= len(one.until(horizon.as_of).times) for one in known.values()):
+        notify(comm, f"it ends at {end}, with no period ahead of the counts; give --ahead {AHEAD}, or a later --end")
+        return
+    for name, table in known.items():
+        if np.ptp(table.lengths[~np.isnan(table.values)].tolist() or [0]) > table.period / 2:
+            notify(
+                comm,
+                f"the periods of {name} are uneven, and those ahead have the usual length, {table.period:g}. It goes"
+                f" from {as_of} to {end}; --end gives another end",
+            )
+
+
 def speak_of_the_fit(case: Case, comm: MPI.Comm, runs: Runs, draws: Draws, horizon: Horizon) -> None:
     when, advice = case.calendar.when, "so the fit may no longer hold. Fit the case again"
     if not case.fitted.get("converged"):
         warn(comm, "the fit that this rests on did not converge")
-    if horizon.as_of < draws.until * (1 - 1e-9):
+    if horizon.as_of < min(draws.until * (1 - 1e-9), horizon.end):
         warn(
             comm,
             f"the case was fitted to counts up to {when(draws.until)}, later than the as-of time, so it has seen what"
             " it foretells. For a fair test, fit with --until, or use backtest",
         )
+    _speak_of_the_periods(case, comm, runs.counts.as_of(horizon.as_of), horizon)
     if later := [
         name for name, source in case.data.items() if source.varies_in_time and case.known_until(name) < np.inf
     ]:

@@ -111,6 +111,15 @@ def test_changing_a_fitted_value_is_warned_of(fitted, caplog, key):
     assert "reporting was fitted" in caplog.text
 
 
+def test_a_forecast_with_nothing_ahead_says_so(caplog):
+    assert parbact.forecast(fault("short-forecast"), end=28, draws=4)["as_of"] == 28
+    assert "give --ahead 4" in caplog.text
+    assert "warning" not in caplog.text
+    caplog.clear()
+    parbact.forecast(fault("short-forecast"), ahead=1, draws=4, overwrite=True)
+    assert not caplog.text
+
+
 def test_an_end_that_is_too_far_is_refused():
     assert "too many" in refusal(parbact.forecast, fault("short-forecast"), end=1e9)
     assert not os.listdir()

@@ -33,15 +33,19 @@ class Slot(enum.IntEnum):
     LONGEST = 12
     SHORTEST = 13
     BIRTH_ERROR = 14  # that species' error in the last try
-    GROWTH = 15  # the most that a step times a rate of growth may be
+    GROWTH = 15  # the most that a step times a rate of growth may be, whatever the tolerance
     IS_MOVING_FIRST = 16  # in the step in hand
     MOVED_FIRST = 17  # steps
+    IS_HALVED = 18  # the step in hand takes the second tableau
+    HALVED = 19  # steps
+    STEADY_RATE = 20  # the fastest of any movement whose factors may not commute
+    LATEST_RATE = 21  # the same of those that vary, in the last try
 
 
-# What is measured of each species in a step. UNMOVED is the error as it is before the solves for movement, and
-# STIFFNESS is θτ times the rate at which the species' reaction pulls it back.
-ERROR, OLD, NEW, ROUNDING, GROWTH, UNMOVED, STIFFNESS = range(7)
-MEASURES = 7
+# What is measured of each species in a step. UNMOVED is the error as it is before the solves for movement, STIFFNESS
+# is θτ times the rate at which the species' reaction pulls it back, and RATE is that at which its shortest wave dies.
+ERROR, OLD, NEW, ROUNDING, GROWTH, UNMOVED, STIFFNESS, RATE = range(8)
+MEASURES = 8
 
 _SLOW = 0.5
 _RUNGS = 4  # to a doubling
@@ -52,8 +56,10 @@ _EPSILON = 2.0**-52
 
 
 @Kernel
-def plan(slots: Vector, stops: Matrix, shares: Vector, times: Vector, theta: float, shift: Vector) -> None:
-    """Choose the next step, and the times at which it reads what is given, which lie at `shares` of its length.
+def plan(
+    slots: Vector, stops: Matrix, tableaus: Block, stable_to: float, tableau: Matrix, times: Vector, shift: Vector
+) -> None:
+    """Choose the next step, its tableau, and the times at which it reads what is given: its stages' and its middle.
 
     The columns of `stops` are a stretch's start and end, and the earliest and latest time that it may read.
     """
@@ -66,9 +72,13 @@ def plan(slots: Vector, stops: Matrix, shares: Vector, times: Vector, theta: flo
     slots[Slot.STRETCH], slots[Slot.END] = stretch, target if count == 1 else t + step
     if abs(step - slots[Slot.STEP]) > min(1e-13 * step + 4 * _EPSILON * t, 1e-9 * step):
         slots[Slot.STEP] = step
-    shift[1] = theta * slots[Slot.STEP]
-    for n in range(len(shares)):
-        times[n] = min(max(t + shares[n] * (slots[Slot.END] - t), stops[stretch, 2]), stops[stretch, 3])
+    slots[Slot.IS_HALVED] = slots[Slot.STEP] * max(slots[Slot.STEADY_RATE], slots[Slot.LATEST_RATE]) > stable_to
+    for row, column in np.ndindex(tableau.shape):
+        tableau[row, column] = tableaus[int(slots[Slot.IS_HALVED]), row, column]
+    shift[1] = tableau[1, 0] * slots[Slot.STEP]
+    for n in range(len(times)):
+        share = tableau[0, n] if n < tableau.shape[1] else 0.5
+        times[n] = min(max(t + share * (slots[Slot.END] - t), stops[stretch, 2]), stops[stretch, 3])
 
 
 @Kernel
@@ -113,14 +123,14 @@ def _is_born(slots: np.ndarray, error: float) -> bool:
 
 @Kernel
 def judge(
-    slots: Vector, measured: Block, negligible: Vector, factors: Vector, sizes: Matrix, theta: float, accepting: int
+    slots: Vector, measured: Block, negligible: Vector, factors: Vector, sizes: Matrix, tableau: Matrix, accepting: int
 ) -> int:
     """Accept the step, or skip the calls that are `accepting` it. Either way, propose the next.
 
     `factors` says of how many each species' solve for movement is the product. Each member is held to its own sizes.
     """
     step, worst, worst_newborn, growth = slots[Slot.STEP], 0.0, 0.0, 0.0
-    lanes = measured.shape[2] // sizes.shape[1]
+    lanes, slots[Slot.LATEST_RATE] = measured.shape[2] // sizes.shape[1], 0
     for n, member in np.ndindex(sizes.shape):
         own = measured[n, :, member * lanes : (member + 1) * lanes]
         old, new = take_largest(own[OLD]), take_largest(own[NEW])
@@ -133,7 +143,9 @@ def judge(
         else:
             worst = max(worst, error)
         sizes[n, member], growth = old, max(growth, take_largest(own[GROWTH]))
-    growth /= theta * slots[Slot.GROWTH]
+        slots[Slot.LATEST_RATE] = max(slots[Slot.LATEST_RATE], take_largest(own[RATE]))
+    theta, order, error_constant = tableau[1, 0], tableau[1, 1], tableau[1, 2]
+    growth /= theta * min(slots[Slot.GROWTH], (slots[Slot.TOLERANCE] / error_constant) ** (1 / (order + 1)))
 
     if worst_newborn > 1 and not _is_born(slots, worst_newborn):
         worst = max(worst, 1e3)
@@ -149,6 +161,7 @@ def judge(
     slots[Slot.T], slots[Slot.BIRTH] = slots[Slot.END], 0
     slots[Slot.STEPS] += 1
     slots[Slot.MOVED_FIRST] += slots[Slot.IS_MOVING_FIRST]
+    slots[Slot.HALVED] += slots[Slot.IS_HALVED]
     return 0
 
 

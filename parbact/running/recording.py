@@ -127,4 +127,5 @@ class Recording(Hook):
             summary["ksp_iterations_max"] = integrator.iterations
         if isinstance(integrator, AdaptiveSteps):
             summary |= {"rejected_steps": integrator.rejected, "movement_first_steps": integrator.moved_first}
+            summary["halved_steps"] = integrator.halved
         return summary

@@ -148,6 +148,11 @@ class FluxMovement:
             for dimension, (lower, upper, net) in self.bands.items()
         )
 
+    @property
+    def fastest_here(self) -> Expression:
+        """A formula for `fastest` at each node."""
+        return 2 * total(self._nodes.array(one) for bands in self.bands.values() for one in bands if one is not None)
+
     def refresh(self, t: np.ndarray, species: Mapping[str, Expression], is_trial: bool) -> list[Call]:
         if not self.varies:
             return []

@@ -11,17 +11,19 @@ from ..jit.program import Call, Program
 from ..kernels import step_loop, step_size
 from ..kernels.step_size import Slot
 from ..model import limits
+from ..model.methods import TOLERANCE_ON_A_MAP
 from ..parallel.grid import LANES, Grid
 from ..parallel.runtime import MPI
-from . import tableau
 from .integrator import MOST_STEPS, Breakdown, Integrator
 from .system import System
+from .tableau import HALVES, KUTTA, KUTTA_IS_STABLE_TO, Tableau
 from .wmethod import Controls, WMethod
 
 # In a step far longer than a wave takes to die, the factors leave it as it is, and no error shows. So steps start
 # from this many times the shortest such time, and each wave meets a length that damps it.
 _GENTLE_START = 30
 _CRAWL_STEPS = 10_000
+_KEPT = Slot.STEP, Slot.PROPOSAL, Slot.MOVED_FIRST, Slot.HALVED, Slot.LATEST_RATE
 
 
 class AdaptiveSteps(Integrator):
@@ -31,6 +33,8 @@ class AdaptiveSteps(Integrator):
         self._slots = slots = np.zeros(len(Slot))
         self._controls = Controls(
             slots[Slot.STEP :][:1],
+            KUTTA.table.copy(),
+            slots[Slot.IS_HALVED :][:1],
             np.ones(2),
             np.zeros(5),
             np.zeros((count, step_size.MEASURES, max(LANES, self.grid.width))),
@@ -49,7 +53,7 @@ class AdaptiveSteps(Integrator):
         # Three steps in a lag give its past a cubic.
         self._longest = min([time.longest, *(lag / 3 for _, lag in self.case.delays.values())])
         slots[[Slot.TOLERANCE, Slot.LONGEST, Slot.SHORTEST]] = time.tolerance, self._longest, 1e-40 * time.end
-        slots[Slot.GROWTH] = min(1, (slots[Slot.TOLERANCE] / tableau.ERROR_CONSTANT) ** (1 / 5))
+        slots[Slot.GROWTH], slots[Slot.STEADY_RATE] = 1, self._methods[-1].steady_rate
         self._gentle = _GENTLE_START / (self.systems[-1].fastest_movement or 1e-300)
         first = time.longest if time.longest < math.inf else self.case.frame_times[1] / 16
         slots[Slot.PROPOSAL] = min(self._gentle, self._longest, slots[Slot.PROPOSAL] if self.t else first)
@@ -81,15 +85,20 @@ class AdaptiveSteps(Integrator):
         if other := [call for method in self._methods for call in method.movement_first]:
             choose = step_size.choose_order.bind(slots, controls.measured, len(other) + 1)
             attempt = [*share, choose, *other, step_loop.skip.bind(len(attempt)), *attempt]
+        # So that a run's error goes as the 4/3 power of the tolerance with either tableau.
+        tableaus = np.array([KUTTA.table, HALVES.table])
+        Tableau(tableaus[1]).error *= max(1, TOLERANCE_ON_A_MAP / self.case.time.tolerance) ** (1 / 3)
         calls: list[Call] = [
-            step_size.plan.bind(slots, stretches, np.r_[tableau.C, 0.5], controls.times, tableau.THETA, controls.shift),
-            step_loop.skip_unless_changed.bind(controls.step, np.zeros(1), len(factorise)),
+            step_size.plan.bind(
+                slots, stretches, tableaus, KUTTA_IS_STABLE_TO, controls.tableau, controls.times, controls.shift
+            ),
+            step_loop.skip_unless_changed.bind(controls.shift[1:], np.zeros(1), len(factorise)),
             *factorise,
             *(call for method in self._methods for call in method.begin),
             *attempt,
             *share,
             step_size.judge.bind(
-                slots, controls.measured, negligible, factors, controls.sizes, tableau.THETA, len(accept)
+                slots, controls.measured, negligible, factors, controls.sizes, controls.tableau, len(accept)
             ),
             *accept,
         ]
@@ -114,6 +123,10 @@ class AdaptiveSteps(Integrator):
     @property
     def moved_first(self) -> int:
         return int(self._slots[Slot.MOVED_FIRST])
+
+    @property
+    def halved(self) -> int:
+        return int(self._slots[Slot.HALVED])
 
     @property
     def iterations(self) -> int:
@@ -171,13 +184,13 @@ class AdaptiveSteps(Integrator):
         return {f"run{n}/state": (method.system.grid, method.state) for n, method in enumerate(self._methods)}
 
     def numbers(self) -> dict[str, Any]:
-        own = {place.name.lower(): self._slots[place] for place in (Slot.STEP, Slot.PROPOSAL, Slot.MOVED_FIRST)}
+        own = {place.name.lower(): self._slots[place] for place in _KEPT}
         return super().numbers() | own | {"rejected": self.rejected, "sizes": self._controls.sizes.ravel().tolist()}
 
     def restore(self, numbers: dict[str, Any]) -> None:
         """Format 1 has the state and the counts of another method, and no more is needed."""
         super().restore(numbers)
-        for place in (Slot.T, Slot.STEP, Slot.PROPOSAL, Slot.STEPS, Slot.REJECTED, Slot.MOVED_FIRST):
+        for place in (Slot.T, Slot.STEPS, Slot.REJECTED, *_KEPT):
             self._slots[place] = numbers.get(place.name.lower(), 0)
         self._slots[Slot.PROPOSAL] = min(self._slots[Slot.PROPOSAL], self._slots[Slot.LONGEST])
         self._controls.sizes.ravel()[:] = numbers.get("sizes", 0)

@@ -1,30 +1,78 @@
-"""The W-method on Kutta's 3/8 rule, one of González-Pinto and co-workers' AMF-W methods.
+"""Two of González-Pinto and co-workers' AMF-W methods, each as four stages:
 
     (I − θτT) Kᵢ = τ f(t + cᵢτ, w + Σ Aᵢⱼ Kⱼ) + Σ Lᵢⱼ Kⱼ + θτ² ρᵢ ∂f/∂t,        w_new = w + Σ bᵢ Kᵢ
 
-It is of fourth order when T is the Jacobian to O(τ), as a product of factors is, and only with θ = ½: any other leaves
-the error θ (1 − 2θ) (λτ)⁴ / 24. A step leaves a third of the stiffest modes.
+Their orders hold when T is the Jacobian to O(τ), as a product of factors is, and are one less for any other T.
 """
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
+from numpy.typing import ArrayLike
 
-THETA = 0.5
-C = np.array([0, 1, 2, 3]) / 3
-A = np.array([[0, 0, 0, 0], [1, 0, 0, 0], [3, 3, 0, 0], [4, 0, 3, 0]]) / 3
-L = np.array([[0, 0, 0, 0], [-4, 0, 0, 0], [-5, -3, 0, 0], [-9, -9, -18, 0]]) / 3
-B = np.array([13, 9, 9, 1]) / 8
-ERROR = np.array([1, 3, 3, 1]) / 8  # O(τ³)
-RHO = np.linalg.solve(np.eye(4) - L, np.ones(4))
 
-# A step errs on w′ = λw by this times (λτ)⁵.
-ERROR_CONSTANT = 1 / 80
+class WallWeights(NamedTuple):
+    """Wall data are taken as the cubic through their values at the stages' times, which is integrated exactly.
 
-# Wall data are taken as the cubic through their values at the stages' times, which the method integrates exactly.
-# Row i of each of these weighs the first value and how much more the other three are.
-_COEFFICIENTS = np.linalg.inv(np.vander(C, increasing=True)) @ np.column_stack([np.ones(4), np.eye(4)[:, 1:]])
-_COEFFICIENTS[1:, 0] = 0
-_SLOPES = np.vander(C, 3, increasing=True) * (1, 2, 3) @ _COEFFICIENTS[1:]
-WALL_INFLOW = np.column_stack([np.ones(4), np.eye(4)[:, 1:]])  # b(t + cᵢτ)
-WALL_CHANGE = np.outer(RHO, _SLOPES[0])  # τ ρᵢ b′
-WALL_RATE = _SLOPES + 2 * THETA * np.outer(RHO, _COEFFICIENTS[2])  # τ φ′(t + cᵢτ) + θτ² ρᵢ φ″
-WALL_K = np.linalg.solve(np.eye(4) - L, WALL_RATE)
+    Row i of each of these weighs the first value and how much more the other three are.
+    """
+
+    inflow: np.ndarray  # b(t + cᵢτ)
+    change: np.ndarray  # τ ρᵢ b′
+    rate: np.ndarray  # τ φ′(t + cᵢτ) + θτ² ρᵢ φ″
+    k: np.ndarray
+
+
+class Tableau:
+    """Names for the rows of one table, of numbers or of formulas. The controller reads the first two."""
+
+    def __init__(self, table: np.ndarray) -> None:
+        self.table = table
+        self.c, (self.theta, self.order, self.error_constant, _), self.rho, self.b, self.error = table[:5]
+        self.a, self.lags = table[5:9], table[9:]
+
+    @functools.cached_property
+    def walls(self) -> WallWeights:
+        values = np.column_stack([np.ones(4), np.eye(4)[:, 1:]])
+        cubic = np.linalg.inv(np.vander(self.c, increasing=True)) @ values
+        cubic[1:, 0] = 0
+        slopes = np.vander(self.c, 3, increasing=True) * (1, 2, 3) @ cubic[1:]
+        rate = slopes + 2 * self.theta * np.outer(self.rho, cubic[2])
+        return WallWeights(values, np.outer(self.rho, slopes[0]), rate, np.linalg.solve(np.eye(4) - self.lags, rate))
+
+
+def _tableau(
+    theta: float, order: int, error_constant: float, a: np.ndarray, lags: np.ndarray, b: ArrayLike, error: ArrayLike
+) -> Tableau:
+    """A step errs on w′ = λw by the constant times (λτ)^(order + 1). The estimate that `error` weighs is O(τ³)."""
+    rho = np.linalg.solve(np.eye(4) - lags, np.ones(4))
+    return Tableau(np.vstack([a @ rho, (theta, order, error_constant, 0), rho, b, error, a, lags]))
+
+
+# On Kutta's 3/8 rule. Any other θ leaves the error θ (1 − 2θ) (λτ)⁴ / 24. A step leaves a third of the stiffest modes.
+KUTTA = _tableau(
+    theta=1 / 2,
+    order=4,
+    error_constant=1 / 80,
+    a=np.array([[0, 0, 0, 0], [1, 0, 0, 0], [3, 3, 0, 0], [4, 0, 3, 0]]) / 3,
+    lags=np.array([[0, 0, 0, 0], [-4, 0, 0, 0], [-5, -3, 0, 0], [-9, -9, -18, 0]]) / 3,
+    b=np.array([13, 9, 9, 1]) / 8,
+    error=np.array([1, 3, 3, 1]) / 8,
+)
+
+# Where the factors do not commute, as on a shore, KUTTA amplifies some waves once τ times the fastest rate of movement
+# passes this. The worst shore found is a staircase one cell wide, where they grow by up to 1.7 in a step.
+KUTTA_IS_STABLE_TO = 27
+
+# Two half steps of the two-stage method, which amplifies none there. The estimate is the difference of the halves' own,
+# scaled to be the true error of the stiffest modes.
+HALVES = _tableau(
+    theta=(3 + 3**0.5) / 12,
+    order=3,
+    error_constant=1 / 89,
+    a=np.array([[0, 0, 0, 0], [8, 0, 0, 0], [15, 9, 0, 0], [15, 9, 8, 0]]) / 24,
+    lags=np.array([[0, 0, 0, 0], [-4, 0, 0, 0], [0, 0, 0, 0], [0, 0, -4, 0]]) / 3,
+    b=np.array([5, 3, 5, 3]) / 8,
+    error=np.array([-1, -3, 1, 3]) / 12,
+)

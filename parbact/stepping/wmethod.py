@@ -19,11 +19,13 @@ from ..linear.flux_stage import FluxStage
 from ..linear.solve import Solve
 from ..model.expressions.calculus import SlopeFilter
 from ..model.expressions.operations import OPERATIONS
-from ..model.expressions.tree import ONE, ZERO, Expression, apply, symbol, total, where
+from ..model.expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
+from ..space.flux import FluxMovement
 from ..space.walls import Samples
-from . import elimination, tableau
+from . import elimination
 from .kinetics import FormulaMatrix, finite_or_zero
 from .system import System
+from .tableau import HALVES, KUTTA, Tableau
 
 # Below this share of its species' size, a value is too near a root's infinite slope for that to say anything.
 _NEAR_ZERO = 1e-3
@@ -33,6 +35,8 @@ class Controls(NamedTuple):
     """The arrays that the steps on all grids share with their controller."""
 
     step: np.ndarray
+    tableau: np.ndarray  # of the step in hand
+    is_halved: np.ndarray
     shift: np.ndarray  # 1 and θτ
     times: np.ndarray  # of the four stages, and of the step's middle
     measured: np.ndarray
@@ -60,6 +64,13 @@ class WMethod:
         is_own[grid.owned] = True
         self._own = self._nodes.table(is_own) if grid.has_ghosts and case.is_flux_form else ONE
 
+        self._uncommuting = {
+            n: one
+            for n, one in system.movers.items()
+            if isinstance(one, FluxMovement) and len(one.bands) > 1 and case.time.scheme == "adi"
+        }
+        self._tableau = Tableau(np.array([*map(self._weight, range(KUTTA.table.size))]).reshape(KUTTA.table.shape))
+
         self.factorise = [
             call for n, stage in self._implicit.items() if not system.movers[n].varies for call in stage.factorise()
         ]
@@ -76,6 +87,18 @@ class WMethod:
     def iterations(self) -> int:
         return max((stage.iterations for stage in self._implicit.values()), default=0)
 
+    @property
+    def steady_rate(self) -> float:
+        """The fastest of the movements whose factors may not commute. Those that vary are measured in each step."""
+        return max((one.fastest.max() for one in self._uncommuting.values() if not one.varies), default=0.0)
+
+    def _weight(self, place: int) -> Expression:
+        """A number, unless it changes with the tableau."""
+        usual, other = KUTTA.table.flat[place], HALVES.table.flat[place]
+        if self._uncommuting and usual != other:
+            return self._nodes.array(self._controls.tableau.ravel()[place : place + 1])
+        return number(usual)
+
     def load_walls(self) -> None:
         """Those that do not vary. Others may have used the explicit stages since the last step."""
         for stage in self.system.explicit.values():
@@ -86,7 +109,7 @@ class WMethod:
         nodes, slopes, k = self._nodes, self._slopes[i], self._k[i]
         calls: list[Call] = []
         if i:
-            values = self._combine(tableau.A[i], self._w)
+            values = self._combine(self._tableau.a[i], self._w)
             stores = [(block, values[n]) for n, block in self._stage_values.items()]
             calls += nodes.assign([*zip(slopes, self._reactions(i, values, self._drift), strict=True), *stores])
         for n, stage in self.system.explicit.items():
@@ -95,7 +118,7 @@ class WMethod:
                 calls.append(functools.partial(self._load_walls, n, i))
             calls += stage.calls(Solve(slopes[n], self._stage_values[n] if i else self.state[n], k[n], np.ones(1)))
 
-        right = self._combine(tableau.L[i], [self._tau * rate for rate in k])
+        right = self._combine(self._tableau.lags[i], [self._tau * rate for rate in k])
         reacted = self._factors.solve(right)
         sums = [self._unmoved(n, i, reacted[n]) for n in self._implicit]
         calls += nodes.assign([*zip(slopes, reacted, strict=True), *sums])
@@ -119,14 +142,14 @@ class WMethod:
             last = self._factors.solve(
                 [one if i > 1 or n in self._implicit else self._tau * one for n, one in enumerate(self._k[i - 1])]
             )
-            values = self._combine(tableau.A[i], self._w, {i - 1: last})
+            values = self._combine(self._tableau.a[i], self._w, {i - 1: last})
             rates = [self._tau * rate for rate in self._reactions(i, values, self._drift)]
             stores = [
                 *zip(self._slopes[i - 1], last, strict=True),
                 *((self._stage_values[n], values[n]) for n in self._implicit),
             ]
             calls += nodes.assign(
-                [*stores, *zip(slopes, self._combine(tableau.L[i], rates, {i - 1: last}), strict=True)]
+                [*stores, *zip(slopes, self._combine(self._tableau.lags[i], rates, {i - 1: last}), strict=True)]
             )
         for n, stage in self._implicit.items():
             rate = cast(FluxStage, self.system.explicit[n]).rate(self._stage_values[n] if i else self.state[n])
@@ -138,22 +161,29 @@ class WMethod:
     def _unmoved(self, n: int, i: int, right: Expression) -> tuple[np.ndarray, Expression]:
         """The sum so far of the error's estimate, as it is before the movement's factors."""
         block = self._unmoved_errors[n]
-        return block, float(tableau.ERROR[i]) * right + (self._nodes.array(block) if i else ZERO)
+        return block, self._tableau.error[i] * right + (self._nodes.array(block) if i else ZERO)
 
     def _refresh(self, n: int, i: int) -> list[Call]:
         """For a movement that varies. T is then that of the step's start, and the order 3."""
         if not self.system.movers[n].varies:
             return []
-        calls = self.system.refresh(n, self._controls.times[i : i + 1], self._combine(tableau.A[i], self._w), i > 0)
+        calls = self.system.refresh(
+            n, self._controls.times[i : i + 1], self._combine(self._tableau.a[i], self._w), i > 0
+        )
         return calls + ([] if i else self._implicit[n].factorise())
 
     def _finish(self, last: list[Expression]) -> list[Call]:
         """Measure the step, and leave the new values in the place of the last slopes."""
-        new, errors = self._combine(tableau.B, self._w, {3: last}), self._combine(tableau.ERROR, None, {3: last})
+        new, errors = (
+            self._combine(self._tableau.b, self._w, {3: last}),
+            self._combine(self._tableau.error, None, {3: last}),
+        )
         errors = [1 / one.slack * error for one, error in zip(self.system.case.species, errors, strict=True)]
         measures = {step_size.ERROR: errors, step_size.OLD: self._w, step_size.NEW: new}
         unmoved = {n: self._free[n] * self._own * self._nodes.array(block) for n, block in self._unmoved_errors.items()}
         measures[step_size.UNMOVED] = [unmoved.get(n, ZERO) for n in range(len(new))]
+        rates = {n: one.fastest_here for n, one in self._uncommuting.items() if one.varies}
+        measures[step_size.RATE] = [rates.get(n, ZERO) for n in range(len(new))]
         return self._nodes.assign(zip(self._slopes[3], new, strict=True), self._measuring(measures))
 
     def _combine(
@@ -161,15 +191,13 @@ class WMethod:
     ) -> list[Expression]:
         """`known` are formulas for some stages' slopes, in the place of those that are stored."""
         slopes = [known.get(i, k) for i, k in enumerate(self._k)]
-        sums = [
-            total(float(weight) * k[n] for weight, k in zip(weights, slopes, strict=True)) for n in range(len(self._w))
-        ]
+        sums = [total(weight * k[n] for weight, k in zip(weights, slopes, strict=True)) for n in range(len(self._w))]
         return [first + rest for first, rest in zip(start, sums, strict=True)] if start else sums
 
     def _reactions(self, i: int, values: list[Expression], drift: list[Expression]) -> list[Expression]:
         """With their share of ∂f/∂t."""
         rates = self.system.reactions(values, self._controls.times[i : i + 1])
-        return [rate + float(tableau.RHO[i]) * self._sigma * one for rate, one in zip(rates, drift, strict=True)]
+        return [rate + self._tableau.rho[i] * self._sigma * one for rate, one in zip(rates, drift, strict=True)]
 
     def _linearise(self) -> list[Call]:
         """One pass for all that depends only on the step's start: the factors, ∂f/∂t, and the first reactions."""
@@ -258,5 +286,6 @@ class WMethod:
         explicit, implicit, step = self.system.explicit[n].walls, self._implicit[n].walls, self._controls.step.item()
         if i == 0:
             self._samples[n] = explicit.sample(*self._controls.times[:4].tolist())
-        explicit.load(self._samples[n], inflow=tableau.WALL_INFLOW[i], value=tableau.WALL_RATE[i] / step)
-        implicit.load(self._samples[n], change=tableau.WALL_CHANGE[i], value=tableau.WALL_K[i])
+        weights = (HALVES if self._controls.is_halved.item() else KUTTA).walls
+        explicit.load(self._samples[n], inflow=weights.inflow[i], value=weights.rate[i] / step)
+        implicit.load(self._samples[n], change=weights.change[i], value=weights.k[i])

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from support import SCHEMES, from_text, load, refusal, solve, summarise
 
 import parbact
-from parbact.stepping import tableau
+from parbact.stepping import adaptive, tableau
 
 NO_FRAMES = {"output.times": [], "output.every": False}
 
@@ -37,10 +37,37 @@ def test_the_order_is_four(scheme, changes):
         assert np.log2(abs(coarse[name] - middle[name]).max() / abs(middle[name] - fine[name]).max()) > 3.8
 
 
-def test_the_error_constant_is_the_tableaus():
+@pytest.mark.parametrize("one", [tableau.KUTTA, tableau.HALVES], ids=["kutta", "halves"])
+def test_the_error_constant_is_the_tableaus(one):
     z = 0.01
-    slopes = np.linalg.solve((1 - tableau.THETA * z) * np.eye(4) - z * tableau.A - tableau.L, np.full(4, z))
-    assert abs(1 + tableau.B @ slopes - np.exp(z)) / z**5 == pytest.approx(tableau.ERROR_CONSTANT, rel=0.06)
+    slopes = np.linalg.solve((1 - one.theta * z) * np.eye(4) - z * one.a - one.lags, np.full(4, z))
+    assert abs(1 + one.b @ slopes - np.exp(z)) / z ** (one.order + 1) == pytest.approx(one.error_constant, rel=0.06)
+
+
+@pytest.mark.parametrize(
+    "wall", [{"derivative": 0.1}, {"derivative": "sin(2*t)"}, {"value": "1 + x/3 + sin(t)"}], ids=str
+)
+def test_the_order_of_half_steps_is_three(monkeypatch, wall):
+    monkeypatch.setattr(adaptive, "KUTTA_IS_STABLE_TO", 0)
+    case = from_text(SMOOTH, {"grid.order": 2, "species.b.boundary": wall})
+    coarse, middle, fine = (solve(case.replace({"time.step": 2 / steps})) for steps in (64, 128, 256))
+    for name in "abc":
+        assert 2.8 < np.log2(abs(coarse[name] - middle[name]).max() / abs(middle[name] - fine[name]).max()) < 3.4
+
+
+CHANNEL = """
+grid = { cells = [23, 19], x = [0, 23], y = [0, 19], domain = "max(0.8 - abs(x - y - 2.5), 5 - x)" }
+time = { end = 200, tolerance = 3e-3 }
+species.w = { diffusion = 100, initial = "1 + x/20", boundary = { derivative = 0 } }
+"""
+
+
+@pytest.mark.parametrize("diffusion", [100, "min(0.1 + t^2, 100)", "min(0.1 + t^2, 100) * w"])
+def test_a_narrow_slanting_channel_comes_to_rest_in_long_steps(diffusion):
+    case = from_text(CHANNEL, NO_FRAMES | {"species.w.diffusion": diffusion, "time.step": 1})
+    summary = summarise(case)
+    assert np.nanmax(final := solve(case)["w"]) - np.nanmin(final) < 1e-6
+    assert 0.8 * summary["steps"] < summary["halved_steps"] < summary["steps"] < 250
 
 
 def test_endemic_takes_few_steps_and_meets_its_tolerance():

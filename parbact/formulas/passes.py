@@ -9,7 +9,7 @@ from ..jit.compiler import BoundCall
 from ..jit.machine_code import WIDTH
 from ..jit.program import Call
 from ..model.expressions.tree import ONE, ZERO, Expression, symbol, where
-from ..parallel.grid import FAST, aligned_zeros, shifted
+from ..parallel.grid import FAST, MIDDLE, aligned_zeros, shifted
 from . import emitter
 
 # An array, and the formula that goes into it.
@@ -74,7 +74,9 @@ class Passes:
         if not any(named):
             return []
         names = frozenset().union(*(formula.symbols | {target} for some in named for target, formula in some))
-        source, words = emitter.as_pass(*named, self._layouts_of(names), self.shape[FAST] <= WIDTH)
+        # For tiles and members. A flat grid that happens to be narrow is not worth code of its own.
+        is_one_vector = self.shape[FAST] <= WIDTH and self.shape[MIDDLE] > 1
+        source, words = emitter.as_pass(*named, self._layouts_of(names), is_one_vector)
         arguments = [*self._addresses(words), runs.ctypes.data, len(runs)]
         return [*self._before(names), BoundCall(partial(emitter.locate, source), arguments, (runs, self._arrays))]
 

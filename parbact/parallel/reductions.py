@@ -23,8 +23,11 @@ class Integrals:
         """`area` is each node's on the block. Without it the rule is Gregory's."""
         self._comm, self._width = grid.comm, grid.width
         self._weights = [quadrature(span)[span.owned] for span in grid.spans]
-        self._on_land = None if area is None else np.broadcast_to(area, grid.shape)[grid.owned] > 0
-        self._areas = None if area is None else np.broadcast_to(area, grid.shape)[grid.owned][self._on_land]
+        self._areas: np.ndarray | None = None
+        if area is not None:
+            area = np.broadcast_to(area, grid.shape)[grid.owned]
+            self._on_land = ... if area.all() else area > 0  # a mask makes a copy of each field
+            self._areas = area[self._on_land]
 
     def __call__(self, fields: Sequence[np.ndarray]) -> list[Statistics]:
         slow, middle, fast = self._weights
@@ -33,7 +36,7 @@ class Integrals:
                 totals = np.array([slow @ np.einsum("kji,i->kj", field, fast) @ middle for field in fields])
             else:
                 fields = [field[self._on_land] for field in fields]
-                totals = np.array([(self._areas * field).sum() for field in fields])
+                totals = np.array([np.einsum("...i,...i", self._areas, field).sum() for field in fields])
         extremes = maximum(
             self._comm, [(-one.min(initial=np.inf), one.max(initial=-np.inf)) for one in fields]
         ).tolist()

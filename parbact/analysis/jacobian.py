@@ -27,7 +27,8 @@ class Jacobian:
             if part.is_local
         }
         self.parts, self.beyond = parts, [[part for part in some if not part.is_local] for some in parts]
-        reaching = (one for some in self.beyond for part in some for one, _ in part.transposed(ONE, self.as_map))
+        reaching = [one for some in self.beyond for part in some for one, _ in part.transposed(ONE, self.as_map)]
+        self.recalls_itself = any(one.is_delayed for one in reaching)  # and not only other species
         self._reaching = [one.coefficient for one in reaching if self.as_map(one.coefficient)]
         self.is_delayed = any(not reaction.symbols.isdisjoint(solver.case.delays) for reaction in reactions.values())
         self.moves_with_state = any(solver.system.movers[n].reads & set(self.names) for n in self._movers)

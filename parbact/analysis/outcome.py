@@ -94,12 +94,22 @@ class Fate(Hook):
             return True
         if left > _GONE or (self._sizes > earlier)[infected].any():
             return False
+        if self._is_still_to_come():
+            return False
         if not self._autonomous:
             return at_end or 0 < left < _LONG_GONE
         if not self._small_outbreaks_grow:
             return self._small_outbreaks_grow is False or at_end
         # In a trough between two waves the susceptible are coming back. After a burn-out they are not.
         return not left or (not infected.all() and change[~infected].max() < _GONE)
+
+    def _is_still_to_come(self) -> bool:
+        """Whether a delay may yet bring infection back from the past."""
+        past = self._solver.system.terms.past
+        if not self._infected[past.numbers].any():
+            return False
+        sizes = self._largest(past.blocks).reshape(-1, len(past.numbers)) / self._units[past.numbers]
+        return self._solver.t < past.longest or sizes[:, self._infected[past.numbers]].max() > _GONE
 
     def _persists(self, rise: float, fall: float) -> bool:
         if not self._sizes[self._infected].any():

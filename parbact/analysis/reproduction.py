@@ -54,7 +54,7 @@ def r0(
             linear = balanced(_jacobian(solver, state, infected_reactions(solver.problem.case)))
             growth_rate, mode = (None, None) if linear.jacobian.is_delayed else leading_mode(linear, _TOLERANCE)
             if growth_rate is None:
-                _speak_of_the_delay(solver)
+                _speak_of_the_delay(solver, linear.jacobian)
             number, generation = _reproduction_number(solver, state, linear)
             answer: dict[str, Any] = {"r0": number, "growth_rate": growth_rate}
             if changed:
@@ -68,7 +68,13 @@ def r0(
     return on_working_ranks(case, comm, work)
 
 
-def _speak_of_the_delay(solver: Solver) -> None:
+def _speak_of_the_delay(solver: Solver, jacobian: Jacobian) -> None:
+    if jacobian.recalls_itself and not jacobian.cooperative:
+        raise solver.case.error(
+            "species",
+            "with a delay, and a term that takes infection away for what there is or was elsewhere, even R0 depends on"
+            " the lag. Use threshold; or if that species feeds no other, put it in epidemic.disease_free",
+        )
     cause = "with a delay the growth rate depends on the lag, and is not given"
     if not solver.case.new_infections:
         raise solver.case.error("epidemic.new_infections", f"{cause}; name the new infections for R0, or use threshold")

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..errors import InputError, RunError, choices
 from ..model.case import CHANGE, Case
+from ..model.expressions.routes import with_divisors
 from ..model.expressions.tree import ZERO, Expression, symbol, total
 from ..model.reader import build
 from ..parallel.runtime import MPI
@@ -38,13 +39,13 @@ def with_a_change(case: Case, name: str) -> Case:
     for species in changed.species:
         if any(reached & one.symbols for one in (*species.of_movement, *species.wall_data)):
             raise InputError(f"{only} in the movement or the walls of {species.name}")
-    if any(
-        CHANGE in node.operands[1].symbols
-        for one in changed.on_nodes
-        for node in one.parts
-        if node.operation == "regional" and node.operands[1:]
-    ):
-        raise InputError(f"{only} in a total that divides")
+
+    def refuse(_: Expression, divisor: Expression) -> None:
+        if CHANGE in divisor.symbols:
+            raise InputError(f"{only} in a total that divides")
+
+    for expression in changed.on_nodes:
+        with_divisors(expression, refuse)
     return changed
 
 

@@ -87,7 +87,8 @@ def leading_mode(linear: Linearisation, tolerance: float) -> tuple[float, np.nda
 def growth_sign(linear: Linearisation) -> tuple[int, float]:
     """Whether small changes grow (1), shrink (−1) or neither (0), and their rate, only as exact as that needs."""
     jacobian = linear.jacobian
-    for tolerance in (1e-2, 1e-4, 1e-8):
+    # The start is close to the leading mode only if that is positive. Otherwise a loose search stops at another.
+    for tolerance in (1e-2, 1e-4, 1e-8) if jacobian.cooperative else (1e-8,) if jacobian.piles_up else (1e-4, 1e-8):
         rate, _ = leading_mode(linear, tolerance)
         if abs(rate) > 10 * tolerance * (linear.shift - rate):
             return (1 if rate > 0 else -1), rate

@@ -6,6 +6,7 @@ from ..parallel.grid import Grid
 from ..parallel.runtime import MPI, PETSc
 
 _REMEMBERED = 4
+_ROUNDING = 1e-14  # a difference this small is noise, and its image is another noise's
 
 
 class Guess:
@@ -26,6 +27,7 @@ class Guess:
         products = np.vstack([images @ images.T, images @ right.array_r])
         self._comm.Allreduce(MPI.IN_PLACE, products)
         sizes = np.sqrt(products.diagonal()) + 1e-150
+        sizes[sizes < _ROUNDING * sizes.max(initial=0)] = np.inf
         weights = np.linalg.lstsq(products[:-1] / np.outer(sizes, sizes), products[-1] / sizes, rcond=1e-13)[0] / sizes
         solution.array_w[...] = weights @ self._solutions[:known]
 

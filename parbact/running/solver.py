@@ -45,7 +45,7 @@ class State(NamedTuple):
     arrays: list[np.ndarray]
     numbers: dict[str, Any]
     nonnegative: set[str] | None
-    set_at: float
+    set_at: tuple[float, ...]
     peaks: dict[str, float]
 
     def of_lanes(self, lanes: list[int]) -> "State":
@@ -133,7 +133,8 @@ class Solver:
     def set_case(self, case: Case) -> None:
         """Go on from the present state with another case of the same geometry. If that is refused, nothing changes."""
         before, cautions, nonnegative = self.case, self.system.cautions(), self._nonnegative()
-        set_at, self.integrator.set_at = self.integrator.set_at, self.t
+        set_at = self.integrator.set_at
+        self.integrator.note_setting()
         try:
             self._adopt(case, nonnegative)
         except ParbactError:

@@ -16,7 +16,7 @@ from ..parallel.nesting import inject
 from ..parallel.norms import max_norm
 from ..space.initial import set_values
 from .system import System
-from .timeline import Timeline
+from .timeline import ECHOES, Timeline
 
 MOST_STEPS = 256  # in one call of `advance`
 
@@ -42,7 +42,7 @@ class Integrator(ABC):
         self.breakdown: Breakdown | None = None
         self._combined: np.ndarray | None = None
         self._combined_at: float | None = None
-        self.set_at = -np.inf  # when a value was last set from outside
+        self.set_at: tuple[float, ...] = ()  # when values were set from outside, as far back as still matters
         self._jolted_at = -np.inf
         self._events_until = -np.inf  # those up to here have happened
         self._pasts = [system.terms.past for system in systems if system.terms.past.numbers]
@@ -61,7 +61,7 @@ class Integrator(ABC):
 
     def restart(self) -> None:
         """Go back to t = 0. `derive` must follow."""
-        self.t, self.steps, self.node_steps, self._combined_at, self.set_at = 0.0, 0, 0, None, -np.inf
+        self.t, self.steps, self.node_steps, self._combined_at, self.set_at = 0.0, 0, 0, None, ()
         self._jolted_at = self._events_until = -np.inf
         self.make_room({})
 
@@ -80,11 +80,16 @@ class Integrator(ABC):
                 system.follow_walls(run, self.t)
             for n in system.movers if number is None else [number]:
                 set_values(system.problem, n, run[n], run[n][system.grid.owned] if number is None else values, self.t)
-        self._combined_at, self.set_at = None, self.t
+        self._combined_at = None
+        self.note_setting()
+
+    def note_setting(self) -> None:
+        since = self.t - ECHOES * max((past.longest for past in self._pasts), default=0)
+        self.set_at = (*(t for t in self.set_at if since < t < self.t), self.t)
 
     def advance(self, stop: float, pause: float, most: int) -> None:
         """Take from one to `most` steps. None goes past `stop`, and none but the first starts at `pause` or later."""
-        if self._pasts and (self._is_at(self._jumps_around()[0]) or self.t in (self.set_at, *self._next_echo())):
+        if self._pasts and (self._is_at(self._jumps_around()[0]) or self.t in (*self.set_at, *self._next_echo())):
             self._remember()
         self._advance(stop, pause, 1 if self._pasts else most)
         self._remember()

@@ -66,7 +66,8 @@ class Past:
     def require(self, t: float) -> None:
         if self.numbers and t and not (self.times and self.times[0] <= max(t - self.longest, 0)):
             raise InputError(
-                f"a lag cannot grow to {self.longest:g} during a run, since the past has not been kept so far back"
+                f"the past that a lag of {self.longest:g} needs has not been kept: during a run a lag cannot grow, nor"
+                " change to or from 0"
             )
 
     def recall(self, delay: str, t: np.ndarray, block: np.ndarray) -> None:

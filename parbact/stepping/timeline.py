@@ -19,6 +19,7 @@ _MARGIN = 2e-14  # each side of a jump is read this far from it, relatively
 # More would only be found where a scan cannot settle, or where steps that resolve the solution are shorter anyway.
 _MOST_LANDMARKS = 2**17
 _MOST_JUMPS = 2**21
+ECHOES = 3  # of a jump, before a delay has made it as smooth as the steps need
 _MOST_MAP_VALUES = 2**10  # with more, a jump moves across the map as a front does
 
 
@@ -37,8 +38,8 @@ class Stops(NamedTuple):
 class Timeline:
     """Collective. Rank 0 decides, since CPUs of different kinds may round differently."""
 
-    def __init__(self, problem: Problem, set_at: float = -np.inf) -> None:
-        """`set_at` is when a value was last set from outside."""
+    def __init__(self, problem: Problem, set_at: tuple[float, ...] = ()) -> None:
+        """`set_at` is when values were set from outside."""
         self._problem, self._ranges, self._set_at = problem, problem.ranges, set_at
         self._given = [(species, one) for species in problem.case.species for one in _given(problem.case, species)]
         self._expressions = [one for _, one in self._given]
@@ -70,12 +71,12 @@ class Timeline:
         for event, times in self._events():
             found[event].append(times)
         landmarks, bends, jumps = (np.unique(np.concatenate(found[event])) for event in Event)
-        jumps = np.append(jumps, self._set_at) if self._set_at > 0 else jumps
+        jumps = np.append(jumps, [t for t in self._set_at if t > 0])
         jumps = np.concatenate([jumps, *(one.times(-1, self._horizon * (1 + _ONE_STOP)) for one in case.events)])
         # A delay brings back each jump and the start, and smooths them a little more each time.
         lags = np.unique([lag for _, lag in case.delays.values()])
         echoes = [np.r_[0, jumps]]
-        for _ in range(3 if len(lags) else 0):
+        for _ in range(ECHOES if len(lags) else 0):
             echoes.append(np.unique(echoes[-1][:, None] + lags))
         jumps, bends = np.concatenate([jumps, *echoes[1:2]]), np.concatenate([bends, *echoes[2:]])
         # The past is read by cubics that reach across none of them, so each stretch between two needs three steps.

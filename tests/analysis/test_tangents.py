@@ -121,3 +121,37 @@ def test_the_sensitivity_is_the_derivative(place, name, key):
         assert (stored.area * stored.sensitivity).where(stored.x > 3).sum() == pytest.approx(
             (above - below) / 2e-4, rel=1e-4
         )
+
+
+def test_a_fixed_infectious_period_has_no_r0_without_its_lag():
+    assert "even R0 depends on the lag" in refusal(parbact.r0, pond("3 * u - 3 * u(t - 2)", "3 * u"))
+
+
+@pytest.mark.parametrize(("cells", "pull"), [([24, 20], 6), ([64], 4.5), ([64], 2)], ids=str)
+def test_the_stability_of_chemotaxis_is_its_dispersion_relations(cells, pull):
+    moving = {"diffusion": 0.1, "initial": 1, "boundary": {"flux": 0}}
+    species = {
+        "u": moving | {"follows": f"exp({pull} * v)", "reaction": "u * (1 - u)"},
+        "v": moving | {"reaction": "u - v"},
+    }
+    found = parbact.steady(parbact.load({"grid": {"cells": cells}, "species": species, "time": {"end": 1}}))
+    waves = sum(np.ix_(*((2 * n * np.sin(np.pi * np.arange(n + 1) / 2 / n)) ** 2 for n in cells)))
+    rate = (np.sqrt(0.1 * pull * waves) - 0.1 * waves - 1).max()
+    assert (found["stable"], found["growth_rate"]) == (rate < 0, pytest.approx(rate, abs=1e-5))
+
+
+def test_a_parameter_in_a_divisor_has_no_sensitivity():
+    write_wards()
+    case = parbact.load(
+        {
+            "regions": {"wards": {"file": "wards.geojson"}},
+            "grid": {"crs": False, "domain": "wards", "cells": [9, 5]},
+            "links": {"trips": {"regions": "wards", "weight": "1 / distance"}},
+            "parameters": {"p": 1},
+            "species": {
+                "u": {"diffusion": 0, "reaction": "trips(u) * (x + p) / total(x + p, wards) - u", "initial": 1}
+            },
+            "time": {"end": 1},
+        }
+    )
+    assert "in a total that divides" in refusal(parbact.r0, case, sensitivity="p")

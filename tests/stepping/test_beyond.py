@@ -256,6 +256,25 @@ def test_a_divisor_that_varies_keeps_what_arrives(weight):
         assert simulation.total("u") - before == pytest.approx(3 * AREAS @ TRIPS.sum(axis=1), rel=1e-10)
 
 
+@pytest.mark.parametrize("weight", ["x^2", "u"])
+@pytest.mark.parametrize(
+    "reaction",
+    [
+        "(0.25 * trips(1) + 0.75 * trips(1)) * W / total(W, wards)",
+        "-(trips(1) - 2 * trips(1)) / total(W, wards) * W",
+        "where(t < 5, trips(1), 0) * W * total(W, wards)^-1",
+        "trips(1) * (W / total(W, wards) + 1 / total(1, wards)) / 2",
+    ],
+)
+def test_brackets_lose_nobody_on_the_way(reaction, weight):
+    square(TRIPS).to_csv("trips.csv")
+    case = travel({"file": "trips.csv"}, TRIPS, {"species.u.reaction": reaction.replace("W", weight), "time.step": 0.5})
+    with parbact.Simulation(case) as simulation:
+        before = simulation.total("u")
+        simulation.advance_to(3)
+        assert simulation.total("u") - before == pytest.approx(3 * AREAS @ TRIPS.sum(axis=1), rel=1e-10)
+
+
 def test_links_to_a_region_with_nobody_warn(caplog):
     square(TRIPS).to_csv("trips.csv")
     summarise(travel({"file": "trips.csv"}, TRIPS, {"species.u.reaction": "trips(u) / total(x > 6.5, wards)"}))
@@ -302,3 +321,29 @@ def test_a_peak_may_be_just_before_an_event():
     more = {"parameters.when": 6, "events.cull": {"at": "when", "set": {"u": 0}}}
     for run, when in zip(parbact.sweep(well_mixed(1, 10, more), {"when": [6, 7.77]})["runs"], (6, 7.77), strict=True):
         assert list(run["species"]["u"].values())[:2] == pytest.approx([1 + when, when])
+
+
+def test_an_outcome_waits_for_what_the_delay_holds():
+    case = well_mixed("p * u(t - 20)^2 / (1 + u(t - 20)^2) - 2 * u", 400, {"parameters.p": 1}, initial=5, history=0)
+    assert [run["outcome"] for run in parbact.sweep(case, {"p": [1, 60]})["runs"]] == ["extinct", "persists"]
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_a_delay_brings_back_each_value_that_was_set(order):
+    more = {"species.v": {"diffusion": 0, "initial": 0}, "time.step": 0.1, "time.order": order}
+    with parbact.Simulation(well_mixed("v(t - 0.5)", 2, more, initial=0)) as simulation:
+        for t, value in {0.203: 1, 0.317: 3, 0.411: 0}.items():
+            simulation.advance_to(t)
+            simulation.set("v", value)
+        simulation.advance_to(2)
+        assert simulation.gather("u") == pytest.approx(0.114 + 3 * 0.094)
+
+
+def test_smoothing_what_never_changes():
+    species = {
+        "u": {"diffusion": 0, "reaction": "smooth(v, 0.3)", "initial": 0},
+        "v": {"diffusion": 0, "initial": "cos(pi*x)"},
+    }
+    tables = {"grid": {"cells": [12, 9], "y": [0, 2], "order": 2}, "time": {"end": 1, "step": 0.01}}
+    wave = (24 * np.sin(np.pi / 24)) ** 2
+    assert solve(parbact.load(tables | {"species": species}))["u"].max() == pytest.approx(1 / (1 + 0.09 * wave))

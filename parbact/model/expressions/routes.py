@@ -9,7 +9,10 @@ import json
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .tree import ONE, Expression, apply
+from .tree import ONE, Expression, apply, number
+
+# The operations into which a factor can be taken, from that operand on.
+_FIRST_SUMMAND = {"+": 0, "-": 0, "negative": 0, "where": 1}
 
 
 class Route(NamedTuple):
@@ -48,15 +51,25 @@ def with_divisors(expression: Expression, join: Callable[[Expression, Expression
                 if is_total and (quotient := join(term, divisor)):
                     above[above.index(term)] = quotient
                     below.remove(divisor)
-                    return functools.reduce(
-                        Expression.__truediv__, below, functools.reduce(Expression.__mul__, above, ONE)
-                    )
+                    return _product(above, below)
+        # Brackets are multiplied out only if that brings such a pair together.
+        for n, one in enumerate(above):
+            if one.reaches and (first := _FIRST_SUMMAND.get(one.operation)) is not None:
+                parts = [_product([*above[:n], part, *above[n + 1 :]], below) for part in one.operands[first:]]
+                if (found := [*map(joined, parts)]) != parts:
+                    return one.with_operands(*one.operands[:first], *found)
         return node
 
     return _rebuilt(expression, joined)
 
 
+def _product(above: list[Expression], below: list[Expression]) -> Expression:
+    return functools.reduce(Expression.__truediv__, below, functools.reduce(Expression.__mul__, above, ONE))
+
+
 def _factors(node: Expression) -> tuple[list[Expression], list[Expression]]:
+    if node.reaches and node.operation == "^" and node.operands[1] in (number(-1), apply("negative", ONE)):
+        return _factors(node.operands[0])[::-1]
     if node.operation not in ("*", "/") or not node.reaches:
         return [node], []
     (above, below), second = _factors(node.operands[0]), _factors(node.operands[1])

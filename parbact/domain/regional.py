@@ -18,7 +18,7 @@ from ..parallel.together import together
 from .land import people
 from .land.cells import Land
 from .land.shares import Shares, Spreading
-from .sharing import BY, SHARE, as_stepped, weight_of
+from .sharing import PEOPLE, SHARE, as_stepped, goes_with_people
 from .varying import VaryingMap
 
 if TYPE_CHECKING:
@@ -31,8 +31,8 @@ class Regional:
     def __init__(self, case: Case, data: Data, grid: Grid, land: Land) -> None:
         self._case, self.data, self.grid, self.land = case, data, grid, land
         self._shares: dict[str, Shares] = {}
-        self._totallers: dict[tuple[str, str | None], Callable[[np.ndarray], np.ndarray]] = {}
-        self._people: dict[tuple[str, str], np.ndarray] = {}
+        self._totallers: dict[tuple[str, bool], Callable[[np.ndarray], np.ndarray]] = {}
+        self._people: dict[str, np.ndarray] = {}
         self._spreadings: dict[tuple[object, ...], Spreading] = {}
 
     def shares(self, regions: str) -> Shares:
@@ -46,25 +46,23 @@ class Regional:
             self._shares[regions] = shares
         return self._shares[regions]
 
-    def _divided(self, regions: str, name: str | None) -> np.ndarray:
-        """The regions' shares of their nodes, by the people that a map has in them, or else by area."""
-        shares = self.shares(regions)
-        if not name:
-            return shares.shares
-        if (key := (regions, name)) not in self._people:
+    def people(self, regions: str) -> np.ndarray:
+        """The regions' shares of their nodes, by the people in them."""
+        if regions not in self._people:
+            shares, name = self.shares(regions), str(self._case.weights[regions])
             source = self._case.data[name]
             if isinstance(source, MapFile):
-                self._people[key] = self.reader(name).people_in(shares, source)
+                self._people[regions] = self.reader(name).people_in(shares, source)
             else:
                 own = self.shares(str(source.regions))
                 densities = (self.data.by_region[name][:-1] * own.densities(source.counts)).clip(0)
-                self._people[key] = people.from_table(shares, own, densities)
-        return self._people[key]
+                self._people[regions] = people.from_table(shares, own, densities)
+        return self._people[regions]
 
     def totals(self, case: Case, regions: str, of: Expression) -> Callable[[np.ndarray], np.ndarray]:
         """What gives the totals by region of blocks that hold an expression, or its sum over time."""
-        if (key := (regions, weight_of(case, regions, of))) not in self._totallers:
-            self._totallers[key] = self.shares(regions).totaller(self._divided(*key))
+        if (key := (regions, goes_with_people(case, regions, of))) not in self._totallers:
+            self._totallers[key] = self.shares(regions).totaller(self.people(regions) if key[1] else None)
         return self._totallers[key]
 
     def as_stepped(self, case: Case, counting: bool = False) -> Case:
@@ -80,13 +78,13 @@ class Regional:
 
     def weights(self, regions: str, by_people: bool) -> np.ndarray:
         """The share of its node that each triple of `shares` has."""
-        return self._divided(regions, self._case.weights[regions] if by_people else None)
+        return self.people(regions) if by_people else self.shares(regions).shares
 
     def layer_share(self, known_as: str) -> np.ndarray:
-        weight, layer, regions = known_as.removeprefix(SHARE).split(" ", 2)
+        by_people, layer, regions = known_as.removeprefix(SHARE).split(" ", 2)
         shares, block = self.shares(regions), self.grid.zeros()
         own = shares.layers == int(layer)
-        block.ravel()[shares.nodes[own]] = self._divided(regions, weight)[own]
+        block.ravel()[shares.nodes[own]] = self.weights(regions, by_people == "1")[own]
         return block
 
     def spreading(self, regions: str, variant: str, counts: bool = False, has_fill: bool = False) -> Spreading:
@@ -95,9 +93,8 @@ class Regional:
             shares = self.shares(regions)
             if not variant:
                 found = shares.spreading(counts, has_fill)
-            elif variant.startswith(BY):
-                by_area = self.spreading(regions, "", counts, has_fill)
-                found = shares.reweighted(by_area, self._divided(regions, variant.removeprefix(BY)))
+            elif variant == PEOPLE:
+                found = shares.reweighted(self.spreading(regions, "", counts, has_fill), self.people(regions))
             else:
                 found = shares.of_layer(self.spreading(regions, "", counts, has_fill), int(variant), counts)
             self._spreadings[key] = found

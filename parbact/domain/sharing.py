@@ -1,11 +1,10 @@
 """A case as it is stepped: which values a node takes where regions share it, and the species that add up counts.
 
 A value by region becomes a map in several ways, each under a symbol of its own. `beta` is the regions' mean by area,
-`beta@by people` that by the map `people`, and `beta@2` the value of the third region at each node. A count that has
-such values in it is added up once for each of those layers, so that every region can take its own.
+`beta@people` that by people, and `beta@2` the value of the third region at each node. A count that has such values in
+it is added up once for each of those layers, so that every region can take its own.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
@@ -14,36 +13,15 @@ from ..model.expressions.routes import Route, rerouted, with_divisors
 from ..model.expressions.tree import ONE, ZERO, Expression, symbol, where
 from ..model.given import Observation
 
-BY, SHARE = "by ", "#share "
-# A period's first step is held to its own count alone, which is stricter than the whole period's needs.
-_COUNTERS_SLACK = 10
-_NO_CASES = 1e-3
+PEOPLE, SHARE = "people", "#share "
 
 
-def weight_of(case: Case, regions: str, expression: Expression) -> str | None:
-    """The map by which it divides the nodes that those regions share: their weight, or else its only map of counts."""
-    if not (weight := case.weights[regions]):
-        return None
-    if _depends_on(case, weight, expression):
-        return weight
-    maps = _counts_in(case, expression)
-    return maps[0] if len(maps) == 1 else None
-
-
-def _weight_in_terms(case: Case, regions: str, expression: Expression) -> str | None:
-    """Totals and links within expressions know no other map than the regions' weight."""
-    weight = case.weights[regions]
-    return weight if weight and _depends_on(case, weight, expression) else None
-
-
-def _counts_in(case: Case, expression: Expression) -> list[str]:
-    """The constant maps of counts that it depends on."""
-    maps = (name for name, source in case.data.items() if source.counts and not source.varies_in_time)
-    return [name for name in maps if _depends_on(case, name, expression)]
+def goes_with_people(case: Case, regions: str, expression: Expression) -> bool:
+    """Whether it depends on the map by which those regions share nodes, directly or through species."""
+    return bool(weight := case.weights[regions]) and _depends_on(case, str(weight), expression)
 
 
 def _depends_on(case: Case, name: str, expression: Expression) -> bool:
-    """Directly, or through species."""
     known = {name}
     if expression.reaches:  # a term's own sum does not make its place any more peopled
         expression = expression.replace(dict.fromkeys(expression.terms, ONE))
@@ -62,25 +40,25 @@ def _depends_on(case: Case, name: str, expression: Expression) -> bool:
 
 def doubt_weight(case: Case, regions: str, total: Callable[[str], float]) -> str | None:
     """A warning if something is divided without regard to most of its people. `total` gives that of a map."""
-    if not case.weights[regions]:
+    counts = [name for name, source in case.data.items() if source.counts and not source.varies_in_time]
+    if not (weight := case.weights[regions]) or counts == [weight]:
         return None
-    divided = [(one, symbol(one), weight_of(case, regions, symbol(one))) for one in case.species_names]
+    divided = [(name, symbol(name)) for name in case.species_names]
     divided += [
-        ("a total or a link", of, _weight_in_terms(case, regions, of))
+        ("a total or a link", of)
         for one in case.on_nodes
         for term in one.terms
         if term.operation == "regional" and Route.of(term).regions == regions
         for of in term.operands
     ]
-    for what, expression, by in divided:
-        if not (maps := _counts_in(case, expression)) or maps == [by]:
-            continue
-        most = max(maps, key=total)
-        if not by or (by != most and not case.gives(f"regions.{regions}.weight")):
+    for what, expression in divided:
+        most = max((name for name in counts if _depends_on(case, name, expression)), key=total, default=weight)
+        by_weight = goes_with_people(case, regions, expression)
+        if most != weight and not (by_weight and case.gives(f"regions.{regions}.weight")):
+            how = f'"{weight}", the first map of counts' if by_weight else f'area, since their weight is "{weight}"'
             return (
-                f'regions.{regions}: {what} depends on "{most}", but cells that regions share divide it by'
-                f""" {f'"{by}", the first map of counts' if by else "area"}; say which map has the people, as in"""
-                f' weight = "{most}"'
+                f'regions.{regions}: {what} depends on "{most}", but cells that regions share divide it by {how}. If'
+                f' that map has the people, say weight = "{most}"'
             )
     return None
 
@@ -128,12 +106,12 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
 
     def by_people(expression: Expression) -> Expression:
         expression = routed(case, expression, layers)
-        means = {
-            symbol(name): symbol(f"{name}@{BY}{weight}")
+        names = [
+            name
             for name in expression.symbols & regions_of.keys()
-            if is_rate(name) and name not in case.lags and (weight := weight_of(case, regions_of[name], expression))
-        }
-        return expression.replace(means) if means else expression
+            if is_rate(name) and name not in case.lags and goes_with_people(case, regions_of[name], expression)
+        ]
+        return expression.replace({symbol(name): symbol(f"{name}@{PEOPLE}") for name in names}) if names else expression
 
     def counters(name: str, source: Observation) -> list[Species]:
         count, regions = source.expression, source.regions or ""
@@ -142,10 +120,10 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
         driving = set(map(drift_symbol, case.drift)) & _in_reactions(case)
         own = [one for one in count.symbols - driving if regions_of.get(one) == regions]
         # What is divided by people has its amounts divided already.
-        if own and (weight_of(case, regions, count) or not case.weights[regions]):
+        if own and (goes_with_people(case, regions, count) or not case.weights[regions]):
             own = list(filter(is_rate, own))
         return [
-            _counter(case, f"the count of {name} @{n}", source, by_people(count.replace(_in_layer(own, n))))
+            case._counter(f"the count of {name} @{n}", name, by_people(count.replace(_in_layer(own, n))))
             for n in range(layers(regions) if own else 1)
         ]
 
@@ -153,11 +131,10 @@ def as_stepped(case: Case, regions_of: Mapping[str, str], layers: Callable[[str]
         """So that what an event gives a region goes to that region's people, and all of it."""
         own = {name: regions_of[name] for name in sorted(expression.symbols & regions_of.keys()) if is_rate(name)}
         own = {name: regions for name, regions in own.items() if name not in case.lags}
-        of_terms = [Route.of(one).regions for one in expression.terms if one.operation == "regional"]
-        named = [*of_terms, *own.values()]
+        named = [*(Route.of(one).regions for one in expression.terms if one.operation == "regional"), *own.values()]
         rest = whole = by_people(expression)
         for n in range(layers(named[0]) if named else 0):
-            share = _share(named[0], (_weight_in_terms if of_terms else weight_of)(case, named[0], expression), n)
+            share = symbol(share_symbol(named[0], goes_with_people(case, named[0], expression), n))
             part = by_people(in_layer(case, expression, [name for name in own if own[name] == named[0]], named[0], n))
             whole += where(share, share * (part - rest), ZERO)
         return whole
@@ -197,13 +174,13 @@ def routed(case: Case, expression: Expression, layers: Callable[[str], int]) -> 
     def by_layers(term: Expression, divisor: Expression) -> Expression:
         regions, found = Route.of(term).regions, ZERO
         for n in range(layers(regions)):
-            share = _share(regions, _weight_in_terms(case, regions, divisor.operands[0]), n)
+            share = symbol(share_symbol(regions, goes_with_people(case, regions, divisor.operands[0]), n))
             above, below = (Route.of(one)._replace(layer=n).over(*one.operands) for one in (term, divisor))
             found += where(share, share * above / below, ZERO)
         return found
 
     def with_people(node: Expression, route: Route) -> Route:
-        first, last = (bool(_weight_in_terms(case, route.regions, node.operands[n])) for n in (0, -1))
+        first, last = (goes_with_people(case, route.regions, one) for one in (node.operands[0], node.operands[-1]))
         return route._replace(from_people=first, to_people=last)
 
     return rerouted(with_divisors(expression, by_layers), with_people)
@@ -216,22 +193,10 @@ def in_layer(case: Case, expression: Expression, names: list[str], regions: str,
     return expression.replace(_in_layer(names, number) | terms)
 
 
-def _share(regions: str, weight: str | None, layer: int) -> Expression:
-    """The map of the share that the how-manieth region has of each node."""
-    return symbol(f"{SHARE}{weight or ''} {layer} {regions}")
+def share_symbol(regions: str, by_people: bool, layer: int) -> str:
+    """For the map of the share that the how-manieth region has of each node."""
+    return f"{SHARE}{int(by_people)} {layer} {regions}"
 
 
 def _in_layer(names: list[str], number: int) -> dict[Expression, Expression]:
     return {symbol(name): symbol(f"{name}@{number}") for name in names}
-
-
-def _counter(case: Case, name: str, source: Observation, count: Expression) -> Species:
-    nothing, negligible = (ZERO,) * len(case.axes), 0.0
-    if not case.time.tolerance:
-        negligible = math.inf  # it starts afresh in each period, which would alarm the monitor of fixed steps
-    elif source.noise in ("negative-binomial", "poisson"):
-        negligible = _NO_CASES / math.prod(axis.high - axis.low for axis in case.axes)
-    walls = (None,) * len(case.axes)
-    return Species(
-        name, nothing, 0.0, count, ZERO, walls, None, nothing, None, None, negligible, False, _COUNTERS_SLACK
-    )

@@ -20,6 +20,9 @@ from .given import Drift, Links, Observation, RegionsFile, Source, Unknown
 AXIS_NAMES = ("x", "y", "z")
 DEGREE_NAMES = ("lon", "lat")
 _ROUND_DIGITS = 11
+# A period's first step is held to its own count alone, which is stricter than the whole period's needs.
+_COUNTERS_SLACK = 10
+_NO_CASES = 1e-3
 
 
 @dataclass(frozen=True)
@@ -327,6 +330,22 @@ class Case:
     def replace(self, overrides: Mapping[str, Any]) -> Case:
         """This case with more overrides, given as to `parbact.load`."""
         return self._build(self._document.overridden(overrides))
+
+    def with_counters(self) -> Case:
+        """With one more species for each table of counts, which adds up what is counted at its node."""
+        counts = {name: one.expression for name, one in self.observations.items() if one.at is None}
+        more = [self._counter(f"the count of {name}", name, count) for name, count in counts.items()]
+        return replace(self, species=(*self.species, *more))
+
+    def _counter(self, name: str, table: str, count: Expression) -> Species:
+        nothing, walls, negligible = (ZERO,) * len(self.axes), (None,) * len(self.axes), 0.0
+        if not self.time.tolerance:
+            negligible = math.inf  # it starts afresh in each period, which would alarm the monitor of fixed steps
+        elif self.observations[table].noise in ("negative-binomial", "poisson"):
+            negligible = _NO_CASES / math.prod(axis.high - axis.low for axis in self.axes)
+        return Species(
+            name, nothing, 0.0, count, ZERO, walls, None, nothing, None, None, negligible, False, _COUNTERS_SLACK
+        )
 
     def with_cells(self, cells: Sequence[int]) -> Case:
         return self.pinned().replace({"grid.cells": cells})

@@ -51,7 +51,7 @@ def test_a_weight_can_be_named_or_switched_off():
     )
     with parbact.Simulation(case) as simulation:
         assert simulation.total("one", "districts")["Town"] > 4 * AREAS["Town"]
-        assert simulation.total("N", "districts")["Town"] == pytest.approx(PEOPLE["Town"])
+        assert simulation.total("N", "districts")["Town"] < PEOPLE["Town"] / 4
     by_area = summarise(towns("table", {"regions.districts.weight": False}))["species"]["N"]["regions"]
     assert by_area["Town"] == pytest.approx(AREAS["Town"] * np.nanmax(parbact.open("result.h5").N), rel=1e-9)
     assert 'did you mean "people"' in refusal(towns, "table", {"regions.districts.weight": "peeple"})
@@ -118,21 +118,10 @@ def table_of(values, file, **keys):
 def with_few_first(overrides):
     tables = tomllib.loads(towns("table", overrides).to_toml())
     tables["data"] = {"few": table_of(FEW, "few.csv", counts=True)} | tables["data"]
-    tables["species"]["F"] = {"diffusion": 0, "initial": "few"}
     return parbact.load(tables)
 
 
-def test_what_depends_on_one_map_of_counts_is_divided_by_that(caplog):
-    given = {"species.V": {"diffusion": 0, "initial": 0}, "events.once": {"at": 1, "set": {"V": "rate * N"}}}
-    case = with_few_first({"rate": RATES} | given)
-    found = summarise(case)["species"]
-    assert (found["N"]["regions"], found["F"]["regions"]) == (pytest.approx(PEOPLE), pytest.approx(FEW))
-    assert [found["ill"]["total"] / 2, found["V"]["total"]] == pytest.approx([sum(times_people(RATES).values())] * 2)
-    assert counts(case) == pytest.approx(times_people({name: 2 * rate for name, rate in RATES.items()}))
-    assert "warning" not in caplog.text
-
-
-@pytest.mark.parametrize("reaction", ["F * N", "total(N, districts)"])
+@pytest.mark.parametrize("reaction", ["N", "few * N", "total(N, districts)"])
 def test_a_first_map_that_is_not_the_people_is_warned_of(reaction, caplog):
     case = with_few_first({}).replace({"species.ill.reaction": reaction, "regions.wards.weight": False})
     checked(case)
@@ -140,6 +129,7 @@ def test_a_first_map_that_is_not_the_people_is_warned_of(reaction, caplog):
     caplog.clear()
     checked(case := case.replace({"regions.districts.weight": "people"}))
     assert "warning" not in caplog.text
+    assert summarise(case)["species"]["N"]["regions"] == pytest.approx(PEOPLE)
     Path("case.toml").write_text(case.to_toml())
     assert "cells of districts are divided by people" in command("check", "case.toml").stdout
 

@@ -220,3 +220,7 @@ def test_walls_and_simple_fractions_are_exact_too():
     x, y = load("endemic", {"grid": {"cells": [21, 49], "y": ["-pi", "2*pi"]}}).axes
     assert x.positions(np.array([7, 3, 21])).tolist() == [1 / 3, 1 / 7, 1]
     assert y.positions(np.array([0, 49])).tolist() == [-np.pi, 2 * np.pi]
+
+
+def test_a_case_with_counters_has_a_species_for_its_counts():
+    assert parbact.load("island").with_counters().species_names[-1] == "the count of cases"

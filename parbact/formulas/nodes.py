@@ -94,13 +94,23 @@ class Nodes(Passes):
         calls = list(dict.fromkeys(call for name, calls in self._refreshes.items() if name in names for call in calls))
         if terms := {name: pair for name, pair in self._terms.items() if name in names}:
             formulas = list(dict.fromkeys(formula for _, formula in terms.values()))
+            stored = {one: self._arrays[one.label] for one in formulas if self._is_a_block(one)}
+            formulas = [one for one in formulas if one not in stored]
             self._operands += [self.problem.grid.zeros() for _ in formulas[len(self._operands) :]]
             blocks = dict(zip(formulas, self._operands, strict=False))
             calls += self.assign((block, formula) for formula, block in blocks.items())
+            blocks |= stored
             calls += self.problem.beyond.calls(
                 [(term, blocks[one], self._arrays[name]) for name, (term, one) in terms.items()]
             )
         return calls
+
+    def _is_a_block(self, formula: Expression) -> bool:
+        """With a value at every node, and ready to be read."""
+        if formula.operation != "symbol" or formula.label in self._terms.keys() | self._refreshes.keys():
+            return False
+        array = self._arrays[formula.label]
+        return array.shape == self.problem.grid.padded_shape and array.flags.c_contiguous
 
     def is_uniform(self, formula: Expression) -> bool:
         """A total is too, but it would be added up again for each pass that read it."""

@@ -27,9 +27,14 @@ def by_vectors(
 @Kernel
 def add_up(block: Vector, pairs: IndexTable, weights: Matrix, lanes: Vector, sums: Matrix) -> None:
     lanes[:] = 0
+    slot, amount = 0, fma(0.0, 0.0, 0.0)
     for n in range(len(pairs)):
-        slot = LANES * pairs[n, 1]
-        store(lanes, slot, fma(load(weights[n], 0), load(block, pairs[n, 0]), load(lanes, slot)))
+        if LANES * pairs[n, 1] != slot:  # a sum that went through memory each time would wait for itself
+            store(lanes, slot, amount)
+            slot = LANES * pairs[n, 1]
+            amount = load(lanes, slot)
+        amount = fma(load(weights[n], 0), load(block, pairs[n, 0]), amount)
+    store(lanes, slot, amount)
     width = sums.shape[1]
     for region in range(len(sums)):
         for member in range(width):

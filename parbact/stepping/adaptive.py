@@ -87,7 +87,7 @@ class AdaptiveSteps(Integrator):
             attempt = [*share, choose, *other, step_loop.skip.bind(len(attempt)), *attempt]
         # So that a run's error goes as the 4/3 power of the tolerance with either tableau.
         tableaus = np.array([KUTTA.table, HALVES.table])
-        Tableau(tableaus[1]).error *= max(1, TOLERANCE_ON_A_MAP / self.case.time.tolerance) ** (1 / 3)
+        Tableau(tableaus[1]).error *= max(1, TOLERANCE_ON_A_MAP / slots[Slot.TOLERANCE]) ** (1 / 3)
         calls: list[Call] = [
             step_size.plan.bind(
                 slots, stretches, tableaus, KUTTA_IS_STABLE_TO, controls.tableau, controls.times, controls.shift

@@ -94,10 +94,14 @@ class Shares:
         areas, (rows, columns) = areas[kept, None], np.divmod(self.nodes[kept], self._shape[FAST])
         regions, starts = np.unique(self.regions[kept], return_index=True)
 
+        @functools.cache
+        def places(shape: tuple[int, ...]) -> np.ndarray:
+            return np.ravel_multi_index((self.layers[kept] * (shape[0] > 1), rows, columns), shape)
+
         def totals(blocks: np.ndarray) -> np.ndarray:
             blocks = blocks.swapaxes(-1, -2) if blocks.shape[-2] == 1 else blocks
             sums = np.zeros((len(self.areas), blocks.shape[-1]))
-            values = blocks[self.layers[kept] if len(blocks) > 1 else 0, rows, columns]
+            values = blocks.reshape(-1, blocks.shape[-1]).take(places(blocks.shape[:-1]), axis=0)
             sums[regions] = np.add.reduceat(areas * values, starts)
             self._grid.comm.Allreduce(MPI.IN_PLACE, sums)
             return sums

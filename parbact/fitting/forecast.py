@@ -66,8 +66,12 @@ def forecast(
     require_counts(case)
     horizon = on_root(comm, lambda: horizon_of(case, as_of, end, ahead))
     case = horizon.case(case)
+    if hub is not None and horizon.end <= horizon.as_of:
+        raise InputError(
+            f"nothing lies after {case.calendar.when(horizon.as_of)} for a hub file; give --ahead, or a later --end"
+        )
     if change:
-        _require_same_tables(case, case.replace(change))
+        _require_comparable(case, case.replace(change))
         case, change = _counted_alike(case, change, comm) if case.drift else (case, change)
 
     with Pool(comm, ranks_per_run, counting=True) as pool:
@@ -113,26 +117,33 @@ def title(case: Case, horizon: Horizon) -> str:
     return f"{case.title}: forecast as of {case.calendar.caption(min(horizon.as_of, horizon.end))}"
 
 
-def _require_same_tables(case: Case, changed: Case) -> None:
+def _require_comparable(case: Case, changed: Case) -> None:
     def layout(one: Case) -> list[object]:
         return [
             (name, source.path, source.regions, source.period, source.at is None)
             for name, source in one.observations.items()
         ]
 
+    def span(one: Case) -> object:
+        return one.time.end, one.calendar.is_given and one.calendar
+
     def members(one: Case) -> object:
         return one.drift and (
             one.geometry,
             one.species_names,
             one.ensemble,
+            one.time,
             [(name, own.regions) for name, own in one.drift.items()],
         )
 
     if layout(case) != layout(changed):
         raise InputError("a change may alter the model and what is counted, but not the tables of observations")
+    if span(case) != span(changed):
+        raise InputError("a change is compared over the same time, so it must keep time.origin and time.end; use --end")
     if members(case) != members(changed):
         raise InputError(
-            "with drift, a change acts from the as-of time, so it must keep the grid, the species and [ensemble]"
+            "with drift, a change acts from the as-of time, so it must keep the grid, the species, [time], [ensemble]"
+            " and which parameters drift"
         )
 
 
@@ -201,7 +212,8 @@ def sum_up(
 ) -> Summary:
     score, seed = draws.scores[name], case.ensemble[1]
     table, last_seen = score.observed, np.flatnonzero(score.is_seen.any(axis=1)).max(initial=-1) + 1
-    known = len(table.until(horizon.as_of).times) if horizon.is_blind else int(last_seen)
+    passed = len(table.until(horizon.as_of).times)
+    known = passed if horizon.is_blind else int(last_seen)
     _note_ragged_ends(case, comm, name, score, int(last_seen))
     if judged := draws.centre.judged:
         recent = slice(max(0, known - 8), known)
@@ -249,7 +261,7 @@ def sum_up(
     return Summary(
         entry,
         rows,
-        hub_rows(name, score, horizon.as_of, table.times[known:], ahead["counted"].quantiles),
+        hub_rows(name, score, horizon.as_of, table.times[passed:], own[:, passed:]),
         drawn,
         table.times.item(-1),
     )

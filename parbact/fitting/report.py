@@ -106,7 +106,9 @@ def _reviewed(top: Top, tables: Mapping[str, Observed]) -> dict[str, _Review]:
 
 
 def _filtered(top: Top, comm: MPI.Comm, tables: Mapping[str, Observed], remarks: list[str]) -> dict[str, _Review]:
-    """Each count as it was foreseen from the earlier ones. Adds to the remarks."""
+    """Each count as it was foreseen from the earlier ones. Adds to the remarks, which forecasts repeat, so the rows
+    that were held out have no say in them.
+    """
     fitted, overrides = top.case.replace(top.overrides), top.unknowns.overrides(top.vector)
     draws = Draws(fitted, comm, top.runs, Request({}, tables), 4 * top.case.ensemble[0])
     still = top.runs([Request({**overrides, **{f"drift.{name}.size": 0 for name in top.case.drift}}, tables)])[0]
@@ -120,12 +122,12 @@ def _filtered(top: Top, comm: MPI.Comm, tables: Mapping[str, Observed], remarks:
         )
         band = np.concatenate([np.quantile(one, (0.025, 0.975), axis=0) for one in drawn], axis=-1)
         reviews[name] = _Review(score, expected, band, densities)
-        remarks += lost_counts(fitted, name, score.observed, distances)
-        if isinstance(still, Outcome) and (share := _drifts_share(score, expected, still.expected[name][0])) > 0.5:
+        known = score.on(score.observed.until(top.until))
+        remarks += lost_counts(fitted, name, known.observed, distances[: len(known.is_seen)])
+        if isinstance(still, Outcome) and (share := _drifts_share(known, expected, still.expected[name][0])) > 0.5:
             remarks.append(
-                f"the drift explains most of the variation in {name} ({min(share, 1):.0%}). Such a fit may forecast "
-                f"well,"
-                " but says little about causes, or about what a change would do. Priors (likely) help"
+                f"the drift explains most of the variation in {name} ({min(share, 1):.0%}). Such a fit may forecast"
+                " well, but says little about causes, or about what a change would do. Priors (likely) help"
             )
     return reviews
 
@@ -133,7 +135,8 @@ def _filtered(top: Top, comm: MPI.Comm, tables: Mapping[str, Observed], remarks:
 def _drifts_share(score: Score, expected: np.ndarray, without: np.ndarray) -> float:
     """The variance of what the drift adds, over that of what is expected, on the filter's scale."""
     with_drift, still = (
-        score.noise.blur(one.clip(score.noise.least), 1.0)[0][score.is_seen] for one in (expected, without)
+        score.noise.blur(one[: len(score.is_seen)].clip(score.noise.least), 1.0)[0][score.is_seen]
+        for one in (expected, without)
     )
     regions = np.nonzero(score.is_seen)[1]
 

@@ -19,7 +19,10 @@ class Top:
         self.vector = estimate.vector[: len(unknowns.names)]
         self.errors = uncertainty(objective, estimate.vector, len(self.vector))
         self.log_likelihood = float(estimate.log_likelihood - unknowns.log_prior(self.vector))
-        self.until = max(float(score.observed.times.max(initial=0)) for score in objective.scores.values())
+        # A table may have blank rows ready for the weeks to come.
+        self.until = max(
+            float(score.observed.times[score.is_seen.any(axis=1)].max(initial=0)) for score in objective.scores.values()
+        )
 
     @functools.cached_property
     def overrides(self) -> dict[str, Any]:

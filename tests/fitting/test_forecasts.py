@@ -170,3 +170,36 @@ def test_no_region_may_take_the_name_of_the_hubs_sum():
     for path in map(Path, ("wards.geojson", "cases.csv")):
         path.write_text(path.read_text().replace("Vale", "total"))
     assert "no region may be named so" in refusal(lambda: parbact.backtest(wards({"fit.beta": [0.01, 1]}), start=63))
+
+
+def test_the_rows_held_out_have_no_say_in_the_remarks_that_forecasts_repeat():
+    settings = KINDS["drift"] | {"ensemble.members": 8}
+    before = fitted(settings, until=140).fitted["remarks"]
+    write_cases(np.where(np.arange(30)[:, None] < 20, 1, 30) * counts())
+    assert fitted(settings, until=140).fitted["remarks"] == before
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_blank_rows_that_wait_for_their_counts_were_not_fitted(kind, caplog):
+    write_cases(np.where(np.arange(30)[:, None] < 20, counts(), np.nan))
+    case = fitted(KINDS[kind] | {"ensemble.members": 8})
+    for weeks, as_of in ((20, "2024-05-20"), (21, "2024-05-27")):
+        write_cases(np.where(np.arange(30)[:, None] < weeks, counts(), np.nan))
+        caplog.clear()
+        assert forecast(case, ahead=1, draws=8)[0]["as_of"] == as_of
+        assert "warning" not in caplog.text
+
+
+def test_a_hub_file_has_only_what_lies_after_its_reference_date():
+    write_cases(counts()[:20])
+    case = fitted({"drift.beta": False}, until=168)
+    forecast(case)
+    hub = pandas.read_csv("hub.csv")
+    assert hub.iloc[0][["reference_date", "horizon", "target_end_date"]].tolist() == ["2024-06-17", 1, "2024-06-24"]
+    assert "nothing lies after 2024-06-17" in refusal(forecast, case, end=168)
+
+
+def test_a_change_keeps_the_time():
+    case = fitted(KINDS["drift"] | {"ensemble.members": 8}, until=70, weeks=12)
+    for change in ({"time.end": 75}, {"time.origin": "2024-01-08"}, {"time.step": 1}, {"time.scheme": "cn"}):
+        assert "must keep" in refusal(forecast, case, change=change)

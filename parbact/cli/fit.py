@@ -1,13 +1,18 @@
 """Fit a case's parameters to its observations."""
 
+from __future__ import annotations
+
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..running import interruptions
 from . import options
 from .progress import show_best
 from .session import Session
 from .tables import counted, printable, table
+
+if TYPE_CHECKING:
+    from ..model.case import Case
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -26,14 +31,25 @@ def execute(arguments: Namespace, session: Session) -> None:
 
         settings = {name: getattr(arguments, name) for name in ("until", "starts", "ranks_per_run", "overwrite")}
         answer = fit(case, arguments.output, world, **settings, progress=show_best(session, "the log-likelihood"))
-    session.report(answer, _text(answer))
+    session.report(answer, _text(answer, case))
 
 
-def _text(answer: dict[str, Any]) -> str:
+def _interval(case: Case, name: str, one: dict[str, Any]) -> list[str]:
+    from ..fitting.dated import is_date
+
+    values = [one[key] for key in ("value", "low", "high")]
+    if not is_date(case, name.partition(".")[0]):
+        return [f"{value:.4g}" for value in values]
+    # The hour matters only in a narrow interval.
+    length = len("2024-03-31" if one["high"] - one["low"] > 3 else "2024-03-31 12:00")
+    return [case.calendar.caption(value)[:length] for value in values]
+
+
+def _text(answer: dict[str, Any], case: Case) -> str:
     rows = [["parameter", "value", "95% from", "to", ""]]
     for name, one in answer["parameters"].items():
         remark = "not identifiable" if not one["identifiable"] else "at a bound" if one["at_bound"] else ""
-        rows.append([printable(name), *(f"{one[key]:.4g}" for key in ("value", "low", "high")), remark])
+        rows.append([printable(name), *_interval(case, name, one), remark])
     lines = [
         f"{'Converged' if answer['converged'] else 'Did not converge'} in {counted(answer['runs'], 'run')} and"
         f" {answer['seconds']:.1f} s: log-likelihood {answer['log_likelihood']:,.2f}, AIC {answer['aic']:,.2f}.",

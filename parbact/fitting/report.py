@@ -15,6 +15,7 @@ from ..notices import notify, warn
 from ..parallel.runtime import MPI
 from ..pictures.bands import CountCurves, draw_bands
 from . import files
+from .dated import as_dates
 from .draws import Draws
 from .objective import Objective
 from .runs import Outcome, Request
@@ -75,6 +76,7 @@ def conclude(top: Top, comm: MPI.Comm, as_of: float | None, path: Path) -> dict[
         "fitted.remarks": remarks,
     }
     fitted = case.replace(top.overrides).replace(notes | {"fitted.as_of": as_of or False})
+    fitted = fitted.replace(as_dates(case, fitted))
     files.write_table(path.with_suffix(".csv"), rows)
     comments = "".join(f"# {' '.join(remark.split())}.\n" for remark in remarks)
     files.write(path, comments + fitted._document.to_toml(path.parent))

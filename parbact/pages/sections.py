@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..fitting.dated import is_date
 from ..fitting.files import model_of
 from ..fitting.forecast import Summary
 from ..fitting.horizon import Horizon
@@ -156,10 +157,12 @@ def warnings(said: Sequence[str]) -> Markup:
 
 def model(case: Case) -> Markup:
     equations = ["\n".join(describe_species(case, species)) for species in case.species]
-    values = [(name, f"{value:.6g}") for name, value in case.parameters.items()]
-    values += [
-        (name, f"{min(one.values()):.4g} to {max(one.values()):.4g}") for name, one in case.regional_parameters.items()
-    ]
+
+    def shown(name: str, *ends: float) -> tuple[str, str]:
+        return name, " to ".join(case.calendar.caption(one) if is_date(case, name) else f"{one:,.6g}" for one in ends)
+
+    values = [shown(name, value) for name, value in case.parameters.items()]
+    values += [shown(name, min(one.values()), max(one.values())) for name, one in case.regional_parameters.items()]
     rows = [
         (
             name,

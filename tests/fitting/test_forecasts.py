@@ -1,6 +1,7 @@
 """Forecasts from what was known at a time, and their backtests."""
 
 import functools
+import re
 import signal
 from pathlib import Path
 
@@ -9,12 +10,13 @@ import pandas
 import pytest
 import xarray
 from drifts import ORIGIN, WARDS, epidemics, wards, write_cases, write_wards
-from support import refusal
+from support import command, refusal
 
 import parbact
 from parbact.fitting.quantiles import LEVELS
 from parbact.inputs.tables.series import TimeSeries
 from parbact.likelihood.skill import baseline, interval_score
+from parbact.pages import sections
 
 counts = functools.cache(lambda: epidemics(1, 30)[0][0])
 KINDS = {"drift": {"observations.cases.tails": 8}, "track": {"drift.beta": False, "observations.cases.track": True}}
@@ -203,3 +205,17 @@ def test_a_change_keeps_the_time():
     case = fitted(KINDS["drift"] | {"ensemble.members": 8}, until=70, weeks=12)
     for change in ({"time.end": 75}, {"time.origin": "2024-01-08"}, {"time.step": 1}, {"time.scheme": "cn"}):
         assert "must keep" in refusal(forecast, case, change=change)
+
+
+@pytest.mark.parametrize("regions", [{}, {"regions": "wards"}], ids=str)
+def test_a_fitted_date_is_shown_as_a_date(regions):
+    """Fifty a day are counted in each unit of area from noon on 10 February."""
+    areas = 3 * np.diff([*WARDS.values()]).T
+    write_cases(50 * areas * np.diff((7 * np.arange(11) - 40.5).clip(0))[:, None] + 7 * areas)
+    dated = {"parameters.start": "2024-02-08", "fit.start": {"range": [36, 41.9], **regions}, "drift.beta": False}
+    dated["observations.cases"] = {"count": "1 + 25 * (1 + tanh((t - start) / 0.2))", "dispersion": 1e4}
+    Path("town.toml").write_text(wards(dated, 10).to_toml())
+    assert re.search(r"start\S* +2024-02-10 1[12]:\d\d +2024-02-10", command("fit", "town.toml").stdout)
+    case = parbact.load("town-fitted.toml")
+    assert re.search(r"(start|Hill) = 2024-02-10 1[12]:", Path("town-fitted.toml").read_text())
+    assert "<td>2024-02-10 1" in sections.model(case)

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -188,13 +188,18 @@ class _Planner:
 
     def _speak_of_the_levers(self, even: np.ndarray) -> None:
         case, budgets, first = self._case, self._levers.budgets, self._searching[0]
-        alone = [np.where(budgets.owner == n, even, 0) for n in range(len(budgets.amounts))]
-        nothing, *others = (one.mean() for one in self._totals([first], [self._nothing, *alone])[0])
+
+        def differ(*candidates: np.ndarray) -> bool:
+            without, with_it = self._totals([first], candidates)[0].mean(axis=1)
+            return bool(abs(with_it - without) > 1e-12 * abs(without))
+
         span = f"from {case.calendar.when(self._horizon.as_of)} to {case.calendar.text(self._horizon.end)}"
-        for name, objective, room, amount in zip(
-            case.levers, others, budgets.spent(budgets.most), budgets.amounts, strict=True
+        for n, (name, room, amount) in enumerate(
+            zip(case.levers, budgets.spent(budgets.most), budgets.amounts, strict=True)
         ):
-            if abs(objective - nothing) <= 1e-12 * abs(nothing):
+            # One may act only beside another, as doses need those who give them.
+            own = np.where(budgets.owner == n, even, 0)
+            if not (differ(self._nothing, own) or differ(even - own, even)):
                 cause = (
                     f"it changes nothing in what is minimised {span}. Is it used, and does its event lie in that time?"
                 )
@@ -232,16 +237,6 @@ class _Planner:
         )
         totals = dict(zip(candidates, self._totals(self._fresh, list(candidates.values())).swapaxes(0, 1), strict=True))
         averted = totals["nothing"] - totals["best"]
-        ties = [
-            RULES[rule]
-            for rule in self._rules
-            if not _is_clear((totals[rule] - totals["best"]).mean(axis=1), averted.mean())
-        ]
-        verdict = "The best plan beats each plain rule."
-        if ties:
-            verdict = f"The best plan cannot be told from {' or from '.join(ties)}, which is simpler."
-        if not _is_clear(averted.mean(axis=1), 0):
-            verdict = "No plan is clearly better than doing nothing."
         if not best.is_done:
             warn(self._comm, "the search for a plan did not converge, so a better one may exist")
         for name, spent, room, amount in zip(
@@ -257,12 +252,25 @@ class _Planner:
             "allocation": self._levers.allocation(best.values),
             "objective": {name: float(values.mean()) for name, values in totals.items()},
             "averted": middle_95(averted.ravel()),
-            "verdict": verdict,
+            "verdict": _verdict({name: values.mean(axis=1) for name, values in totals.items()}),
             **{
                 key: case.calendar.date(t) or t
                 for key, t in (("as_of", self._horizon.as_of), ("end", self._horizon.end))
             },
         }
+
+
+def _verdict(totals: Mapping[str, np.ndarray]) -> str:
+    """From each candidate's total in each draw."""
+    gains = {RULES[rule]: totals[rule] - totals["best"] for rule in RULES if rule in totals}
+    averted = totals["nothing"] - totals["best"]
+    if better := [rule for rule, gain in gains.items() if _is_clear(-gain, averted.mean())]:
+        return f"On fresh draws, {' or '.join(better)} does better than the plan that was found."
+    if not _is_clear(averted, 0):
+        return "No plan is clearly better than doing nothing."
+    if ties := [rule for rule, gain in gains.items() if not _is_clear(gain, averted.mean())]:
+        return f"The best plan cannot be told from {' or from '.join(ties)}, which is simpler."
+    return "The best plan beats each plain rule."
 
 
 def _is_clear(gains: np.ndarray, averted: float) -> bool:

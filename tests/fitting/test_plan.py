@@ -10,6 +10,7 @@ from drifts import WARDS, epidemics, wards, write_cases, write_wards
 from support import CASES, refusal, summarise
 
 import parbact
+from parbact.fitting.plan import _verdict
 
 CAMPAIGN = {
     "parameters.doses": 0,
@@ -107,3 +108,17 @@ def test_a_campaign_that_is_past_is_warned_of(caplog):
     for as_of in (70, 72):
         parbact.plan(case, as_of=as_of, overwrite=True)
         assert ("act before the as-of time" in caplog.text) == (as_of > 70)
+
+
+def test_two_parameters_may_need_each_other():
+    both = {"parameters.staff": 0, "plan.staff": {"regions": "wards", "budget": 3, "most": 1}}
+    answer = parbact.plan(doses(both | {"species.u.reaction": "risk * exp(-staff * doses / 1000)"}))
+    gap = 500 * np.log(2)
+    assert list(answer["allocation"]["doses"].values()) == pytest.approx([1000 + gap, 1000 - gap, 0], rel=1e-3)
+    assert "plan.staff" in refusal(parbact.plan, doses(both), overwrite=True)
+
+
+def test_a_rule_that_wins_on_fresh_draws_is_not_called_a_tie():
+    draws = np.array([0, 10, 20.0])
+    totals = {"nothing": draws + 100, "best": draws + 50, "evenly": draws + 60, "by_people": draws + 40}
+    assert "dividing it by people does better" in _verdict(totals)

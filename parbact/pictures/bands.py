@@ -10,6 +10,7 @@ from . import canvas
 from .choropleth import Shaded, shade
 
 _MOST_PANELS = 30
+_SLIGHT = 0.05
 
 
 class CountCurves(NamedTuple):
@@ -83,7 +84,9 @@ def _panel(axes: Any, table: CountCurves, region: int) -> None:
     scales, counts = table.scales[:, region], table.counted[:, region]
     if region < 0:
         scales = np.where((table.scales == scales[:, None]).all(axis=1), scales, np.nan)
-        counts = table.counted[:, np.isfinite(table.counted).any(axis=0)].sum(axis=1)
+        is_counted, sizes = np.isfinite(table.counted).any(axis=0), np.nansum(table.middle[:, :-1], axis=0)
+        # The line is of all the regions, so the dots may lack only slight ones.
+        counts = table.counted[:, is_counted | (sizes[~is_counted].sum() > _SLIGHT * sizes.sum())].sum(axis=1)
     rows = np.flatnonzero(np.isfinite(scales) & (np.arange(len(scales)) >= table.first))
     times, is_known = table.times[rows], rows < table.known
 

@@ -6,7 +6,7 @@ from PIL import Image
 from support import answer, from_text, load, refusal, summarise
 
 import parbact
-from parbact.pictures import canvas
+from parbact.pictures import bands, canvas
 
 SPOT = """
 title = "A $cost^$ of <b>[red]5%"
@@ -83,3 +83,12 @@ def test_mistakes():
     assert "only a box" in refusal(parbact.plot, "result.h5", plane=("z", 0))
     assert "not a parbact result" in refusal(parbact.plot, "case.toml")
     assert "--overwrite" in refusal(parbact.plot, "result.h5", parbact.plot("result.h5"))
+
+
+@pytest.mark.parametrize(("uncounted", "dots"), [(1, [[30, 30]]), (20, [])])
+def test_the_sum_of_some_regions_counts_is_not_set_beside_the_line_of_all(uncounted, dots):
+    counted, middle = np.array([[10, 20, np.nan]] * 2), np.array([[10, 20, uncounted, 30 + uncounted]] * 2)
+    table = bands.CountCurves("cases", np.arange(2.0), "abc", np.ones((2, 3)), counted, middle, [], 2)
+    with canvas.figure(3, 2, "") as figure:
+        bands._panel(axes := figure.add_subplot(), table, -1)
+        assert [list(line.get_ydata()) for line in axes.lines if line.get_label() == "counted"] == dots

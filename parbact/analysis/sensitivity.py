@@ -34,7 +34,7 @@ def with_a_change(case: Case, name: str) -> Case:
     try:
         changed = build(case._document.overridden(unused | {f"drift.{one}": False for one in case.drift}), name)
     except InputError as error:
-        raise InputError(f"{only} elsewhere: {str(error).partition(': ')[0]}") from None
+        raise InputError(f"{only} where a constant is needed, as in a lag: {str(error).partition(': ')[0]}") from None
     reached = {CHANGE, *(name for name, one in changed.disease_free.items() if CHANGE in one.symbols)}
     for species in changed.species:
         if any(reached & one.symbols for one in (*species.of_movement, *species.wall_data)):

@@ -49,17 +49,15 @@ def execute(arguments: Namespace, session: Session) -> None:
             )
     rows = []
     for name, entry in answer["observations"].items():
-        rows += [
-            [printable(f"{name}, {label}"), *map(amount, entry[key].values())]
-            for key, label in _LABELS.items()
-            if key in entry and not case.observations[name].at  # a sum of readings means nothing
-        ]
-        regions = sorted(entry["regions"].items(), key=lambda one: -one[1]["ahead"]["median"])
-        rows += [
-            [f"  ahead in {printable(region)}", *map(amount, one["ahead"].values())]
-            for region, one in regions[:_MOST_REGIONS]
-            if entry["ahead"]["high"]
-        ]
+        for key, label in _LABELS.items():
+            if key in entry and not case.observations[name].at:  # a sum of readings means nothing
+                rows.append([printable(f"{name}, {label}"), *map(amount, entry[key].values())])
+                regions = [(region, one[key]) for region, one in entry["regions"].items() if key in one]
+                rows += [
+                    [f"  {label} in {printable(region)}", *map(amount, one.values())]
+                    for region, one in sorted(regions, key=lambda one: -abs(one[1]["median"]))[:_MOST_REGIONS]
+                    if any(entry[key].values())
+                ]
     as_of = f"As of {answer['as_of']}" if isinstance(answer["as_of"], str) else f"As of t = {answer['as_of']:g}"
     where = f"The table is in {answer['output']}"
     if answer["picture"]:

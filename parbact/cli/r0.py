@@ -49,6 +49,8 @@ def _text(answer: dict[str, Any], parameter: str | None) -> str:
         lines.append(
             f"{what} changes by {answer['sensitivity']:.6g} for each unit of {parameter}, if that changes everywhere."
         )
+        if not answer["sensitivity"]:
+            lines.append("A parameter that stands only in a test, an event or a count has no slope here.")
     if "output" in answer:
         lines.append(
             f"Its shape{', and where that change does most,' * bool(parameter)} {'are' if parameter else 'is'} in "

@@ -15,7 +15,7 @@ from ..likelihood.score import Score
 from ..likelihood.skill import baseline
 from ..model.case import Case, Outlook
 from ..notebook import Answer
-from ..notices import held_back, warn
+from ..notices import gathered, held_back, warn
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
 from ..pictures.bands import CountCurves
@@ -60,14 +60,12 @@ def backtest(
     require_counts(case)
     first = case.calendar.time_of(start, "the time to start from")
     times, end = on_root(comm, lambda: _schedule(case, first, ahead))
-    if float(case.fitted.get("until", 0)) > first:
-        warn(
-            comm,
-            "the searches start from values that were fitted to later counts; for a fair test, give the unfitted case",
-        )
     longer = Horizon(times[-1], end, True).case(case)
 
-    with Pool(comm, ranks_per_run, counting=True) as pool:
+    with gathered() as said, Pool(comm, ranks_per_run, counting=True) as pool:
+        if float(case.fitted.get("until", 0)) > first:
+            cure = "for a fair test, give the unfitted case"
+            warn(comm, f"the searches start from values that were fitted to later counts; {cure}")
         runs = Runs(longer, pool)
 
         def work() -> dict[str, Any]:
@@ -82,7 +80,7 @@ def backtest(
                     raise Stopped(
                         "stopped on a signal. The same command goes on from the forecasts made so far"
                     ) from None
-                return test.conclude(case, times)
+                return test.conclude(case, times, said)
 
         return Answer(runs.lead(work))
 
@@ -163,8 +161,8 @@ class _Backtest:
             parts.append(part.ravel())
         return np.concatenate(parts)
 
-    def conclude(self, case: Case, times: list[float]) -> dict[str, Any]:
-        path, found, entries, verdicts, drawn = self._path, np.array(self._found), {}, {}, []
+    def conclude(self, case: Case, times: list[float], said: list[str]) -> dict[str, Any]:
+        path, found, entries, units, verdicts, drawn = self._path, np.array(self._found), {}, {}, {}, []
         hub: list[Iterator[dict[str, Any]]] = []
         for name, table in self._runs.tables.items():
             shape, score = (
@@ -176,7 +174,9 @@ class _Backtest:
             # Those as of another table's counts would judge the same counts again.
             distinct = Trials(*(one[np.unique(ends[:, 0], return_index=True)[1]] for one in trials))
             judged = [distinct.at(horizon) for horizon in range(self._ahead)]
-            entries[name], verdicts[name] = {str(n): scores for n, (scores, _) in enumerate(judged, 1)}, verdict(judged)
+            entries[name] = {str(n): scores for n, (scores, _) in enumerate(judged, 1)}
+            units[name] = files.unit_of(score)
+            verdicts[name] = verdict(judged, units[name])
             hub += [
                 hub_rows(name, score, t, some[np.isfinite(some)], one)
                 for t, some, one in zip(times, ends, trials.model, strict=True)
@@ -196,7 +196,8 @@ class _Backtest:
             "verdicts": verdicts,
         }
         span = {"from": case.calendar.caption(times[0]), "to": case.calendar.caption(times[-1])}
-        files.write_findings(path.with_suffix(".json"), "backtest", case, answer | span)
+        findings = answer | span | {"units": units, "said": said}
+        files.write_findings(path.with_suffix(".json"), "backtest", case, self._runs.checksums, findings)
         self._journal.discard()
         self._notebook.discard()
         return answer
@@ -224,7 +225,8 @@ def _against_what_came(name: str, score: Score, first: float, trials: Trials, en
     drawn = curves(
         name, score.on(table), furthest[MEDIAN], [furthest[band] for band in BANDS.values()], len(table.times)
     )
-    labels = f"forecast {count} period{'s' * (count > 1)} before", "1 period before"
+    unit = files.unit_of(score)
+    labels = f"forecast {count} {unit}{'s' * (count > 1)} before", f"1 {unit} before"
     return drawn._replace(
         other=made(0)[MEDIAN] if count > 1 else None, labels=labels, is_logarithmic=score.source.at is None
     )

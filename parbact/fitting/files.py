@@ -17,7 +17,6 @@ from ..inputs.tables.dates import read_origin
 from ..likelihood.score import Score
 from ..model.calendar import Calendar
 from ..model.case import Case
-from ..model.expressions.printer import to_text
 from ..model.given import Observation
 from ..results.paths import Claim, InUse, draft_path
 from ..results.spreadsheet import write_rows
@@ -63,17 +62,27 @@ def write_table(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     write(path, text.getvalue())
 
 
-def write_findings(path: Path, kind: str, case: Case, findings: Mapping[str, Any]) -> None:
-    """For a report on the same model to find."""
-    write(path, json.dumps({"parbact": kind, "model": model_of(case, kind), **findings}, indent=1))
+def write_findings(path: Path, kind: str, case: Case, read: Mapping[str, Any], findings: Mapping[str, Any]) -> None:
+    """For a report on the same model to find. `read` has the checksums of the files."""
+    about = {"parbact": kind, "model": model_of(case, kind), "read": {key: one["sha256"] for key, one in read.items()}}
+    write(path, json.dumps({**about, **findings}, indent=1))
 
 
 def model_of(case: Case, kind: str) -> str:
-    """What a case has in common with its planned one. A backtest makes its own fits, so it serves the fitted too."""
-    tables, free = case._document.tables, {*case.levers, *(case.unknowns if kind == "backtest" else ())}
-    given = {name: one for name, one in tables.get("parameters", {}).items() if name not in free}
-    counted = {name: (one.path.name, to_text(one.expression)) for name, one in case.observations.items()}
-    parts = [*map(tables.get, ("species", "definitions", "drift", "events", "plan" * (kind == "plan"))), given, counted]
+    """What a case has in common with its planned one, however finely it is solved and wherever its files lie.
+
+    A backtest makes its own fits, so it serves the fitted too.
+    """
+    tables = "title", "output", "epidemic", "ensemble", "time", "fitted", "plan" if kind == "backtest" else "fit"
+    aside = {(name,) for name in tables} | {("grid", key) for key in ("cells", "spacing", "order")}
+    aside |= {("parameters", name) for name in (*case.levers, *(case.unknowns if kind == "backtest" else ()))}
+
+    def kept(value: Any, key: tuple[str, ...]) -> Any:
+        if isinstance(value, dict):
+            return {name: kept(one, (*key, name)) for name, one in value.items() if (*key, name) not in aside}
+        return Path(value).name if key[2:] == ("file",) and isinstance(value, str) else value
+
+    parts = kept(case._document.tables, ()), case.calendar.origin
     return identity(json.dumps(parts, sort_keys=True, default=str))[:16]
 
 
@@ -92,6 +101,13 @@ def table_rows(name: str, score: Score, columns: Mapping[str, Any], chosen: np.n
 
 def dates_of(source: Observation, times: np.ndarray) -> np.ndarray | None:
     return Calendar(read_origin(source.origin) if source.origin else None).dates(times)
+
+
+def unit_of(score: Score) -> str:
+    """What a reader calls a table's period."""
+    if score.observed.months_from is not None:
+        return "month"
+    return {1.0: "day", 7.0: "week"}.get(score.observed.period, "period") if score.source.origin else "period"
 
 
 def identity(*parts: Any) -> str:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, Stopped
+from ..inputs.tables.observed import Observed
 from ..likelihood.filter import lost_counts
 from ..likelihood.score import Score
 from ..model.case import Case
@@ -204,7 +205,7 @@ class Summary(NamedTuple):
     rows: Any
     hub: Any
     curves: CountCurves
-    last: float  # the end of its last period
+    ahead: Observed  # the rows that it foretells
 
 
 def sum_up(
@@ -263,7 +264,7 @@ def sum_up(
         rows,
         hub_rows(name, score, horizon.as_of, table.times[passed:], own[:, passed:]),
         drawn,
-        table.times.item(-1),
+        table.rows(slice(known, None)),
     )
 
 

@@ -41,8 +41,8 @@ def _side(excess: np.ndarray, horizon: int) -> str:
     return "not clearly different from"
 
 
-def verdict(judged: list[tuple[dict[str, Any], np.ndarray]]) -> str:
-    """In plain words, from each horizon's scores."""
+def verdict(judged: list[tuple[dict[str, Any], np.ndarray]], unit: str) -> str:
+    """In plain words, from each horizon's scores. The `unit` is a period's name."""
     sides: dict[str, list[int]] = {}
     for horizon, (scores, excess) in enumerate(judged):
         if scores["counts"]:
@@ -52,9 +52,9 @@ def verdict(judged: list[tuple[dict[str, Any], np.ndarray]]) -> str:
 
     def listed(horizons: list[int]) -> str:
         if len(horizons) > 2 and horizons[-1] - horizons[0] == len(horizons) - 1:
-            return f"{horizons[0]} to {horizons[-1]} periods"
+            return f"{horizons[0]} to {horizons[-1]} {unit}s"
         *others, last = map(str, horizons)
-        return f"{', '.join(others)} and {last} periods" if others else f"{last} period{'s' * (last != '1')}"
+        return f"{', '.join(others)} and {last} {unit}s" if others else f"{last} {unit}{'s' * (last != '1')}"
 
     said = ", and ".join(f"{side} the baseline {listed(horizons)} ahead" for side, horizons in sides.items())
     covered = np.mean([scores["coverage_95"] for scores, _ in judged if scores["counts"]])

@@ -81,7 +81,7 @@ def plan(
                     raise Stopped("stopped on a signal. The same command goes on from the best plan so far") from None
                 answer = _write(case, comm, levers, best.values, horizon, path) | answer
                 answer |= {"runs": runs.count, "seconds": time.monotonic() - began}
-                files.write_findings(beside[2], "plan", case, answer | {"said": said})
+                files.write_findings(beside[2], "plan", case, runs.checksums, answer | {"said": said})
                 notebook.discard()
             return answer
 

@@ -10,6 +10,7 @@ body { font: 1rem/1.5 system-ui, sans-serif; color: #1b1b1b; background: white; 
   padding: 0 1rem 3rem; overflow-wrap: anywhere }
 h1 { line-height: 1.2 }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #ccc; break-after: avoid }
+h2 + p { break-after: avoid }
 .answer { font-size: 1.2rem }
 .doubt { border-left: 4px solid #c77700; padding-left: .8rem }
 .pair, .panels { display: grid; gap: .5rem 1.5rem; align-items: start }
@@ -22,11 +23,12 @@ img { width: 100%; height: auto }
 .wide img { min-width: 44rem }
 table { border-collapse: collapse; width: 100%; margin: .5rem 0; font-variant-numeric: tabular-nums }
 th, td { padding: .2rem .4rem; border-bottom: 1px solid #e3e3e3; text-align: right; overflow-wrap: normal }
-th:first-child, td:first-child, .files td { text-align: left; overflow-wrap: anywhere }
+th:first-child, td:first-child, .files :is(th, td) { text-align: left; overflow-wrap: anywhere }
 tr { break-inside: avoid }
 pre, .files td:last-child { font: .82rem/1.5 ui-monospace, monospace; white-space: pre-wrap }
 @media (max-width: 30rem) { table { font-size: .85rem } }
-@media print { body { max-width: none; font-size: 10pt } .wide img { min-width: 0 } .wide { overflow: visible } }
+@media print { body { max-width: none; font-size: 10pt } .wide img { min-width: 0 } .wide { overflow: visible }
+  .pair { grid-template-columns: 1fr 1fr } .panels { grid-template-columns: 1fr 1fr 1fr } }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 

@@ -4,7 +4,7 @@ import os
 import tempfile
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import InputError, Stopped
 from ..fitting import files
@@ -12,6 +12,7 @@ from ..fitting.draws import Draws
 from ..fitting.forecast import DRAWS, sum_up
 from ..fitting.horizon import AHEAD, horizon_of, is_fitted, repeat_remarks, require_room, speak_of_the_fit
 from ..fitting.runs import Interrupted, Runs
+from ..inputs.data import checksums
 from ..model.case import Case
 from ..notebook import Answer
 from ..notices import gathered, warn
@@ -23,6 +24,12 @@ from ..running.pool import Pool
 from ..running.runner import run
 from . import sections
 from .markup import Markup, figure, joined, page, rounded, table, tag
+
+
+class _Body(NamedTuple):
+    opening: Markup
+    details: Markup
+    ahead: dict[str, int]  # how many rows of each table are forecast
 
 
 def report(
@@ -45,45 +52,24 @@ def report(
                 name = held.enter_context(
                     tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.absolute().parent)
                 )
-        scratch, has_forecast = (
-            Path(comm.bcast(name if comm.rank == 0 else None)),
-            is_fitted(case) and bool(case.observations),
-        )
-        opening, details = (_forecast if has_forecast else _run)(case, comm, scratch)
+        scratch = Path(comm.bcast(name if comm.rank == 0 else None))
+        opening, details, ahead = (_forecast if is_fitted(case) and case.observations else _run)(case, comm, scratch)
 
         def write() -> dict[str, Any]:
-            own = Path(case._document.label)
-            folder = own.parent if own.is_file() else path.parent
+            own, read = Path(case._document.label), checksums(case)
+            folder, messages = own.parent if own.is_file() else path.parent, list(said)
             tested, planned = (sections.findings(case, folder, kind) for kind in ("backtest", "plan"))
-            messages = list(dict.fromkeys([*said, *(planned[1].get("said", []) if planned else [])]))
-            doubts = [
-                *(
-                    tested[1]["verdicts"].values()
-                    if tested
-                    else ["No backtest of this forecast was found."] * has_forecast
-                )
-            ]
-            if count := sum(one.startswith("warning") for one in messages):
-                doubts.append(
-                    tag(
-                        "a",
-                        f"Read the {f'{count} warnings' if count > 1 else 'warning'} before acting on this.",
-                        href="#warnings",
-                    )
-                )
-            parts = [
-                opening,
-                tag("p", *(joined([one, " "]) for one in doubts), class_="doubt") if doubts else "",
-                details,
-            ]
+            for kind, found in (("backtest", tested), ("plan", planned)):
+                messages += sections.said_in(kind, found[1], read, said) if found else []
+            parts = [opening, sections.doubts(ahead, tested[1] if tested else None, messages), details]
             parts += [sections.backtest(*tested) if tested else "", sections.plan(case, *planned) if planned else ""]
-            files.write(path, page(case.title, *parts, sections.warnings(messages), sections.model(case)))
+            files.write(path, page(case.title, *parts, sections.warnings(messages), sections.model(case, read)))
             return {"output": str(path), "backtest": tested and str(tested[0]), "plan": planned and str(planned[0])}
 
         return Answer(on_root(comm, write))
 
 
-def _forecast(case: Case, comm: MPI.Comm, scratch: Path) -> tuple[Markup, Markup]:
+def _forecast(case: Case, comm: MPI.Comm, scratch: Path) -> _Body:
     horizon = on_root(comm, lambda: horizon_of(case, None, None, None))
     if not horizon.is_blind:
         is_over = horizon.end <= horizon.as_of
@@ -92,7 +78,7 @@ def _forecast(case: Case, comm: MPI.Comm, scratch: Path) -> tuple[Markup, Markup
     with Pool(comm, 1, counting=True) as pool:
         runs = Runs(case, pool)
 
-        def work() -> tuple[Markup, Markup]:
+        def work() -> _Body:
             require_room(case, runs.tables, DRAWS)
             try:
                 draws = Draws(case, comm, runs, horizon.known(runs.counts), DRAWS)
@@ -100,14 +86,22 @@ def _forecast(case: Case, comm: MPI.Comm, scratch: Path) -> tuple[Markup, Markup
                 raise Stopped("stopped on a signal, with nothing written") from None
             speak_of_the_fit(case, comm, runs, draws, horizon)
             repeat_remarks(case, comm)
+            if runs.counts.times()[-1] > horizon.as_of * (1 + 1e-9):
+                when = case.calendar.when(horizon.as_of)
+                warn(comm, f"the counts after {when} are not used, since the fit held them out; fit without --until")
             tables = {name: sum_up(case, comm, runs, draws, [], horizon, name) for name in draws.scores}
-            opening = joined(sections.expected(case, name, one, horizon, scratch) for name, one in tables.items())
-            return opening, joined(sections.curves(name, one, scratch) for name, one in tables.items())
+            opening = joined(sections.expected(case, name, one) for name, one in tables.items())
+            details = (
+                part(name, one, scratch)
+                for part in (sections.by_region, sections.curves)
+                for name, one in tables.items()
+            )
+            return _Body(opening, joined(details), {name: len(one.ahead.times) for name, one in tables.items()})
 
         return runs.lead(work)
 
 
-def _run(case: Case, comm: MPI.Comm, scratch: Path) -> tuple[Markup, Markup]:
+def _run(case: Case, comm: MPI.Comm, scratch: Path) -> _Body:
     if case.observations:
         warn(
             comm, "the case has not been fitted to its counts, so this is a run with the values given, and no forecast"
@@ -117,7 +111,7 @@ def _run(case: Case, comm: MPI.Comm, scratch: Path) -> tuple[Markup, Markup]:
     except Stopped:
         raise Stopped("stopped on a signal, with nothing written") from None
 
-    def describe() -> tuple[Markup, Markup]:
+    def describe() -> _Body:
         species, when = summary["species"], case.calendar.caption
         totals = ", ".join(f"{rounded(one['total'])} of {name}" for name, one in species.items())
         parts = [
@@ -134,8 +128,7 @@ def _run(case: Case, comm: MPI.Comm, scratch: Path) -> tuple[Markup, Markup]:
         if regions := next(iter(species.values())).get("regions"):
             rows = ([region, *(rounded(one["regions"][region]) for one in species.values())] for region in regions)
             parts.append(table(["region", *species], rows))
-        return joined(parts), figure(
-            plot(scratch / "run.h5", scratch / "run.png"), "The species over time", is_wide=True
-        )
+        drawn = figure(plot(scratch / "run.h5", scratch / "run.png"), "The species over time", is_wide=True)
+        return _Body(joined(parts), drawn, {})
 
     return on_root(comm, describe)

@@ -12,9 +12,7 @@ import numpy as np
 from ..fitting.dated import is_date
 from ..fitting.files import model_of
 from ..fitting.forecast import Summary
-from ..fitting.horizon import Horizon
 from ..fitting.plan import RULES
-from ..inputs.data import checksums
 from ..model.case import Case
 from ..model.equations import describe_species
 from ..pictures.bands import draw_panel
@@ -30,30 +28,53 @@ def _range(one: Mapping[str, float]) -> str:
     return f"{rounded(one['low'])} to {rounded(one['high'])}"
 
 
-def expected(case: Case, name: str, summary: Summary, horizon: Horizon, scratch: Path) -> Markup:
-    """The answer in words, and by region."""
-    entry, source, when = summary.entry, case.observations[name], case.calendar.caption
-    if source.at:
+def _largest_first(summary: Summary) -> list[tuple[str, Mapping[str, float]]]:
+    regions = ((region, one["ahead"]) for region, one in summary.entry["regions"].items())
+    return sorted(regions, key=lambda one: -one[1]["median"])
+
+
+def expected(case: Case, name: str, summary: Summary) -> Markup:
+    """The answer in words."""
+    ahead, when = summary.entry["ahead"], case.calendar.caption
+    if case.observations[name].at:
         last, (low, high) = summary.curves.middle[-1, 0], summary.curves.ranges[0][:, -1, 0]
-        words = f"By {when(summary.last)}, {name} is expected to read about {rounded(last)}"
-        words += f" (95%: {rounded(low)} to {rounded(high)})."
-        return tag("p", words, class_="answer")
-    regions = sorted(entry["regions"].items(), key=lambda one: -one[1]["ahead"]["median"])
+        words = f"By {when(summary.ahead.times[-1])}, {name} is expected to read about {rounded(last)}"
+        return tag("p", f"{words} (95%: {rounded(low)} to {rounded(high)}).", class_="answer")
+    # The first period may have begun before the as-of time.
     words = (
-        f"From {when(horizon.as_of)} to {when(summary.last)}, about {rounded(entry['ahead']['median'])} {name} are "
-        f"expected to"
-        f" be counted. Nineteen times in twenty, the number would lie from {_range(entry['ahead'])}."
+        f"From {when(summary.ahead.starts.min())} to {when(summary.ahead.times[-1])}, about {rounded(ahead['median'])}"
+        f" {name} are expected to be counted. Nineteen times in twenty, the number would lie from {_range(ahead)}."
     )
-    if not (regions and summary.curves.map):
-        return tag("p", words, class_="answer")
-    words += f" The most are expected in {regions[0][0]}: about {rounded(regions[0][1]['ahead']['median'])}."
-    draw_maps([summary.curves.map], scratch / "map.svg", "")
-    rows = [(region, rounded(one["ahead"]["median"]), _range(one["ahead"])) for region, one in regions]
-    pair = (
+    for region, one in _largest_first(summary)[:1]:
+        words += f" The most are expected in {region}: about {rounded(one['median'])}."
+    return tag("p", words, class_="answer")
+
+
+def doubts(ahead: Mapping[str, int], tested: Mapping[str, Any] | None, said: Sequence[str]) -> str:
+    """How far to trust the answer, which goes so many periods `ahead` in each table."""
+    parts = ["No backtest of this forecast was found."] * bool(ahead and not tested)
+    for name, verdict in tested["verdicts"].items() if tested else ():
+        parts.append(f"Past forecasts of {name} were set beside a baseline that repeats the last count. {verdict}")
+        reach = sum(bool(one["counts"]) for one in tested["observations"][name].values()) if tested else 0
+        if ahead.get(name, 0) > reach > 0:
+            parts.append("This forecast goes further ahead than was tested.")
+    if count := sum(one.startswith("warning") for one in said):
+        words = f"Read the {f'{count} warnings' if count > 1 else 'warning'} before acting on this."
+        parts.append(tag("a", words, href="#warnings"))
+    return tag("p", *(joined([one, " "]) for one in parts), class_="doubt") if parts else ""
+
+
+def by_region(name: str, summary: Summary, scratch: Path) -> str:
+    if not summary.curves.map:
+        return ""
+    draw_maps([summary.curves.map], scratch / "map.svg", "", width=4.5)
+    rows = [(region, rounded(one["median"]), _range(one)) for region, one in _largest_first(summary)]
+    return tag(
+        "div",
         table(["region", f"{name} expected", "95% range"], rows),
         figure(scratch / "map.svg", f"A map of the {name} expected"),
+        class_="pair",
     )
-    return joined([tag("p", words, class_="answer"), tag("div", *pair, class_="pair")])
 
 
 def curves(name: str, summary: Summary, scratch: Path) -> Markup:
@@ -93,22 +114,33 @@ def findings(case: Case, folder: Path, kind: str) -> tuple[Path, dict[str, Any]]
     return None
 
 
+def said_in(kind: str, found: Mapping[str, Any], read: Mapping[str, Any], said: Sequence[str]) -> list[str]:
+    """The warnings of a backtest or a plan that have not been `said`, and whether it is out of date."""
+    own = [one for one in found["said"] if one not in said and (kind == "plan" or one.startswith("warning"))]
+    own = [one.replace(": ", f": in the {kind}, ", 1) for one in own]
+    if changed := {Path(one["file"]).name for key, one in read.items() if found["read"].get(key) != one["sha256"]}:
+        # Another week's counts take little from a backtest.
+        level, cure = ("warning", ". Plan again") if kind == "plan" else ("note", "")
+        own.append(f"{level}: the {kind} was made before {' and '.join(sorted(changed))} changed{cure}")
+    return own
+
+
 def _its_picture(path: Path, description: str, is_wide: bool) -> str:
     return figure(path.with_suffix(".png"), description, is_wide=is_wide) if path.with_suffix(".png").is_file() else ""
 
 
 def backtest(path: Path, found: Mapping[str, Any]) -> Markup:
     words = (
-        f"{found['forecasts']:,} forecasts were made as of {found['from']} to {found['to']}, each from what was known "
-        f"then."
-        " They are set beside a baseline that repeats the last count. An error below 1 is smaller than the baseline's."
+        f"{found['forecasts']:,} forecasts were made from {found['from']} to {found['to']}, each from what was known"
+        " then. They are set beside a baseline that repeats the last count."
+        " An error below 1 is smaller than the baseline's."
     )
     parts = [tag("h2", "How such forecasts have done: the backtest"), tag("p", words)]
     for name, horizons in found["observations"].items():
         rows = [
             (
                 horizon,
-                f"{one['log_score'] / (one['baseline_log_score'] or np.nan):.2f}",
+                f"{one['log_score'] / one['baseline_log_score']:.2f}" if one["baseline_log_score"] else "",
                 *(f"{one[f'coverage_{n}']:.0%}" for n in (50, 95)),
             )
             for horizon, one in horizons.items()
@@ -116,34 +148,42 @@ def backtest(path: Path, found: Mapping[str, Any]) -> Markup:
         ]
         parts += [
             tag("p", f"{name}: {found['verdicts'][name]}"),
-            table(["periods ahead", "error", "in the 50% band", "in the 95% band"], rows),
+            table([f"{found['units'][name]}s ahead", "error", "in the 50% band", "in the 95% band"], rows),
         ]
     return joined([*parts, _its_picture(path, "The backtest's forecasts against what came", True)])
 
 
 def plan(case: Case, path: Path, found: Mapping[str, Any]) -> Markup:
-    goal, averted = case._document.get(("plan", "minimise")) or "its objective", found["averted"]
-    words = f'From {found["as_of"]} to {found["end"]}, the best plan lowers the total of "{goal}"'
-    words += f" by about {rounded(averted['median'])}"
-    words += f" (95%: {_range(averted)})" * (averted["low"] != averted["high"])
+    goal, averted, totals = case._document.get(("plan", "minimise")), found["averted"], found["objective"]
+    start, end = (one if isinstance(one, str) else f"t = {one:g}" for one in (found["as_of"], found["end"]))
+    words = f'From {start} to {end}, the best plan lowers the total of "{goal}" by about {rounded(averted["median"])}'
+    words += f" (95%: {_range(averted)})" * (averted["low"] != averted["high"]) + "."
+    words += " That total is the model's own, and may hold more than is counted." * bool(case.observations)
     is_in = all(dict(case.regional_parameters.get(name, {})) == values for name, values in found["allocation"].items())
-    names = {"best": "the best plan", "nothing": "doing nothing"} | RULES
+    words += f" {found['verdict']} The figures above are {'with' if is_in else 'without'} this plan."
+    # To three digits, the shares of a budget could add up to more than it.
     tables = [
         table(
             ["region", name],
-            ((region, rounded(value)) for region, value in sorted(values.items(), key=lambda one: -one[1])),
+            (
+                (region, f"{value:,.0f}" if value >= 100 else rounded(value))
+                for region, value in sorted(values.items(), key=lambda one: -one[1])
+            ),
         )
         for name, values in found["allocation"].items()
+    ]
+    names = {"best": "the best plan"} | RULES | {"nothing": "doing nothing"}
+    rows = [
+        (name, rounded(totals[key]), rounded(totals["nothing"] - totals[key]))
+        for key, name in names.items()
+        if key in totals
     ]
     return joined(
         [
             tag("h2", "The plan"),
-            tag("p", f"{words}. {found['verdict']} What stands above is {'with' if is_in else 'without'} this plan."),
+            tag("p", words),
             tag("div", tag("div", *tables), _its_picture(path, "A map of the best plan", False), class_="pair"),
-            table(
-                ["with the same budget", "mean total"],
-                ((names[key], rounded(value)) for key, value in found["objective"].items()),
-            ),
+            table(["use of the budget", "mean total", "lowered by"], rows),
         ]
     )
 
@@ -155,7 +195,8 @@ def warnings(said: Sequence[str]) -> Markup:
     )
 
 
-def model(case: Case) -> Markup:
+def model(case: Case, sources: Mapping[str, Any]) -> Markup:
+    """`sources` has the checksums of the data files."""
     equations = ["\n".join(describe_species(case, species)) for species in case.species]
 
     def shown(name: str, *ends: float) -> tuple[str, str]:
@@ -175,8 +216,10 @@ def model(case: Case) -> Markup:
         )
         for name, value in values
     ]
-    read = [("the case", hashlib.sha256(case.to_toml().encode()).hexdigest())]
-    for one in checksums(case).values():
+    layers = sorted(path for path in map(Path, {*case._document.origins.values()}) if path.is_file())
+    read = [("the case, as it was run", hashlib.sha256(case.to_toml().encode()).hexdigest())]
+    read += [(path.name, hashlib.sha256(path.read_bytes()).hexdigest()) for path in layers]
+    for one in sources.values():
         read += [(Path(one["file"]).name, one["sha256"]), *one.get("side_files", {}).items()]
     grid = f"It was solved by parbact {__version__} on {' × '.join(map(str, case.cells))} cells."
     return joined(

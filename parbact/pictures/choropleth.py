@@ -19,8 +19,8 @@ class Shaded(NamedTuple):
     label: str
 
 
-def draw_maps(maps: Sequence[Shaded], path: Path, title: str) -> None:
-    with canvas.figure(6, 4 * len(maps) + 0.3, title) as figure:
+def draw_maps(maps: Sequence[Shaded], path: Path, title: str, width: float = 6) -> None:
+    with canvas.figure(width, 2 / 3 * width * len(maps) + 0.3, title) as figure:
         for axes, one in zip(figure.subplots(len(maps), squeeze=False)[:, 0], maps, strict=True):
             shade(axes, one)
         canvas.save(figure, path)

@@ -218,4 +218,4 @@ def test_a_fitted_date_is_shown_as_a_date(regions):
     assert re.search(r"start\S* +2024-02-10 1[12]:\d\d +2024-02-10", command("fit", "town.toml").stdout)
     case = parbact.load("town-fitted.toml")
     assert re.search(r"(start|Hill) = 2024-02-10 1[12]:", Path("town-fitted.toml").read_text())
-    assert "<td>2024-02-10 1" in sections.model(case)
+    assert "<td>2024-02-10 1" in sections.model(case, {})

@@ -93,3 +93,31 @@ def test_findings_are_those_of_the_same_values_whatever_the_files_name():
     others = [fitted.replace(one) for one in ({"beta": 0.3}, {"recovery": 0.3}, {"events.jabs.at": 95})]
     found = [[bool(findings(one, Path(), kind)) for kind in ("backtest", "plan")] for one in (fitted, planned, *others)]
     assert found == [[True, True], [True, True], [True, False], [False, False], [False, False]]
+    for other in ({"data.rain.known_ahead": True}, {"observations.cases.track": True}, {"grid.x": [-0.5, 5]}):
+        assert not any(findings(fitted.replace(other), Path(), kind) for kind in ("backtest", "plan"))
+    assert findings(fitted.replace({"grid.cells": [9, 6], "title": "Town", "time.end": 200}), Path(), "plan")
+
+
+def test_the_page_says_what_its_figures_rest_on(monkeypatch):
+    monkeypatch.setattr("parbact.fitting.report.draw_bands", lambda *arguments: None)
+    write_wards()
+    write_cases((counts := epidemics(1, 13)[0][0])[:12])
+    campaign = {"parameters.doses": 0, "events.jabs": {"at": 90, "set": {"u": "u * exp(-doses / 1e5)"}}}
+    campaign["plan"] = {"minimise": "infection", "doses": {"regions": "wards", "budget": 1e6, "most": 12_355}}
+    case = wards(campaign | {"fit.beta": [0.01, 1], "drift.beta": False}, 15)
+    fitted = parbact.load(parbact.fit(case, "town.toml", until=80)["output"])
+    parbact.backtest(fitted, start=70, ahead=1)
+    parbact.plan(fitted)
+    write_cases(counts)
+    text = Path(parbact.report(fitted)["output"]).read_text("utf-8")
+    for words in (
+        "From 2024-03-18 to 2024-04-15, about",  # the week in which day 80 lies
+        "Warning: the counts after 2024-03-21 are not used",
+        "1 week ahead",
+        "goes further ahead than was tested",
+        "Warning: in the backtest, the searches start from values that were fitted to later counts",
+        "Warning: the plan was made before cases.csv changed",
+        "<td>12,355</td>",
+        hashlib.sha256(Path("town.toml").read_bytes()).hexdigest(),
+    ):
+        assert words in text

@@ -121,13 +121,17 @@ Function = tuple[str, list[int | str]]
 
 
 @functools.lru_cache(1024)
-def as_pass(stores: Assignments, largest: Assignments, layouts: Layouts, is_one_vector: bool) -> Function:
+def as_pass(
+    stores: Assignments, largest: Assignments, layouts: Layouts, is_one_vector: bool, fetches_ahead: bool
+) -> Function:
     """Its last two arguments are left to the caller: the address and the number of the runs."""
     code = _Emitter(dict(layouts), frozenset().union(*(formula.symbols for _, formula in stores + largest)))
     for assignment in stores:
         code.store(*assignment)
     for assignment in largest:
         code.keep_largest(*assignment)
+    if fetches_ahead:
+        code.fetch_ahead()
     loop = _ONE_VECTOR if is_one_vector else _OVER_THE_RUN
     return code.finish(_PASS, first=code.word(0), second=code.word(0), **loop), code.words[:-2]
 
@@ -149,6 +153,7 @@ class _Emitter:
         self._values: dict[Expression, _Value] = {}
         self._offsets: dict[tuple[int, ...], str] = {}
         self._declarations: dict[str, None] = {}
+        self._in_blocks: dict[str, str] = {}  # each one's pointer
 
     def store(self, target: str, expression: Expression) -> None:
         """The target is loaded first, so that later expressions see its values from before the pass."""
@@ -172,6 +177,16 @@ class _Emitter:
         known = self._emit(EACH_VECTOR, f"load {_HALVES}, {_HALVES}* {place}, align 8")
         larger = self._call(EACH_VECTOR, _HALVES, f"llvm.smax.v{2 * WIDTH}i32", [size, known])
         self._store(EACH_VECTOR, _HALVES, larger, place)
+
+    def fetch_ahead(self) -> None:
+        """Ask for the next layer of each block so far. The CPU cannot foresee where dozens of short runs go on."""
+        self._declarations["declare void @llvm.prefetch.p0i8(i8*, i32, i32, i32)"] = None
+        word = functools.cache(self.word)
+        for array, place in self._in_blocks.items():
+            layer = word(self._layouts[array].strides[0])
+            ahead = self._emit(EACH_VECTOR, f"getelementptr double, double* {place}, i64 {layer}")
+            ahead = self._emit(EACH_VECTOR, f"bitcast double* {ahead} to i8*")
+            self._code[EACH_VECTOR].append(f"call void @llvm.prefetch.p0i8(i8* {ahead}, i32 0, i32 3, i32 1)")
 
     def vector(self, expression: Expression) -> str:
         return self._at(self._value(expression), EACH_VECTOR)
@@ -211,6 +226,8 @@ class _Emitter:
             self._offsets[strides] if level == EACH_ROW else self._emit(level, f"add i64 {self._offsets[strides]}, %i")
         )
         place = self._emit(level, f"getelementptr double, double* {place}, i64 {offset}")
+        if level == EACH_VECTOR and strides[0]:
+            self._in_blocks[array] = place
         return place if level == EACH_ROW else self._emit(level, f"bitcast double* {place} to {_REALS}*")
 
     def _at(self, value: _Value, level: int) -> str:

@@ -1,5 +1,6 @@
 """Passes over arrays of one shape, each compiled from formulas in which the arrays are symbols."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import partial
 
@@ -11,6 +12,9 @@ from ..jit.program import Call
 from ..model.expressions.tree import ONE, ZERO, Expression, symbol, where
 from ..parallel.grid import FAST, MIDDLE, aligned_zeros, shifted
 from . import emitter
+
+# Fetching ahead pays only with so many arrays, of more nodes than stay in cache, in runs that the sea breaks up.
+_MANY_ARRAYS, _MANY_NODES, _MOST_LAND = 16, 40_000, 0.9
 
 # An array, and the formula that goes into it.
 Pairs = Iterable[tuple[np.ndarray, Expression]]
@@ -76,7 +80,10 @@ class Passes:
         names = frozenset().union(*(formula.symbols | {target} for some in named for target, formula in some))
         # For tiles and members. A flat grid that happens to be narrow is not worth code of its own.
         is_one_vector = self.shape[FAST] <= WIDTH and self.shape[MIDDLE] > 1
-        source, words = emitter.as_pass(*named, self._layouts_of(names), is_one_vector)
+        fetches_ahead = len(names) >= _MANY_ARRAYS and (
+            _MANY_NODES < (runs[:, 3] - runs[:, 2]).sum() < _MOST_LAND * math.prod(self.shape)
+        )
+        source, words = emitter.as_pass(*named, self._layouts_of(names), is_one_vector, bool(fetches_ahead))
         arguments = [*self._addresses(words), runs.ctypes.data, len(runs)]
         return [*self._before(names), BoundCall(partial(emitter.locate, source), arguments, (runs, self._arrays))]
 

@@ -208,3 +208,11 @@ def test_a_map_takes_looser_steps_with_movement_first_and_stays_within_them():
 def test_fast_reactions_come_before_movement():
     summary = summarise(from_text(SMOOTH, {"species.c.reaction": "1e5 * (b - c)", "species.c.initial": "1 + x/3"}))
     assert summary["movement_first_steps"] < 0.5 * summary["steps"]
+
+
+def test_fetching_ahead_changes_nothing(monkeypatch):
+    case = load("island", NO_FRAMES | {"grid.spacing": 3, "time.end": 10})
+    plain = solve(case)
+    monkeypatch.setattr("parbact.formulas.passes._MANY_NODES", 0)
+    for name, found in solve(case).items():
+        np.testing.assert_allclose(found, plain[name], rtol=1e-12)

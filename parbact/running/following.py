@@ -7,20 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from ..likelihood.filter import Filter, lost_counts
 from ..model import members
 from ..model.case import Case
 from ..model.expressions.tree import Expression
 from ..notices import warn
 from ..parallel.grid import FAST, Grid
 from ..parallel.runtime import MPI
-from .drifting import DriftingMembers
 from .hooks import Hook
 from .solver import Solver
 
 
 class Following(Solver):
     def __init__(self, case: Case, comm: MPI.Comm) -> None:
+        # They need SciPy, which would be a quarter of the start of any other run.
+        from ..likelihood.filter import Filter
+        from .drifting import DriftingMembers
+
         self._held = ExitStack()
         super().__init__(None, comm, counting=True)
         with ExitStack() as on_failure:
@@ -134,6 +136,8 @@ class Followed(Hook):
         pass
 
     def summary(self) -> dict[str, Any]:
+        from ..likelihood.filter import lost_counts
+
         solver, entries, log_likelihood = self._solver, {}, 0.0
         for name, score in solver.filter.scores.items():
             densities, distances = solver.filter.judged(name)

@@ -1,5 +1,6 @@
 """A case's domain, regions and data on one grid. Every method is collective."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -151,6 +152,7 @@ class Site:
     def _doubt_weights(self) -> None:
         case, grid = self._case, self.grid
 
+        @functools.cache
         def total(name: str) -> float:
             return grid.comm.allreduce(float((self.land.area * self._maps[name][grid.ghosted])[grid.owned].sum()))
 

@@ -22,7 +22,6 @@ class Slot(enum.IntEnum):
     PROPOSAL = 2
     STEPS = 3
     REJECTED = 4
-    # Those above are the state that a checkpoint keeps.
     BIRTH = 5  # the length of the first try that a species failed by leaving zero; 0 if there was none
     END = 6
     STRETCH = 7

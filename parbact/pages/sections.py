@@ -109,7 +109,7 @@ def findings(case: Case, folder: Path, kind: str) -> tuple[Path, dict[str, Any]]
     for path in sorted(folder.glob("*.json"), key=lambda path: -path.stat().st_mtime if path.exists() else 0):
         with suppress(OSError, ValueError, AttributeError):
             found = json.loads(path.read_text("utf-8")) if path.stat().st_size < _LARGEST_FINDINGS else {}
-            if (found.get("parbact"), found.get("model")) == (kind, model_of(case, kind)):
+            if found.get("parbact") == kind and found.get("model") == model_of(case, kind):
                 return path, found
     return None
 

@@ -38,7 +38,6 @@ def other_keys(sheet: Sheet, source: Layout, names: Names | None) -> str:
 def _guess(table: HeadedTable, source: Layout, names: Names | None) -> tuple[str, dict[str, Any]]:
     headings = table.headings
     cells = {one: [text for text in table.texts(n) if not is_missing(text)] for n, one in enumerate(headings)}
-    namings = [names, *names.by_other_attributes] if names else []
 
     def mostly(test: Any, texts: list[str]) -> bool:
         return 2 * sum(map(bool, map(test, texts))) > len(texts)
@@ -47,7 +46,7 @@ def _guess(table: HeadedTable, source: Layout, names: Names | None) -> tuple[str
         return is_number(text) or is_bound(text)
 
     def is_name(text: str) -> bool:
-        return any(by.find(text) is not None for by in (namings[:1] if is_number(text) else namings))
+        return names is not None and (names.find(text) is not None if is_number(text) else names.knows(text))
 
     def headed(pattern: re.Pattern[str]) -> list[str]:
         return [one for one in headings if pattern.search(one)][:1]

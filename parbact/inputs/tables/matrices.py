@@ -83,17 +83,12 @@ def read_pairs(source: TableFile, names: Names, key: str) -> Pairs:
 
 def _require_known_shape(table: HeadedTable, names: Names) -> None:
     """A square has names only down its side. With more columns of them, or one headed "to", the file is long."""
-    headings, namings = table.headings, [names, *names.by_other_attributes]
-
-    def is_name(text: str) -> bool:
-        return any(by.find(text) is not None for by in namings)
-
+    headings, first_row = table.headings, table.row(table.lines[0]) if len(table) else ()
     later = [
         n
-        for n, (heading, cell) in enumerate(
-            zip(headings, table.row(table.lines[0]) if len(table) else (), strict=False)
-        )
-        if n and not is_name(heading) and (_DESTINATION.match(heading) or (is_name(cell) and not is_number(cell)))
+        for n, (heading, cell) in enumerate(zip(headings, first_row, strict=False))
+        if n and not names.knows(heading)
+        if _DESTINATION.match(heading) or (names.knows(cell) and not is_number(cell))
     ]
     if later and (len(headings) != 3 or 2 in later):
         raise DataError(

@@ -111,21 +111,21 @@ class Shape:
 
         def is_data(row: list[str]) -> bool:
             words = [cell for cell in row if not is_number(cell)]
-            is_named = any(by.find(one) is not None for one in words if one for by in namings)
-            return is_named or not words or is_total(row[0])
+            return any(map(names.knows, filter(None, words))) or not words or is_total(row[0])
 
         def is_dated(row: list[str]) -> bool:
             return any(looks_like_a_time(_bare(one)) for one in row)
 
-        namings, above, yearless = [names, *names.by_other_attributes], [], list[str]()
+        above, yearless = list[list[str]](), list[str]()
         for row in filter(is_wide, islice(self._sheet.top_rows(), _TOP)):
             if is_data(row) or (yearless and row[0] not in ("", yearless[0])):
                 break
             above.append(row)
             if not self._time_columns(row) and sum(bool(_YEARLESS.fullmatch(one)) for one in set(row)) > 1:
                 yearless = row
-        is_found = any(map(self._time_columns, above)) or any(map(is_dated, islice(self._sheet.top_rows(), _TOP)))
-        if yearless and not is_found:
+        if yearless and not (
+            any(map(self._time_columns, above)) or any(map(is_dated, islice(self._sheet.top_rows(), _TOP)))
+        ):
             raise DataError(
                 f"headings such as {some_of(list(filter(_YEARLESS.fullmatch, yearless))[-1:])} are no times; write"
                 " them with their year, as in 2024-W05, 2024-03 or 2024-03-31"

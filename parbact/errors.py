@@ -47,3 +47,15 @@ def choices(word: str, known: Iterable[str]) -> str:
     """Suggests the nearest known spelling, or failing that lists all of them."""
     names = list(known)
     return suggestion(word, names) or (f"choose from {', '.join(names)}" if names else "there are none")
+
+
+class DataError(Exception):
+    """A fault in a data file. The caller adds which file and which key."""
+
+
+class CellError(DataError):
+    """A fault in one of a list of cells. Whoever gave the list knows its line."""
+
+    def __init__(self, place: int, cause: str) -> None:
+        super().__init__(cause)
+        self.place = place

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas
 
 import parbact
-from parbact.inputs.data_error import DataError
+from parbact.errors import DataError
 from parbact.inputs.tables.dates import Hints, read_spans
 
 SAMPLES = 1000

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -11,11 +12,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .. import notebook
-from ..errors import InputError
+from ..errors import DataError, InputError
 from .calendar import DAYS_A_YEAR, Calendar
 from .document import Document
 from .expressions.tree import ZERO, Expression
-from .given import Drift, Links, Observation, RegionsFile, Source, Unknown
+from .given import Drift, Links, Observation, Source, Unknown
+from .places.features import RegionsFile
 
 AXIS_NAMES = ("x", "y", "z")
 DEGREE_NAMES = ("lon", "lat")
@@ -449,3 +451,13 @@ def drift_symbol(name: str) -> str:
 def rate_symbol(name: str) -> str:
     """The symbol for the rate of change of a species or a time series. No user's name can clash with it."""
     return f"rate({name})"
+
+
+@contextmanager
+def reading(case: Case, name: str, table: str = "data") -> Iterator[None]:
+    """Turns a reader's error into the case's, which names the key and the file."""
+    try:
+        yield
+    except (DataError, OSError, ValueError, TypeError, KeyError, EOFError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise case.error(f"{table}.{name}", f"{case.files[f'{table}.{name}']}: {cause}") from None

@@ -153,19 +153,6 @@ class Drift:
 
 
 @dataclass(frozen=True)
-class RegionsFile:
-    """Regions are the polygons of a file, or else mere `names`."""
-
-    path: Path
-    name: tuple[str, ...] | None  # the attributes that label the polygons. With an empty tuple they are numbered
-    aliases: tuple[tuple[str, str], ...]
-    layer: str | None
-    array: bytes | None = field(default=None, repr=False)
-    merge: tuple[tuple[str, str], ...] = ()  # a polygon's label, and the region that it joins
-    names: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
 class Links:
     """A matrix from region to region: a file's, or an expression of the `distance` between their centres."""
 

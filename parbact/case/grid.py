@@ -6,14 +6,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ..errors import InputError, choices
+from ..errors import DataError, InputError, choices
 from . import limits
 from .case import AXIS_NAMES, DEGREE_NAMES, Axis
 from .expressions.operations import evaluate
 from .expressions.tree import Expression
-from .given import RegionsFile
 from .places import polygons, projection
-from .places.mending import PlaceError
+from .places.features import RegionsFile
 from .table import Table
 
 KEYS = ("cells", "spacing", *AXIS_NAMES, "periodic", "order", "domain", "crs")
@@ -89,7 +88,7 @@ class GridReader:
         name = name or self._coast or next(iter(self._regions))
         try:
             yield self._regions[name]
-        except PlaceError as error:
+        except DataError as error:
             raise self._table.scope.document.error(("regions", name), str(error)) from None
 
     def _bounds(self) -> np.ndarray:
@@ -103,10 +102,10 @@ class GridReader:
             text = f"EPSG:{given}" if isinstance(given, int) and given is not True else str(given)
             try:
                 if not projection.system(text).is_projected:
-                    raise PlaceError(
+                    raise DataError(
                         "degrees are no lengths; leave it out, or give a projection in metres or kilometres"
                     )
-            except PlaceError as error:
+            except DataError as error:
                 raise table.error("crs", str(error)) from None
             return text
         if "crs" in table.entries or not self._regions:

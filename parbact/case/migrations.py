@@ -9,12 +9,12 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
+from ..errors import DataError
 from . import arrays
 from .calendar import per_day_of
 from .document import NAMED_TABLES, Document
 from .given import TRUSTS, MapFile, SeriesFile, Source, VaryingMapFile
 from .places import polygons
-from .places.mending import PlaceError
 from .scope import Scope
 from .sources import read_data, read_regions, with_frames_keys
 from .table import Table
@@ -38,7 +38,7 @@ def distorting_projection(document: Document) -> dict[str, Any]:
         return {}
     domain = document.get(("grid", "domain"))
     source = read_regions(_top(document).table("regions"), domain if domain in regions else next(iter(regions)))
-    with suppress(PlaceError):  # reading the grid will say what is wrong with the file
+    with suppress(DataError):  # reading the grid will say what is wrong with the file
         if polygons.distortion(source):
             return {"grid.crs": polygons.read(source).crs}
     return {}
@@ -82,7 +82,7 @@ def readings_of_tables(document: Document) -> dict[str, Any]:
             overrides[f"links.{name}.rows"] = "origins"
     for name in filter(matched.__contains__, regions):
         source = read_regions(top.table("regions"), name)
-        with suppress(PlaceError):  # reading the case will say what is wrong with the file
+        with suppress(DataError):  # reading the case will say what is wrong with the file
             if source.name is None and not polygons.read(source).named_by:
                 overrides[f'regions."{name}".name'] = False
     return overrides

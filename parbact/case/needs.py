@@ -10,7 +10,7 @@ from typing import NamedTuple
 from .case import Case
 from .expressions.tree import TERMS
 from .members import width_for
-from .places.polygons import regions_of
+from .regions import regions_of
 
 SAMPLES = 500  # of a result's curves
 LIBRARY_BYTES = 300_000_000  # Python and its libraries, on each rank

@@ -9,18 +9,8 @@ from typing import Any
 
 from ..errors import InputError, choices
 from . import arrays
-from .given import (
-    BETWEEN_ROWS,
-    INTERPOLATE,
-    MONTH,
-    TRUSTS,
-    MapFile,
-    RegionsFile,
-    RegionTable,
-    SeriesFile,
-    Source,
-    VaryingMapFile,
-)
+from .given import BETWEEN_ROWS, INTERPOLATE, MONTH, TRUSTS, MapFile, RegionTable, SeriesFile, Source, VaryingMapFile
+from .places.features import RegionsFile
 from .table import Table
 
 TABLE_KEYS = ("file", "decimal", "encoding", "sheet", "nodata")

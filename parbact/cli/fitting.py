@@ -58,7 +58,7 @@ def execute_fit(arguments: Namespace, session: Session) -> None:
     session.report(answer, _fit_text(answer, case))
 
 
-def _interval(case: Case, name: str, estimate: dict[str, Any]) -> list[str]:
+def _fitted_interval(case: Case, name: str, estimate: dict[str, Any]) -> list[str]:
     from ..inference.parameters import is_date
 
     values = [estimate[key] for key in ("value", "low", "high")]
@@ -73,7 +73,7 @@ def _fit_text(answer: dict[str, Any], case: Case) -> str:
     rows = [["parameter", "value", "95% from", "to", ""]]
     for name, estimate in answer["parameters"].items():
         remark = "not identifiable" if not estimate["identifiable"] else "at a bound" if estimate["at_bound"] else ""
-        rows.append([printable(name), *_interval(case, name, estimate), remark])
+        rows.append([printable(name), *_fitted_interval(case, name, estimate), remark])
     lines = [
         f"{'Converged' if answer['converged'] else 'Did not converge'} in {counted(answer['runs'], 'run')} and"
         f" {answer['seconds']:.1f} s: log-likelihood {answer['log_likelihood']:,.2f}, AIC {answer['aic']:,.2f}.",

@@ -12,12 +12,13 @@ import numpy as np
 from ..case.case import Case
 from ..case.document import Document
 from ..case.places import polygons
-from ..case.places.mending import PlaceError
 from ..case.places.names import Names
 from ..case.reader import build
+from ..case.regions import regions_of
 from ..case.scope import Scope
 from ..case.sources import read_regions
 from ..case.table import Table
+from ..errors import DataError
 from ..inputs.data import Data
 from ..inputs.tables.observed import Observed
 from ..parallel.together import OneProcess
@@ -51,7 +52,7 @@ def cholera_model(
         raise case.error("time.end", "comes before the first count, and the model starts from that")
     last = float(counts.times[counted[-1]])
 
-    chosen = _lengths(polygons.regions_of(case, REGIONS), last / 7)
+    chosen = _lengths(regions_of(case, REGIONS), last / 7)
     chosen["parameters.first"] = _daily_cases(counts, counted[0])
     chosen["time.end"] = _date(case, last + _DAYS_AHEAD)
     chosen["events.campaign.at"] = _date(case, last + _DAYS_TO_THE_CAMPAIGN)
@@ -66,7 +67,7 @@ def _naming_attribute(document: Document, names: Sequence[str]) -> str | None:
     source = read_regions(Table(Scope(document)).table("regions"), REGIONS)
     try:
         features = polygons.read(replace(source, merge=()))
-    except PlaceError as error:
+    except DataError as error:
         raise document.error(("regions", REGIONS), str(error)) from None
     aliases = dict(source.aliases)
     spellings = Names([aliases.get(name, name) for name in names])

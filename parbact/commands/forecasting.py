@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..case.case import Case, Outlook
-from ..case.places.polygons import regions_of
+from ..case.regions import regions_of
 from ..errors import InputError, choices
 from ..inference import diagnostics, paths
 from ..inference.draws import Draws, Modelled, is_fitted

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from ..case.case import Case
+from ..case.regions import values_of
 from ..errors import InputError, Stopped
 from ..inference.checkpoint import Checkpoint
 from ..inference.request import Interrupted
 from ..inputs.counts import Counts
 from ..inputs.data import Data
-from ..inputs.tables.naming import values_of
 from ..inputs.tables.observed import Observed
 from ..notices import gathered, warn
 from ..parallel.together import on_root

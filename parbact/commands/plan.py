@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..case.case import Case, as_overrides
-from ..case.places.polygons import regions_of
+from ..case.regions import regions_of
 from ..errors import InputError
 from ..figures.canvas import can_draw
 from ..figures.choropleth import Shaded, draw_maps

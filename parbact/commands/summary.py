@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..case.case import Case
-from ..case.places.polygons import regions_of
+from ..case.regions import regions_of
 from ..errors import InputError
 from ..figures.bands import CountCurves
 from ..figures.choropleth import Shaded

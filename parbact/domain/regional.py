@@ -5,13 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..case.case import Case, drift_symbol
+from ..case.case import Case, drift_symbol, reading
 from ..case.expressions.tree import Expression
 from ..case.given import MapFile
-from ..case.places.polygons import regions_of
+from ..case.regions import regional_values, regions_of
+from ..errors import DataError
 from ..inputs.data import Data
-from ..inputs.data_error import DataError, reading
-from ..inputs.tables.naming import regional_values
 from ..notices import notify
 from ..parallel.grid import Grid
 from ..parallel.together import together

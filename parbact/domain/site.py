@@ -11,7 +11,7 @@ from ..case import members
 from ..case.case import DEGREE_NAMES, Case
 from ..case.given import MapFile, VaryingMapFile
 from ..case.places import projection
-from ..case.places.polygons import regions_of
+from ..case.regions import regions_of
 from ..inputs import weather
 from ..inputs.data import Data
 from ..inputs.tables.series import TimeSeries

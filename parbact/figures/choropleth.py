@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..case.places.mending import library
 from ..case.places.polygons import Regions
+from ..case.places.projection import library
 from . import canvas
 
 _MOST_NAMES = 30

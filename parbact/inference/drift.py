@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..case.case import Case
-from ..inputs.tables.naming import values_of
+from ..case.regions import values_of
 from ..inputs.tables.observed import Observed
 
 _FURTHEST = 8  # sizes. In a long run of counts that the model cannot reach, x would go on for ever

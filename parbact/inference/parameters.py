@@ -9,9 +9,8 @@ import numpy as np
 
 from ..case.case import Case
 from ..case.expressions.parser import COMPARISONS
-from ..case.places.polygons import regions_of
+from ..case.regions import regions_of, values_of
 from ..errors import InputError
-from ..inputs.tables.naming import values_of
 
 MOST = 150
 Z_95 = 1.959964

@@ -11,9 +11,8 @@ from scipy import special
 from ..case.case import Case
 from ..case.expressions.routes import Route
 from ..case.expressions.tree import Expression, symbol
-from ..case.places.polygons import regions_of
+from ..case.regions import regions_of, values_of
 from ..domain.sharing import in_layer, routed
-from ..inputs.tables.naming import values_of
 from ..inputs.tables.observed import Observed
 from ..linear.lines import LineSolvers
 from ..solver.solver import LINE_SOLVERS, Solver

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..case.given import TableFile
-from .data_error import DataError
+from ..errors import DataError
 
 _NINES = [float(nines + end) for nines in ("99", "999", "9999", "99999", "999999") for end in ("", ".9", ".99")]
 _HUGE = [1e20, 1e30, 1e34, 9.96921e36, 1e38, 3.4e38, 3.402823e38]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..case.case import Case
-from ..case.places.polygons import regions_of
+from ..case.case import Case, reading
+from ..case.regions import regions_of
+from ..errors import DataError
 from .codes import Codes
-from .data_error import DataError, reading
 from .tables.by_region import table_as_of, table_of
 from .tables.observed import Observed, observed_in
 from .tables.rows import Rows, read_rows

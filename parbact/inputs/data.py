@@ -11,15 +11,15 @@ from weakref import WeakSet
 import numpy as np
 
 from ..case import arrays
-from ..case.case import Case
+from ..case.case import Case, reading
 from ..case.given import Layout, MapFile, RegionTable, SeriesFile, TableFile, VaryingMapFile
 from ..case.places import polygons
-from ..case.places.polygons import opening, regions_of
+from ..case.regions import opening, regions_of
+from ..errors import DataError
 from ..notices import notify, warn
 from ..parallel.together import on_root
 from .codes import Codes
 from .counts import Counts
-from .data_error import DataError, reading
 from .tables.account import ReadReport
 from .tables.by_region import RegionalTable, table_as_of, table_of
 from .tables.files import require_size

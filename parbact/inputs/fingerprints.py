@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..case.case import Case
+from ..case.case import Case, reading
 from ..case.given import MapFile, RegionTable, VaryingMapFile
 from ..case.places import polygons
-from ..case.places.mending import library
+from ..case.places.projection import library
 from .data import Data
-from .data_error import reading
 
 _PIXELS_AT_ONCE = 2**20
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..case.case import Case
 from ..case.places import polygons, projection
-from ..case.places.mending import library
+from ..case.places.projection import library
+from ..case.regions import regions_of
 from ..domain.land import outline
 from ..parallel.hdf5 import h5py
 from .blocks import reserve
@@ -25,22 +26,22 @@ def lay_out_place(file: h5py.File, case: Case) -> None:
         x, y = (np.linspace(axis.low, axis.high, min(axis.nodes, _DETAIL // 4)) for axis in case.axes)
         is_named = isinstance(case.domain, str)
         file["borders/shore"] = (
-            polygons.outline(_simplified(case, polygons.regions_of(case, str(case.domain)).whole))
+            polygons.outline(_simplified(case, regions_of(case, str(case.domain)).whole))
             if is_named
             else outline.outline(case, x, y)
         )
     if name := case.output_regions or next(iter(case.regions), None):
-        _describe_regions(file, case, polygons.regions_of(case, name))
+        _describe_regions(file, case, regions_of(case, name))
 
 
 def border_bytes(case: Case) -> int:
     """Estimate the bytes of the regions' edges, their names, and a shore that regions make."""
     size = 0
     if name := case.output_regions or next(iter(case.regions), None):
-        shapes = polygons.regions_of(case, name).shapes
+        shapes = regions_of(case, name).shapes
         size += polygons.outline(_simplified(case, shapes)).nbytes + 100 * len(shapes)
     if isinstance(case.domain, str):
-        size += polygons.outline(_simplified(case, polygons.regions_of(case, case.domain).whole)).nbytes
+        size += polygons.outline(_simplified(case, regions_of(case, case.domain).whole)).nbytes
     return size
 
 

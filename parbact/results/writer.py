@@ -17,9 +17,8 @@ import numpy as np
 
 from ..case.case import Case
 from ..case.migrations import FORMAT_VERSION
-from ..case.places import polygons
+from ..case.regions import regional_values, regions_of
 from ..errors import InputError, ParbactError
-from ..inputs.tables.naming import regional_values
 from ..notices import notify
 from ..parallel.grid import Grid
 from ..parallel.hdf5 import h5py, open_file, open_unbuffered
@@ -115,7 +114,7 @@ def _lay_out_frames(file: h5py.File, case: Case, frames: int) -> None:
 
 def _lay_out_series(group: h5py.Group, case: Case, samples: int) -> None:
     for name, regions in series_layout(case).items():
-        names = polygons.regions_of(case, regions).names.names if regions else []
+        names = regions_of(case, regions).names.names if regions else []
         shape = (samples, len(names)) if regions else (samples,)
         # In one chunk, so that the unused end can be cut off when the run finishes.
         dataset = group.create_dataset(name, data=np.full(shape, np.nan), chunks=shape)
@@ -191,7 +190,7 @@ class ResultWriter:
             rows = np.array(samples[new])
             columns = []
             for name, regions in series_layout(self._case).items():
-                count = len(polygons.regions_of(self._case, regions).names.names) if regions else 1
+                count = len(regions_of(self._case, regions).names.names) if regions else 1
                 columns.append((name, rows[:, :count] if regions else rows[:, 0]))
                 rows = rows[:, count:]
             self._writer.write_small(new, {f"series/{name}": column for name, column in reversed(columns)})

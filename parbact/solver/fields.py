@@ -7,7 +7,7 @@ import numpy as np
 
 from ..case.expressions.tree import symbol
 from ..case.needs import SAMPLES
-from ..case.places.polygons import regions_of
+from ..case.regions import regions_of
 from ..errors import InputError, choices
 from ..notices import warn
 from ..parallel.reductions import norms

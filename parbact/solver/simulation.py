@@ -10,9 +10,8 @@ import numpy as np
 
 from ..case import limits
 from ..case.case import Case
-from ..case.places.polygons import regions_of
+from ..case.regions import regions_of, respelt
 from ..errors import InputError, choices
-from ..inputs.tables.naming import respelt
 from ..notices import held_back, warn
 from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import together

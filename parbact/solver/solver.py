@@ -15,9 +15,9 @@ import numpy as np
 from ..case import needs
 from ..case.case import Case, rate_symbol
 from ..case.expressions.tree import Expression
+from ..case.regions import regional_values
 from ..domain.site import Site, open_site
 from ..errors import InputError, ParbactError, RunError, choices
-from ..inputs.tables.naming import regional_values
 from ..jit.subnormals import flush_subnormals
 from ..linear.lines import LineSolvers
 from ..notices import notify, warn

@@ -14,8 +14,8 @@ from ..case.case import Case, Species, Wall
 from ..case.expressions.operations import evaluate
 from ..case.expressions.routes import Route
 from ..case.expressions.tree import ONE, ZERO, Expression
-from ..case.places.mending import library
-from ..case.places.polygons import regions_of
+from ..case.places.projection import library
+from ..case.regions import regions_of
 from ..domain.problem import Problem
 from ..errors import InputError, RunError
 from ..formulas.nodes import Nodes

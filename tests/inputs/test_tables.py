@@ -9,7 +9,7 @@ import pytest
 from support import from_text, solve
 
 from parbact.case.given import Layout, TableFile
-from parbact.inputs.data_error import DataError
+from parbact.errors import DataError
 from parbact.inputs.tables.account import ReadReport
 from parbact.inputs.tables.files import open_sheet
 from parbact.inputs.tables.times import column_times

@@ -3,22 +3,36 @@
 import re
 import warnings
 import zipfile
+from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...errors import choices
+from ...errors import DataError, choices
 from .. import limits
 from ..files import as_text
-from ..given import RegionsFile
 from . import projection
-from .mending import PlaceError, library, only_polygons
+from .mending import only_polygons
 from .names import JOINER, Names
+from .projection import library
 
 _GEOJSON = (".geojson", ".json", ".topojson")
 _ENDINGS = (*_GEOJSON, ".shp", ".zip", ".gpkg")
 _UNDECLARED = "ISO-8859-1"  # pyogrio's name for the bytes of a shapefile that states no encoding
+
+
+@dataclass(frozen=True)
+class RegionsFile:
+    """Regions are the polygons of a file, or else mere `names`."""
+
+    path: Path
+    name: tuple[str, ...] | None  # the attributes that label the polygons. With an empty tuple they are numbered
+    aliases: tuple[tuple[str, str], ...]
+    layer: str | None
+    array: bytes | None = field(default=None, repr=False)
+    merge: tuple[tuple[str, str], ...] = ()  # a polygon's label, and the region that it joins
+    names: tuple[str, ...] = ()
 
 
 class Features(NamedTuple):
@@ -43,14 +57,14 @@ def side_files(path: Path) -> list[Path]:
 def stamp(source: RegionsFile) -> tuple[tuple[int, int], ...]:
     """Gives the sizes and modification times of the regions' files, as a key for caches."""
     if source.names:
-        raise PlaceError("a grid or a map needs their polygons; give their file in the place of names")
+        raise DataError("a grid or a map needs their polygons; give their file in the place of names")
     if source.array:
         return ()
     path = source.path
     if not path.is_file():
-        raise PlaceError(f"{path}: there is no such file")
+        raise DataError(f"{path}: there is no such file")
     if path.suffix.lower() not in _ENDINGS:
-        raise PlaceError(f"{path}: the name must end in {', '.join(_ENDINGS)}")
+        raise DataError(f"{path}: the name must end in {', '.join(_ENDINGS)}")
     return tuple((file.stat().st_size, file.stat().st_mtime_ns) for file in (path, *side_files(path)))
 
 
@@ -61,25 +75,25 @@ def read(source: RegionsFile) -> Features:
         shapes = shapely.force_2d(shapely.from_wkb(geometry, on_invalid="fix"))
     _require_all_read(source.path, geometry, shapes)
     if (count := shapely.get_num_coordinates(shapes).sum()) > limits.VERTICES:
-        raise PlaceError(f"{source.path} has {count:,} vertices, and the limit is {limits.VERTICES:,}; simplify it")
+        raise DataError(f"{source.path} has {count:,} vertices, and the limit is {limits.VERTICES:,}; simplify it")
     if not (np.abs(shapely.get_coordinates(shapes)) < 1e100).all():
-        raise PlaceError(f"{source.path} has a coordinate that is not a number, or is far too large")
+        raise DataError(f"{source.path} has a coordinate that is not a number, or is far too large")
     shapes = np.array([only_polygons(shape) for shape in shapes], dtype=object)
     kept = np.flatnonzero(~shapely.is_empty(shapes))
     if not len(kept):
-        raise PlaceError(f"{source.path} has no polygons")
+        raise DataError(f"{source.path} has no polygons")
     fields = dict(zip(about["fields"], columns, strict=True))
     named_by = _naming_attributes(source, fields)
     parts = [list(map(_label, fields[attribute].tolist())) for attribute in named_by]
     for attribute, values in zip(named_by, parts, strict=True):
         if unnamed := [row for row in kept if not values[row]]:
-            raise PlaceError(f'{source.path}: polygon {unnamed[0] + 1} has no "{attribute}"')
+            raise DataError(f'{source.path}: polygon {unnamed[0] + 1} has no "{attribute}"')
     labels = list(map(JOINER.join, zip(*parts, strict=True))) or [str(row + 1) for row in range(len(shapes))]
     merged = _merged(source, labels)
     labels = [merged.get(label, label) for label in labels]
     names = [labels[row] for row in kept]
     if (count := len(set(names))) > limits.REGIONS:
-        raise PlaceError(f"{source.path} has {count:,} regions, and the limit is {limits.REGIONS:,}")
+        raise DataError(f"{source.path} has {count:,} regions, and the limit is {limits.REGIONS:,}")
     others = sorted({*labels} - {*names, ""}) if named_by else []
     attributes = {
         name: list(map(_label, values[kept].tolist()))
@@ -103,9 +117,9 @@ def _merged(source: RegionsFile, labels: list[str]) -> dict[str, str]:
     known = Names(list(dict.fromkeys(labels)) if source.merge else [])
     for member, whole in source.merge:
         if (number := known.find(member)) is None:
-            raise PlaceError(f'merge: no polygon is named "{member}"; {choices(member, known.names)}')
+            raise DataError(f'merge: no polygon is named "{member}"; {choices(member, known.names)}')
         if merged.setdefault(known.names[number], whole) != whole:
-            raise PlaceError(f'merge: "{member}" cannot be a part of two regions')
+            raise DataError(f'merge: "{member}" cannot be a part of two regions')
     return merged
 
 
@@ -119,14 +133,14 @@ def _require_all_read(path: Path, stored: np.ndarray, shapes: np.ndarray) -> Non
         for numbers in re.finditer(rb'"coordinates"\s*:[][\d\s,.eE+-]*', text):
             if numbers[0].count(b"[") != numbers[0].count(b"]"):
                 line = text.count(b"\n", 0, numbers.end()) + 1
-                raise PlaceError(f"{path}: line {line} has a coordinate that is not a number")
+                raise DataError(f"{path}: line {line} has a coordinate that is not a number")
     elif path.suffix.lower() == ".shp":
         with path.open("rb") as file:
             if 2 * int.from_bytes(file.read(28)[24:], "big") > path.stat().st_size:  # the length in its header
-                raise PlaceError(f"{path} has been cut short")
+                raise DataError(f"{path} has been cut short")
     if len(missing) > rightly:
         which = "one of its features" if rightly else f"feature {missing[0] + 1}"
-        raise PlaceError(f"{path}: {which} has a geometry that cannot be read; check its type and its coordinates")
+        raise DataError(f"{path}: {which} has a geometry that cannot be read; check its type and its coordinates")
 
 
 def _layer(source: RegionsFile) -> tuple[dict[str, Any], np.ndarray, list[np.ndarray]]:
@@ -136,18 +150,18 @@ def _layer(source: RegionsFile) -> tuple[dict[str, Any], np.ndarray, list[np.nda
         with warnings.catch_warnings(action="ignore"):
             layers: dict[str, Any] = {"regions": (source.array, None)} if source.array else _layers(source.path)
             if not layers:
-                raise PlaceError(f"{source.path} has no polygons")
+                raise DataError(f"{source.path} has no polygons")
             if source.layer not in layers and (source.layer or len(layers) > 1):
-                raise PlaceError(f"{source.path}: say which layer to read; {choices(source.layer or '', layers)}")
+                raise DataError(f"{source.path}: say which layer to read; {choices(source.layer or '', layers)}")
             address, layer = layers[source.layer or next(iter(layers))]
             about, _, geometry, columns = library("pyogrio.raw").read(address, layer=layer)
             if about["encoding"] == _UNDECLARED:
                 columns = [_as_texts(column) if column.dtype == object else column for column in columns]
     except UnicodeDecodeError:
-        raise PlaceError(f"{source.path}: its text is not in UTF-8; save it so") from None
+        raise DataError(f"{source.path}: its text is not in UTF-8; save it so") from None
     except (RuntimeError, ValueError, OSError, zipfile.BadZipFile) as error:
         cause = str(error).partition(";")[0]
-        raise PlaceError(f"{source.path} cannot be read as GeoJSON, a shapefile or a GeoPackage: {cause}") from None
+        raise DataError(f"{source.path} cannot be read as GeoJSON, a shapefile or a GeoPackage: {cause}") from None
     return about, geometry, list(columns)
 
 
@@ -193,7 +207,7 @@ def _naming_attributes(source: RegionsFile, attributes: dict[str, np.ndarray]) -
     for wanted in source.name:
         if wanted not in spellings and wanted.lower() not in spellings:
             known = choices(wanted, attributes) if attributes else "it has none at all"
-            raise PlaceError(f'{source.path} has no attribute "{wanted}"; {known}')
+            raise DataError(f'{source.path} has no attribute "{wanted}"; {known}')
     return [spellings.get(wanted) or spellings[wanted.lower()] for wanted in source.name]
 
 

@@ -3,27 +3,16 @@
 The GIS libraries are an extra, so they are imported on first use, through `library`.
 """
 
-import importlib
 from typing import Any
 
 import numpy as np
+
+from .projection import library
 
 # The widest gap between regions that are meant to meet is the less of these two.
 _GAP_OF_WHOLE = 1e-3  # of the extent of them all
 _GAP_OF_TYPICAL = 2e-2  # of the size of a typical one
 _SLIVERS = 0.02  # of a region's area
-
-
-class PlaceError(Exception):
-    """A fault in some regions or a projection. The caller adds which key."""
-
-
-def library(name: str) -> Any:
-    """Imports a GIS library, or says how to install it."""
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise PlaceError(f"this needs {name}: install parbact with its [gis] extra") from None
 
 
 def only_polygons(shape: Any) -> Any:

@@ -6,6 +6,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from ...errors import DataError
+
 JOINER = " / "  # between the parts of a name that is made of several attributes
 
 # Words that tell neighbours apart, though they change few letters.
@@ -119,3 +121,15 @@ class Names:
         name = self.names[region]
         alias = f'{key}.aliases = {{ "{likeliest(name, strays, 0.75) or "its name in the file"}" = "{name}" }}'
         return f'the region "{name}" has no data; if it is spelt otherwise, give {alias}'
+
+
+def require_regions(names: Names, found: set[int], strays: Sequence[str], key: str, may_lack: bool) -> None:
+    """`key` is the regions' in the case."""
+    lacking = [region for region in range(len(names.names)) if region not in found]
+    if not (found or strays):
+        raise DataError("it has no data for any region")
+    # A name left over beside a region left out is a misspelling more often than not, so no fill hides it.
+    misspelt = next((region for region in lacking[:100] if likeliest(names.names[region], strays)), None)
+    if lacking and (not may_lack or not found or misspelt is not None):
+        more = f". {len(lacking) - 1:,} more have none" if len(lacking) > 2 else ""
+        raise DataError(names.missing(lacking[0] if misspelt is None else misspelt, strays, f"regions.{key}") + more)

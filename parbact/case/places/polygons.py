@@ -2,21 +2,18 @@
 
 import functools
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...errors import choices
-from ..case import Case
-from ..given import RegionsFile
+from ...errors import DataError, choices
 from . import features, mending, projection
-from .features import Features
+from .features import Features, RegionsFile
 from .features import side_files as side_files
-from .mending import PlaceError, library
 from .names import JOINER, Names, plain
+from .projection import library
 
 _LONGEST_EDGE = 0.05  # degrees. A longer one would not stay straight when projected
 _EDGES_IN_A_STRETCH = 32
@@ -81,24 +78,8 @@ def regions(source: RegionsFile, crs: str | None) -> Regions:
     return _regions(source, features.stamp(source), crs)
 
 
-@contextmanager
-def opening(case: Case, name: str) -> Iterator[None]:
-    """Turns a `PlaceError` within the block into an input error under the key of the regions."""
-    try:
-        yield
-    except PlaceError as error:
-        raise case.error(f"regions.{name}", str(error)) from None
-
-
-def regions_of(case: Case, name: str) -> Regions:
-    """Gives one of a case's tables of regions, in the case's projection."""
-    source = case.regions[name]
-    with opening(case, name):
-        return _without_polygons(source) if source.names else regions(source, case.crs)
-
-
 @functools.lru_cache(8)
-def _without_polygons(source: RegionsFile) -> Regions:
+def without_polygons(source: RegionsFile) -> Regions:
     return Regions(_named(list(source.names), source.aliases, "name"), np.empty(0, object), [], [])
 
 
@@ -107,7 +88,7 @@ def _named(labels: list[str], aliases: Sequence[tuple[str, str]], attribute: str
         return Names(labels, aliases, attribute)
     except KeyError as error:
         region = error.args[0]
-        raise PlaceError(f'an alias is of "{region}", which is no region; {choices(region, labels)}') from None
+        raise DataError(f'an alias is of "{region}", which is no region; {choices(region, labels)}') from None
 
 
 def _implied_aliases(stored: Features, labels: list[str]) -> list[tuple[str, str]]:
@@ -157,7 +138,7 @@ def _regions(source: RegionsFile, stamp: object, crs: str | None) -> Regions:
         if shape.area:
             parts.setdefault(label, []).append(shape)
     if not parts:
-        raise PlaceError(f"{source.path} has no polygon with an area")
+        raise DataError(f"{source.path} has no polygon with an area")
     aliases = [*_implied_aliases(stored, list(parts)), *source.aliases]
     names = _named(list(parts), aliases, stored.named_by[-1] if stored.named_by else "name")
     names.parts = stored.named_by
@@ -197,7 +178,7 @@ def _projected(source: RegionsFile, stored: Features, crs: str | None) -> np.nda
         return shapes
     shapes = shapely.transform(shapes, functools.partial(projection.transform, stored.crs, crs), interleaved=False)
     if not np.isfinite(shapely.get_coordinates(shapes)).all():
-        raise PlaceError(f"{source.path}: the grid's projection cannot show all of it; give another grid.crs")
+        raise DataError(f"{source.path}: the grid's projection cannot show all of it; give another grid.crs")
     return shapes
 
 
@@ -206,12 +187,12 @@ def _is_in_degrees(source: RegionsFile, stored: Features) -> bool:
     look_so = projection.may_be_degrees(*library("shapely").total_bounds(stored.shapes).reshape(2, 2).T)
     said_so = bool(stored.crs and projection.system(stored.crs).is_geographic)
     if look_so and not stored.crs:
-        raise PlaceError(
+        raise DataError(
             f"{source.path} names no projection, and its coordinates may be degrees, which must not be taken for"
             " kilometres; add its .prj file, or say grid.crs = false to take them as they stand"
         )
     if said_so and not look_so:
-        raise PlaceError(
+        raise DataError(
             f"{source.path} is said to be in degrees, as GeoJSON is by default, but its coordinates are too large for"
             " that; say grid.crs = false to take them as they stand"
         )

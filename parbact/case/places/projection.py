@@ -1,11 +1,12 @@
 """Projections. A coordinate system is held as text that PROJ reads."""
 
 import functools
+import importlib
 from typing import Any
 
 import numpy as np
 
-from .mending import PlaceError, library
+from ...errors import DataError
 
 DEGREES = "OGC:CRS84"
 
@@ -17,7 +18,7 @@ def system(text: str) -> Any:
     try:
         return pyproj.CRS.from_user_input(text)
     except pyproj.exceptions.CRSError:
-        raise PlaceError(f'"{text[:80]}" is no projection; give one such as "EPSG:32618", or false') from None
+        raise DataError(f'"{text[:80]}" is no projection; give one such as "EPSG:32618", or false') from None
 
 
 def on_earth(text: str | None) -> str | None:
@@ -33,7 +34,7 @@ def _transformer(source: str, target: str) -> Any:
     try:
         return pyproj.Transformer.from_crs(system(source), system(target), always_xy=True)
     except pyproj.exceptions.ProjError:
-        raise PlaceError(f"there is no way from {system(source).name} to {system(target).name}") from None
+        raise DataError(f"there is no way from {system(source).name} to {system(target).name}") from None
 
 
 def transform(source: str, target: str, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -91,3 +92,11 @@ def degrees_on(crs: str, walls: Any, lon: float, lat: float, margin: float = 0.0
     low, high = np.transpose(walls)
     margin /= system(crs).axis_info[0].unit_conversion_factor
     return bool(((low - margin <= place) & (place <= high + margin)).all())
+
+
+def library(name: str) -> Any:
+    """Imports a GIS library, or says how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise DataError(f"this needs {name}: install parbact with its [gis] extra") from None

@@ -8,7 +8,8 @@ import numpy as np
 from ...case.case import Axis, Case
 from ...case.grid import is_inside
 from ...case.places import polygons
-from ...case.places.mending import library
+from ...case.places.projection import library
+from ...case.regions import regions_of
 from . import cover
 
 _HALVINGS = 50
@@ -65,7 +66,7 @@ def _coast(regions: polygons.Regions) -> np.ndarray:
 def outline(case: Case, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The domain's outline, valid within the cells that have these edges. An expression is sampled twice in each."""
     if isinstance(case.domain, str):
-        return _coast(polygons.regions_of(case, case.domain))
+        return _coast(regions_of(case, case.domain))
     lattice = (np.interp(np.arange(2 * len(places) - 1) / 2, np.arange(len(places)), places) for places in (x, y))
     assert case.domain
     constants = {**case.parameters, "h": case.spacing}
@@ -75,7 +76,7 @@ def outline(case: Case, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 def contains(case: Case, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Which of some points are land."""
     if isinstance(case.domain, str):
-        library("shapely").prepare(whole := polygons.regions_of(case, case.domain).whole)
+        library("shapely").prepare(whole := regions_of(case, case.domain).whole)
         return library("shapely").intersects_xy(whole, x, y)
     constants = {**case.parameters, "h": case.spacing}
     return np.broadcast_to(True if case.domain is None else is_inside(case.domain, constants, case.crs, x, y), x.shape)

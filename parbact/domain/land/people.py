@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...case.places.mending import library, only_polygons
+from ...case.places.mending import only_polygons
+from ...case.places.projection import library
 from .shares import Shares
 
 

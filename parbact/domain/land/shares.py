@@ -9,9 +9,10 @@ import numpy as np
 
 from ...case.case import Case
 from ...case.places import polygons
-from ...case.places.mending import cut_to, library
-from ...case.places.polygons import regions_of
-from ...inputs.data_error import DataError
+from ...case.places.mending import cut_to
+from ...case.places.projection import library
+from ...case.regions import regions_of
+from ...errors import DataError
 from ...parallel.grid import FAST, SLOW, Grid
 from ...parallel.runtime import MPI
 from . import cover

@@ -12,7 +12,7 @@ from xarray import DataArray
 
 from ...case.case import Case
 from ...case.given import MapFile
-from ...inputs.data_error import DataError
+from ...errors import DataError
 from ...inputs.gridded.systems import located
 from ...parallel.grid import Grid
 from ...parallel.reductions import maximum

@@ -9,7 +9,7 @@ from xarray import DataArray
 
 from ...case.case import Axis
 from ...case.given import MapFile
-from ...inputs.data_error import DataError
+from ...errors import DataError
 from ...inputs.gridded.raster import UNNAMED, axis_of, is_monotonic, read_window
 from ...parallel.grid import Grid, Span, along
 from . import longitudes

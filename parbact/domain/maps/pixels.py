@@ -9,7 +9,7 @@ from xarray import DataArray
 from ...case.case import Axis
 from ...case.given import MapFile
 from ...case.places import projection
-from ...inputs.data_error import DataError
+from ...errors import DataError
 from ...inputs.gridded.raster import coordinates
 from ...parallel.grid import Grid
 from .interpolation import in_order

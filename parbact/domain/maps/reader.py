@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 from xarray import DataArray
 
-from ...case.case import Case
+from ...case.case import Case, reading
 from ...case.given import MapFile, VaryingMapFile
+from ...errors import DataError
 from ...inputs.codes import Codes
-from ...inputs.data_error import DataError, reading
 from ...inputs.gridded.files import open_raster
 from ...inputs.gridded.raster import read_window, with_values
 from ...inputs.gridded.systems import as_amounts, located

@@ -9,7 +9,7 @@ import numpy as np
 import xarray
 from xarray import DataArray
 
-from ..data_error import DataError
+from ...errors import DataError
 from .raster import AXES, from_reader, read_window, require_real
 
 # The last two are what rasters keep when they are saved as netCDF.

@@ -8,9 +8,8 @@ import numpy as np
 from xarray import DataArray
 
 from ...case.given import MapFile, TableFile
-from ...errors import choices
+from ...errors import DataError, choices
 from ...parallel.hdf5 import h5py
-from ..data_error import DataError
 from ..tables.files import open_map
 from ..tables.numerals import is_missing, is_number, plain
 from ..tables.sheet import Sheet

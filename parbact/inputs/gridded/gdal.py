@@ -12,8 +12,8 @@ from xml.etree import ElementTree
 import numpy as np
 from xarray import DataArray
 
+from ...errors import DataError
 from ..codes import is_code
-from ..data_error import DataError
 from ..tables.numerals import is_missing
 from .raster import Window, choose, from_reader
 

@@ -15,8 +15,8 @@ import numpy as np
 from xarray import DataArray
 
 from ...case import arrays
+from ...errors import DataError
 from ...parallel.hdf5 import h5py, open_file
-from ..data_error import DataError
 from . import cf
 from .raster import SPACE_AXES, UNNAMED, Window, choose, distinct, from_array, lazy
 

@@ -12,8 +12,7 @@ from xarray import DataArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from ...errors import choices
-from ..data_error import DataError
+from ...errors import DataError, choices
 
 Window = tuple[slice, ...]
 Reader = Callable[[Window], np.ndarray]

@@ -10,8 +10,8 @@ from xarray import DataArray
 from ...case.case import Case
 from ...case.given import MapFile
 from ...case.places import polygons, projection
-from ...case.places.mending import library
-from ..data_error import DataError
+from ...case.places.projection import library
+from ...errors import DataError
 from .raster import Window, coordinates, read_window, with_values
 
 # Metres in each unit, by the pattern of its name.

@@ -15,9 +15,8 @@ from ...case import arrays
 from ...case.calendar import per_day_of
 from ...case.case import Case
 from ...case.given import SeriesFile, VaryingMapFile
-from ...errors import choices
+from ...errors import DataError, choices
 from ..codes import Codes
-from ..data_error import DataError
 from ..tables.dates import ZONES, read_origin
 from ..tables.series import Gaps, TimeSeries, series_from
 from .files import open_variable

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...case.calendar import Calendar
 from ...case.given import Layout
-from ..data_error import DataError
+from ...errors import DataError
 from .dates import read_origin
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...case.given import Layout, Observation, RegionTable
 from ...case.places.names import plain
-from ..data_error import DataError
+from ...errors import DataError
 from .account import ReadReport, so_many, some_of
 from .dates import read_origin
 from .periods import Step, earlier, edges_from_zero, given_step, has_periods, is_added_up, later, periods_of

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...case.calendar import in_utc, moment
-from ..data_error import CellError, DataError
+from ...errors import CellError, DataError
 from .headings import unaccented
 
 SERIAL_EPOCH = datetime(1899, 12, 30)  # from which spreadsheets count

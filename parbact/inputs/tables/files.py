@@ -17,8 +17,7 @@ import numpy as np
 from ...case import arrays, limits
 from ...case.files import as_text
 from ...case.given import TableFile
-from ...errors import choices
-from ..data_error import DataError
+from ...errors import DataError, choices
 from .dates import SERIAL_EPOCH
 from .numerals import Stored
 from .sheet import Sheet

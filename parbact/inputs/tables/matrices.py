@@ -9,8 +9,8 @@ import numpy as np
 
 from ...case.given import LinksFile
 from ...case.places.names import Names, likeliest
+from ...errors import CellError, DataError
 from ..codes import Codes
-from ..data_error import CellError, DataError
 from .account import some_of
 from .files import open_sheet
 from .headings import has_role, may_head_a_region, role, words

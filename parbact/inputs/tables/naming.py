@@ -4,13 +4,9 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-import numpy as np
-
-from ...case.case import Case
 from ...case.given import Layout, Observation
-from ...case.places.names import JOINER, Names, likeliest, plain
-from ...case.places.polygons import regions_of
-from ..data_error import DataError
+from ...case.places.names import JOINER, Names, likeliest, plain, require_regions
+from ...errors import DataError
 from .account import ReadReport, so_many, some_of
 from .headings import is_total
 from .numerals import is_number
@@ -158,18 +154,6 @@ def _may_be_chance(cells: set[str], by: Names, names: Names, is_needed: bool, is
     return not is_needed or has_strays or (not is_given and max(map(int, values)) <= len(values))
 
 
-def require_regions(names: Names, found: set[int], strays: Sequence[str], key: str, may_lack: bool) -> None:
-    """`key` is the regions' in the case."""
-    lacking = [region for region in range(len(names.names)) if region not in found]
-    if not (found or strays):
-        raise DataError("it has no data for any region")
-    # A name left over beside a region left out is a misspelling more often than not, so no fill hides it.
-    misspelt = next((region for region in lacking[:100] if likeliest(names.names[region], strays)), None)
-    if lacking and (not may_lack or not found or misspelt is not None):
-        more = f". {len(lacking) - 1:,} more have none" if len(lacking) > 2 else ""
-        raise DataError(names.missing(lacking[0] if misspelt is None else misspelt, strays, f"regions.{key}") + more)
-
-
 def account_for_names(
     spellings: Mapping[str, int], counted: float, source: Layout, names: Names, account: ReadReport
 ) -> None:
@@ -221,32 +205,3 @@ def _unmatched(
         said += f". If one is a region or a part of one, list it under regions.{key}.aliases"
         said += f"; none is matched to {some_of(lacking, 20)}" if lacking else ""
     return DataError(f'{said}{account.about_nameless}. To leave them out, say unmatched = "skip"')
-
-
-def regional_values(case: Case, name: str) -> tuple[str, np.ndarray]:
-    """The regions that a parameter's table names most of, and its value in each."""
-    by_name = case.regional_parameters[name]
-    names = {key: regions_of(case, key).names for key in case.regions}
-    key = max(
-        names, key=lambda key: sum(names[key].find(cell) is not None for cell in by_name) - len(names[key].names) / 1e6
-    )
-    try:
-        places, strays = names[key].match(list(by_name))
-        require_regions(names[key], set(places), strays, key, may_lack=False)
-        if strays:
-            raise DataError(f'"{strays[0]}" is none of the regions "{key}"')
-    except (DataError, ValueError) as error:
-        raise case.error(f"parameters.{name}", str(error)) from None
-    return key, np.array(list(by_name.values()))[[places[region] for region in sorted(places)]]
-
-
-def respelt(case: Case, name: str, by_name: Mapping[str, float]) -> dict[str, float]:
-    """New values for a parameter by region, under the spellings that the case has for those regions."""
-    names = regions_of(case, regional_values(case, name)[0]).names
-    spellings = {names.find(cell): cell for cell in case.regional_parameters[name]}
-    return {spellings.get(names.find(str(cell)), cell): value for cell, value in by_name.items()}
-
-
-def values_of(case: Case, name: str) -> tuple[str | None, np.ndarray]:
-    """A parameter's regions, if it has any, and its values."""
-    return regional_values(case, name) if name in case.regional_parameters else (None, np.array(case.parameters[name]))

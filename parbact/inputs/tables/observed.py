@@ -7,7 +7,7 @@ import numpy as np
 
 from ...case.calendar import Calendar
 from ...case.given import Observation
-from ..data_error import DataError
+from ...errors import DataError
 from .account import so_many, some_of
 from .by_region import RegionalTable
 from .headings import has_role

@@ -8,7 +8,7 @@ import numpy as np
 from ...case import limits
 from ...case.calendar import DAY
 from ...case.given import BETWEEN_ROWS, MONTH, Layout, Observation
-from ..data_error import DataError
+from ...errors import DataError
 from .account import ReadReport, so_many
 from .dates import read_origin
 from .headings import has_role, words

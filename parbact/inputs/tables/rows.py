@@ -9,8 +9,8 @@ import numpy as np
 from ...case import limits
 from ...case.given import Layout, Observation, RegionTable
 from ...case.places.names import Names, plain
+from ...errors import DataError
 from ..codes import Codes
-from ..data_error import DataError
 from .account import ReadReport, so_many
 from .dates import read_origin
 from .files import open_sheet

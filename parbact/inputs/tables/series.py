@@ -7,7 +7,7 @@ import numpy as np
 
 from ...case.calendar import Calendar
 from ...case.given import INTERPOLATE, SeriesFile
-from ..data_error import DataError
+from ...errors import DataError
 from .by_region import RegionalTable
 
 _ROUNDING = 1e-12

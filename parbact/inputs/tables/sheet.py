@@ -9,8 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...errors import choices
-from ..data_error import CellError, DataError
+from ...errors import CellError, DataError, choices
 from .headings import is_footnote, is_tags, is_total, is_units, role
 from .numerals import is_count, is_marked, is_missing, is_number, points_part_thousands, read_numbers, settled_mark
 

@@ -17,8 +17,7 @@ from ...case.places.names import Names, plain
 from ...case.scope import Scope
 from ...case.sources import table_file
 from ...case.table import Table
-from ...errors import InputError
-from ..data_error import DataError
+from ...errors import DataError, InputError
 from .account import ReadReport
 from .by_region import table_of
 from .dates import looks_like_a_time, read_origin

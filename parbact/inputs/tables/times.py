@@ -8,7 +8,7 @@ import numpy as np
 
 from ...case.calendar import DAY
 from ...case.given import MONTH, Layout
-from ..data_error import CellError, DataError
+from ...errors import CellError, DataError
 from .account import ReadReport
 from .dates import WEEK_MARK, Hints, looks_like_a_time, month_number, read_origin, read_spans
 from .headings import has_role, unit_of

@@ -43,7 +43,7 @@ test-slow: setup
 	$(call on_ranks,4)
 
 test-numba: setup $(VENV)/oldest-numba
-	PYTHONPATH=$(abspath $(VENV)/oldest-numba) $(python) -m pytest -q --numprocesses 2 tests/jit/test_bridge.py \
+	PYTHONPATH=$(abspath $(VENV)/oldest-numba) $(python) -m pytest -q --numprocesses 2 tests/codegen/test_bridge.py \
 		tests/stepping/test_schemes.py tests/stepping/test_known_answers.py tests/space/test_flux_form.py
 
 # The oldest that this Python and this NumPy allow.

@@ -118,7 +118,7 @@ def steady_state():
 
 
 def iterations():
-    from parbact.case.files import built_in_cases
+    from parbact.files import built_in_cases
 
     counts = {name: parbact_json(name, "--scheme", "cn")["ksp_iterations_max"] for name in built_in_cases()}
     return f"{min(counts.values())} to {max(counts.values())}"

@@ -20,7 +20,7 @@ from parbact.inputs.tables.by_region import table_of
 from parbact.inputs.tables.rows import read_rows
 from parbact.inputs.tables.series import series_of
 from parbact.case.given import MapFile, SeriesFile
-from parbact.case.places.names import Names
+from parbact.geo.names import Names
 
 def table(path, names=None, **keys):
     source = SeriesFile(path=path, time=("date",), origin="2000-01-01", fill=0.0, **keys)

@@ -11,7 +11,7 @@ import timeit
 import numpy as np
 import ranks as two_ranks
 
-from parbact.parallel.partition import process_grid
+from parbact.parallel.ranks import process_grid
 
 SPECIES = 2
 LATENCY, BANDWIDTH = 2e-6, 1e9  # seconds a message, and bytes a second for each rank

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from .commands.loading import load
     from .commands.new import new
     from .commands.plan import plan
+    from .commands.report import report
     from .commands.run import resume, run
     from .figures.results import plot
-    from .pages.report import report
     from .results.dataset import open as open
     from .solver.simulation import Simulation
 
@@ -41,7 +41,7 @@ _HOMES = {
     "forecast": "commands.forecast",
     "backtest": "commands.backtest",
     "plan": "commands.plan",
-    "report": "pages.report",
+    "report": "commands.report",
     "plot": "figures.results",
     "open": "results.dataset",
 }

@@ -7,18 +7,18 @@ import numpy as np
 from ..case import needs
 from ..case.calendar import steps_in
 from ..case.case import Case
-from ..case.expressions.tree import symbol
-from ..domain.points import Point
+from ..domain.data import Data
 from ..domain.site import Site, open_site
 from ..errors import InputError
-from ..inputs.data import Data
+from ..expressions.tree import symbol
 from ..linear.lines import LineSolvers
 from ..notices import warn
 from ..parallel.ranks import on_working_ranks, require_room, require_room_for_members
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
-from ..results.place import border_bytes
+from ..results.writer import border_bytes
 from ..solver.ensemble import sizes_of
+from ..solver.expectations import Point
 from ..stepping.clock import Clock
 from ..stepping.stepper import require_slow_losses
 from ..stepping.system import System

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..case.case import Case
-from ..case.limits import DEFAULT_TOLERANCE
+from ..codegen.subnormals import flush_subnormals
 from ..errors import RunError
-from ..jit.subnormals import flush_subnormals
+from ..limits import DEFAULT_TOLERANCE
 from ..notices import notify
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
@@ -18,9 +18,8 @@ from ..parallel.together import apply_options
 from ..solver.hooks import Hook
 from ..solver.solver import Solver
 from .jacobian import Jacobian
-from .linearisation import Linearisation, varies_in_time
+from .linearisation import Linearisation, growth_sign, varies_in_time
 from .snapshot import snapshot, without_extrapolation
-from .spectrum import growth_sign
 
 # All relative to each species' largest value so far.
 NEAR = 1e-2  # a root further off than this may not be where the solution is going

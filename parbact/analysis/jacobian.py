@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..case.case import Case
-from ..case.expressions.calculus import differentiate
-from ..case.expressions.routes import Route
-from ..case.expressions.tree import ONE, ZERO, Expression, symbol, total
+from ..expressions.calculus import differentiate
+from ..expressions.routes import Route
+from ..expressions.tree import ONE, ZERO, Expression, symbol, total
 from ..parallel.reductions import maximum
 from ..solver.solver import Solver
 

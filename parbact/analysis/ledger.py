@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..case.case import Case
-from ..inputs.data import checksums
+from ..domain.data import checksums
 from ..results.paths import Claim, as_text, checkpoint_path, claim_output, draft_path, write_rows
 
 MEASURES = ("peak", "peak_time", "total", "min", "max")

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..case.case import Case
-from ..case.expressions.intervals import enclose
 from ..errors import InputError, ParbactError
+from ..expressions.intervals import enclose
 from ..parallel.grid import Grid
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.together import on_root
@@ -26,9 +26,8 @@ from ..solver.solver import Solver
 from .equilibrium import NEAR, RootFinder
 from .jacobian import Jacobian
 from .ledger import MEASURES
-from .linearisation import varies_in_time
+from .linearisation import growth_sign, varies_in_time
 from .reproduction import balanced, disease_free_state, infected_reactions, source_of_infection
-from .spectrum import growth_sign
 
 EXTINCT, PERSISTS, UNDECIDED, FAILED = "extinct", "persists", "undecided", "failed"
 

@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..case.case import CHANGE, Case
-from ..case.expressions.routes import with_divisors
-from ..case.expressions.tree import ZERO, Expression, apply, symbol, total
 from ..case.reader import build
 from ..errors import InputError, RunError, choices
+from ..expressions.routes import with_divisors
+from ..expressions.tree import ZERO, Expression, apply, symbol, total
 from ..notices import notify
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI
 from ..solver.solver import Solver
 from .jacobian import Jacobian, parts_of
-from .linearisation import Linearisation, varies_in_time
+from .linearisation import Linearisation, dominant, growth_sign, leading_mode, varies_in_time
 from .snapshot import snapshot, without_extrapolation
-from .spectrum import dominant, growth_sign, leading_mode
 
 FIELD = "sensitivity"
 _TOLERANCE = 1e-9

@@ -2,10 +2,10 @@
 
 from collections.abc import Collection
 
+from .. import limits
 from ..errors import choices
-from . import limits
+from ..expressions.tree import symbol
 from .case import Control, Event
-from .expressions.tree import symbol
 from .given import Links, LinksFile
 from .sources import TABLE_KEYS, regions_named, table_file
 from .table import Table

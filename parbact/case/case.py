@@ -13,11 +13,11 @@ import numpy as np
 
 from .. import notebook
 from ..errors import DataError, InputError
+from ..expressions.tree import ZERO, Expression
+from ..geo.features import RegionsFile
 from .calendar import DAYS_A_YEAR, Calendar
 from .document import Document
-from .expressions.tree import ZERO, Expression
 from .given import Drift, Links, Observation, Source, Unknown
-from .places.features import RegionsFile
 
 AXIS_NAMES = ("x", "y", "z")
 DEGREE_NAMES = ("lon", "lat")

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from .. import limits
 from ..errors import InputError, choices
-from . import arrays, limits
-from .files import BUILT_IN_FOLDER, BUILT_IN_PREFIX, from_anywhere, locate, moved_to, read_toml
+from ..files import BUILT_IN_FOLDER, BUILT_IN_PREFIX, from_anywhere, locate, moved_to, read_toml
+from . import arrays
 
 Key = tuple[str, ...]
 OVERRIDE = "override"

@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from ..expressions.parser import to_text
+from ..expressions.tree import ZERO
 from .case import Case, Species, Wall
-from .expressions.printer import to_text
-from .expressions.tree import ZERO
 from .species import SIDES
 
 

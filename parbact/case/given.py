@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from .expressions.tree import Expression
+from ..expressions.tree import Expression
 
 NOISES = ("negative-binomial", "poisson", "normal", "lognormal")
 BY_REGION = "by-region"  # an observation's dispersion

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from .. import limits
 from ..errors import DataError, InputError, choices
-from . import limits
+from ..expressions.operations import evaluate
+from ..expressions.tree import Expression
+from ..geo import polygons, projection
+from ..geo.features import RegionsFile
 from .case import AXIS_NAMES, DEGREE_NAMES, Axis
-from .expressions.operations import evaluate
-from .expressions.tree import Expression
-from .places import polygons, projection
-from .places.features import RegionsFile
 from .table import Table
 
 KEYS = ("cells", "spacing", *AXIS_NAMES, "periodic", "order", "domain", "crs")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+from ..expressions.tree import symbol
 from .case import Case
-from .expressions.tree import symbol
 
 T = TypeVar("T")
 

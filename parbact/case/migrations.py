@@ -10,11 +10,11 @@ from contextlib import suppress
 from typing import Any
 
 from ..errors import DataError
+from ..geo import polygons
 from . import arrays
 from .calendar import per_day_of
 from .document import NAMED_TABLES, Document
 from .given import TRUSTS, MapFile, SeriesFile, Source, VaryingMapFile
-from .places import polygons
 from .scope import Scope
 from .sources import read_data, read_regions, with_frames_keys
 from .table import Table

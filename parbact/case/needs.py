@@ -7,8 +7,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+from ..expressions.tree import TERMS
 from .case import Case
-from .expressions.tree import TERMS
 from .members import width_for
 from .regions import regions_of
 

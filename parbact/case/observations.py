@@ -4,11 +4,12 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from .. import limits
 from ..errors import choices
-from . import arrays, limits
-from .expressions.tree import ZERO
+from ..expressions.tree import ZERO
+from ..geo.projection import may_be_degrees
+from . import arrays
 from .given import BY_REGION, NOISES, Drift, Observation, Unknown
-from .places.projection import may_be_degrees
 from .sources import IN_TIME_KEYS, PERIOD_KEYS, layout, regions_named, with_frames_keys
 from .table import Table
 

@@ -6,18 +6,19 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
+from .. import limits
 from ..errors import suggestion
-from . import calendar, limits
+from ..files import built_in_cases
+from ..geo.features import RegionsFile
+from ..limits import DEFAULT_TOLERANCE, METHODS, TOLERANCE_ON_A_MAP
+from . import calendar
 from .actions import read_control, read_event, read_links
 from .case import AXIS_NAMES, CHANGE, DEGREE_NAMES, Case, Species, Time, drift_symbol, rate_symbol
 from .document import NAMED_TABLES, OVERRIDE, Document
 from .equations import outline
-from .files import built_in_cases
 from .grid import KEYS as GRID_KEYS
 from .grid import GridReader
-from .limits import DEFAULT_TOLERANCE, METHODS, TOLERANCE_ON_A_MAP
 from .observations import FITTED_KEYS, read_drift, read_ensemble, read_observation, read_unknown
-from .places.features import RegionsFile
 from .scope import Scope
 from .sources import read_data, read_regions, read_weight, regions_named
 from .species import Symbols, needs_flux_form, noisy_key, read_species, with_slopes_for_fluxes

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..errors import DataError
+from ..geo.names import require_regions
+from ..geo.polygons import Regions, regions, without_polygons
 from .case import Case
-from .places.names import require_regions
-from .places.polygons import Regions, regions, without_polygons
 
 
 @contextmanager

@@ -10,18 +10,17 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from .. import limits
 from ..errors import choices, suggestion
-from . import limits
+from ..expressions.calculus import differentiate
+from ..expressions.operations import FUNCTIONS, evaluate
+from ..expressions.parser import KEYWORDS, ExpressionError, parse, to_text
+from ..expressions.routes import Route, with_divisors
+from ..expressions.tree import ONE, Expression, apply, number, symbol, total
+from ..geo import projection
 from .calendar import Calendar, moment
 from .case import AXIS_NAMES, CHANGE, DEGREE_NAMES, drift_symbol, rate_symbol
 from .document import Document, Key
-from .expressions.calculus import differentiate
-from .expressions.operations import FUNCTIONS, evaluate
-from .expressions.parser import KEYWORDS, ExpressionError, parse
-from .expressions.printer import to_text
-from .expressions.routes import Route, with_divisors
-from .expressions.tree import ONE, Expression, apply, number, symbol, total
-from .places import projection
 
 VARIABLES = (*AXIS_NAMES, "t", "h")
 RESERVED = {*VARIABLES, "pi", *KEYWORDS, *FUNCTIONS}

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, choices
+from ..geo.features import RegionsFile
 from . import arrays
 from .given import BETWEEN_ROWS, INTERPOLATE, MONTH, TRUSTS, MapFile, RegionTable, SeriesFile, Source, VaryingMapFile
-from .places.features import RegionsFile
 from .table import Table
 
 TABLE_KEYS = ("file", "decimal", "encoding", "sheet", "nodata")

@@ -5,11 +5,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from . import limits
+from .. import limits
+from ..expressions.operations import evaluate
+from ..expressions.tree import ZERO, Expression, number, symbol
 from .case import AXIS_NAMES, Axis, Species, Wall
 from .document import Key
-from .expressions.operations import evaluate
-from .expressions.tree import ZERO, Expression, number, symbol
 from .table import Table
 
 _KEYS = (

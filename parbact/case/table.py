@@ -7,8 +7,8 @@ from types import MappingProxyType
 from typing import Any, TypeVar
 
 from ..errors import InputError, choices
+from ..expressions.tree import Expression
 from .document import Key
-from .expressions.tree import Expression
 from .scope import Scope
 
 T = TypeVar("T")

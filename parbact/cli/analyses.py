@@ -10,8 +10,7 @@ from typing import Any
 from ..errors import InputError
 from ..solver import interruptions
 from . import options
-from .printing import counted, show_progress, species_table, table
-from .session import Session
+from .session import Session, counted, show_progress, species_table, table
 
 _VERBS = {"extinct": "dies out", "persists": "persists"}
 

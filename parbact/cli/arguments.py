@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
-from ..case.files import built_in_cases
 from ..errors import InputError, suggestion
+from ..files import built_in_cases
 from ..version import __version__
-from . import analyses, fitting, forecasting, solving
+from . import analyses, forecasting, solving
 from .session import Session
 
 
@@ -69,10 +69,12 @@ COMMANDS = {
     ),
     "new": Command(
         "Write a case to start from, for a table of counts. With a map it is a model of cholera.",
-        fitting.add_new_options,
-        fitting.execute_new,
+        forecasting.add_new_options,
+        forecasting.execute_new,
     ),
-    "fit": Command("Fit a case's parameters to its observations.", fitting.add_fit_options, fitting.execute_fit),
+    "fit": Command(
+        "Fit a case's parameters to its observations.", forecasting.add_fit_options, forecasting.execute_fit
+    ),
     "forecast": Command(
         "Forecast from a fitted case or from a table of counts, and say what a change would avert.",
         forecasting.add_forecast_options,

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..case import calendar
-from ..case.files import read_toml
 from ..errors import InputError
+from ..files import read_toml
 from .session import Session
 
 if TYPE_CHECKING:

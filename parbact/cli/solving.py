@@ -10,12 +10,11 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from ..case.files import BUILT_IN_PREFIX, built_in_cases
 from ..errors import InputError, choices
+from ..files import BUILT_IN_PREFIX, built_in_cases
 from ..solver import interruptions
 from . import options
-from .printing import counted, printable, show_progress, species_table, time_text
-from .session import Session
+from .session import Session, counted, printable, show_progress, species_table, time_text
 
 if TYPE_CHECKING:
     from ..case.case import Case
@@ -170,7 +169,7 @@ def execute_check(arguments: Namespace, session: Session) -> None:
 
 def _check_text(case: Case, document: dict[str, Any]) -> str:
     from ..case.needs import size_text
-    from ..case.places import projection
+    from ..geo import projection
 
     stepping = case.time
     end = case.calendar.when(stepping.end)

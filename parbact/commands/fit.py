@@ -11,7 +11,7 @@ import numpy as np
 from ..case.case import Case, Outlook
 from ..case.migrations import FORMAT_VERSION
 from ..errors import InputError
-from ..inference import diagnostics, paths
+from ..inference import paths
 from ..inference.checkpoint import Checkpoint
 from ..inference.draws import Draws
 from ..inference.drift import drifts_of
@@ -22,7 +22,7 @@ from ..notebook import Answer
 from ..notices import notify, warn
 from ..observe.model import USUAL_BURSTS, ObservationModel
 from ..parallel.runtime import MPI
-from . import outputs
+from . import advice, outputs
 from .advice import speak_of_missed_reports
 from .job import Job
 
@@ -162,10 +162,10 @@ def _doubts_of_the_drift(job: Job, draws: Draws) -> list[str]:
     remarks = []
     for name, model in fitted.items():
         expected = draws.centre.expected[name]
-        scatter = diagnostics.scatter_of(model, draws.centre.paths[name])
-        remarks += diagnostics.lost_counts(job.case, name, model, expected, scatter)
+        scatter = advice.scatter_of(model, draws.centre.paths[name])
+        remarks += advice.lost_counts(job.case, name, model, expected, scatter)
         if isinstance(still, Prediction):
-            remarks += diagnostics.drift_explains_most(name, model, expected, still.expected[name])
+            remarks += advice.drift_explains_most(name, model, expected, still.expected[name])
     return remarks
 
 

@@ -10,9 +10,8 @@ import numpy as np
 
 from ..case import members
 from ..case.case import Case
-from ..case.expressions.tree import Expression
 from ..errors import Stopped
-from ..inference import diagnostics
+from ..expressions.tree import Expression
 from ..inference.draws import mismatch
 from ..inference.filter import Filter
 from ..inference.members import Members
@@ -21,6 +20,7 @@ from ..parallel.grid import FAST, Grid
 from ..parallel.runtime import MPI
 from ..solver.hooks import SIGNALLED, Hook, Signals
 from ..solver.solver import Solver
+from . import advice
 
 
 class Following(Solver):
@@ -185,8 +185,8 @@ class Followed(Hook):
             expected = np.reshape([row.expected.mean(axis=1) for row in rows], model.is_seen.shape)
             entries[name] = model.totals(expected)
             log_likelihood += float(np.nansum(solver.filter.log_densities(name)))
-            scatter = np.reshape([diagnostics.scatter_of(model, row.expected.T) for row in rows], expected.shape)
+            scatter = np.reshape([advice.scatter_of(model, row.expected.T) for row in rows], expected.shape)
             scatter = np.hypot(scatter, model.burst if model.noise.is_logarithmic else model.burst * expected)
-            for remark in diagnostics.lost_counts(solver.case, name, model, expected, scatter):
+            for remark in advice.lost_counts(solver.case, name, model, expected, scatter):
                 warn(solver.comm, remark)
         return {"log_likelihood": log_likelihood, "observations": entries}

@@ -14,7 +14,7 @@ import numpy as np
 from ..case.case import Case, Outlook
 from ..case.regions import regions_of
 from ..errors import InputError, choices
-from ..inference import diagnostics, paths
+from ..inference import paths
 from ..inference.draws import Draws, Modelled, is_fitted
 from ..inference.forecaster import BLENDED, METHODS, RECORD, TAKEN_OVER, Forecaster, Issued, usual_method
 from ..inference.paths import Paths, Quantiles
@@ -22,6 +22,7 @@ from ..inference.request import Prediction, Request, Window, require_counts, req
 from ..notices import warn
 from ..observe.model import ObservationModel
 from ..parallel.together import on_root
+from . import advice
 from .advice import repeat_remarks, speak_of_missed_reports, speak_of_the_fit
 from .job import Job
 
@@ -222,10 +223,8 @@ def _changed(job: Job, draws: Draws, changes: Mapping[str, Mapping[str, Any]]) -
 def _warn_of_lost_counts(job: Job, draws: Draws, name: str, known: int) -> None:
     if job.case.drift:
         model, centre = draws.models[name], draws.centre
-        scatter = diagnostics.scatter_of(model, centre.paths[name])
-        for remark in diagnostics.lost_counts(
-            job.case, name, model, centre.expected[name], scatter, known - _LATEST_ROWS
-        ):
+        scatter = advice.scatter_of(model, centre.paths[name])
+        for remark in advice.lost_counts(job.case, name, model, centre.expected[name], scatter, known - _LATEST_ROWS):
             warn(job.comm, remark)
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..case.case import Case
 from ..case.regions import values_of
+from ..domain.data import Data
 from ..errors import InputError, Stopped
 from ..inference.checkpoint import Checkpoint
 from ..inference.request import Interrupted
 from ..inputs.counts import Counts
-from ..inputs.data import Data
 from ..inputs.tables.observed import Observed
 from ..notices import gathered, warn
 from ..parallel.together import on_root

@@ -1,26 +1,132 @@
 """Writing a case to start from: the one that a table of counts stands for or, with a map, a model of cholera."""
 
+import math
 import os
 import tempfile
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from ..case.case import Case
 from ..case.document import Document
 from ..case.reader import build
-from ..errors import InputError
-from ..inputs.data import Data
+from ..case.regions import regions_of
+from ..case.scope import Scope
+from ..case.sources import read_regions
+from ..case.table import Table
+from ..domain.data import Data
+from ..errors import DataError, InputError
+from ..geo import polygons
+from ..geo.names import Names
 from ..inputs.tables.observed import Observed
 from ..notebook import Answer
 from ..notices import held_back
 from ..parallel.together import OneProcess
 from . import outputs, templates
-from .cholera import cholera_model
-from .loading import load
-from .table_case import REGIONS, tables_of
+from .loading import REGIONS, load, tables_of
+
+# MERGED: Suiting the template of a cholera model to a table of counts and its map.
+
+_DAYS_AHEAD = 182
+_DAYS_TO_THE_CAMPAIGN = 14
+_SHARE_VACCINATED = 0.1
+_CELLS_ACROSS_A_SMALL_REGION = 3
+# A fit's time goes with the cells times the weeks. So many take a minute or two on one core.
+_CELL_WEEKS = 16_000
+_FEWEST_CELLS, _MOST_CELLS, _CELLS_A_REGION = 120, 400, 3
+
+
+def cholera_model(
+    table: Path, file_tables: Mapping[str, Any], names: Sequence[str], overrides: Mapping[str, Any]
+) -> Document:
+    """Gives the template, suited to the `file_tables` that read the files and to the counts' `names` of regions."""
+    document = Document(table.stem, str(table))
+    for tables in (templates.tables("cholera"), file_tables):
+        document.merge(tables, str(table), Path())
+
+    if attribute := _naming_attribute(document.overridden(overrides), names):
+        document = document.overridden({f"regions.{REGIONS}.name": attribute})
+    case = build(document.overridden({"grid.cells": [8, 8]}).overridden(overrides))  # any grid serves to read the files
+    data = Data(case, OneProcess())
+    counts = data.observed["cases"].until(case.time.end)
+    counted = np.flatnonzero(np.isfinite(counts.values).any(axis=1))
+    if not len(counted):
+        raise case.error("time.end", "comes before the first count, and the model starts from that")
+    last = float(counts.times[counted[-1]])
+
+    chosen = _lengths(regions_of(case, REGIONS), last / 7)
+    chosen["parameters.first"] = _daily_cases(counts, counted[0])
+    chosen["time.end"] = _date(case, last + _DAYS_AHEAD)
+    chosen["events.campaign.at"] = _date(case, last + _DAYS_TO_THE_CAMPAIGN)
+    if "people" in data.by_region:
+        people = data.by_region["people"][: len(counts.columns)].sum()
+        chosen["plan.doses.budget"] = _rounded(max(_SHARE_VACCINATED * people, 1), 1)
+    return document.overridden(chosen).overridden(overrides)
+
+
+def _naming_attribute(document: Document, names: Sequence[str]) -> str | None:
+    """Gives the attribute of the polygons that has most of the names, unless theirs serves or another differs."""
+    source = read_regions(Table(Scope(document)).table("regions"), REGIONS)
+    try:
+        features = polygons.read(replace(source, merge=()))
+    except DataError as error:
+        raise document.error(("regions", REGIONS), str(error)) from None
+    aliases = dict(source.aliases)
+    spellings = Names([aliases.get(name, name) for name in names])
+    matches = {
+        attribute: [spellings.find(label) for label in labels]
+        for attribute, labels in features.attributes.items()
+        if all(labels)
+    }
+    scores = {attribute: len(set(match) - {None}) for attribute, match in matches.items()}
+    most = max(scores.values(), default=0)
+    best = [attribute for attribute, score in scores.items() if score == most]
+    if source.name is not None or not most or any(matches[other] != matches[best[0]] for other in best):
+        return None
+    # Tables are matched by any attribute, so the polygons' own names serve if they tell as many apart.
+    is_named = features.named_by and len(set(features.labels)) == len(set(features.attributes[best[0]]))
+    return None if is_named else best[0]
+
+
+def _lengths(regions: polygons.Regions, weeks: float) -> dict[str, Any]:
+    """Gives the keys that have a length in them, in whatever unit the map has."""
+    widths = np.sqrt([shape.area for shape in regions.shapes])
+    box = np.ptp(regions.bounds, axis=1).prod()
+    wanted = box / (np.quantile(widths, 0.1) / _CELLS_ACROSS_A_SMALL_REGION) ** 2
+    affordable = max(min(_CELL_WEEKS / weeks, _MOST_CELLS), _CELLS_A_REGION * len(widths))
+    cells = max(min(wanted, affordable), _FEWEST_CELLS)
+    usual = float(np.median(widths))
+    spread = _rounded((usual / 20) ** 2, 1)  # in ten days, bacteria go about a fifth of the way across a region
+    return {
+        "grid.spacing": _rounded(math.sqrt(box / cells), 2),
+        "parameters.near": _rounded(usual / 2, 1),
+        "parameters.spread": spread,
+        "fit.spread.range": [_rounded(spread * factor, 1) for factor in (1e-3, 1e3)],
+        "fit.spread.likely": [_rounded(spread * factor, 1) for factor in (0.1, 10)],
+    }
+
+
+def _daily_cases(counts: Observed, row: int) -> dict[str, float]:
+    """A region with no count in that row starts from none. A later one would reach forecasts made before it."""
+    is_seen = np.isfinite(counts.values[row])
+    rates = np.divide(counts.values[row], counts.lengths[row], out=np.zeros(len(is_seen)), where=is_seen)
+    return {name: _rounded(rate, 3) for name, rate in zip(counts.columns, rates, strict=True)}
+
+
+def _date(case: Case, t: float) -> date:
+    return date.fromisoformat(str(case.calendar.origin)[:10]) + timedelta(math.ceil(t))
+
+
+def _rounded(value: float, digits: int) -> float:
+    value = float(f"{value:.{digits}g}")
+    return int(value) if value.is_integer() else value
+
 
 File = str | os.PathLike[str]
 _RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".nc", ".nc4")

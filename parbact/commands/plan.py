@@ -12,8 +12,8 @@ import numpy as np
 from ..case.case import Case, as_overrides
 from ..case.regions import regions_of
 from ..errors import InputError
+from ..figures.bands import Shaded, draw_maps
 from ..figures.canvas import can_draw
-from ..figures.choropleth import Shaded, draw_maps
 from ..inference.allocation import RANGE, Refined, descend, refine
 from ..inference.draws import Draws, is_fitted
 from ..inference.paths import middle_95

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 
 from ..case import needs
 from ..case.case import Case
-from ..case.limits import DEFAULT_TOLERANCE
 from ..case.migrations import migrated_record
 from ..case.needs import checkpoint_bytes
+from ..codegen.cache import seconds_compiling
+from ..domain import data
 from ..errors import InputError, ParbactError, Stopped
-from ..inputs import data
-from ..jit.cache import seconds_compiling
+from ..limits import DEFAULT_TOLERANCE
 from ..notebook import Answer
 from ..notices import notify, warn
 from ..parallel.ranks import on_working_ranks, require_room

@@ -8,8 +8,7 @@ import numpy as np
 from ..case.case import Case
 from ..case.regions import regions_of
 from ..errors import InputError
-from ..figures.bands import CountCurves
-from ..figures.choropleth import Shaded
+from ..figures.bands import CountCurves, Shaded
 from ..inference import paths
 from ..inference.paths import BANDS, MEDIAN, Threshold
 from ..inference.scores import Trials, by_horizon, compressed, expanded, verdict

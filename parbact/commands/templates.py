@@ -7,7 +7,7 @@ from typing import Any
 import tomlkit
 from tomlkit.items import InlineTable
 
-from ..case.files import BUILT_IN_FOLDER
+from ..files import BUILT_IN_FOLDER
 
 _LONGEST_LINE = 100
 

@@ -9,17 +9,16 @@ import numpy as np
 
 from ..case import members
 from ..case.case import Case, rate_symbol
-from ..case.expressions.calculus import SlopeFilter, differentiate
-from ..case.expressions.intervals import Interval
-from ..case.expressions.operations import evaluate
-from ..case.expressions.tree import ONE, Expression, symbol
+from ..expressions.calculus import SlopeFilter, differentiate
+from ..expressions.intervals import Interval
+from ..expressions.operations import evaluate
+from ..expressions.tree import ONE, Expression, symbol
 from ..inputs.tables.series import TimeSeries
 from ..parallel.grid import FAST, SLOW, Grid, along
 from ..parallel.reductions import magnitude, maximum
-from .drift import DriftMaps
 from .land.cells import Land
 from .regional import Regional
-from .varying import VaryingMap
+from .varying import DriftMaps, VaryingMap
 
 # Expressions are evaluated on about this many nodes at a time, which keeps their temporaries small.
 _NODES_AT_ONCE = 2**16

@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..case.case import Case, drift_symbol, reading
-from ..case.expressions.tree import Expression
 from ..case.given import MapFile
 from ..case.regions import regional_values, regions_of
 from ..errors import DataError
-from ..inputs.data import Data
+from ..expressions.tree import Expression
 from ..notices import notify
 from ..parallel.grid import Grid
 from ..parallel.together import together
-from .land import people
+from .data import Data
 from .land.cells import Land
-from .land.shares import Shares, Spreading
+from .land.shares import Shares, Spreading, from_table
 from .sharing import PEOPLE, SHARE, as_stepped, goes_with_people
 from .varying import VaryingMap
 
@@ -63,7 +62,7 @@ class Regional:
                 densities = (self.data.by_region[name][:-1] * table_shares.densities(source.counts)).clip(0)
                 if source.outside == "drop":
                     densities *= _share_on_land(table_shares)
-                self._people[regions] = people.from_table(shares, table_shares, densities)
+                self._people[regions] = from_table(shares, table_shares, densities)
         return self._people[regions]
 
     def totals(self, case: Case, regions: str, of: Expression) -> Callable[[np.ndarray], np.ndarray]:

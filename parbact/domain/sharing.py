@@ -9,9 +9,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from ..case.case import Case, Species, drift_symbol, rate_symbol
-from ..case.expressions.routes import Route, rerouted, with_divisors
-from ..case.expressions.tree import ONE, ZERO, Expression, symbol, where
 from ..case.given import Observation
+from ..expressions.routes import Route, rerouted, with_divisors
+from ..expressions.tree import ONE, ZERO, Expression, symbol, where
 
 PEOPLE = "people"
 SHARE = "#share "

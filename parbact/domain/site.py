@@ -10,23 +10,22 @@ import numpy as np
 from ..case import members
 from ..case.case import DEGREE_NAMES, Case
 from ..case.given import MapFile, VaryingMapFile
-from ..case.places import projection
 from ..case.regions import regions_of
-from ..inputs import weather
-from ..inputs.data import Data
+from ..geo import projection
+from ..inputs.tables import series
 from ..inputs.tables.series import TimeSeries
 from ..notices import warn
 from ..parallel.grid import FAST, Grid, along
 from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
-from .drift import DriftMaps
+from .data import Data
 from .land import outline
 from .land.cells import Land
 from .problem import Problem
 from .regional import Regional
 from .sharing import SHARE, doubt_weight
-from .varying import VaryingMap
+from .varying import DriftMaps, VaryingMap
 
 
 class Site:
@@ -130,7 +129,7 @@ class Site:
                 is_raster = isinstance(case.data[name], VaryingMapFile)
                 known = curve if is_raster else self.data.known(name, as_of)
                 seed = case.ensemble[1], case.outlook.draw
-                curves[known_as], rows = weather.continued(known, as_of, self.data.end, case.year_of(name), seed)
+                curves[known_as], rows = series.continued(known, as_of, self.data.end, case.year_of(name), seed)
                 if known_as in varying:
                     varying[known_as] = varying[known_as].rearranged(rows, curves[known_as].values)
         for known_as in {*case.lags, *case.symbols}:

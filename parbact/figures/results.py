@@ -10,9 +10,9 @@ from ..errors import InputError, choices
 from ..notebook import Picture
 from ..results.stored import StoredResult
 from . import atlas, canvas, panels
+from .atlas import write_totals
 from .chart import is_map
 from .panels import View, axis_names, evenly, frames_at, telling_frames, views
-from .totals import write_totals
 
 _STILL_FRAMES, _MOVIE_FRAMES = 5, 300
 _PANEL = 2.3  # inches

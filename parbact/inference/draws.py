@@ -10,8 +10,8 @@ from scipy import special
 from ..case.case import Case, as_overrides
 from ..errors import ParbactError, RunError
 from .checkpoint import Checkpoint, Record
+from .optimiser import merged
 from .parameters import FreeParameters, scaled_like
-from .posterior import merged
 from .request import Outcome, Prediction, Request
 
 if TYPE_CHECKING:

@@ -16,8 +16,8 @@ from scipy import special
 
 from ..case.calendar import DAYS_A_YEAR
 from ..case.case import Case
-from ..case.expressions.operations import evaluate
-from ..case.expressions.tree import Expression, symbol
+from ..expressions.operations import evaluate
+from ..expressions.tree import Expression, symbol
 from ..inputs.tables.observed import Observed
 from ..observe.model import ObservationModel
 from . import trend

@@ -9,11 +9,10 @@ import numpy as np
 
 from ..case import members
 from ..case.case import Case, drift_symbol
-from ..domain.points import Point
 from ..domain.sharing import outer_factors
 from ..errors import RunError, Stopped
 from ..solver.ensemble import Batch, Ensemble
-from ..solver.expectations import Accumulator
+from ..solver.expectations import Accumulator, Point
 from ..solver.hooks import STOPPED, Hook
 from ..solver.solver import Solver
 

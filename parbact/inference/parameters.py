@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..case.case import Case
-from ..case.expressions.parser import COMPARISONS
 from ..case.regions import regions_of, values_of
 from ..errors import InputError
+from ..expressions.parser import COMPARISONS
 
 MOST = 150
 Z_95 = 1.959964

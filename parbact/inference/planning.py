@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from ..case.case import Case
-from ..case.expressions.routes import Route
-from ..case.expressions.tree import Expression, symbol
 from ..case.regions import regions_of, values_of
 from ..domain.sharing import in_layer, routed
+from ..expressions.routes import Route
+from ..expressions.tree import Expression, symbol
 from ..inputs.tables.observed import Observed
 from ..linear.lines import LineSolvers
 from ..solver.solver import LINE_SOLVERS, Solver

@@ -9,9 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..case.case import Case
-from ..case.expressions.tree import symbol
 from ..errors import ParbactError, RunError
-from ..inputs.fingerprints import Fingerprints
+from ..expressions.tree import symbol
 from ..inputs.tables.observed import Observed
 from ..notices import held_back, warn
 from ..observe.model import ObservationModel
@@ -19,6 +18,7 @@ from ..solver import fields
 from ..solver.hooks import Hook
 from ..solver.pool import Pool
 from ..solver.solver import Solver
+from .fingerprints import Fingerprints
 from .parameters import FreeParameter
 from .request import GOAL, Interrupted, Outcome, Prediction, Request
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..case import limits, needs
+from .. import limits
+from ..case import needs
 from ..case.case import Case, Outlook
 from ..errors import InputError, ParbactError
 from ..inputs.counts import Counts

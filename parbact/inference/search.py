@@ -10,9 +10,8 @@ from ..case.migrations import FORMAT_VERSION
 from ..errors import InputError, ParbactError
 from ..observe.model import ObservationModel
 from .checkpoint import Checkpoint
-from .optimiser import Iterate, maximise
+from .optimiser import Iterate, Posterior, maximise
 from .parameters import Z_95, FreeParameters, first_values, with_dates
-from .posterior import Posterior
 from .request import Request
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from ..formulas.passes import Passes
-from ..jit.compiler import Call
-from ..kernels import tridiagonal
-from ..kernels.tridiagonal import BEFORE, GHOST, OTHER_END, WALL, Factors, identity
+from ..codegen.compiler import Call
+from ..codegen.kernels import tridiagonal
+from ..codegen.kernels.tridiagonal import BEFORE, GHOST, OTHER_END, WALL, Factors, identity
+from ..codegen.nodes import Passes
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, Grid, aligned_zeros, along, padded
 from ..space.movement import CompactMovement
 from ..space.operators import Factoring, LineOperators

@@ -5,12 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from ..case.expressions.tree import ONE, ZERO, Expression, where
+from ..codegen.compiler import Call
+from ..codegen.kernels import step_loop
+from ..codegen.nodes import Nodes, Passes
 from ..domain.problem import Problem
-from ..formulas.nodes import Nodes
-from ..formulas.passes import Passes
-from ..jit.compiler import Call
-from ..kernels import step_loop
+from ..expressions.tree import ONE, ZERO, Expression, where
 from ..parallel.grid import FAST, LANES, Grid
 from ..parallel.runtime import LINES, STENCIL, logged
 from ..space.flux import FluxMovement

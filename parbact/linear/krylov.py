@@ -1,21 +1,252 @@
 """CN-CFD's implicit operator, m H − σ d Λ, solved by a PETSc KSP."""
 
+from __future__ import annotations
+
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..case.expressions.tree import ZERO
+from ..case.case import Species
+from ..codegen.compiler import Call, Program
 from ..errors import RunError
-from ..jit.compiler import Call
-from ..parallel.grid import FAST, SLOW, Grid
+from ..expressions.tree import ZERO
+from ..parallel.grid import FAST, SLOW, Grid, Span
 from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import apply_options
 from ..space.movement import Movement
 from ..space.operators import Factoring
 from .adi import NOTHING_BESIDE, no_factors
-from .preconditioners import Preconditioner
+
+# MERGED: The preconditioner for m H − σ d Λ: ADI factors while dτ/h² is moderate, and multigrid beyond.
+
+_COARSEST_UNKNOWNS = 300
+# The most sets, for one, two and three axes. The cycle of several sets converges only in two.
+_MOST_SETS = (1, 4, 1)
+
+
+@dataclass(frozen=True)
+class _Line:
+    """One axis on one level. Positions are node numbers of the finest grid."""
+
+    points: np.ndarray  # the cells' edges; round a period the last is the first again
+    unknowns: np.ndarray  # those of the points that have a row in the matrix
+    bounds: np.ndarray  # where each rank's block starts, and the last one ends
+    block: int
+    period: int | None
+    value_walls: list[int]
+    stiffness: float
+
+    @classmethod
+    def finest(cls, span: Span, species: Species) -> _Line:
+        bounds = np.array([0, *span.comm.allgather(span.stop)])
+        if span.axis is None:
+            return cls(np.arange(1), np.arange(1), bounds, 0, None, [], 0.0)
+        axis, walls = span.axis, species.walls[span.number] or ()
+        fixed = [side * axis.cells for side, wall in enumerate(walls) if wall.kind == "value"]
+        stiffness = species.constant_diffusion[span.number] / axis.spacing**2
+        period = axis.cells if axis.periodic else None
+        return cls(np.arange(axis.cells + 1), np.arange(axis.nodes), bounds, span.comm.rank, period, fixed, stiffness)
+
+    def coarser(self) -> _Line:
+        """Cells merge in pairs. Of an odd number the widest is left out, which keeps the widths alike."""
+        widths = np.diff(self.points)
+        keep = np.arange(len(self.points)) % 2 == 0
+        if len(widths) % 2:
+            single = 2 * int(np.argmax(widths[::2]))
+            keep[single + 1 :] ^= True
+        return replace(self, points=self.points[keep], stiffness=self.stiffness / 4).without_walls()
+
+    def without_walls(self) -> _Line:
+        return replace(self, unknowns=np.setdiff1d(self.points, [*self.value_walls, self.period or -1]))
+
+    def weights_from(self, coarse: _Line) -> tuple[np.ndarray, np.ndarray]:
+        """For each own unknown, the two coarse unknowns around it (−1 for none) and their weights."""
+        first, last = np.searchsorted(self.unknowns, self.bounds[self.block : self.block + 2])
+        place = np.interp(self.unknowns[first:last], coarse.points, np.arange(len(coarse.points)))
+        below = place.astype(int)
+        weights = np.stack([1 - (place - below), place - below], axis=1)
+        points = coarse.points.take(below[:, None] + (0, 1), mode="clip")
+        points = points % self.period if self.period else points
+        exists = np.isin(points, coarse.unknowns) & (weights > 0)
+        return np.where(exists, np.searchsorted(coarse.unknowns, points), -1), weights
+
+
+def interpolations(grid: Grid, species: Species) -> list[PETSc.Mat]:
+    """Geometric multigrid's interpolations from each level to the next finer one, the finest first.
+
+    They serve a grid of any size, whereas PETSc's own coarsening of a DMDA needs cells that halve evenly. A coarse grid
+    is a subset of each axis's nodes, and a coarse node belongs to the rank that owns it on the fine grid. Interpolation
+    is linear along each axis, and the coarse operators are Galerkin products.
+    """
+    lines = [_Line.finest(span, species) for span in grid.spans]
+    matrices: list[PETSc.Mat] = []
+    while math.prod(len(line.unknowns) for line in lines) > _COARSEST_UNKNOWNS:
+        # Point smoothers only smooth along the strongly coupled axes, so only those are coarsened.
+        candidates = [line.stiffness * (len(line.points) > 3) for line in lines]
+        if not max(candidates):
+            break
+        coarse = [
+            line.coarser() if 2 * stiffness > max(candidates) else line.without_walls()
+            for line, stiffness in zip(lines, candidates, strict=True)
+        ]
+        matrices.append(grid.keep_petsc(_interpolation(grid, lines, coarse)))
+        lines = coarse
+    return matrices
+
+
+def _interpolation(grid: Grid, fine: Sequence[_Line], coarse: Sequence[_Line]) -> PETSc.Mat:
+    starts = [np.searchsorted(line.unknowns, line.bounds) for line in coarse]
+    counts = [np.diff(start) for start in starts]
+    sizes = np.einsum("k,j,i->kji", *counts).ravel()
+
+    # PETSc numbers the ranks' blocks one after another, and within a block x runs fastest.
+    weights, exists, rank, within = np.array(1.0), np.array(True), np.array(0), np.array(0)
+    for dimension in range(3):
+        others = [other for other in range(6) if other % 3 != dimension]
+        index, weight = (np.expand_dims(table, others) for table in fine[dimension].weights_from(coarse[dimension]))
+        block = np.searchsorted(starts[dimension], np.maximum(index, 0), side="right") - 1
+        weights, exists = weights * weight, exists & (index >= 0)
+        rank = rank * len(counts[dimension]) + block
+        within = within * counts[dimension][block] + index - starts[dimension][block]
+    columns = ((np.cumsum(sizes) - sizes)[rank] + within)[exists].astype(PETSc.IntType)
+    row_starts = np.r_[0, np.cumsum(exists.sum(axis=(3, 4, 5)))].astype(PETSc.IntType)
+    shape = (len(row_starts) - 1, None), (sizes[grid.comm.rank], None)
+
+    matrix = PETSc.Mat().createAIJ(shape, nnz=(2 ** len(grid.axes),) * 2, comm=grid.comm)
+    matrix.setValuesCSR(row_starts, columns, weights[exists])
+    matrix.assemble()
+    return matrix
+
+
+class AdiFactors(Protocol):
+    def factorise(self) -> list[Call]: ...
+
+    def solve(self, block: np.ndarray) -> list[Call]: ...
+
+
+# From an array that holds m and σ.
+MakeFactors = Callable[[np.ndarray], AdiFactors]
+
+
+class _Set(NamedTuple):
+    shift: np.ndarray
+    factorise: Program
+    solve: Program
+
+
+class AdiCycle:
+    """A shell PC: Peaceman and Rachford's iteration, once for each of a geometric sequence of shifts p.
+
+    Each iteration solves with the factors (p + m/2) H − σ d δ², and weighs the result by 2p. A
+    single set is the ADI scheme's own. They all commute, so the cycle is symmetric if the matrix is.
+    """
+
+    def __init__(self, grid: Grid, make_factors: MakeFactors, row_weights: np.ndarray) -> None:
+        self._grid, self._make_factors, self._row_weights = grid, make_factors, row_weights
+        self._sets: list[_Set] = []
+        self._block = grid.zeros()
+        self._image = grid.keep_petsc(grid.dmda.createGlobalVec())
+
+    def prepare(self, matrix: PETSc.Mat, mass: float, weight: float, ratio: float, count: int) -> None:
+        self._matrix = matrix
+        while len(self._sets) < count:
+            solver = self._make_factors(shift := np.zeros(2))
+            self._sets.append(_Set(shift, Program(solver.factorise()), Program(solver.solve(self._block))))
+        shifts = [mass / 2 * ratio ** ((n + 0.5) / count) for n in range(count)]
+        self._gains = [2 * shift for shift in shifts] if count > 1 else [1.0]
+        for factors, shift in zip(self._sets, shifts, strict=False):
+            share = shift + mass / 2
+            factors.shift[:] = (share * share, share * weight) if count > 1 else (mass, weight)
+            factors.factorise()
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        owned, remaining = self._block[self._grid.owned], residual
+        correction.zeroEntries()
+        for n, (factors, gain) in enumerate(zip(self._sets, self._gains, strict=False)):
+            if n:
+                remaining = self._image
+                self._matrix.mult(correction, remaining)
+                remaining.aypx(-1.0, residual)
+            np.multiply(remaining.array_r.reshape(owned.shape), gain / self._row_weights, out=owned)
+            factors.solve()
+            correction.array_w.reshape(owned.shape)[...] += owned
+
+
+class Preconditioner:
+    """Sets up a KSP's PC for each new matrix, unless PETSc's options name one."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        rates: Sequence[float],
+        ksp: PETSc.KSP,
+        row_weights: np.ndarray,
+        make_factors: MakeFactors,
+        ratio_per_set: float,
+        levels: Callable[[], list[PETSc.Mat]] | None,
+    ) -> None:
+        """`levels` gives geometric multigrid's interpolations. Without it, multigrid is algebraic."""
+        self._grid, self._ksp, self._ratio_per_set, self._levels = grid, ksp, ratio_per_set, levels
+        self._cycle = AdiCycle(grid, make_factors, row_weights)
+        self._requested = PETSc.Options().getString("pc_type", "")
+        self._kind = ""
+        self._coarse: list[PETSc.Mat] = []
+        self._rates = rates
+
+    def prepare(self, matrix: PETSc.Mat, mass: float, weight: float) -> None:
+        # The factors miss only products of two axes' terms, so they are exact however stiff a single axis is.
+        ratio = 1 + 2 * weight * sorted([0, *self._rates])[-2] / max(mass, 0.1)
+        sets = max(1, math.ceil(math.log(ratio, self._ratio_per_set)))
+        most = _MOST_SETS[len(self._grid.axes) - 1] if self._levels else 1
+        kind = self._requested or ("python" if sets <= most else "mg")
+        kind = "gamg" if kind == "mg" and not self._levels else kind
+        pc, is_new = self._ksp.pc, kind != self._kind
+        if is_new:
+            pc.setType(kind)
+            self._kind = kind
+        if kind == "python":
+            pc.setPythonContext(self._cycle)
+            self._cycle.prepare(matrix, mass, weight, ratio, min(sets, most))
+        elif kind == "mg":
+            self._prepare_multigrid(pc, matrix, is_new)
+        elif kind == "gamg" and not self._requested:
+            _prepare_algebraic_multigrid(pc)
+
+    @functools.cached_property
+    def _interpolations(self) -> list[PETSc.Mat]:
+        return self._levels() if self._levels else []
+
+    def _prepare_multigrid(self, pc: PETSc.PC, matrix: PETSc.Mat, is_new: bool) -> None:
+        finest = len(self._interpolations)
+        if is_new:
+            pc.setMGLevels(finest + 1)
+            pc.getMGCoarseSolve().setType("preonly")
+            pc.getMGCoarseSolve().pc.setType("redundant")
+        for n, interpolation in enumerate(self._interpolations):
+            if n == len(self._coarse):
+                self._coarse.append(self._grid.keep_petsc(matrix.ptap(interpolation)))
+            else:
+                matrix.ptap(interpolation, result=self._coarse[n])
+            matrix = self._coarse[n]
+            pc.setMGInterpolation(finest - n, interpolation)
+            pc.getMGSmoother(finest - n - 1).setOperators(matrix)
+        if is_new:
+            pc.setFromOptions()
+
+
+def _prepare_algebraic_multigrid(pc: PETSc.PC) -> None:
+    """Chebyshev's smoother, the default, can fail where there is a flow."""
+    pc.setFromOptions()
+    pc.setUp()
+    for level in range(1, pc.getMGLevels()):
+        smoother = pc.getMGSmoother(level)
+        smoother.setType("richardson")
+        smoother.pc.setType("sor")
+
 
 _RELATIVE_TOLERANCE = 1e-11
 # An increment need not be known better than the rounding of what it is added to.

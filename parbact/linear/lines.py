@@ -8,12 +8,12 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from ..case.expressions.tree import total
-from ..formulas.passes import Passes
-from ..jit.compiler import Call
+from ..codegen.compiler import Call
+from ..codegen.nodes import Passes
+from ..expressions.tree import total
 from ..parallel.exchange import Redistribution
 from ..parallel.grid import FAST, Grid, aligned_zeros
-from ..parallel.partition import block_bounds
+from ..parallel.ranks import block_bounds
 from ..parallel.runtime import EXCHANGE, LINES, MPI, logged
 
 _UP, _TO_JOIN, _TO_BLOCK = range(3)  # the messages' tags

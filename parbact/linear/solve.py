@@ -10,8 +10,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..case.expressions.tree import Expression
-from ..jit.compiler import Call
+from ..codegen.compiler import Call
+from ..expressions.tree import Expression
 from ..parallel.grid import Grid
 from ..parallel.runtime import EXCHANGE, logged
 from ..space.walls import Walls

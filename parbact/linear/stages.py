@@ -4,18 +4,17 @@ import functools
 
 import numpy as np
 
-from ..formulas.nodes import Nodes
-from ..jit.compiler import Call
-from ..kernels import compact
+from ..codegen.compiler import Call
+from ..codegen.kernels import compact
+from ..codegen.nodes import Nodes
 from ..parallel.grid import FAST, MIDDLE
 from ..parallel.runtime import LINES, STENCIL, PETSc, logged
 from ..space.flux import FluxMovement
 from ..space.movement import CompactMovement, CompactWalls, Movement
 from .adi import AdiSolver
 from .flux_stage import FluxAdi, FluxStage
-from .krylov import KrylovSolver
+from .krylov import KrylovSolver, Preconditioner, interpolations
 from .lines import LineSolvers
-from .preconditioners import Preconditioner, interpolations
 from .solve import Solve, Stage, exchange
 
 

@@ -21,7 +21,7 @@ from ..case.case import Axis
 from ..case.members import LANES
 from ..errors import InputError
 from .exchange import Box, Halo, redistribute
-from .partition import MIN_NODES, Profile, balanced_bounds, block_bounds, process_grid, usable_ranks
+from .ranks import MIN_NODES, Profile, balanced_bounds, block_bounds, process_grid, usable_ranks
 from .runtime import MPI, PETSc
 
 SLOW, MIDDLE, FAST = range(3)

@@ -18,10 +18,10 @@ import numpy as np
 from ..errors import ParbactError
 from ..parallel.grid import Grid
 from ..parallel.hdf5 import h5py, open_file, open_unbuffered
-from ..parallel.partition import block_bounds
+from ..parallel.ranks import block_bounds
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, together
-from .disk import make_durable, writing_to
+from .paths import make_durable, writing_to
 
 # One MPI-IO write must stay under 2 GB, and each piece is copied a few times.
 PIECE_BYTES = 2**24

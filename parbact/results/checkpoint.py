@@ -16,8 +16,7 @@ from ..parallel.hdf5 import open_file
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
 from .blocks import BlockWriter, portions, reserve
-from .disk import claim_space, make_durable, writing_to
-from .paths import checkpoint_path, draft_path
+from .paths import checkpoint_path, claim_space, draft_path, make_durable, writing_to
 from .stored import open_versioned
 
 # Stacks of blocks, by name, each with its grid.

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ..parallel.hdf5 import open_file
-from ..parallel.partition import block_bounds
+from ..parallel.ranks import block_bounds
 from ..parallel.reductions import maximum
 from ..parallel.runtime import MPI
 from ..parallel.together import together

@@ -9,7 +9,7 @@ from urllib.parse import quote
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent, tostring
 
 from ..case.case import AXIS_NAMES, Case
-from ..case.places import projection
+from ..geo import projection
 from .paths import draft_path, xdmf_path
 
 

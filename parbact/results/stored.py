@@ -11,11 +11,11 @@ import numpy as np
 from ..case.calendar import Calendar
 from ..case.case import Case
 from ..case.document import Document
-from ..case.files import parse_toml
 from ..case.migrations import FORMAT_VERSION, migrated
 from ..case.reader import build
 from ..case.scope import calendar_of
 from ..errors import InputError
+from ..files import parse_toml
 from ..parallel.hdf5 import h5py, open_file
 
 

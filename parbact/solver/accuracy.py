@@ -17,10 +17,10 @@ import numpy as np
 
 from ..case import needs
 from ..case.case import Case
-from ..case.expressions.parser import COMPARISONS
 from ..case.species import noisy_key
 from ..domain.site import open_site
 from ..errors import InputError, RunError
+from ..expressions.parser import COMPARISONS
 from ..notices import held_back, notify
 from ..parallel.ranks import on_working_ranks, require_room
 from ..parallel.runtime import MPI

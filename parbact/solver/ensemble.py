@@ -13,11 +13,10 @@ from typing import Any, NamedTuple, TypeVar
 from ..case import members, needs
 from ..case.case import Case
 from ..case.needs import Sizes
+from ..domain.data import Data
 from ..errors import RunError
-from ..inputs.data import Data
 from ..notices import LOGGER, held_back, warn
-from ..parallel.partition import usable_ranks
-from ..parallel.ranks import require_room_for_members
+from ..parallel.ranks import require_room_for_members, usable_ranks
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, together
 from .solver import LINE_SOLVERS, Solver, State

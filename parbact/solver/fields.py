@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..case.expressions.tree import symbol
 from ..case.needs import SAMPLES
 from ..case.regions import regions_of
 from ..errors import InputError, choices
+from ..expressions.tree import symbol
 from ..notices import warn
 from ..parallel.reductions import norms
 from .solver import Solver

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from ..case.case import Case
 from ..errors import InputError, ParbactError
-from ..parallel.partition import usable_ranks
+from ..parallel.ranks import usable_ranks
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, together
 from . import interruptions

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..case import limits
+from .. import limits
 from ..case.case import Case
 from ..case.regions import regions_of, respelt
 from ..errors import InputError, choices

@@ -14,11 +14,11 @@ import numpy as np
 
 from ..case import needs
 from ..case.case import Case, rate_symbol
-from ..case.expressions.tree import Expression
 from ..case.regions import regional_values
+from ..codegen.subnormals import flush_subnormals
 from ..domain.site import Site, open_site
 from ..errors import InputError, ParbactError, RunError, choices
-from ..jit.subnormals import flush_subnormals
+from ..expressions.tree import Expression
 from ..linear.lines import LineSolvers
 from ..notices import notify, warn
 from ..parallel.grid import Grid, WideGrid

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..case.case import Species, Wall
-from ..case.expressions.tree import ZERO, Expression, apply
 from ..domain.problem import Problem
+from ..expressions.tree import ZERO, Expression, apply
 from ..parallel.grid import along
 from .walls import Face, wall_faces
 

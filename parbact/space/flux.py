@@ -18,13 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..case.case import Species
-from ..case.expressions.calculus import differentiate
-from ..case.expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
+from ..codegen.compiler import Call
+from ..codegen.kernels import step_loop
+from ..codegen.nodes import Nodes, Passes
 from ..domain.problem import Region
-from ..formulas.nodes import Nodes
-from ..formulas.passes import Passes
-from ..jit.compiler import Call
-from ..kernels import step_loop
+from ..expressions.calculus import differentiate
+from ..expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
 from ..parallel.grid import aligned_zeros, along, neighbours
 from ..parallel.reductions import maximum
 from ..parallel.together import together

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..case.case import Species
-from ..case.expressions.tree import ZERO
 from ..case.species import initial_order
 from ..domain.problem import Problem
+from ..expressions.tree import ZERO
 from ..parallel.together import together
 from .contacts import Contacts
 from .walls import wall_faces

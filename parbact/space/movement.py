@@ -6,10 +6,10 @@ from typing import Protocol
 import numpy as np
 
 from ..case.case import Species
-from ..case.expressions.tree import ONE, Expression
+from ..codegen.compiler import Call
+from ..codegen.nodes import Nodes
 from ..domain.problem import Problem
-from ..formulas.nodes import Nodes
-from ..jit.compiler import Call
+from ..expressions.tree import ONE, Expression
 from ..parallel.grid import along
 from .matrices import Assembler, CompactAssembler
 from .operators import Factoring, LineOperators

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..case.case import Species, Wall
-from ..case.expressions.tree import ZERO, Expression
 from ..domain.problem import Problem, Region
+from ..expressions.tree import ZERO, Expression
 from ..parallel.grid import Grid
 
 Weights = Sequence[float] | np.ndarray | None

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..case import limits
-from ..case.limits import DEFAULT_TOLERANCE, TOLERANCE_ON_A_MAP
+from .. import limits
+from ..codegen.compiler import Call, Program
+from ..codegen.kernels import step_loop, step_size
+from ..codegen.kernels.step_size import Slot
 from ..errors import RunError
-from ..jit.compiler import Call, Program
-from ..kernels import step_loop, step_size
-from ..kernels.step_size import Slot
+from ..limits import DEFAULT_TOLERANCE, TOLERANCE_ON_A_MAP
 from ..parallel.grid import LANES, Grid
 from ..parallel.runtime import MPI
 from .integrator import MOST_STEPS, Breakdown, Integrator

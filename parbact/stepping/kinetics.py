@@ -9,12 +9,12 @@ from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
-from ..case.expressions.calculus import SlopeFilter, differentiate
-from ..case.expressions.intervals import EVERYTHING, Interval, enclose
-from ..case.expressions.operations import evaluate
-from ..case.expressions.parser import COMPARISONS
-from ..case.expressions.tree import ONE, ZERO, Expression, number, symbol, total, where
 from ..domain.problem import Problem
+from ..expressions.calculus import SlopeFilter, differentiate
+from ..expressions.intervals import EVERYTHING, Interval, enclose
+from ..expressions.operations import evaluate
+from ..expressions.parser import COMPARISONS
+from ..expressions.tree import ONE, ZERO, Expression, number, symbol, total, where
 
 FormulaMatrix = dict[tuple[int, int], Expression]  # without its zeros
 _JUMPING = (*COMPARISONS, "and", "or", "not", "where", "floor", "mod")

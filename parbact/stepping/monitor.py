@@ -6,11 +6,11 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..case.expressions.tree import ONE, ZERO, Expression, apply, total
+from ..codegen.compiler import Call
+from ..codegen.kernels import step_loop
+from ..codegen.nodes import runs_of
 from ..domain.problem import Problem
-from ..formulas.passes import runs_of
-from ..jit.compiler import Call
-from ..kernels import step_loop
+from ..expressions.tree import ONE, ZERO, Expression, apply, total
 from ..parallel.grid import LANES, SLOW, along
 from ..parallel.reductions import maximum
 from ..parallel.together import on_root

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..case.case import Case
-from ..case.expressions.tree import ZERO, Expression, apply
+from ..codegen.compiler import Call, Program
+from ..codegen.nodes import Nodes
 from ..domain.problem import Problem
-from ..formulas.nodes import Nodes
-from ..jit.compiler import Call, Program
+from ..expressions.tree import ZERO, Expression, apply
 from ..linear.lines import LineSolvers
 from ..linear.solve import Solve, Stage, exchange
 from ..linear.stages import Stages

@@ -11,18 +11,17 @@ import numpy as np
 from ..case import needs
 from ..case.actions import DISTANCE
 from ..case.case import Case, Species, Wall
-from ..case.expressions.operations import evaluate
-from ..case.expressions.routes import Route
-from ..case.expressions.tree import ONE, ZERO, Expression
-from ..case.places.projection import library
 from ..case.regions import regions_of
+from ..codegen.compiler import BoundCall, Call
+from ..codegen.kernels import sums
+from ..codegen.nodes import Nodes, table_of_zeros
 from ..domain.problem import Problem
 from ..errors import InputError, RunError
-from ..formulas.nodes import Nodes
-from ..formulas.passes import table_of_zeros
+from ..expressions.operations import evaluate
+from ..expressions.routes import Route
+from ..expressions.tree import ONE, ZERO, Expression
+from ..geo.projection import library
 from ..inputs.tables.matrices import Pairs
-from ..jit.compiler import BoundCall, Call
-from ..kernels import sums
 from ..linear.lines import LineSolvers
 from ..linear.solve import Solve, Stage
 from ..linear.stages import Stages

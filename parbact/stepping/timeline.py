@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..case import limits
+from .. import limits
 from ..case.case import Case, Species
-from ..case.expressions.intervals import Interval, enclose
-from ..case.expressions.operations import evaluate
-from ..case.expressions.parser import COMPARISONS
-from ..case.expressions.tree import ZERO, Expression, apply, number, symbol
 from ..case.given import MapFile
 from ..domain.problem import Problem
+from ..expressions.intervals import Interval, enclose
+from ..expressions.operations import evaluate
+from ..expressions.parser import COMPARISONS
+from ..expressions.tree import ZERO, Expression, apply, number, symbol
 from ..parallel.together import on_root
 
 # The values of the coordinates and maps at some places.

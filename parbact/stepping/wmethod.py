@@ -13,12 +13,12 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..case.expressions.calculus import SlopeFilter
-from ..case.expressions.operations import OPERATIONS
-from ..case.expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
-from ..formulas.passes import runs_of
-from ..jit.compiler import Call
-from ..kernels import step_size
+from ..codegen.compiler import Call
+from ..codegen.kernels import step_size
+from ..codegen.nodes import runs_of
+from ..expressions.calculus import SlopeFilter
+from ..expressions.operations import OPERATIONS
+from ..expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
 from ..linear.flux_stage import FluxStage
 from ..linear.solve import Solve, exchange
 from ..space.flux import FluxMovement

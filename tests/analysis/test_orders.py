@@ -7,7 +7,7 @@ import pytest
 from support import SCHEMES, load, refusal, solve, summarise
 
 import parbact
-from parbact.case.limits import METHODS
+from parbact.limits import METHODS
 
 SMOOTH = {"grid.cells": [20, 14], "definitions.noise": 0, "d1": 0.01, "d2": 0.005, "time.end": 8, "output.times": []}
 CHOICES = [(key, value) for key, values in METHODS.items() for value in values if key != "time.scheme"]

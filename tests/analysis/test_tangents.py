@@ -7,7 +7,7 @@ from support import refusal
 
 import parbact
 from parbact.analysis.equilibrium import RootFinder
-from parbact.analysis.spectrum import leading_mode
+from parbact.analysis.linearisation import leading_mode
 from parbact.parallel.runtime import MPI
 from parbact.solver.solver import Solver
 

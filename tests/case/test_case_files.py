@@ -9,7 +9,7 @@ from support import CASES, ROOT, from_text, load, refusal
 
 import parbact
 from parbact.case import calendar
-from parbact.case.files import as_text, built_in_cases
+from parbact.files import as_text, built_in_cases
 
 EVERYDAY = (CASES / "everyday-names.toml").read_text("utf-8")
 

@@ -8,10 +8,10 @@ from scipy.special import erf
 from support import load, refusal, solve
 
 import parbact
-from parbact.case.expressions.calculus import differentiate
-from parbact.case.expressions.operations import FUNCTIONS, evaluate
-from parbact.case.expressions.printer import to_text
-from parbact.case.expressions.tree import ONE
+from parbact.expressions.calculus import differentiate
+from parbact.expressions.operations import FUNCTIONS, evaluate
+from parbact.expressions.parser import to_text
+from parbact.expressions.tree import ONE
 
 
 def tree(text):
@@ -199,7 +199,7 @@ def test_derivatives_match_differences(text):
 
 
 def test_changing_a_number_compiles_nothing():
-    from parbact.formulas.emitter import locate
+    from parbact.codegen.emitter import locate
 
     def start(overrides):
         parbact.Simulation(load("endemic", {"species.u.reaction": "a12 * v + 0.25 * sin(a22 * x)"} | overrides)).close()

@@ -7,7 +7,7 @@ from scipy import optimize
 from support import load, solve, summarise
 
 import parbact
-from parbact.case.files import built_in_cases
+from parbact.files import built_in_cases
 
 
 @pytest.mark.parametrize(

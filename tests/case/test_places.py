@@ -11,7 +11,7 @@ from place_support import FLAT, HALVES, at_start, case_on, case_with, checked, m
 from shapely import box
 from support import refusal
 
-from parbact.case.places.names import Names
+from parbact.geo.names import Names
 
 IN_DEGREES = {"Côte-Ouest": box(-73, 18, -72.4, 18.7), "East End": box(-72.4, 18, -72, 18.7)}
 RING = [[0, 0], [1, 0], [1, 1], [0, 0]]

@@ -13,7 +13,7 @@ import xarray
 from support import ENVIRONMENT, ROOT, SCHEMES, answer, command, load, solve
 
 import parbact
-from parbact.case.files import built_in_cases
+from parbact.files import built_in_cases
 
 TINY = "endemic", "--cells", "12x9", "--end", 1
 

@@ -8,8 +8,7 @@ import pytest
 from support import command, refusal
 
 import parbact
-from parbact.inputs.tables.series import TimeSeries
-from parbact.inputs.weather import continued
+from parbact.inputs.tables.series import TimeSeries, continued
 
 WEEKS = 60
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from parbact.case.expressions.tree import ONE
 from parbact.case.given import Observation
+from parbact.expressions.tree import ONE
 from parbact.inputs.tables.observed import Observed
 from parbact.observe.bursts import Bursts
 from parbact.observe.model import ObservationModel

@@ -13,9 +13,9 @@ from drifts import ORIGIN, WARDS, epidemics, wards, write_cases, write_wards
 from support import command, refusal, warnings_in
 
 import parbact
+from parbact.commands.report import describe_model
 from parbact.inference.paths import LEVELS
 from parbact.inference.scores import baseline, interval_score
-from parbact.pages.report import describe_model
 
 counts = functools.cache(lambda: epidemics(1, 30)[0][0])
 KINDS = {"drift": {"observations.cases.tails": 8}, "track": {"drift.beta": False, "observations.cases.track": True}}

@@ -10,7 +10,7 @@ from place_support import checked
 from support import from_text, refusal, solve, summarise
 
 import parbact
-from parbact.case.places.names import Names
+from parbact.geo.names import Names
 from parbact.parallel.runtime import MPI
 
 XY = {"x": ("x", X), "y": ("y", Y)}

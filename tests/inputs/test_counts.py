@@ -13,8 +13,8 @@ from shapely import box
 from support import as_stored, refusal, summarise
 
 import parbact
+from parbact import limits
 from parbact.analysis.check import check
-from parbact.case import limits
 from parbact.inputs.counts import Counts
 from parbact.inputs.tables.dates import Hints, read_spans
 

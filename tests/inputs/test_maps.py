@@ -183,7 +183,7 @@ def test_bad_maps_are_refused_by_name(name, content, cause):
 @pytest.mark.parametrize("write", [as_npy, as_csv_of_points, as_hdf5, as_netcdf, as_classic_netcdf, as_geotiff])
 def test_a_maps_digest_is_of_its_coordinates_and_values_in_the_files_order(write):
     """Fitted cases keep these digests, so they may never change."""
-    from parbact.inputs.fingerprints import _digest, _pixels
+    from parbact.inference.fingerprints import _digest, _pixels
     from parbact.inputs.gridded.files import open_raster
 
     parts = {as_npy: [plane(X, Y)], as_csv_of_points: [Y, X, plane(X, Y)]}.get(write, [Y[::-1], X, plane(X, Y[::-1])])

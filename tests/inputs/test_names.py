@@ -10,8 +10,8 @@ from support import as_stored, refusal
 
 import parbact
 from parbact.case.given import LinksFile
-from parbact.case.places.names import Names, likeliest
 from parbact.case.regions import regions_of
+from parbact.geo.names import Names, likeliest
 from parbact.inputs.counts import Counts
 from parbact.inputs.tables.matrices import read_pairs
 

@@ -39,7 +39,7 @@ sys.exit(main(sys.argv[5:]))
     [
         ("parbact.case.document", "read_toml", 0, 1),
         ("parbact.domain.problem:Problem", "fill", 2, 1),
-        ("parbact.jit.compiler:Program", "load", 1, 1),
+        ("parbact.codegen.compiler:Program", "load", 1, 1),
         ("parbact.linear.lines:Coupling", "solve", 2, 25),
         ("parbact.results.blocks:BlockWriter", "_write_piece", 0, 3),
         ("parbact.results.checkpoint", "_checksum", 1, 1),

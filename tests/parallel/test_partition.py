@@ -1,6 +1,6 @@
 """How ranks share a grid."""
 
-from parbact.parallel.partition import MIN_NODES, process_grid, usable_ranks
+from parbact.parallel.ranks import MIN_NODES, process_grid, usable_ranks
 
 
 def test_few_axes_are_split():

@@ -187,7 +187,7 @@ def test_a_reaction_that_is_not_finite_is_named():
 
 
 def test_steps_stay_inside_compiled_code(monkeypatch):
-    from parbact.jit.compiler import BoundCall
+    from parbact.codegen.compiler import BoundCall
 
     with parbact.Simulation(from_text(SMOOTH, {"time.step": 0.001})) as simulation:
         calls, call = [], BoundCall.__call__
@@ -229,6 +229,6 @@ def test_fast_reactions_come_before_movement():
 def test_fetching_ahead_changes_nothing(monkeypatch):
     case = load("island", NO_FRAMES | {"grid.spacing": 3, "time.end": 10})
     plain = solve(case)
-    monkeypatch.setattr("parbact.formulas.passes._MANY_NODES", 0)
+    monkeypatch.setattr("parbact.codegen.nodes._MANY_NODES", 0)
     for name, found in solve(case).items():
         np.testing.assert_allclose(found, plain[name], rtol=1e-12)

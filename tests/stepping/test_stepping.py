@@ -68,7 +68,7 @@ def test_the_space_estimate_is_the_error_without_extrapolation():
 
 
 def test_adaptive_steps_keep_the_matrix_for_long_stretches(monkeypatch):
-    from parbact.linear.preconditioners import Preconditioner
+    from parbact.linear.krylov import Preconditioner
 
     rebuilt, prepare = [], Preconditioner.prepare
     monkeypatch.setattr(Preconditioner, "prepare", lambda *arguments: rebuilt.append(prepare(*arguments)))

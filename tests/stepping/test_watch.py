@@ -3,7 +3,7 @@
 import pytest
 from support import from_text, load, solve, summarise
 
-from parbact.case.files import built_in_cases
+from parbact.files import built_in_cases
 
 CLOSED = {"diffusion": 0.01, "boundary": {"derivative": 0}}
 MODELS = {

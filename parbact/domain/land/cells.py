@@ -11,7 +11,7 @@ import numpy as np
 from ...case.case import Case
 from ...parallel.grid import FAST, MIDDLE, SLOW, Grid, along
 from ...parallel.reductions import quadrature
-from . import cover, outline
+from . import outline
 
 # Lending reaches two nodes, and is needed on the ghosts too.
 _MARGIN = 3
@@ -110,9 +110,9 @@ class Land:
             for span, axis in zip(spans, grid.axes, strict=True)
         ]
         x, y = (outline.edges(axis, indices) for axis, indices in zip(grid.axes, nodes, strict=True))
-        pieces = cover.cut(outline.outline(case, x, y), x, y)
-        own_area = cover.areas(pieces, x, y)
-        faces = cover.openings(pieces, x, y)
+        pieces = outline.cut(outline.outline(case, x, y), x, y)
+        own_area = outline.areas(pieces, x, y)
+        faces = outline.openings(pieces, x, y)
         is_land = np.pad(own_area > 0, 1, "edge")
         faces = faces[0] * (is_land[1:-1, :-1] & is_land[1:-1, 1:]), faces[1] * (is_land[:-1, 1:-1] & is_land[1:, 1:-1])
         lent = _lend(own_area, faces, [axis.spacing for axis in grid.axes])
@@ -130,7 +130,7 @@ class Land:
         self._lent = {FAST: on_block(lent[0]), SLOW: on_block(lent[1])}
 
         def summed(values: np.ndarray) -> np.ndarray:
-            return on_block(cover.summed(pieces, values, x, y)[1:-1, 1:-1])
+            return on_block(outline.summed(pieces, values, x, y)[1:-1, 1:-1])
 
         lengths = np.hypot(*pieces.run.T)
         outward = np.array([pieces.run[:, 1], -pieces.run[:, 0]])

@@ -18,9 +18,8 @@ from ...parallel.grid import Grid
 from ...parallel.reductions import maximum
 from ..land.cells import Land
 from .interpolation import read_samples, require_fitting_shape
-from .overlap import Overlap
+from .overlap import Overlap, sampled
 from .pixels import Arrays, Pixels, tiles
-from .samples import sampled
 from .values import TIE_BREAK
 
 _SLIVER = 0.1  # of a cell: a node with less land keeps only its share by area

@@ -12,7 +12,36 @@ from ...case.given import MapFile
 from ...errors import DataError
 from ...inputs.gridded.raster import UNNAMED, axis_of, is_monotonic, read_window
 from ...parallel.grid import Grid, Span, along
-from . import longitudes
+
+# MERGED: Longitudes, for which x and x + 360 are one place.
+
+TURN = 360.0
+
+
+def may_be_longitude(axis: Axis) -> bool:
+    """Whether an axis's range could be in degrees. A grid in metres must not be tiled with copies of the globe."""
+    return axis.low >= -TURN and axis.high <= 1.5 * TURN and axis.high - axis.low <= TURN * (1 + 1e-9)
+
+
+def without_jump(longitudes: np.ndarray) -> np.ndarray:
+    """The longitudes unwrapped, since a map across the seam may count 350, 355, 0, 5."""
+    return longitudes if is_monotonic(longitudes) else np.unwrap(longitudes, period=TURN)
+
+
+def joined(samples: np.ndarray, longitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rejoin a region that a global map's seam cuts in two, such as 0, 5, 350, 355. The longitudes ascend."""
+    gaps = np.diff(longitudes)
+    cut = int(np.argmax(gaps)) + 1
+    seam = longitudes[0] + TURN - longitudes[-1]
+    if len(gaps) < 2 or gaps.max() <= TURN / 2 or not 0 < seam < 1.01 * np.sort(gaps)[-2]:
+        return samples, longitudes
+    return np.roll(samples, -cut), np.r_[longitudes[cut:] - TURN, longitudes[:cut]]
+
+
+def turned_into(low: float, high: float, places: np.ndarray) -> np.ndarray:
+    """Places moved by whole turns to lie between low and high, where they do not and can."""
+    turned = places - TURN * np.floor((places - low) / TURN)
+    return np.where(((places < low) | (places > high)) & (turned <= high), turned, places)
 
 
 class _Stations(NamedTuple):
@@ -75,10 +104,10 @@ def interpolated(raster: DataArray, source: MapFile, grid: Grid) -> np.ndarray:
 def _stations(span: Span, raster: DataArray, dimension: int, source: MapFile) -> _Stations:
     axis = span.axis
     assert axis
-    wraps = axis.name == "x" and raster.attrs["x_is_longitude"] and longitudes.may_be_longitude(axis)
+    wraps = axis.name == "x" and raster.attrs["x_is_longitude"] and may_be_longitude(axis)
     samples, coordinates = in_order(axis, raster, dimension, source, wraps)
     if wraps:
-        samples, coordinates = continued(longitudes.TURN, samples, coordinates)
+        samples, coordinates = continued(TURN, samples, coordinates)
     if axis.periodic:
         samples, coordinates = continued(axis.high - axis.low, samples, coordinates)
 
@@ -90,8 +119,8 @@ def _stations(span: Span, raster: DataArray, dimension: int, source: MapFile) ->
     nodes = axis.positions(span.indices)
     all_nodes = axis.positions(np.arange(axis.nodes))
     if wraps:
-        reach = coordinates[[0, -1]] if np.ptp(coordinates) >= longitudes.TURN else (low, high)
-        nodes, all_nodes = (longitudes.turned_into(reach[0], reach[1], places) for places in (nodes, all_nodes))
+        reach = coordinates[[0, -1]] if np.ptp(coordinates) >= TURN else (low, high)
+        nodes, all_nodes = (turned_into(reach[0], reach[1], places) for places in (nodes, all_nodes))
     extents = (
         f"it covers {axis.name} = {coordinates[0]:g} to {coordinates[-1]:g}, but the grid runs from {axis.low:g}"
         f" to {axis.high:g}"
@@ -121,11 +150,11 @@ def in_order(
     coordinates = np.array(coordinates, float)
     is_complete = size > 1 and np.isfinite(coordinates).all()
     if is_complete and wraps:
-        coordinates = longitudes.without_jump(coordinates)
+        coordinates = without_jump(coordinates)
     if not (is_complete and is_monotonic(coordinates)):
         raise DataError(f"its {axis.name} coordinates must be two or more, one for each value, and in order")
     samples = np.argsort(coordinates)
-    return longitudes.joined(samples, coordinates[samples]) if wraps else (samples, coordinates[samples])
+    return joined(samples, coordinates[samples]) if wraps else (samples, coordinates[samples])
 
 
 def _meets(axis: Axis, coordinates: np.ndarray, wraps: bool) -> bool:
@@ -133,7 +162,7 @@ def _meets(axis: Axis, coordinates: np.ndarray, wraps: bool) -> bool:
     gaps = np.diff(coordinates)
     low = coordinates[0] - 0.4999 * gaps[0]
     high = coordinates[-1] + 0.4999 * gaps[-1]
-    turns = longitudes.TURN * np.floor((axis.high - low) / longitudes.TURN) if wraps else 0
+    turns = TURN * np.floor((axis.high - low) / TURN) if wraps else 0
     return bool(low + turns <= axis.high and high + turns >= axis.low)
 
 

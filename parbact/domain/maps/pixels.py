@@ -8,12 +8,11 @@ from xarray import DataArray
 
 from ...case.case import Axis
 from ...case.given import MapFile
-from ...case.places import projection
 from ...errors import DataError
+from ...geo import projection
 from ...inputs.gridded.raster import coordinates
 from ...parallel.grid import Grid
-from .interpolation import in_order
-from .longitudes import TURN, may_be_longitude
+from .interpolation import TURN, in_order, may_be_longitude
 
 Arrays = Sequence[np.ndarray]
 Bounds = Sequence[tuple[float, float]]

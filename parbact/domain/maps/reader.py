@@ -19,14 +19,12 @@ from ...inputs.tables.series import TimeSeries
 from ...parallel.grid import Grid
 from ...parallel.reductions import maximum
 from ...parallel.together import together
-from ..land import people
 from ..land.cells import Land
-from ..land.shares import Shares
+from ..land.shares import Shares, from_raster
 from ..varying import VaryingMap
 from .counts import count
-from .overlap import Overlap
+from .overlap import Overlap, sampled
 from .pixels import Pixels
-from .samples import sampled
 from .values import Resampler
 
 
@@ -86,7 +84,7 @@ class RasterReader:
             chosen = np.zeros(overlap.cells, bool)
             cells[grid.ghosted] = overlap.numbers
             chosen[cells.ravel()[shares.nodes[shares.shares < 1]]] = True
-            return people.from_raster(shares, cells.ravel(), sampled(raster, overlap, chosen, case, source.counts))
+            return from_raster(shares, cells.ravel(), sampled(raster, overlap, chosen, case, source.counts))
 
     def varying(self, source: VaryingMapFile, schedule: TimeSeries) -> tuple[VaryingMap, TimeSeries]:
         """The map, and its least and greatest value on land at each time. The file stays open as long as the grid.

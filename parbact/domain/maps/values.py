@@ -12,8 +12,7 @@ from ...case.given import MapFile
 from ...inputs.gridded.systems import located
 from ...parallel.grid import Grid
 from ..land.cells import Land
-from .interpolation import continued, covered, interpolated, read_samples, require_data, require_fitting_shape
-from .longitudes import TURN
+from .interpolation import TURN, continued, covered, interpolated, read_samples, require_data, require_fitting_shape
 from .overlap import Overlap
 from .pixels import Arrays, Pixels, tiles
 

@@ -9,9 +9,9 @@ from xarray import DataArray
 
 from ...case.case import Case
 from ...case.given import MapFile
-from ...case.places import polygons, projection
-from ...case.places.projection import library
 from ...errors import DataError
+from ...geo import polygons, projection
+from ...geo.projection import library
 from .raster import Window, coordinates, read_window, with_values
 
 # Metres in each unit, by the pattern of its name.

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...case.given import Layout, Observation, RegionTable
-from ...case.places.names import plain
 from ...errors import DataError
+from ...geo.names import plain
 from .account import ReadReport, so_many, some_of
 from .dates import read_origin
 from .periods import Step, earlier, edges_from_zero, given_step, has_periods, is_added_up, later, periods_of

@@ -14,10 +14,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ...case import arrays, limits
-from ...case.files import as_text
+from ... import limits
+from ...case import arrays
 from ...case.given import TableFile
 from ...errors import DataError, choices
+from ...files import as_text
 from .dates import SERIAL_EPOCH
 from .numerals import Stored
 from .sheet import Sheet

@@ -7,8 +7,8 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from ...case.given import Layout
-from ...case.places.names import Names
 from ...errors import DataError
+from ...geo.names import Names
 from .account import some_of
 from .dates import looks_like_a_time
 from .headings import OF_TIME, has_role, is_total, may_head_a_region, role, unit_of

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...case.given import LinksFile
-from ...case.places.names import Names, likeliest
 from ...errors import CellError, DataError
+from ...geo.names import Names, likeliest
 from ..codes import Codes
 from .account import some_of
 from .files import open_sheet

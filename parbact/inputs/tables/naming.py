@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ...case.given import Layout, Observation
-from ...case.places.names import JOINER, Names, likeliest, plain, require_regions
 from ...errors import DataError
+from ...geo.names import JOINER, Names, likeliest, plain, require_regions
 from .account import ReadReport, so_many, some_of
 from .headings import is_total
 from .numerals import is_number

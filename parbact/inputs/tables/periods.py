@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...case import limits
+from ... import limits
 from ...case.calendar import DAY
 from ...case.given import BETWEEN_ROWS, MONTH, Layout, Observation
 from ...errors import DataError

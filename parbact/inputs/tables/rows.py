@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...case import limits
+from ... import limits
 from ...case.given import Layout, Observation, RegionTable
-from ...case.places.names import Names, plain
 from ...errors import DataError
+from ...geo.names import Names, plain
 from ..codes import Codes
 from .account import ReadReport, so_many
 from .dates import read_origin

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...case.given import Layout, Observation, RegionTable
-from ...case.places.names import Names
 from ...errors import CellError, DataError, choices
+from ...geo.names import Names
 from .account import ReadReport, so_many, some_of
 from .dates import Hints, looks_like_a_time, read_spans
 from .headings import is_total, may_head_a_region

@@ -13,11 +13,11 @@ from ...case.calendar import DAY, Calendar
 from ...case.document import Document
 from ...case.given import MONTH, Layout, TableFile
 from ...case.observations import read_observation
-from ...case.places.names import Names, plain
 from ...case.scope import Scope
 from ...case.sources import table_file
 from ...case.table import Table
 from ...errors import DataError, InputError
+from ...geo.names import Names, plain
 from .account import ReadReport
 from .by_region import table_of
 from .dates import looks_like_a_time, read_origin

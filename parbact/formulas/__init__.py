@@ -1,1 +1,0 @@
-"""A model's expression trees as compiled passes over arrays."""

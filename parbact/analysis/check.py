@@ -7,12 +7,12 @@ import numpy as np
 from ..case import needs
 from ..case.calendar import steps_in
 from ..case.case import Case
+from ..diagnostics import says_once, warn
 from ..domain.data import Data
 from ..domain.site import Site, open_site
 from ..errors import InputError
 from ..expressions.tree import symbol
 from ..linear.lines import LineSolvers
-from ..notices import warn
 from ..parallel.ranks import on_working_ranks, require_room, require_room_for_members
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
@@ -25,6 +25,7 @@ from ..stepping.system import System
 from ..stepping.timeline import Timeline
 
 
+@says_once
 def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
     """Read the data, evaluate the initial values and count the steps. A grid too large may be for a cluster."""
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..case import calendar
 from ..case.case import Case
+from ..diagnostics import says_once
 from ..domain.land.cells import Land
 from ..domain.site import grid_for
 from ..errors import InputError
@@ -41,6 +42,7 @@ class _Level(NamedTuple):
         return float((np.diff(self.case.frame_times) / self.cuts).max())
 
 
+@says_once
 def converge(
     case: Case,
     cells: Sequence[int | Sequence[int]] = (),

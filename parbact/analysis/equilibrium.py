@@ -8,9 +8,9 @@ import numpy as np
 
 from ..case.case import Case
 from ..codegen.subnormals import flush_subnormals
+from ..diagnostics import notify, says_once
 from ..errors import RunError
 from ..limits import DEFAULT_TOLERANCE
-from ..notices import notify
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI, PETSc
@@ -118,6 +118,7 @@ class RootFinder:
         return 1e-14 * (self._solver.system.fastest_movement / 6 + self.jacobian.typical_rate)
 
 
+@says_once
 def steady(
     case: Case, output: str | os.PathLike[str] | None = None, comm: MPI.Comm | None = None, *, overwrite: bool = False
 ) -> dict[str, Any]:

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..case.case import CHANGE, Case
 from ..case.reader import build
+from ..diagnostics import notify, says_once
 from ..errors import InputError, RunError, choices
 from ..expressions.routes import with_divisors
 from ..expressions.tree import ZERO, Expression, apply, symbol, total
-from ..notices import notify
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI
@@ -106,6 +106,7 @@ def sensitivity_map(
     return above / solver.totals(below).item()
 
 
+@says_once
 def r0(
     case: Case,
     output: str | os.PathLike[str] | None = None,

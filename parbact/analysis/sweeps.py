@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from ..case.case import Case
+from ..diagnostics import Collector, says_once
 from ..errors import InputError, ParbactError, RunError, Stopped
 from ..figures import studies
 from ..figures.canvas import can_draw
-from ..notices import held_back
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
 from ..solver.pool import Pool, SolverCache
@@ -24,6 +24,7 @@ from .outcome import FAILED, UNDECIDED, CheckpointError, OutcomeWatch, Trial, re
 MOST_RUNS = 10**6
 
 
+@says_once
 def sweep(
     case: Case,
     vary: Mapping[str, Sequence[Any]],
@@ -49,7 +50,7 @@ def sweep(
         require_uninfected_named(first)
         with together(comm):
             ledger = Ledger(case, combinations) if comm.rank == 0 else None
-        with suppress(ParbactError), held_back(dropped=True):  # should this run fail or warn, it will again in its turn
+        with suppress(ParbactError), Collector(drop=True):  # should this run fail or warn, it will again in its turn
             pool.on_first_group(lambda: pool.bench(first, lambda solver: None))
 
         def work() -> dict[str, Any]:
@@ -110,6 +111,7 @@ def _first_valid(case: Case, combinations: Sequence[Mapping[str, Any]]) -> Case:
     return case.replace(combinations[0])
 
 
+@says_once
 def threshold(
     case: Case,
     parameter: str,

@@ -13,8 +13,8 @@ from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import Any, TextIO, TypeVar
 
+from ..diagnostics import LOGGER
 from ..errors import InputError
-from ..notices import LOGGER
 from ..parallel import together
 from ..solver.progress import OccasionalProgress
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..notices import LOGGER
+from ..diagnostics import LOGGER
 from . import machine_code
 from .arguments import IndexTable, Indices, TupleKind, kind_of, words
 from .cache import cached, ingredients

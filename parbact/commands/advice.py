@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..case.case import Case
+from ..diagnostics import notify, warn
 from ..inference.draws import Draws, mismatch
 from ..inference.request import AHEAD, Window
 from ..inputs.tables.observed import Observed
-from ..notices import notify, warn
 from ..observe.model import ObservationModel
 from . import outputs
 from .job import Job

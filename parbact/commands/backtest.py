@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..case.case import Case, Outlook
+from ..diagnostics import Collector, warn
 from ..errors import InputError, ParbactError
 from ..figures.bands import CountCurves
 from ..inference import paths
@@ -24,7 +25,6 @@ from ..inference.scores import Trials, by_horizon, verdict
 from ..inference.search import Optimum, fitted_case, search
 from ..inputs.counts import Counts
 from ..notebook import Answer
-from ..notices import held_back, warn
 from ..observe.model import ObservationModel
 from ..parallel.together import on_root, world
 from . import outputs
@@ -81,7 +81,7 @@ def backtest(
 
         for as_of in times:
             try:
-                with held_back(dropped=True):
+                with Collector(drop=True):
                     rounds.go_on_to(as_of, show)
             except ParbactError as error:
                 raise type(error)(f"as of {case.calendar.when(as_of)}, {error}") from None
@@ -110,7 +110,7 @@ def backtest(
         about: dict[str, Any] = {
             "from": case.calendar.caption(times[0]),
             "to": case.calendar.caption(times[-1]),
-            "said": job.said,
+            "said": list(map(str, job.said)),
         }
         about["units"] = {name: outputs.unit_of(test.model) for name, test in tests.items()}
         outputs.write_findings(findings, "backtest", case, job.checksums, answer | about)

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..case.case import Case, Outlook
 from ..case.migrations import FORMAT_VERSION
+from ..diagnostics import notify, warn
 from ..errors import InputError
 from ..inference import paths
 from ..inference.checkpoint import Checkpoint
@@ -19,7 +20,6 @@ from ..inference.parameters import first_values
 from ..inference.request import Prediction, Request, require_counts
 from ..inference.search import Optimum, fitted_case, search
 from ..notebook import Answer
-from ..notices import notify, warn
 from ..observe.model import USUAL_BURSTS, ObservationModel
 from ..parallel.runtime import MPI
 from . import advice, outputs

@@ -10,12 +10,12 @@ import numpy as np
 
 from ..case import members
 from ..case.case import Case
+from ..diagnostics import warn
 from ..errors import Stopped
 from ..expressions.tree import Expression
 from ..inference.draws import mismatch
 from ..inference.filter import Filter
 from ..inference.members import Members
-from ..notices import warn
 from ..parallel.grid import FAST, Grid
 from ..parallel.runtime import MPI
 from ..solver.hooks import SIGNALLED, Hook, Signals

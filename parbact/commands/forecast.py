@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..case.case import Case
+from ..diagnostics import notify, warn
 from ..errors import InputError, choices
 from ..inference.paths import Threshold
 from ..inference.request import AHEAD, Window, window_of
 from ..notebook import Answer
-from ..notices import notify, warn
 from ..parallel.together import on_root, world
 from . import outputs
 from .forecasting import DRAWS, Forecast, counted_alike, make_forecasts, method_of, require_comparable, require_distinct

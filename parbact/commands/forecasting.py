@@ -13,13 +13,13 @@ import numpy as np
 
 from ..case.case import Case, Outlook
 from ..case.regions import regions_of
+from ..diagnostics import warn
 from ..errors import InputError, choices
 from ..inference import paths
 from ..inference.draws import Draws, Modelled, is_fitted
 from ..inference.forecaster import BLENDED, METHODS, RECORD, TAKEN_OVER, Forecaster, Issued, usual_method
 from ..inference.paths import Paths, Quantiles
 from ..inference.request import Prediction, Request, Window, require_counts, require_room
-from ..notices import warn
 from ..observe.model import ObservationModel
 from ..parallel.together import on_root
 from . import advice

@@ -9,13 +9,13 @@ import numpy as np
 
 from ..case.case import Case
 from ..case.regions import values_of
+from ..diagnostics import Collector, warn
 from ..domain.data import Data
 from ..errors import InputError, Stopped
 from ..inference.checkpoint import Checkpoint
 from ..inference.request import Interrupted
 from ..inputs.counts import Counts
 from ..inputs.tables.observed import Observed
-from ..notices import gathered, warn
 from ..parallel.together import on_root
 from ..solver import interruptions
 from ..version import __version__
@@ -45,7 +45,7 @@ class Job(ExitStack):
         self.summary: dict[str, Any] = {}  # for a signal to leave
         with ExitStack() as on_failure:
             on_failure.push(self)
-            self.said = self.enter_context(gathered())  # the warnings and notes so far
+            self.said = self.enter_context(Collector())  # the warnings and notes so far
             if case.species:
                 self._open_model(ranks_per_run)
             else:

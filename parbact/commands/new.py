@@ -20,13 +20,13 @@ from ..case.regions import regions_of
 from ..case.scope import Scope
 from ..case.sources import read_regions
 from ..case.table import Table
+from ..diagnostics import Collector, says_once
 from ..domain.data import Data
 from ..errors import DataError, InputError
 from ..geo import polygons
 from ..geo.names import Names
 from ..inputs.tables.observed import Observed
 from ..notebook import Answer
-from ..notices import held_back
 from ..parallel.together import OneProcess
 from . import outputs, templates
 from .loading import REGIONS, load, tables_of
@@ -132,6 +132,7 @@ File = str | os.PathLike[str]
 _RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".nc", ".nc4")
 
 
+@says_once
 def new(
     table: File,
     output: File | None = None,
@@ -172,7 +173,7 @@ def new(
     with closing(outputs.claim(case, path, list(beside), overwrite)):
         for file, content in (beside | {path: text.encode()}).items():
             outputs.write(file, content)
-    with held_back(dropped=True):  # all has been said once
+    with Collector(drop=True):  # all has been said once
         case = load(path)
         counts = _counts_of(case)
     return Answer(

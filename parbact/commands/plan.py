@@ -11,6 +11,7 @@ import numpy as np
 
 from ..case.case import Case, as_overrides
 from ..case.regions import regions_of
+from ..diagnostics import notify, warn
 from ..errors import InputError
 from ..figures.bands import Shaded, draw_maps
 from ..figures.canvas import can_draw
@@ -20,7 +21,6 @@ from ..inference.paths import middle_95
 from ..inference.planning import Controls, Goal, as_they_are, verdict
 from ..inference.request import GOAL, Request, Window, window_of
 from ..notebook import Answer
-from ..notices import notify, warn
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
 from . import outputs
@@ -88,7 +88,7 @@ def plan(
             planned["time.end"] = window.end
         outputs.write_case(path, case.replace(planned))
         answer = _write_beside(job, controls, answer, path) | answer
-        findings = answer | {"said": job.said}
+        findings = answer | {"said": list(map(str, job.said))}
         outputs.write_findings(path.with_suffix(".json"), "plan", case, job.checksums, findings)
         return answer | {"runs": job.predictor.runs, "seconds": time.monotonic() - began}
 

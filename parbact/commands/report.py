@@ -10,6 +10,7 @@ from typing import Any
 
 from ..case.case import Case
 from ..case.equations import describe_species
+from ..diagnostics import Collector, warn
 from ..domain.data import checksums
 from ..errors import InputError, Stopped
 from ..figures.canvas import require_picture_path
@@ -17,7 +18,6 @@ from ..inference.draws import is_fitted
 from ..inference.parameters import is_date
 from ..inference.request import AHEAD, window_of
 from ..notebook import Answer
-from ..notices import gathered, warn
 from ..parallel.together import on_root, together, world
 from . import outputs
 from .advice import repeat_remarks
@@ -47,7 +47,7 @@ def report(
         raise InputError(f"cannot write {path}: the page's name must end in .html")
     if not case.species or method or ahead is not None or (is_fitted(case) and case.observations):
         method = method_of(case, method)
-    with gathered() as said, ExitStack() as held:
+    with Collector() as said, ExitStack() as held:
         with together(comm):
             if comm.rank == 0:
                 require_picture_path(path, overwrite, [path.suffix.lower()])
@@ -77,8 +77,8 @@ def report(
                 run=run,
                 backtest=tested,
                 plan=planned and describe_plan(case, planned),
-                messages=[without_folders(message, files) for message in messages],
-                warnings=sum(message.startswith("warning") for message in messages),
+                messages=[without_folders(str(message), files) for message in messages],
+                warnings=sum(message.level == "warning" for message in messages),
                 model=describe_model(case) if case.species and method != "trend" else None,
                 files=_hashes(case, read),
             )

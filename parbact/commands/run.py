@@ -16,11 +16,11 @@ from ..case.case import Case
 from ..case.migrations import migrated_record
 from ..case.needs import checkpoint_bytes
 from ..codegen.cache import seconds_compiling
+from ..diagnostics import notify, says_once, warn
 from ..domain import data
 from ..errors import InputError, ParbactError, Stopped
 from ..limits import DEFAULT_TOLERANCE
 from ..notebook import Answer
-from ..notices import notify, warn
 from ..parallel.ranks import on_working_ranks, require_room
 from ..parallel.runtime import MPI, OUTPUT
 from ..parallel.together import on_root
@@ -147,6 +147,7 @@ class Recording(Hook):
         return summary
 
 
+@says_once
 def run(
     case: Case,
     output: str | os.PathLike[str] | None = None,
@@ -173,6 +174,7 @@ def run(
         return job.start(case, {}) if accuracy is None else job.search(case, accuracy, is_patient=bool(wall_time))
 
 
+@says_once
 def resume(
     result: str | os.PathLike[str],
     end: float | str | None = None,

@@ -4,7 +4,7 @@ import base64
 import json
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import jinja2
 import numpy as np
 
 from ..case.case import Case
+from ..diagnostics import Diagnostic
 from ..figures.bands import CountCurves, Shaded, draw_maps, draw_panel
 from ..inference.paths import with_total
 from ..version import __version__
@@ -40,15 +41,16 @@ def findings(case: Case, folder: Path, kind: str) -> dict[str, Any] | None:
     return None
 
 
-def said_in(stored: Mapping[str, Any], read: Mapping[str, Any], said: Sequence[str]) -> list[str]:
-    """The warnings of a backtest or a plan that have not been `said`, and whether it is out of date."""
+def said_in(stored: Mapping[str, Any], read: Mapping[str, Any], said: Iterable[Diagnostic]) -> list[Diagnostic]:
+    """Gives the warnings of a backtest or a plan that have not been `said`, and one if it is out of date."""
     kind = stored["parbact"]
-    new = [text for text in stored["said"] if text not in said and (kind == "plan" or text.startswith("warning"))]
-    new = [text.replace(": ", f": in the {kind}, ", 1) for text in new]
+    known = set(map(str, said))
+    lines = (line.split(": ", 1) for line in stored["said"] if line not in known)
+    new = [Diagnostic(level, f"in the {kind}, {text}") for level, text in lines if kind == "plan" or level == "warning"]
     if changed := {Path(file["file"]).name for key, file in read.items() if stored["read"].get(key) != file["sha256"]}:
         # Another week's counts take little from a backtest.
         level, cure = ("warning", ". Plan again") if kind == "plan" else ("note", "")
-        new.append(f"{level}: the {kind} was made before {' and '.join(sorted(changed))} changed{cure}")
+        new.append(Diagnostic(level, f"the {kind} was made before {' and '.join(sorted(changed))} changed{cure}"))
     return new
 
 

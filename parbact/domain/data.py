@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
-from weakref import WeakSet
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from ..case import arrays
 from ..case.case import Case, reading
 from ..case.given import Layout, MapFile, RegionTable, SeriesFile, TableFile, VaryingMapFile
 from ..case.regions import opening, regions_of
+from ..diagnostics import notify, warn
 from ..errors import DataError
 from ..geo import polygons
 from ..inputs.codes import Codes
@@ -25,11 +25,7 @@ from ..inputs.tables.matrices import Pairs, read_pairs
 from ..inputs.tables.observed import Observed
 from ..inputs.tables.rows import Rows, read_rows
 from ..inputs.tables.series import TimeSeries, series_of
-from ..notices import notify, warn
 from ..parallel.together import on_root
-
-# The cases whose notes have been printed, since one command may read a case's files several times.
-_NOTED: WeakSet[Case] = WeakSet()
 
 
 def checksums(case: Case) -> dict[str, dict[str, Any]]:
@@ -103,7 +99,6 @@ class Data:
         self._case = case
         self.comm = comm
         self.end = case.time.end
-        self.warned_of: set[str] = set()  # so that a second grid does not repeat a warning
         for name, regions in case.regions.items():
             if regions.names and case.species:
                 raise case.error(f"regions.{name}.names", "a grid needs the regions' polygons; give their file instead")
@@ -222,11 +217,8 @@ def _read_tables(
                     curves[name] = series_of(table, source)
                     series_rows[name] = rows
             codes.refuse_undeclared()
-        if case not in _NOTED:
-            _tell(comm, f"data.{name}: {source.path}", account)
-    if case not in _NOTED:
-        _tell_of_regions(case, comm)
-    _NOTED.add(case)
+        _tell(comm, f"data.{name}: {source.path}", account)
+    _tell_of_regions(case, comm)
     return curves, by_region, accounts, series_rows
 
 

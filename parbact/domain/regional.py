@@ -8,9 +8,9 @@ import numpy as np
 from ..case.case import Case, drift_symbol, reading
 from ..case.given import MapFile
 from ..case.regions import regional_values, regions_of
+from ..diagnostics import notify
 from ..errors import DataError
 from ..expressions.tree import Expression
-from ..notices import notify
 from ..parallel.grid import Grid
 from ..parallel.together import together
 from .data import Data

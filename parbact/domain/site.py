@@ -11,10 +11,10 @@ from ..case import members
 from ..case.case import DEGREE_NAMES, Case
 from ..case.given import MapFile, VaryingMapFile
 from ..case.regions import regions_of
+from ..diagnostics import warn
 from ..geo import projection
 from ..inputs.tables import series
 from ..inputs.tables.series import TimeSeries
-from ..notices import warn
 from ..parallel.grid import FAST, Grid, along
 from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
@@ -145,11 +145,9 @@ class Site:
             self._varying[name], self._curves[name] = reader.varying(source, self.data.curves[name])
         else:
             self._maps[name] = reader.fixed(source)
-        if name not in self.data.warned_of:
-            for warning in filter(None, reader.warnings):
-                warn(self.grid.comm, f"data.{name}: {source.path}: {warning}")
-        if any(reader.warnings):
-            self.data.warned_of.add(name)
+        for number, warning in enumerate(reader.warnings):
+            if warning:
+                warn(self.grid.comm, f"data.{name}: {source.path}: {warning}", key=f"data.{name} {number}")
 
     def _spread(self, known_as: str) -> None:
         if isinstance(spread := self.regional.spread(known_as), VaryingMap):
@@ -166,10 +164,8 @@ class Site:
             return grid.comm.allreduce(float((self.land.area * self._maps[name][grid.ghosted])[grid.owned].sum()))
 
         for regions in case.regions:
-            key = f"regions.{regions}"
-            if key not in self.data.warned_of and (warning := doubt_weight(case, regions, total)):
-                warn(grid.comm, warning)
-                self.data.warned_of.add(key)
+            if warning := doubt_weight(case, regions, total):
+                warn(grid.comm, warning, key=f"regions.{regions}.weight")
 
     def _place_degrees(self) -> None:
         case, grid = self._case, self.grid

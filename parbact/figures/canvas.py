@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..diagnostics import Diagnostic, notify, say
 from ..errors import InputError, RunError
-from ..notices import LOGGER, notify
 
 STILLS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 MOVIES = (".gif", ".mp4")
@@ -51,7 +51,7 @@ def lend_fonts(figure: Any, path: Path) -> None:
     for fault, affected in faults.items():
         if names := sorted({text.get_text() for text in texts if affected.intersection(text.get_text())}):
             more = f" (and {len(names) - 1} more)" if names[1:] else ""
-            LOGGER.warning("warning: in %s, %s", path, fault.format(f'"{names[0]}"{more}'))
+            say(Diagnostic("warning", f"in {path}, " + fault.format(f'"{names[0]}"{more}')))
 
 
 def require_writable(path: Path, overwrite: bool) -> None:

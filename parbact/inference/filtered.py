@@ -9,9 +9,9 @@ import numpy as np
 
 from ..case.calendar import DAYS_A_YEAR
 from ..case.case import Case
+from ..diagnostics import Collector
 from ..errors import Stopped
 from ..inputs.tables.observed import Observed
-from ..notices import held_back
 from ..observe.model import USUAL_BURSTS, ObservationModel
 from ..solver.ensemble import Batch
 from ..solver.pool import Pool
@@ -126,7 +126,7 @@ class FilteredPredictor(Predictor):
             except Stopped:
                 return None
 
-        with held_back(dropped=not request.may_warn):
+        with Collector(drop=not request.may_warn):
             case, changed = self._cases(request)
             return self._pool.bench(case, work, reset=False)
 

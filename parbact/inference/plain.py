@@ -10,9 +10,9 @@ import numpy as np
 
 from ..case import members
 from ..case.case import Case
+from ..diagnostics import Collector
 from ..errors import ParbactError, RunError
 from ..inputs.tables.observed import Observed
-from ..notices import held_back
 from ..observe import track
 from ..observe.model import ObservationModel
 from ..solver.expectations import Expectations
@@ -82,7 +82,7 @@ class PlainPredictor(Predictor):
         """Side by side if they can be. If not, or if one fails, in halves."""
         width = members.width_for(self.case, len(requests))
         try:
-            with held_back(dropped=not requests[0].may_warn):
+            with Collector(drop=not requests[0].may_warn):
                 cases = [self._cases(request) for request in requests]
                 before = [case for case, _ in cases]
                 after = [changed for _, changed in cases if changed]

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..case.case import Case
+from ..diagnostics import Collector, warn
 from ..errors import ParbactError, RunError
 from ..expressions.tree import symbol
 from ..inputs.tables.observed import Observed
-from ..notices import held_back, warn
 from ..observe.model import ObservationModel
 from ..solver import fields
 from ..solver.hooks import Hook
@@ -53,7 +53,7 @@ class Predictor(ABC):
                 warn(solver.comm, notice)
             data = solver.open(case).data
             tables = data.observed
-            with suppress(ParbactError), held_back(dropped=True):  # the runs will speak
+            with suppress(ParbactError), Collector(drop=True):  # the runs will speak
                 self._compile(solver)
             if solver.comm.rank == 0:
                 self.counts, self.fingerprints = data.counts, Fingerprints(case, data)

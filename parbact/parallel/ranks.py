@@ -10,8 +10,8 @@ import numpy as np
 
 from ..case import needs
 from ..case.case import Axis, Case
+from ..diagnostics import notify
 from ..errors import InputError
-from ..notices import notify
 from .runtime import MPI, PETSc
 from .together import Guard, together
 

@@ -18,11 +18,11 @@ import numpy as np
 from ..case.case import Case
 from ..case.migrations import FORMAT_VERSION
 from ..case.regions import regional_values, regions_of
+from ..diagnostics import notify
 from ..domain.land import outline
 from ..errors import InputError, ParbactError
 from ..geo import polygons, projection
 from ..geo.projection import library
-from ..notices import notify
 from ..parallel.grid import Grid
 from ..parallel.hdf5 import h5py, open_file, open_unbuffered
 from ..parallel.reductions import Statistics

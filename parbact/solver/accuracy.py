@@ -18,10 +18,10 @@ import numpy as np
 from ..case import needs
 from ..case.case import Case
 from ..case.species import noisy_key
+from ..diagnostics import Collector, notify
 from ..domain.site import open_site
 from ..errors import InputError, RunError
 from ..expressions.parser import COMPARISONS
-from ..notices import held_back, notify
 from ..parallel.ranks import on_working_ranks, require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
@@ -209,7 +209,7 @@ class Search:
         sizes = np.ones(len(self._known.subjects(case)))
         while True:
             # Only the last run's warnings concern the user.
-            with held_back() as warnings:
+            with Collector(hold=True) as warnings:
                 summary = self._try(case, finish_first)
                 counts = on_root(self._comm, self._counts) if summary and known.by_integrals else {}
                 if summary and known.has_coarser:

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple, TypeVar
 from ..case import members, needs
 from ..case.case import Case
 from ..case.needs import Sizes
+from ..diagnostics import Collector, say, warn
 from ..domain.data import Data
 from ..errors import RunError
-from ..notices import LOGGER, held_back, warn
 from ..parallel.ranks import require_room_for_members, usable_ranks
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, together
@@ -78,7 +78,7 @@ class Ensemble(ExitStack):
         self._most_solvers = 1 if beside else max(1, min(affordable, _MOST_SOLVERS))
         sizes = sizes_of(case, beside.data, beside.site.regional.as_stepped(case, counting=True)) if beside else None
         require_room_for_members(case, comm, count, sizes)
-        self._said: set[str] = set()
+        self._said = Collector()
         self.batches: list[Batch] = []
         self._held: dict[int, Batch] = {}  # by each solver
         with ExitStack() as on_failure:
@@ -226,13 +226,11 @@ class Ensemble(ExitStack):
     @contextmanager
     def _together(self) -> Iterator[None]:
         """One group's error becomes that of all, and what many batches have to say is said once."""
-        with together(self.comm), self.solver.guard, held_back(dropped=True) as held:
+        with together(self.comm), self.solver.guard, Collector(drop=True) as held:
             yield
-        by_rank = self.comm.gather([record.getMessage() for record in held]) or []
-        for message in itertools.chain.from_iterable(by_rank):
-            if (kind := message.translate(_NO_DIGITS)) not in self._said:
-                self._said.add(kind)
-                LOGGER.warning("%s", message)
+        with self._said:
+            for diagnostic in itertools.chain.from_iterable(self.comm.gather(list(held)) or []):
+                say(diagnostic._replace(key=diagnostic.text.translate(_NO_DIGITS)))
 
 
 class SingleRun:

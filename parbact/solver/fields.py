@@ -7,9 +7,9 @@ import numpy as np
 
 from ..case.needs import SAMPLES
 from ..case.regions import regions_of
+from ..diagnostics import warn
 from ..errors import InputError, choices
 from ..expressions.tree import symbol
-from ..notices import warn
 from ..parallel.reductions import norms
 from .solver import Solver
 

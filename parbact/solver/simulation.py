@@ -11,8 +11,8 @@ import numpy as np
 from .. import limits
 from ..case.case import Case
 from ..case.regions import regions_of, respelt
+from ..diagnostics import Collector, warn
 from ..errors import InputError, choices
-from ..notices import held_back, warn
 from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import together
 from . import fields
@@ -115,7 +115,7 @@ class Simulation:
         off = {f"events.{event.name}": False for event in self.case.events}
         distinct = {id(case): case for case in self._started_with}
         eventless = {key: case.replace(off) for key, case in distinct.items()}
-        with held_back(dropped=True):  # all has been said once
+        with Collector(drop=True):  # all has been said once
             runs.reset([eventless[id(case)] for case in self._started_with])
             runs.set_cases(cases)
         runs.change(lambda solver, _: solver.let_events_happen())

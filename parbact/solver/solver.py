@@ -16,11 +16,11 @@ from ..case import needs
 from ..case.case import Case, rate_symbol
 from ..case.regions import regional_values
 from ..codegen.subnormals import flush_subnormals
+from ..diagnostics import Collector, notify, warn
 from ..domain.site import Site, open_site
 from ..errors import InputError, ParbactError, RunError, choices
 from ..expressions.tree import Expression
 from ..linear.lines import LineSolvers
-from ..notices import notify, warn
 from ..parallel.grid import Grid, WideGrid
 from ..parallel.reductions import Integrals, Statistics
 from ..parallel.runtime import MPI, SET_UP, STEPPING
@@ -158,10 +158,12 @@ class Solver:
         """Read a case's files onto its grid, unless those that have been read serve."""
         if not (self.sites and self.site.serves(case)):
             self._close_sites()
-            self.site = site = self._held_by_sites.enter_context(open_site(case, self.comm))
+            with Collector():  # the finer grid repeats no warning
+                self.site = site = self._held_by_sites.enter_context(open_site(case, self.comm))
+                finer = [self._held_by_sites.enter_context(site.refined())] if case.space_order == 6 else []
+            self.sites = [site, *finer]
             self.data = site.data
             self.grid = site.grid
-            self.sites = [site, self._held_by_sites.enter_context(site.refined())] if case.space_order == 6 else [site]
             if case.drift and not self._counting:
                 notify(self.comm, "only run, fit and what follows a fit let parameters drift; here they stay as given")
         return self.site

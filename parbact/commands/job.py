@@ -14,8 +14,7 @@ from ..domain.data import Data
 from ..errors import InputError, Stopped
 from ..inference.checkpoint import Checkpoint
 from ..inference.request import Interrupted
-from ..inputs.counts import Counts
-from ..inputs.tables.observed import Observed
+from ..inputs.counts import Counts, Observed
 from ..parallel.together import on_root
 from ..solver import interruptions
 from ..version import __version__

@@ -25,7 +25,7 @@ from ..domain.data import Data
 from ..errors import DataError, InputError
 from ..geo import polygons
 from ..geo.names import Names
-from ..inputs.tables.observed import Observed
+from ..inputs.counts import Observed
 from ..notebook import Answer
 from ..parallel.together import OneProcess
 from . import outputs, templates

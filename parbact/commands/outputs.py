@@ -19,8 +19,8 @@ from ..errors import InputError, RunError
 from ..figures.bands import CountCurves, draw_bands
 from ..figures.canvas import can_draw
 from ..inference.paths import LEVELS
+from ..inputs.counts import Observed
 from ..inputs.tables.dates import read_origin
-from ..inputs.tables.observed import Observed
 from ..observe.model import ObservationModel
 from ..results.paths import Claim, InUse, draft_path, write_rows
 

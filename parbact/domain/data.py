@@ -17,12 +17,11 @@ from ..diagnostics import notify, warn
 from ..errors import DataError
 from ..geo import polygons
 from ..inputs.codes import Codes
-from ..inputs.counts import Counts
-from ..inputs.tables.account import ReadReport
+from ..inputs.counts import Counts, Observed
 from ..inputs.tables.by_region import RegionalTable, table_as_of, table_of
 from ..inputs.tables.files import require_size
 from ..inputs.tables.matrices import Pairs, read_pairs
-from ..inputs.tables.observed import Observed
+from ..inputs.tables.report import ReadReport
 from ..inputs.tables.rows import Rows, read_rows
 from ..inputs.tables.series import TimeSeries, series_of
 from ..parallel.together import on_root
@@ -114,7 +113,7 @@ class Data:
 
         def read() -> tuple[dict[str, Observed], dict[str, ReadReport]]:
             self.counts = Counts(self._case)  # on rank 0
-            accounts = {f"observations.{name}": rows.account for name, rows in self.counts.rows.items()}
+            accounts = {f"observations.{name}": rows.report for name, rows in self.counts.rows.items()}
             for key, account in accounts.items():
                 _tell(self.comm, key, account)
             return self.counts.whole, accounts
@@ -210,7 +209,7 @@ def _read_tables(
             elif not isinstance(source, MapFile):
                 rows = _read(case, source, codes)
                 table = table_of(rows)
-                accounts[name] = account = table.account
+                accounts[name] = account = table.report
                 if isinstance(source, RegionTable):
                     by_region[name] = _values_by_region(table, source.fill)
                 else:

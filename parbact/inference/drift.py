@@ -11,7 +11,7 @@ import numpy as np
 
 from ..case.case import Case
 from ..case.regions import values_of
-from ..inputs.tables.observed import Observed
+from ..inputs.counts import Observed
 
 _FURTHEST = 8  # sizes. In a long run of counts that the model cannot reach, x would go on for ever
 

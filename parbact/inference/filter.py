@@ -18,7 +18,7 @@ import numpy as np
 
 from ..case.case import Case
 from ..case.given import Observation
-from ..inputs.tables.observed import Observed, marks_of, place_among
+from ..inputs.counts import Observed, marks_of, place_among
 from ..observe.bursts import LARGEST_BURST, Analysis, Bursts
 from ..observe.model import ObservationModel
 from .drift import drifts_of, limits_of

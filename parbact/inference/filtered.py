@@ -11,7 +11,7 @@ from ..case.calendar import DAYS_A_YEAR
 from ..case.case import Case
 from ..diagnostics import Collector
 from ..errors import Stopped
-from ..inputs.tables.observed import Observed
+from ..inputs.counts import Observed
 from ..observe.model import USUAL_BURSTS, ObservationModel
 from ..solver.ensemble import Batch
 from ..solver.pool import Pool

@@ -18,7 +18,7 @@ from ..case.calendar import DAYS_A_YEAR
 from ..case.case import Case
 from ..expressions.operations import evaluate
 from ..expressions.tree import Expression, symbol
-from ..inputs.tables.observed import Observed
+from ..inputs.counts import Observed
 from ..observe.model import ObservationModel
 from . import trend
 from .paths import LEVELS, Paths, growth

@@ -13,7 +13,7 @@ from ..case.regions import regions_of, values_of
 from ..domain.sharing import in_layer, routed
 from ..expressions.routes import Route
 from ..expressions.tree import Expression, symbol
-from ..inputs.tables.observed import Observed
+from ..inputs.counts import Observed
 from ..linear.lines import LineSolvers
 from ..solver.solver import LINE_SOLVERS, Solver
 from ..stepping.system import System

@@ -12,7 +12,7 @@ from ..case.case import Case
 from ..diagnostics import Collector, warn
 from ..errors import ParbactError, RunError
 from ..expressions.tree import symbol
-from ..inputs.tables.observed import Observed
+from ..inputs.counts import Observed
 from ..observe.model import ObservationModel
 from ..solver import fields
 from ..solver.hooks import Hook

@@ -9,8 +9,7 @@ from .. import limits
 from ..case import needs
 from ..case.case import Case, Outlook
 from ..errors import InputError, ParbactError
-from ..inputs.counts import Counts
-from ..inputs.tables.observed import Observed
+from ..inputs.counts import Counts, Observed
 
 GOAL = "what_the_plan_minimises"  # a species that adds that up
 AHEAD = 4  # periods

@@ -1,14 +1,197 @@
 """A case's tables of observations, as they are and as they were known earlier. For one rank."""
 
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
 import numpy as np
 
+from ..case.calendar import Calendar
 from ..case.case import Case, reading
+from ..case.given import Observation
 from ..case.regions import regions_of
 from ..errors import DataError
 from .codes import Codes
-from .tables.by_region import table_as_of, table_of
-from .tables.observed import Observed, observed_in
+from .tables.by_region import RegionalTable, table_as_of, table_of
+from .tables.headings import has_role
+from .tables.periods import Step
+from .tables.report import so_many, some_of
 from .tables.rows import Rows, read_rows
+
+_ROUNDING = 1e-9
+_LONG_RISE = 8  # rows
+
+
+class Observed(NamedTuple):
+    """The rows that a run from t = 0 could reach, in order."""
+
+    times: np.ndarray  # of readings, or the ends of the counts' periods
+    values: np.ndarray  # [row, column], with NaN for what was not observed
+    starts: np.ndarray  # [row, column], or [row, 1]. A cell within another count's period has one of no length
+    columns: list[str]
+    period: float  # the usual one; of readings, their usual gap
+    months_from: np.datetime64 | None = None  # the origin, if the periods are months
+    margins: np.ndarray | None = None  # [row, column]: a count that is known only by its range is a value ± so much
+    exposures: np.ndarray | None = None  # [row]: each multiplies what is expected of its row
+    dated: str = "end"  # where the table's dates lie in their periods: "start", "last-day" or "end"
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.broadcast_to(self.times[:, None] - self.starts, self.values.shape)
+
+    @property
+    def seen_times(self) -> np.ndarray:
+        """The times of the rows in which anything was observed."""
+        return self.times[~np.isnan(self.values).all(axis=1)]
+
+    def rows(self, chosen: Any) -> "Observed":
+        by_row = {name: getattr(self, name) for name in ("times", "values", "starts", "margins", "exposures")}
+        return self._replace(**{name: array[chosen] for name, array in by_row.items() if array is not None})
+
+    def part(self, columns: slice) -> "Observed":
+        starts = self.starts[:, columns] if self.starts.shape[1] > 1 else self.starts
+        margins = None if self.margins is None else self.margins[:, columns]
+        return self._replace(
+            values=self.values[:, columns], starts=starts, columns=self.columns[columns], margins=margins
+        )
+
+    def until(self, end: float) -> "Observed":
+        return self.rows(self.times <= end + _ROUNDING * self.period)
+
+    def values_in(self, other: "Observed") -> np.ndarray:
+        """Gives this table's value for each cell of the other that has the same period, and NaN for the rest."""
+        rows = self.times.searchsorted(other.times * (1 - _ROUNDING)).clip(max=len(self.times) - 1)
+        slack = 1e-6 * self.period
+        has_same_end = abs(self.times[rows] - other.times) < slack
+        has_same_start = abs(self.starts[rows] - other.starts) < slack
+        return np.where(has_same_end[:, None] & has_same_start, self.values[rows], np.nan)
+
+    def later(self, times: Any, periods: Any) -> np.ndarray:
+        return Step(self.period, self.months_from).after(times, periods)
+
+    def continued(self, end: float) -> "Observed":
+        """Gives the table with empty rows a period apart, in the gaps and on to the end."""
+        known = self.until(end)
+        anchors = known.times
+        if not len(anchors):
+            anchors = self.later(self.times[:1], -int(self.times[0] / self.period + 1))
+        gaps = np.rint((known.starts[1:].min(axis=1) - known.times[:-1]) / self.period).clip(0)
+        counts = np.r_[gaps, (end - anchors[-1]) / self.period + 1].astype(int)
+        ahead = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
+        starts, times = (self.later(anchors.repeat(counts), ahead + n) for n in (0, 1))
+        whole = self._replace(
+            times=np.r_[known.times, times],
+            values=np.vstack([known.values, np.full((len(times), len(self.columns)), np.nan)]),
+            starts=np.vstack([known.starts, np.broadcast_to(starts[:, None], (len(times), known.starts.shape[1]))]),
+            margins=None if known.margins is None else np.pad(known.margins, ((0, len(times)), (0, 0))),
+            exposures=None if known.exposures is None else np.r_[known.exposures, np.ones(len(times))],
+        )
+        rows = np.argsort(whole.times, kind="stable")
+        return whole.rows(rows[np.r_[[True] * len(known.times), starts >= 0][rows].astype(bool)]).until(end)
+
+
+def marks_of(sources: Mapping[str, Observation], tables: Mapping[str, Observed]) -> np.ndarray:
+    """Gives the times at which a period starts or ends, or a reading is taken."""
+    times = [table.times for table in tables.values()]
+    times += [table.starts.ravel() for name, table in tables.items() if not sources[name].at]
+    marks = np.unique(np.concatenate([np.empty(0), *times]))
+    return marks[np.diff(marks, prepend=-np.inf) > _ROUNDING * marks]
+
+
+def place_among(marks: np.ndarray, times: Any) -> Any:
+    """Gives the index of the last mark at or before each time, allowing for rounding."""
+    return marks.searchsorted(times * (1 + _ROUNDING), "right") - 1
+
+
+def _observed_in(table: RegionalTable, source: Observation, calendar: Calendar, end: float) -> Observed:
+    """Gives the rows from t = 0 on, notes what is left out, and refuses counts whose meaning is in doubt."""
+    times, values, report, period = table.times, table.values, table.report, table.step.length
+    if table.starts is None:
+        period = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+    starts = (times - period)[:, None] if table.starts is None else table.starts
+    is_early = np.broadcast_to(times[:, None] < 0 if source.at else starts < -_ROUNDING * period, values.shape)
+    is_seen = ~np.isnan(values)
+    if (is_seen & is_early).any():
+        _report_early(table, is_seen & is_early, source, calendar)
+        values = np.where(is_early, np.nan, values)
+    if np.isnan(values).all():
+        advice = "; is the origin right?" if source.origin else ""
+        raise DataError(f"it has no number after {calendar.when(0)}{advice}")
+    if late := (is_seen.any(axis=1) & (times > end + _ROUNDING * period)).sum():
+        report.notes.append(f"{so_many(late, 'row')} after the end of the run left out")
+    if source.regions and (unseen := [table.columns[n] for n in np.flatnonzero(np.isnan(values).all(axis=0))]):
+        report.warnings.append(
+            f"{so_many(len(unseen), 'region')} with no counts taken as not observed: {some_of(unseen)}"
+        )
+    if source.noise == "lognormal" and (is_wrong := values <= 0).any():
+        raise DataError(
+            f"line {table.lines[is_wrong][0]}: {values[is_wrong][0]:g} cannot come of lognormal noise, which is above"
+            ' zero; leave the cell blank, or say noise = "normal"'
+        )
+    if source.cumulative is None and not (source.at or source.line_list):
+        _require_cumulative(table, source)
+    if source.absent is None and not (source.at or source.cumulative or source.line_list):
+        _require_absent(table, starts)
+    if not source.at:
+        starts = np.where(
+            is_early[:, : starts.shape[1]], times[:, None], np.where(starts > _ROUNDING * period, starts, 0)
+        )
+    reachable = Observed(
+        times, values, starts, table.columns, period, table.step.months_from, table.margins, dated=table.dated
+    )
+    reachable = reachable.rows(times >= 0 if source.at else (reachable.lengths > 0).any(axis=1) & (times > 0))
+    run = reachable.until(end)
+    report.add_up(run.values, run.times, None if source.at else run.starts, source)
+    if blanks := (np.isnan(run.values) & (run.lengths > 0))[:, ~np.isnan(values).all(axis=0)].sum():
+        report.notes.append(f"{so_many(blanks, 'blank or missing count')} taken as not observed, and not as zero")
+    return reachable
+
+
+def _report_early(table: RegionalTable, is_early: np.ndarray, source: Observation, calendar: Calendar) -> None:
+    rows, report = np.flatnonzero(is_early.any(axis=1)), table.report
+    said = (
+        f"{so_many(len(rows), 'row')} from before {calendar.when(0)} left out, with a sum of"
+        f" {table.values[is_early].sum():,.9g}"
+    )
+    last, is_first = table.times[rows[-1]], rows[-1] == 0 and table.times[0] >= 0
+    if source.at or not (is_first or last > 0):
+        report.notes.append(said)
+    elif source.dated or source.cumulative or table.dated == "start":
+        report.notes.append(f"{said}; its period must lie within the run")
+    else:
+        report.warnings.append(
+            f'{said}. If a date is the start of its period, say dated = "start"; if not, "{table.dated}"'
+        )
+
+
+def _require_cumulative(table: RegionalTable, source: Observation) -> None:
+    """Refuses counts that may be running totals."""
+    values, is_seen = table.values, ~np.isnan(table.values)
+    highest = np.fmax.accumulate(values, axis=0)
+    rises, falls = np.diff(highest, axis=0) > 0, (values < highest).sum(axis=0)
+    never_falls = is_seen.any(axis=1).sum() >= _LONG_RISE and rises.any(axis=1).sum() >= 3 and not falls.any()
+    is_long = (is_seen.sum(axis=0) >= _LONG_RISE) & (rises.sum(axis=0) + falls >= 3)
+    # One total in many may have been revised down.
+    seldom_falls = (is_long & (falls <= is_seen.sum(axis=0) // 25)).sum() > is_long.sum() / 2
+    is_headed = has_role(source.column or "", "running")
+    if never_falls or seldom_falls or is_headed:
+        why = (
+            f'"{source.column}" may be'
+            if is_headed
+            else f"its numbers {'never' if never_falls else 'seldom'} fall, so they may be"
+        )
+        advice = "say cumulative = true if they are, or cumulative = false if each is its period's own"
+        table.report.doubt("cumulative", f"{why} running totals; {advice}")
+
+
+def _require_absent(table: RegionalTable, starts: np.ndarray) -> None:
+    """Refuses counts whose zeros seem to have been left out, as DHIS2 leaves them."""
+    values = table.values[:, table.lines.any(axis=0)]
+    periods = max(len(values), round((table.times[-1] - starts[0].min()) / table.step.length))
+    absent = 1 - (np.count_nonzero(~np.isnan(values)) + table.report.negatives) / (periods * values.shape[1])
+    if absent >= 0.1 - _ROUNDING and (values == 1).any() and not (values == 0).any():
+        advice = 'say absent = "zero" if those had no cases, or absent = "unknown" if nobody knows'
+        table.report.doubt("absent", f"{absent:.0%} of its counts are blank or have no row, and none is 0; {advice}")
 
 
 class Counts:
@@ -27,7 +210,7 @@ class Counts:
                 self.rows[name] = rows = read_rows(source, names, codes)
                 if source.at or source.noise == "normal":  # any other table leaves its negative numbers out
                     codes.refuse_undeclared()
-                self.whole[name] = observed_in(table_of(rows), source, case.calendar, self._end)
+                self.whole[name] = _observed_in(table_of(rows), source, case.calendar, self._end)
         self.whole = {name: self._with_completeness(name, table) for name, table in self.whole.items()}
 
     def _with_completeness(self, name: str, table: Observed) -> Observed:
@@ -50,16 +233,14 @@ class Counts:
 
     def as_of(self, t: float) -> dict[str, Observed]:
         """Gives the tables as they would be read if their files ended at time t."""
-        tables = {}
-        for name, source in self._sources.items():
-            try:
-                tables[name] = observed_in(table_as_of(self.rows[name], t), source, self._calendar, self._end)
-            except DataError:  # too little to tell a period by
-                whole = self.whole[name]
-                known = len(whole.until(t).times)
-                if known:
-                    tables[name] = whole.rows(slice(known))
-                else:
-                    first = whole.rows(slice(1))
-                    tables[name] = first._replace(values=np.nan * first.values)
-        return {name: self._with_completeness(name, table) for name, table in tables.items()}
+        return {name: self._with_completeness(name, self._known(name, t)) for name in self._sources}
+
+    def _known(self, name: str, t: float) -> Observed:
+        with suppress(DataError):
+            return _observed_in(table_as_of(self.rows[name], t), self._sources[name], self._calendar, self._end)
+        # There are too few rows to tell a period by, so the whole file's periods serve.
+        whole = self.whole[name]
+        if len((known := whole.until(t)).times):
+            return known
+        first = whole.rows(slice(1))
+        return first._replace(values=np.nan * first.values)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ..case.given import BY_REGION, Observation
-from ..inputs.tables.observed import Observed
+from ..inputs.counts import Observed
 from .noise import NOISES, Noise
 from .track import LOG_PRIORS, MEMORIES, Track
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.tables.observed import Observed
+from ..inputs.counts import Observed
 
 MEMORIES, LOG_PRIORS = (0.0, 0.999), (-12.0, 20.0)
 

@@ -12,7 +12,7 @@ from ..domain.problem import Problem
 from ..domain.sharing import counters_of
 from ..expressions.tree import Expression
 from ..geo import projection
-from ..inputs.tables.observed import Observed, marks_of, place_among
+from ..inputs.counts import Observed, marks_of, place_among
 from ..parallel.grid import along
 from .hooks import Hook
 from .solver import Solver

@@ -8,7 +8,7 @@ from scipy import signal, stats
 
 from parbact.case.given import Observation
 from parbact.expressions.tree import ONE
-from parbact.inputs.tables.observed import Observed
+from parbact.inputs.counts import Observed
 from parbact.observe.bursts import Bursts
 from parbact.observe.model import ObservationModel
 

@@ -10,8 +10,8 @@ from support import from_text, solve
 
 from parbact.case.given import Layout, TableFile
 from parbact.errors import DataError
-from parbact.inputs.tables.account import ReadReport
 from parbact.inputs.tables.files import open_sheet
+from parbact.inputs.tables.report import ReadReport
 from parbact.inputs.tables.times import column_times
 
 ORIGIN = "2024-01-01"

@@ -9,9 +9,9 @@ import numpy as np
 from ...case.given import Layout, Observation, RegionTable
 from ...errors import DataError
 from ...geo.names import plain
-from .account import ReadReport, so_many, some_of
 from .dates import read_origin
 from .periods import Step, earlier, edges_from_zero, given_step, has_periods, is_added_up, later, periods_of
+from .report import ReadReport, so_many, some_of
 from .rows import Rows
 from .times import Times, dates_of
 
@@ -28,7 +28,7 @@ class RegionalTable:
     times: np.ndarray  # the periods' ends
     values: np.ndarray
     lines: np.ndarray  # 0 where the file has no row
-    account: ReadReport
+    report: ReadReport
     dated: str = "end"
     starts: np.ndarray | None = None  # of the periods, if it has any; [row, 1] where all regions are alike
     step: Step = Step(1.0)  # noqa: RUF009
@@ -43,11 +43,11 @@ class RegionalTable:
 def table_of(rows: Rows) -> RegionalTable:
     table = _table(rows)
     if rows.highs is not None:
-        most = _table(rows._replace(values=rows.highs, account=ReadReport(is_excerpt=True))).values
+        most = _table(rows._replace(values=rows.highs, report=ReadReport(is_excerpt=True))).values
         table.margins = np.nan_to_num(most - table.values) / 2
         table.values = table.values + table.margins
     times = None if isinstance(rows.source, RegionTable) else table.times
-    rows.account.add_up(table.values, times, table.starts, rows.source)
+    rows.report.add_up(table.values, times, table.starts, rows.source)
     return table
 
 
@@ -64,7 +64,7 @@ def _table(rows: Rows) -> RegionalTable:
     source = rows.source
     if source.cumulative and "totals" not in source.trust:
         rows = rows._replace(values=_continued(rows))
-    table = RegionalTable(rows.columns, rows.times.values, *_by_region(rows), rows.account, source.dated or "end")
+    table = RegionalTable(rows.columns, rows.times.values, *_by_region(rows), rows.report, source.dated or "end")
     if is_added_up(rows.times, source):
         _give_periods(table, rows.times, replace(source, period=None))
         _add_up(table, given_step(source) or table.step)
@@ -109,7 +109,7 @@ def _sum_of_parts(rows: Rows, part_columns: np.ndarray, region: str) -> np.ndarr
         parts = np.nan_to_num(parts)
     elif short := (is_known & np.isnan(parts).any(axis=1)).sum():
         said = f'a part of "{region}" has no number in {so_many(short, "row")}, so neither has the whole'
-        rows.account.warnings.append(f'{said}; say absent = "zero" if that part had no cases')
+        rows.report.warnings.append(f'{said}; say absent = "zero" if that part had no cases')
     return np.where(is_known, parts.sum(axis=1), np.nan)
 
 
@@ -163,11 +163,11 @@ def _continued(rows: Rows) -> np.ndarray:
         has_fallen = totals[row, is_compared].sum() < _COLLAPSED * before[is_compared].sum()
         if has_fallen and highest < before[is_compared].sum() and (highest or len(next_totals) > 1):
             totals[row:] += before
-            rows.account.notes.append(f"its totals start again with the year, in line {rows.lines[row].max()}")
+            rows.report.notes.append(f"its totals start again with the year, in line {rows.lines[row].max()}")
     is_unreported = (totals == 0) & (np.fmax.accumulate(totals, axis=0) > _REVISED_CASES)
     if is_unreported.any():
         said = f"{so_many(is_unreported.sum(), 'total')} of 0 taken as not reported"
-        rows.account.notes.append(f"{said}, from line {rows.lines[is_unreported].min()}")
+        rows.report.notes.append(f"{said}, from line {rows.lines[is_unreported].min()}")
     return np.where(is_unreported, np.nan, totals)
 
 
@@ -182,7 +182,7 @@ def _near_new_year(times: Times, source: Layout) -> np.ndarray:
 
 
 def _give_periods(table: RegionalTable, times: Times, source: Layout) -> None:
-    starts, ends, table.step = periods_of(times, table.lines, source, table.account)
+    starts, ends, table.step = periods_of(times, table.lines, source, table.report)
     if ends.shape[1] > 1:  # regions that start together may end apart
         rows, regions = np.nonzero(table.lines)
         distinct, places = np.unique(ends[rows, regions], return_inverse=True)
@@ -242,7 +242,7 @@ def _add_up(table: RegionalTable, step: Step) -> None:
     if not is_whole.any():
         raise DataError("its rows fill no whole period after t = 0; leave out period, or move the origin")
     if left_out := np.nansum(table.values) - sums[is_whole].sum():
-        table.account.notes.append(f"{left_out:,.9g} cases left out, in periods that its rows do not fill")
+        table.report.notes.append(f"{left_out:,.9g} cases left out, in periods that its rows do not fill")
     kept = slice(is_whole.any(axis=1).argmax(), None)
     table.values, table.lines = np.where(is_whole, sums, np.nan)[kept], lines[kept]
     table.starts, table.times = edges[:-1, None][kept], edges[1:][kept]
@@ -251,10 +251,10 @@ def _add_up(table: RegionalTable, step: Step) -> None:
 
 def _take_rises(table: RegionalTable) -> np.ndarray:
     """Turns running totals into their rises, and gives the starts of those."""
-    totals, is_known, account = table.values, ~np.isnan(table.values), table.account
+    totals, is_known, report = table.values, ~np.isnan(table.values), table.report
     lowered = np.where(is_known, np.fmin.accumulate(totals[::-1], axis=0)[::-1], np.nan)
     if (falls := lowered < totals).any():
-        account.notes.append(
+        report.notes.append(
             f"{so_many(falls.sum(), 'total')} lowered to a later figure, from line {table.lines[falls][0]}, by at most"
             f" {np.nanmax(totals - lowered):,.9g}"
         )
@@ -262,7 +262,7 @@ def _take_rises(table: RegionalTable) -> np.ndarray:
     starts = earlier(table.times[:, None], is_known)
     table.values = np.where(np.isfinite(starts), lowered - earlier(lowered, is_known), np.nan)
     if before := np.nansum(lowered[~np.isfinite(starts)]):
-        account.notes.append(f"the first totals, {before:,.9g} in all, are left out: they are of no known period")
+        report.notes.append(f"the first totals, {before:,.9g} in all, are left out: they are of no known period")
     return starts
 
 
@@ -286,16 +286,16 @@ def _doubt_falls(table: RegionalTable, lowered: np.ndarray) -> None:
         advice = (
             'Mend it or leave it blank if it is mistyped; if the earlier ones were too high, say trust = ["totals"]'
         )
-        table.account.doubt("totals", f"{largest(is_collapse)}. {advice}")
-    elif is_large.any() and "totals" not in table.account.trust:
-        table.account.warnings.append(f"{largest(is_large)}, so the counts before it are revised down by as much")
+        table.report.doubt("totals", f"{largest(is_collapse)}. {advice}")
+    elif is_large.any() and "totals" not in table.report.trust:
+        table.report.warnings.append(f"{largest(is_large)}, so the counts before it are revised down by as much")
 
 
 def _doubt_uneven_rises(table: RegionalTable, starts: np.ndarray, source: Layout) -> None:
     """As data, a rise over two weeks would hold twice the value for twice the time."""
     lengths, usual = (table.times[:, None] - starts)[~np.isnan(table.values)], table.step.length
     if source.period is None and (abs(lengths - usual) > 0.1 * usual).any():
-        table.account.doubt(
+        table.report.doubt(
             "times",
             f"its rows are from {lengths.min():g} to {lengths.max():g} apart, so its rises cannot be compared; say"
             f" period = {usual:g} for the rise in so much time",

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from ...case.given import Layout
 from ...errors import DataError
 from ...geo.names import Names
-from .account import some_of
 from .dates import looks_like_a_time
 from .headings import OF_TIME, has_role, is_total, may_head_a_region, role, unit_of
 from .numerals import is_count, is_missing, is_number
+from .report import some_of
 from .shapes import is_time_heading
 from .sheet import TOP, Sheet
 from .times import is_yearless

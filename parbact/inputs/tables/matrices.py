@@ -11,11 +11,11 @@ from ...case.given import LinksFile
 from ...errors import CellError, DataError
 from ...geo.names import Names, likeliest
 from ..codes import Codes
-from .account import some_of
 from .files import open_sheet
 from .headings import has_role, may_head_a_region, role, words
 from .naming import choose_names, require_named
 from .numerals import is_missing, is_number
+from .report import some_of
 from .sheet import TOP, Sheet
 
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 from ...case.given import Layout, Observation
 from ...errors import DataError
 from ...geo.names import JOINER, Names, likeliest, plain, require_regions
-from .account import ReadReport, so_many, some_of
 from .headings import is_total
 from .numerals import is_number
+from .report import ReadReport, so_many, some_of
 from .sheet import Sheet
 
 Spellings = Mapping[int, tuple[str, Sequence[str]]]  # for some columns: the heading, and cells of the same rows
@@ -30,7 +30,7 @@ def require_named(names: Names, key: str) -> None:
 
 
 def names_column(
-    table: Sheet, taken: set[int], source: Layout, names: Names, account: ReadReport
+    table: Sheet, taken: set[int], source: Layout, names: Names, report: ReadReport
 ) -> tuple[Sheet, int, Names]:
     """Finds the column of names, and the attribute that they are of. A name in several columns is joined."""
     sample = table.sample()
@@ -49,9 +49,9 @@ def names_column(
     place, by = choose_names(columns, names, is_given=bool(source.region))
     if (other := _other_names(columns, place, by, names)) is not None:
         both = f'"{cells[place][0]}" and "{cells[other][0]}"'
-        account.doubt("names", f'both {both} could name the regions; say which, as in region = "{cells[place][0]}"')
+        report.doubt("names", f'both {both} could name the regions; say which, as in region = "{cells[place][0]}"')
     if by is names and len(names.parts) == 1 and not source.sum:
-        _doubt_namesakes({n: column for n, column in texts.items() if n != place}, str(source.regions), names, account)
+        _doubt_namesakes({n: column for n, column in texts.items() if n != place}, str(source.regions), names, report)
     return table, place, by
 
 
@@ -68,7 +68,7 @@ def _column_of(attribute: str, columns: Spellings, names: Names) -> int | None:
     return best if best is not None and score(best)[0] else None
 
 
-def _doubt_namesakes(columns: Spellings, key: str, names: Names, account: ReadReport) -> None:
+def _doubt_namesakes(columns: Spellings, key: str, names: Names, report: ReadReport) -> None:
     """Polygons with one name are one region, but not if they lie in two provinces and the table says which."""
     for attribute, pairs in names.others.items():
         provinces: dict[str, set[str]] = {}
@@ -77,7 +77,7 @@ def _doubt_namesakes(columns: Spellings, key: str, names: Names, account: ReadRe
         namesakes = [name for name, values in provinces.items() if len(values) > 1]
         is_coarser = len({value for value, _ in pairs}) <= len(provinces)
         if namesakes and is_coarser and (place := _column_of(attribute, columns, names)) is not None:
-            account.doubt(
+            report.doubt(
                 "names",
                 f'several polygons are named "{namesakes[0]}", and "{columns[place][0]}" tells them apart; give'
                 f" regions.{key}.name = {json.dumps([attribute, names.attribute], ensure_ascii=False)}",
@@ -154,8 +154,8 @@ def _may_be_chance(cells: set[str], by: Names, names: Names, is_needed: bool, is
     return not is_needed or has_strays or (not is_given and max(map(int, values)) <= len(values))
 
 
-def account_for_names(
-    spellings: Mapping[str, int], counted: float, source: Layout, names: Names, account: ReadReport
+def report_names(
+    spellings: Mapping[str, int], counted: float, source: Layout, names: Names, report: ReadReport
 ) -> None:
     """Says which names matched which regions, and refuses counts of which too many are of none."""
     is_observed, is_skipping = isinstance(source, Observation), source.unmatched == "skip"
@@ -163,26 +163,24 @@ def account_for_names(
     matched: dict[int, list[str]] = {}
     for spelling, region in spellings.items():
         matched.setdefault(region, []).append(spelling)
-    account.spellings = {name: " + ".join(matched.get(n, ())) or None for n, name in enumerate(names.names)}
-    lacking = [name for name, spelling in account.spellings.items() if spelling is None]
+    report.spellings = {name: " + ".join(matched.get(n, ())) or None for n, name in enumerate(names.names)}
+    lacking = [name for name, spelling in report.spellings.items() if spelling is None]
 
-    sums = dict(account.stray_sums)
+    sums = dict(report.stray_sums)
     whole = national_total(sums, counted + sum(sums.values()), 1e-9 if lacking else 0.01)
     if whole is not None and len(spellings) + len(sums) > 2:
         del sums[whole]
     left_out = sum(sums.values())
     share = left_out / (left_out + counted) if left_out > 0 else 0
     if is_observed and regions and share > _MOST_UNMATCHED and not is_skipping:
-        raise _unmatched(sums, share, lacking, str(source.regions), names, account)
+        raise _unmatched(sums, share, lacking, str(source.regions), names, report)
     may_lack = is_observed or isinstance(getattr(source, "fill", None), float)
     if not (is_observed and is_skipping and regions):
-        require_regions(names, regions, account.strays, str(source.regions), may_lack)
-    strays = [name for name in account.strays if not is_total(name)]
-    if account.stray_rows or (strays and (left_out or lacking)):
-        what = so_many(account.stray_rows, "row") if account.stray_rows else so_many(len(account.strays), "column")
-        account.notes.append(
-            f"{what} of no region left out: {some_of(strays or account.strays)}{account.about_nameless}"
-        )
+        require_regions(names, regions, report.strays, str(source.regions), may_lack)
+    strays = [name for name in report.strays if not is_total(name)]
+    if report.stray_rows or (strays and (left_out or lacking)):
+        what = so_many(report.stray_rows, "row") if report.stray_rows else so_many(len(report.strays), "column")
+        report.notes.append(f"{what} of no region left out: {some_of(strays or report.strays)}{report.about_nameless}")
 
 
 def national_total(sums: Mapping[str, float], whole: float, tolerance: float) -> str | None:
@@ -191,7 +189,7 @@ def national_total(sums: Mapping[str, float], whole: float, tolerance: float) ->
 
 
 def _unmatched(
-    sums: Mapping[str, float], share: float, lacking: list[str], key: str, names: Names, account: ReadReport
+    sums: Mapping[str, float], share: float, lacking: list[str], key: str, names: Names, report: ReadReport
 ) -> DataError:
     strays = sorted(filter(None, sums), key=lambda name: -sums[name])
     aliases = {name: likeliest(name, lacking, 0.75) or likeliest(name, names.names, 0.9) for name in strays[:200]}
@@ -204,4 +202,4 @@ def _unmatched(
     if len(pairs) < len(strays):
         said += f". If one is a region or a part of one, list it under regions.{key}.aliases"
         said += f"; none is matched to {some_of(lacking, 20)}" if lacking else ""
-    return DataError(f'{said}{account.about_nameless}. To leave them out, say unmatched = "skip"')
+    return DataError(f'{said}{report.about_nameless}. To leave them out, say unmatched = "skip"')

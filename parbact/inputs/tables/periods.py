@@ -9,9 +9,9 @@ from ... import limits
 from ...case.calendar import DAY
 from ...case.given import BETWEEN_ROWS, MONTH, Layout, Observation
 from ...errors import DataError
-from .account import ReadReport, so_many
 from .dates import read_origin
 from .headings import has_role, words
+from .report import ReadReport, so_many
 from .times import HALF_A_YEAR, IF_RIGHT, NEEDS_AN_ORIGIN, Times, dates_of
 
 MONTH_DAYS = 365.25 / 12
@@ -149,7 +149,7 @@ def is_added_up(times: Times, source: Layout) -> bool:
     return gap < 0.6 * step.length and (times.are_dates or step.length % gap == 0)
 
 
-def periods_of(times: Times, lines: np.ndarray, source: Layout, account: ReadReport) -> Periods:
+def periods_of(times: Times, lines: np.ndarray, source: Layout, report: ReadReport) -> Periods:
     """`times` are in order, and `lines` are 0 where a region has no row."""
     if times.ends is not None:
         return _periods_of_labels(times, lines, source)
@@ -162,10 +162,10 @@ def periods_of(times: Times, lines: np.ndarray, source: Layout, account: ReadRep
     step = given_step(source) or (None if source.period else _months_between(at[:, 0], source))
     if step is None:
         if not len(gaps):
-            raise DataError(f"with fewer than two rows for each name, it needs a period{account.about_nameless}")
+            raise DataError(f"with fewer than two rows for each name, it needs a period{report.about_nameless}")
         step = Step(_usual(gaps, source))
         if not (source.period or source.cumulative):
-            _doubt_gaps(before, step.length, lines, source, account)
+            _doubt_gaps(before, step.length, lines, source, report)
     sign = 1 if source.dated == "start" else -1
     if source.period == BETWEEN_ROWS:
         after = later(at, has_row) - at
@@ -200,7 +200,7 @@ def _usual(gaps: np.ndarray, source: Layout) -> float:
     return float(commonest[len(commonest) // 2])
 
 
-def _doubt_gaps(gaps: np.ndarray, usual: float, lines: np.ndarray, source: Layout, account: ReadReport) -> None:
+def _doubt_gaps(gaps: np.ndarray, usual: float, lines: np.ndarray, source: Layout, report: ReadReport) -> None:
     """A missing row leaves a gap of whole periods. Three in a row, or no others, may as well be longer periods."""
     with np.errstate(invalid="ignore"):
         ratios = gaps / usual
@@ -214,7 +214,7 @@ def _doubt_gaps(gaps: np.ndarray, usual: float, lines: np.ndarray, source: Layou
     if is_odd.any():
         row, region = np.argwhere(is_odd)[0]
         line = lines[row, region] if gaps.shape[1] > 1 else lines[row].max()
-        account.doubt(
+        report.doubt(
             "times",
             f"its gaps change their length: line {line} comes {gaps[row, region]:g} after the row before, and most"
             f' come {usual:g} after. Mend its day, month or year if that is mistyped; or say period = "{BETWEEN_ROWS}"'
@@ -223,7 +223,7 @@ def _doubt_gaps(gaps: np.ndarray, usual: float, lines: np.ndarray, source: Layou
         )
 
 
-def counted_by_period(times: Times, lines: np.ndarray, source: Layout, account: ReadReport) -> tuple[Times, np.ndarray]:
+def counted_by_period(times: Times, lines: np.ndarray, source: Layout, report: ReadReport) -> tuple[Times, np.ndarray]:
     """For a line list, gives the whole periods from t = 0, and each case's place among them, or −1."""
     at = times.values
     if times.ends is None:
@@ -236,16 +236,16 @@ def counted_by_period(times: Times, lines: np.ndarray, source: Layout, account: 
     if len(edges) < 2:
         raise DataError("its cases fill no whole period after t = 0; is the origin right?")
     rows = edges.searchsorted(at * (1 + 1e-12), "right") - 1
-    _doubt_last_cases(rows.ravel(), lines, step.length if times.are_dates else 7.0, account)
+    _doubt_last_cases(rows.ravel(), lines, step.length if times.are_dates else 7.0, report)
     is_late = rows == len(edges) - 1
     for count, why in (((rows < 0).sum(), "before the first"), (is_late.sum(), "after the last")):
         if count:
-            account.notes.append(f"{so_many(count, 'case')} {why} whole period left out")
+            report.notes.append(f"{so_many(count, 'case')} {why} whole period left out")
     rows[is_late] = -1
     return Times(edges[:-1], edges[1:], times.are_dates), rows
 
 
-def _doubt_last_cases(periods: np.ndarray, lines: np.ndarray, days: float, account: ReadReport) -> None:
+def _doubt_last_cases(periods: np.ndarray, lines: np.ndarray, days: float, report: ReadReport) -> None:
     """The list is taken to go on to its last case, so a mistyped year would make zeros of all the periods up to it."""
     counts = np.bincount(periods + 1)
     filled = np.flatnonzero(counts)
@@ -258,6 +258,6 @@ def _doubt_last_cases(periods: np.ndarray, lines: np.ndarray, days: float, accou
             f" as zeros, and only {so_many(after[n], 'case')} can vouch for them"
         )
         if gaps[n] * days >= HALF_A_YEAR:
-            account.doubt("times", f"{said}; is its year right? {IF_RIGHT}")
-        elif "times" not in account.trust:
-            account.warnings.append(said)
+            report.doubt("times", f"{said}; is its year right? {IF_RIGHT}")
+        elif "times" not in report.trust:
+            report.warnings.append(said)

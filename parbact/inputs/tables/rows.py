@@ -11,14 +11,14 @@ from ...case.given import Layout, Observation, RegionTable
 from ...errors import DataError
 from ...geo.names import Names, plain
 from ..codes import Codes
-from .account import ReadReport, so_many
 from .dates import read_origin
 from .files import open_sheet
 from .guess import other_keys
 from .headings import role
-from .naming import account_for_names, require_named
+from .naming import report_names, require_named
 from .numerals import is_count, is_number
 from .periods import counted_by_period, has_periods, with_dated
+from .report import ReadReport, so_many
 from .shapes import Entries, Shape
 from .times import Times, doubt_order
 
@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     highs: np.ndarray | None  # the most, if some are ranges
     lines: np.ndarray  # 0 where the file has no row
     columns: list[str]  # the regions
-    account: ReadReport
+    report: ReadReport
 
     def first(self, count: int) -> "Rows":
         """Gives the rows as if the file had no more. They are not doubted again, and nothing is said of them."""
@@ -41,27 +41,27 @@ class Rows(NamedTuple):
 
 
 def read_rows(source: Layout, names: Names | None, codes: Codes) -> Rows:
-    sheet, account = open_sheet(source), ReadReport(source.trust)
+    sheet, report = open_sheet(source), ReadReport(source.trust)
     if names:
         require_named(names, str(source.regions))
     try:
-        entries = Shape(sheet, source, names, account).entries()
+        entries = Shape(sheet, source, names, report).entries()
         entries = entries._replace(values=entries.values if source.line_list else codes(entries.values))
         if names:
             spellings = dict(zip(entries.spellings, entries.regions, strict=True))
-            account_for_names(spellings, np.nansum(entries.values) if account.stray_sums else 0, source, names, account)
-        return rows_of(entries, source, names, account)
+            report_names(spellings, np.nansum(entries.values) if report.stray_sums else 0, source, names, report)
+        return rows_of(entries, source, names, report)
     except DataError as error:
         advice = other_keys(sheet, source, names)
         raise DataError(f"{error}{advice.removeprefix('.') if str(error).endswith('?') else advice}") from None
 
 
-def rows_of(entries: Entries, source: Layout, names: Names | None, account: ReadReport) -> Rows:
+def rows_of(entries: Entries, source: Layout, names: Names | None, report: ReadReport) -> Rows:
     times, lines = entries.times or Times(np.zeros((1, 1))), entries.table.lines
     if not entries.values.size:
         raise DataError("it has no rows of data")
     if source.line_list:
-        times, rows = counted_by_period(times, lines, source, account)
+        times, rows = counted_by_period(times, lines, source, report)
     else:
         times, rows = _distinct_times(times)
     parts, columns = _parts(entries)
@@ -75,7 +75,7 @@ def rows_of(entries: Entries, source: Layout, names: Names | None, account: Read
     if source.line_list:
         counts = np.bincount(places[rows >= 0], minlength=shape[0] * shape[1]).reshape(shape).astype(float)
         source = replace(source, dated="start")
-        return Rows(source, times, parts, counts, None, np.full(shape, entries.table.line), regions, account)
+        return Rows(source, times, parts, counts, None, np.full(shape, entries.table.line), regions, report)
 
     first_lines = np.zeros(shape, np.int32)
     first_lines.ravel()[places[::-1]] = lines[::-1, None]
@@ -85,13 +85,13 @@ def rows_of(entries: Entries, source: Layout, names: Names | None, account: Read
     values = _placed(entries.values, places, first_lines, has_repeats, source)
     highs = None if entries.highs is None else _placed(entries.highs, places, first_lines, has_repeats, source)
     if isinstance(source, Observation) and not source.at and source.noise != "normal":
-        _drop_negative(values, first_lines, account)
+        _drop_negative(values, first_lines, report)
     if times.are_dates:
         earliest = first_lines.min(axis=1, where=first_lines > 0, initial=lines[-1])
-        doubt_order(times.values, earliest, read_origin(str(source.origin)), has_periods(times, source), account)
+        doubt_order(times.values, earliest, read_origin(str(source.origin)), has_periods(times, source), report)
     if has_periods(times, source):
         times, source = with_dated(times, source)
-    return Rows(source, times, parts, values, highs, first_lines, regions, account)
+    return Rows(source, times, parts, values, highs, first_lines, regions, report)
 
 
 def _distinct_times(times: Times) -> tuple[Times, np.ndarray]:
@@ -174,9 +174,9 @@ def _meaning(cell: str) -> tuple[str, list[str]]:
     return plain(cell), re.findall("[<>=≤≥+]", cell)
 
 
-def _drop_negative(values: np.ndarray, lines: np.ndarray, account: ReadReport) -> None:
+def _drop_negative(values: np.ndarray, lines: np.ndarray, report: ReadReport) -> None:
     if (is_negative := values < 0).any():
         first = f"{values[is_negative][lines[is_negative].argmin()]:g} in line {lines[is_negative].min()}"
-        account.warnings.append(f"{so_many(is_negative.sum(), 'negative count')} taken as not observed, from {first}")
-        account.negatives = int(is_negative.sum())
+        report.warnings.append(f"{so_many(is_negative.sum(), 'negative count')} taken as not observed, from {first}")
+        report.negatives = int(is_negative.sum())
         values[is_negative] = np.nan

@@ -84,7 +84,7 @@ def series_of(table: RegionalTable, source: SeriesFile) -> TimeSeries:
             columns.append(_column(table, region, source))
         except DataError as error:
             raise (
-                DataError(f'for "{name}", {error}{table.account.about_nameless}') if source.regions else error
+                DataError(f'for "{name}", {error}{table.report.about_nameless}') if source.regions else error
             ) from None
     if not source.regions:
         return columns[0]

@@ -13,11 +13,11 @@ import numpy as np
 from ...case.given import Layout, Observation, RegionTable
 from ...errors import CellError, DataError, choices
 from ...geo.names import Names
-from .account import ReadReport, so_many, some_of
 from .dates import Hints, looks_like_a_time, read_spans
 from .headings import is_total, may_head_a_region
 from .naming import choose_names, names_column
 from .numerals import is_missing, is_number
+from .report import ReadReport, so_many, some_of
 from .sheet import TOP, Column, Sheet
 from .times import Times, column_times, heading_times, is_yearless, without_x
 
@@ -42,50 +42,50 @@ def are_whole_counts(source: Layout) -> bool:
 class Shape:
     """Names run down the side or along the top, and so do times. The keys that are given say which."""
 
-    def __init__(self, sheet: Sheet, source: Layout, names: Names | None, account: ReadReport) -> None:
+    def __init__(self, sheet: Sheet, source: Layout, names: Names | None, report: ReadReport) -> None:
         may_have_two_rows = source.column and names and not isinstance(source, RegionTable)
         self._two_rowed = sheet.two_rowed(str(source.column)) if may_have_two_rows else None
         self._source = source = replace(source, column=None) if self._two_rowed is not None else source
         self._sheet = sheet
         self._names = names
-        self._account = account
+        self._report = report
         self._known = [*source.time, *filter(None, (source.column, source.region)), *dict(source.where)]
 
     def entries(self) -> Entries:
-        source, names, account = self._source, self._names, self._account
+        source, names, report = self._source, self._names, self._report
         if isinstance(source, Observation) and source.column and not source.time:
             raise DataError("counts need a time")
         if names is None:
-            account.shape = f"a row for each {'case' if source.line_list else 'time'}"
+            report.shape = f"a row for each {'case' if source.line_list else 'time'}"
             return self._down(self._kept(self._table(source.time[0])), None)
         if source.time and not (source.column or source.line_list):
-            account.shape = "a row for each time and a column for each region"
+            report.shape = "a row for each time and a column for each region"
             return self._along(self._kept(self._table(source.time[0])), names)
         if source.row is not None:
-            account.shape = "a column for each region"
+            report.shape = "a column for each region"
             return self._along(self._wanted_row(self._kept(self._table(0, self._fits_names(names)))), names)
         if source.time or source.column:
             kind = "case" if source.line_list else "time and region" if source.time else "region"
-            account.shape = f"a row for each {kind}"
+            report.shape = f"a row for each {kind}"
             draft = self._headed()
         else:
-            account.shape = "a row for each region and a column for each time"
+            report.shape = "a row for each region and a column for each time"
             draft = self._headed(self._fits_times(names))
         taken = {*map(draft.place, self._known), *self._time_columns(draft.headings)}
-        draft, place, by = names_column(draft, taken, source, names, account)
-        table = draft.without_margins(source.time[0] if source.time else place, account.notes, by.has)
+        draft, place, by = names_column(draft, taken, source, names, report)
+        table = draft.without_margins(source.time[0] if source.time else place, report.notes, by.has)
         return self._down(self._kept(table), (place, by))
 
     def _headed(self, fits: Callable[[list[str]], bool] = lambda row: True) -> Sheet:
         return self._sheet.table(*self._known, fits=fits) if self._two_rowed is None else self._two_rowed
 
     def _table(self, key: Column, fits: Callable[[list[str]], bool] = lambda row: True) -> Sheet:
-        return self._headed(fits).without_margins(key, self._account.notes)
+        return self._headed(fits).without_margins(key, self._report.notes)
 
     def _kept(self, table: Sheet) -> Sheet:
         kept = rows_where(table, self._source)
         if len(kept) < len(table):
-            self._account.notes.append(
+            self._report.notes.append(
                 f"where leaves out {len(table) - len(kept):,} of its {so_many(len(table), 'row')}"
             )
         return kept
@@ -136,7 +136,7 @@ class Shape:
         between = range(places[0], places[-1] + 1) if places else ()
         return [n for n in between if not is_total(headings[n]) and (headings[n] or self._two_rowed is None)]
 
-    def _account_for_timeless(self, table: Sheet, times: list[int], naming: int) -> None:
+    def _report_timeless(self, table: Sheet, times: list[int], naming: int) -> None:
         """A column of numbers before the first time or after the last may be a time that is mistyped."""
         headings, sample = table.headings, table.sample()
         taken = {naming, *map(table.place, self._known)}
@@ -149,10 +149,10 @@ class Shape:
             is_alike = difflib.SequenceMatcher(None, heading, nearest).ratio() > 0.6 or heading[:1].isdigit()
             if is_alike or (not heading and n in (times[0] - 1, times[-1] + 1)):
                 advice = f'write it as "{nearest}" is, or say trust = ["times"] to leave it out'
-                self._account.doubt("times", f'line {table.line}: the heading "{heading}" is no time; {advice}')
+                self._report.doubt("times", f'line {table.line}: the heading "{heading}" is no time; {advice}')
             others.append(heading)
         if others:
-            self._account.notes.append(f"{so_many(len(others), 'column')} of no time left out: {some_of(others)}")
+            self._report.notes.append(f"{so_many(len(others), 'column')} of no time left out: {some_of(others)}")
 
     def _wanted_row(self, table: Sheet) -> Sheet:
         wanted = str(self._source.row)
@@ -169,9 +169,9 @@ class Shape:
     def _match(self, spellings: list[str], by: Names) -> np.ndarray:
         """Gives each one's region, or −1."""
         if by is not self._names:
-            self._account.notes.append(f'its names are matched with the regions\' "{by.attribute}"')
+            self._report.notes.append(f'its names are matched with the regions\' "{by.attribute}"')
         regions = [by.find(spelling) for spelling in spellings]
-        self._account.strays = list(dict.fromkeys(spelling for spelling in spellings if not by.has(spelling)))
+        self._report.strays = list(dict.fromkeys(spelling for spelling in spellings if not by.has(spelling)))
         return np.array([-1 if region is None else region for region in regions], int)
 
     def _numbers(self, table: Sheet, columns: list[int]) -> tuple[np.ndarray, np.ndarray | None]:
@@ -191,15 +191,15 @@ class Shape:
         for n in places[regions < 0].tolist():
             with suppress(DataError):
                 if may_head_a_region(table.headings[n]):
-                    self._account.stray_sums[table.headings[n]] = np.nansum(self._numbers(table, [n])[0])
+                    self._report.stray_sums[table.headings[n]] = np.nansum(self._numbers(table, [n])[0])
         columns = places[regions >= 0].tolist()
-        times = column_times(table, source, self._account, is_wide=True).take(np.s_[:, None]) if source.time else None
+        times = column_times(table, source, self._report, is_wide=True).take(np.s_[:, None]) if source.time else None
         spellings = [table.headings[n] for n in columns]
         naming = spellings, regions[regions >= 0].tolist(), np.arange(len(columns))[None]
         return Entries(table, *naming, self._groups(table), times, *self._numbers(table, columns))
 
     def _down(self, table: Sheet, naming: tuple[int, Names] | None) -> Entries:
-        source, account = self._source, self._account
+        source, report = self._source, self._report
         columns = [table.place(source.column)] if source.column else self._time_columns(table.headings)
         if source.line_list:
             table = self._dated_rows(table)
@@ -212,36 +212,36 @@ class Shape:
         times = None
         if source.time:
             is_wide = naming is None and not (source.line_list or source.sum or source.where)
-            times = column_times(table, source, account, is_wide).take(np.s_[:, None])
+            times = column_times(table, source, report, is_wide).take(np.s_[:, None])
         elif naming and not source.column:
             if not columns:
                 raise DataError("it has no row of headings that suits these keys")
-            times = heading_times(table, columns, source, account).take(None)
-            self._account_for_timeless(table, columns, naming[0])
+            times = heading_times(table, columns, source, report).take(None)
+            self._report_timeless(table, columns, naming[0])
         return Entries(table, spellings, regions, names, self._groups(table), times, *self._numbers(table, columns))
 
     def _rows_of_regions(self, table: Sheet, place: int, by: Names, columns: list[int]) -> Sheet:
-        """Drops the rows whose names are of no region, and accounts for them."""
-        account = self._account
+        """Drops the rows whose names are of no region, and reports them."""
+        report = self._report
         places, texts = table.distinct(place)
         is_stray = self._match(texts.tolist(), by) < 0
         if not is_stray.any():
             return table
-        account.stray_rows = int(is_stray[places].sum())
+        report.stray_rows = int(is_stray[places].sum())
         if "" in texts:
-            account.nameless = int(table.lines[(texts == "")[places].argmax()])
+            report.nameless = int(table.lines[(texts == "")[places].argmax()])
         is_counted = is_stray & ~np.array(list(map(is_total, texts)))
         with suppress(DataError):
             values = self._numbers(table.only(is_counted[places]), columns)[0]
             sums = np.bincount(places[is_counted[places]], np.nansum(values, axis=1), len(texts))
-            account.stray_sums = dict(zip(texts[is_counted], sums[is_counted], strict=True))
+            report.stray_sums = dict(zip(texts[is_counted], sums[is_counted], strict=True))
         return table.only(~is_stray[places])
 
     def _dated_rows(self, table: Sheet) -> Sheet:
         is_undated = np.any([table.where(heading, is_missing) for heading in self._source.time], axis=0)
         if not is_undated.any():
             return table
-        self._account.warnings.append(f"cases with no date are left out: {is_undated.sum():,} of {len(table):,}")
+        self._report.warnings.append(f"cases with no date are left out: {is_undated.sum():,} of {len(table):,}")
         return table.only(~is_undated)
 
 

@@ -18,7 +18,6 @@ from ...case.sources import table_file
 from ...case.table import Table
 from ...errors import DataError, InputError
 from ...geo.names import Names, plain
-from .account import ReadReport
 from .by_region import table_of
 from .dates import looks_like_a_time, read_origin
 from .files import open_sheet
@@ -27,6 +26,7 @@ from .headings import is_total, role
 from .naming import national_total
 from .numerals import is_missing, is_number
 from .periods import with_dated
+from .report import ReadReport
 from .rows import rows_of
 from .shapes import Entries, Shape, rows_where
 from .sheet import TOP, Sheet

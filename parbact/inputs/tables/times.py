@@ -9,10 +9,10 @@ import numpy as np
 from ...case.calendar import DAY
 from ...case.given import MONTH, Layout
 from ...errors import CellError, DataError
-from .account import ReadReport
 from .dates import WEEK_MARK, Hints, looks_like_a_time, month_number, read_origin, read_spans
 from .headings import has_role, unit_of
 from .numerals import is_missing, is_number, read_numbers
+from .report import ReadReport
 from .sheet import Sheet
 
 NEEDS_AN_ORIGIN = 'give the date of t = 0 as origin = "2024-01-01", here or under [time]'
@@ -36,12 +36,12 @@ def dates_of(times: np.ndarray, origin: np.datetime64) -> np.ndarray:
     return origin + np.rint(times * 86400).astype("timedelta64[s]")
 
 
-def column_times(table: Sheet, source: Layout, account: ReadReport, is_wide: bool = False) -> Times:
+def column_times(table: Sheet, source: Layout, report: ReadReport, is_wide: bool = False) -> Times:
     """Gives the time of each row. In a wide table each has its own, so a week with no year may come again."""
     heading = " ".join(source.time)
     if len(source.time) > 1:
         places, texts = _joined(table, source.time)
-        unit = _unit_beside_a_year(source, texts, account)
+        unit = _unit_beside_a_year(source, texts, report)
     else:
         places, texts = table.distinct(heading, may_repeat=True)
         unit = unit_of(heading)
@@ -51,12 +51,12 @@ def column_times(table: Sheet, source: Layout, account: ReadReport, is_wide: boo
         if len(source.time) == 1 and _are_numbers(texts, unit, source):
             times = Times(_plain_times(table, heading, texts))
             if unit in ("week", "month", "quarter", "year"):
-                _doubt_days(times, f'the numbers under "{heading}"', source, account)
+                _doubt_days(times, f'the numbers under "{heading}"', source, report)
             return times
         return _read(texts, heading, unit, source).take(places)
 
 
-def heading_times(table: Sheet, places: Sequence[int], source: Layout, account: ReadReport) -> Times:
+def heading_times(table: Sheet, places: Sequence[int], source: Layout, report: ReadReport) -> Times:
     """Gives the time of each of some columns."""
     texts = np.array([without_x(table.headings[n]) for n in places], object)
     unit = "year" if all(re.fullmatch(r"(19|20)\d\d", text) for text in texts) else None
@@ -68,7 +68,7 @@ def heading_times(table: Sheet, places: Sequence[int], source: Layout, account: 
         raise DataError(f"line {table.line}: {error}") from None
     if np.isnan(times.values).any():
         raise DataError(f"line {table.line}: a column among the times has no time for its heading")
-    _doubt_days(times, f"its headings, from {texts[0]},", source, account)
+    _doubt_days(times, f"its headings, from {texts[0]},", source, report)
     return times
 
 
@@ -90,12 +90,12 @@ def _joined(table: Sheet, headings: Sequence[str]) -> tuple[np.ndarray, np.ndarr
     return places, np.array(list(map("-".join, texts)), object)
 
 
-def _unit_beside_a_year(source: Layout, texts: np.ndarray, account: ReadReport) -> str | None:
+def _unit_beside_a_year(source: Layout, texts: np.ndarray, report: ReadReport) -> str | None:
     unit = unit_of(source.time[1])
     if unit or source.weeks or source.period == MONTH or not all(re.fullmatch(r"\d+-\d+", text) for text in texts):
         return unit
     advice = 'say weeks = "iso" or weeks = "cdc" if they are weeks, or period = "month"'
-    account.doubt("times", f'the heading "{source.time[1]}" does not say what its numbers are; {advice}')
+    report.doubt("times", f'the heading "{source.time[1]}" does not say what its numbers are; {advice}')
     return "week"
 
 
@@ -125,10 +125,10 @@ def _plain_times(table: Sheet, heading: str, texts: np.ndarray) -> np.ndarray:
     return times
 
 
-def _doubt_days(times: Times, what: str, source: Layout, account: ReadReport) -> None:
+def _doubt_days(times: Times, what: str, source: Layout, report: ReadReport) -> None:
     """With an origin, times count in days. Numbers as close as 1, 2 and 3 may well be weeks or months."""
     if source.origin and np.diff(np.unique(times.values)).min(initial=np.inf) < 7:
-        account.doubt(
+        report.doubt(
             "times",
             f'{what} would be taken for days. If they are weeks, give their year, as in year = 2024 and weeks = "iso";'
             ' if months, as in year = 2024 and period = "month"; if they are the run\'s own times, say origin = false',
@@ -184,7 +184,7 @@ def _with_years(texts: np.ndarray, year: int, unit: str | None) -> np.ndarray:
 
 
 def doubt_order(
-    times: np.ndarray, lines: np.ndarray, origin: np.datetime64, has_periods: bool, account: ReadReport
+    times: np.ndarray, lines: np.ndarray, origin: np.datetime64, has_periods: bool, report: ReadReport
 ) -> None:
     """Refuses dates whose day and month, or whose year, went wrong. They are distinct and in order.
 
@@ -194,7 +194,7 @@ def doubt_order(
         return
 
     def refuse(row: int, cause: str) -> None:
-        account.doubt("times", f"line {lines[row]}: {dates_of(times[row], origin).astype('M8[D]')} {cause}. {IF_RIGHT}")
+        report.doubt("times", f"line {lines[row]}: {dates_of(times[row], origin).astype('M8[D]')} {cause}. {IF_RIGHT}")
 
     gaps, steps = np.diff(times), np.sign(np.diff(lines))
     direction = np.sign(steps.sum())

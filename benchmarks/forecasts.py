@@ -19,7 +19,7 @@ sys.path.append(str(OUTPUT.parent / "tests"))
 from drifts import FROM_ZERO, WARDS, epidemics, linear, wards, write_cases, write_wards
 
 import parbact
-import parbact.commands.outputs
+import parbact.figures.bands
 
 YEMEN = os.path.abspath(os.environ.get("YEMEN", ""))
 # The counts that Wheeler and co-workers leave out of their measure, beside those before 2010-11-20.
@@ -120,7 +120,7 @@ def yemen_plan():
 
 if __name__ == "__main__":
     logging.getLogger("parbact").setLevel(logging.ERROR)
-    parbact.commands.outputs.draw_bands = lambda *arguments: None
+    parbact.figures.bands.draw_bands = lambda *arguments: None
     os.chdir(OUTPUT)
     parts = {"kalman": against_kalman, "made-up": made_up_epidemics}
     if os.path.isfile(HAITI):

@@ -8,7 +8,7 @@ from parbact.inference.planning import verdict
 from parbact.observe.noise import NOISES
 
 # What draws a picture. That takes longer than the statistics, so the tests replace these.
-PAINTERS = ("parbact.commands.outputs.draw_bands", "parbact.commands.plan.draw_maps")
+PAINTERS = ("parbact.figures.bands.draw_bands", "parbact.commands.plan.draw_maps")
 
 
 def log_density(noise, counted, expected, dispersion):

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..case.case import Case
 from ..domain.data import checksums
-from ..results.paths import Claim, as_text, checkpoint_path, claim_output, draft_path, write_rows
+from ..results.outputs import Claim, as_text, checkpoint_path, claim_output, numbered, write_csv, write_rows
 
 MEASURES = ("peak", "peak_time", "total", "min", "max")
 
@@ -34,11 +34,10 @@ class Ledger:
 
     def claim(self, output: str | os.PathLike[str] | None, overwrite: bool) -> Claim:
         """Claim the table that this sweep began and read its rows, or else start a new one."""
-        stem = f"{self._case.name}-sweep"
-        numbered = (Path(f"{stem}-{n}.csv" if n > 1 else f"{stem}.csv") for n in itertools.count(1))
-        candidates = itertools.takewhile(Path.exists, numbered) if output is None else [Path(output)]
+        usual = f"{self._case.name}-sweep.csv"
+        candidates = itertools.takewhile(Path.exists, numbered(Path(usual))) if output is None else [Path(output)]
         begun = None if overwrite else next(filter(self._is_ours, candidates), None)
-        claim = Claim(begun) if begun else claim_output(output, stem, ".csv", overwrite)
+        claim = Claim(begun) if begun else claim_output(output, usual, self._case, overwrite)
         self.path = claim.path
         if begun:
             self._read()
@@ -86,9 +85,7 @@ class Ledger:
 
     def rewrite(self) -> None:
         """Write the table in the order of the combinations, which is the same however the runs were shared out."""
-        with draft_path(self.path).open("w", newline="", encoding="utf-8") as file:
-            write_rows(file, [self._header, *(self._row(self.runs[n]) for n in sorted(self.runs))], "\r\n")
-        os.replace(draft_path(self.path), self.path)
+        write_csv(self.path, [self._header, *(self._row(self.runs[n]) for n in sorted(self.runs))], "\r\n")
 
 
 def _digest(*parts: Any) -> str:

@@ -19,7 +19,7 @@ from ..parallel.grid import Grid
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.together import on_root
 from ..results import checkpoint
-from ..results.paths import checkpoint_path
+from ..results.outputs import checkpoint_path
 from ..solver.fields import next_sample_time, sample_number
 from ..solver.hooks import Checkpoints, Hook
 from ..solver.solver import Solver

@@ -9,10 +9,9 @@ from ..case import needs
 from ..case.case import Case
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
-from ..results.paths import claim_output
+from ..results.outputs import claim_output, claimed, require_space
 from ..results.writer import ResultWriter, lay_out, provenance
 from ..solver import fields
-from ..solver.claims import claimed, require_output
 from ..solver.solver import Solver
 
 
@@ -26,8 +25,8 @@ def snapshot(
     case: Case, comm: MPI.Comm, output: str | os.PathLike[str] | None, overwrite: bool, kind: str
 ) -> Iterator[Callable[[Solver, dict[str, Any]], str]]:
     """Claim the file before the work begins. Gives a function that stores a solver's state with a summary."""
-    with claimed(comm, lambda: claim_output(output, f"{case.name}-{kind.split()[0]}", ".h5", overwrite)) as path:
-        on_root(comm, lambda: require_output(path, case, needs.result_bytes(case) // len(case.frame_times)))
+    with claimed(comm, lambda: claim_output(output, f"{case.name}-{kind.split()[0]}.h5", case, overwrite)) as path:
+        on_root(comm, lambda: require_space(path, case, needs.result_bytes(case) // len(case.frame_times)))
 
         def store(solver: Solver, summary: dict[str, Any]) -> str:
             attributes = provenance(comm, solver.data.checksums) | {"kind": kind}

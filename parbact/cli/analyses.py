@@ -1,6 +1,5 @@
 """The commands that analyse a model: converge, r0, steady, threshold and sweep."""
 
-import csv
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections import Counter
@@ -29,13 +28,13 @@ def add_converge_options(parser: ArgumentParser) -> None:
 
 
 def execute_converge(arguments: Namespace, session: Session) -> None:
-    from ..figures.canvas import require_picture_path, require_writable
+    from ..figures.canvas import require_picture_or_table
 
     case = options.load_case(arguments, session)
 
     def check_outputs() -> None:
         for path in arguments.output:
-            (require_writable if path.suffix.lower() == ".csv" else require_picture_path)(path, arguments.overwrite)
+            require_picture_or_table(path, arguments.overwrite)
 
     session.once(check_outputs)
     world = session.world
@@ -75,17 +74,13 @@ def _convergence_text(answer: dict[str, Any]) -> str:
 
 
 def _save_convergence(answer: dict[str, Any], path: Path, title: str) -> None:
-    if path.suffix.lower() != ".csv":
-        from ..figures.studies import draw_convergence
+    from ..figures.studies import draw_convergence
+    from ..results.outputs import write_table
 
+    if path.suffix.lower() == ".csv":
+        write_table(path, map(_convergence_columns, answer["rows"]), line_end="\r\n")
+    else:
         draw_convergence(answer, path, title)
-        return
-    rows = [_convergence_columns(row) for row in answer["rows"]]
-    try:
-        with path.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([rows[0], *(row.values() for row in rows)])
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
 def add_r0_options(parser: ArgumentParser) -> None:

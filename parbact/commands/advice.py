@@ -10,7 +10,7 @@ from ..inference.draws import Draws, mismatch
 from ..inference.request import AHEAD, Window
 from ..inputs.counts import Observed
 from ..observe.model import ObservationModel
-from . import outputs
+from . import tabulate
 from .job import Job
 
 # MERGED: Signs that a fit with drift says less than it seems to.
@@ -101,7 +101,7 @@ def speak_of_missed_reports(job: Job, tables: Mapping[str, Observed]) -> None:
     for name, table in tables.items():
         model = ObservationModel.of(job.case.observations[name], table)
         if len(cells := np.argwhere(~np.isnan(table.values) & ~model.is_seen)):
-            (date,), region = outputs.labels_of(model, table.times[cells[-1:, 0]]), table.columns[cells[-1, 1]]
+            (date,), region = tabulate.labels_of(model, table.times[cells[-1:, 0]]), table.columns[cells[-1, 1]]
             place = f'"{region}" on {date}' if model.source.regions else date
             others = f", like {len(cells) - 1:,} before it," if len(cells) > 1 else ""
             notify(

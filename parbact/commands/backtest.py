@@ -27,7 +27,8 @@ from ..inputs.counts import Counts
 from ..notebook import Answer
 from ..observe.model import ObservationModel
 from ..parallel.together import on_root, world
-from . import outputs
+from ..results import outputs
+from . import tabulate
 from .forecasting import ceilings_of, forecasters_of, method_of, paths_by
 from .job import Job
 
@@ -71,7 +72,7 @@ def backtest(
     )
 
     def work() -> dict[str, Any]:
-        outputs.require_locations(job.tables, case)
+        tabulate.require_locations(job.tables, case)
         rounds = _Rounds(job, method, refit, ahead)
 
         def show() -> None:
@@ -96,24 +97,23 @@ def backtest(
         parts = {name: test.in_parts() for name, test in tests.items()}
         answer = {
             "output": str(output) if is_folder else str(path),
-            "picture": outputs.picture(comm, curves, picture, f"{case.title}: backtest"),
+            "picture": tabulate.picture(comm, curves, picture, f"{case.title}: backtest"),
             "method": method,
             "forecasts": len(times),
             "fits": len(rounds.fits),
             "observations": {name: by_horizon(test.judged) for name, test in tests.items()},
             "verdicts": {
-                name: verdict(test.judged, outputs.unit_of(test.model), method) for name, test in tests.items()
+                name: verdict(test.judged, tabulate.unit_of(test.model), method) for name, test in tests.items()
             },
             **next(iter(parts.values())),
             "tables": parts,
         }
-        about: dict[str, Any] = {
+        about = {
             "from": case.calendar.caption(times[0]),
             "to": case.calendar.caption(times[-1]),
-            "said": list(map(str, job.said)),
+            "units": {name: tabulate.unit_of(test.model) for name, test in tests.items()},
         }
-        about["units"] = {name: outputs.unit_of(test.model) for name, test in tests.items()}
-        outputs.write_findings(findings, "backtest", case, job.checksums, answer | about)
+        job.write_findings(findings, "backtest", case, answer | about)
         return answer
 
     with Job(Window(times[-1], end).case(unfitted, reads_series=method != "trend"), comm, ranks_per_run) as job:
@@ -211,12 +211,12 @@ class _Test:
         self.name, self.model = name, ObservationModel.of(job.case.observations[name], job.tables[name])
         self._method, self._records, self._table = method, records, job.tables[name]
         self.references = self._of("reference")
-        self._ends = outputs.stacked([ends[:, None] for ends in self._of("ends")])[..., 0]
-        self._quantiles = outputs.stacked(self._of("quantiles"))
+        self._ends = tabulate.stacked([ends[:, None] for ends in self._of("ends")])[..., 0]
+        self._quantiles = tabulate.stacked(self._of("quantiles"))
         # Rounds as of another table's counts would give the same forecast again.
         self.distinct = np.unique(self._ends[:, 0], return_index=True)[1]
         self._trials = Trials(
-            self._quantiles[..., :-1], *(outputs.stacked(self._of(key)) for key in ("baseline", "came"))
+            self._quantiles[..., :-1], *(tabulate.stacked(self._of(key)) for key in ("baseline", "came"))
         )
         self.judged = self._trials.of(self.distinct).judged()
 
@@ -228,7 +228,7 @@ class _Test:
         methods = {self._method: by_horizon(self.judged)}
         for other in METHODS:
             if self._method != "trend" and other not in methods:
-                trials = self._trials._replace(quantiles=outputs.stacked(self._of(other)))
+                trials = self._trials._replace(quantiles=tabulate.stacked(self._of(other)))
                 methods[other] = by_horizon(trials.of(self.distinct).judged())
         is_rising = np.array(self._of("is_rising"))[self.distinct]
         rising, falling = (
@@ -238,7 +238,7 @@ class _Test:
 
     def hub_rows(self, number: int) -> Iterator[dict[str, Any]]:
         ends = self._ends[number]
-        return outputs.hub_rows(
+        return tabulate.hub_rows(
             self.name, self.model, self.references[number], ends[~np.isnan(ends)], self._quantiles[number]
         )
 
@@ -254,9 +254,9 @@ class _Test:
 
         furthest = made(-1)
         count = self._ends.shape[1]
-        unit = outputs.unit_of(self.model)
+        unit = tabulate.unit_of(self.model)
         bands = [furthest[band] for band in BANDS.values()]
-        return outputs.curves(self.name, self.model.on(table), furthest[MEDIAN], bands, len(table.times))._replace(
+        return tabulate.curves(self.name, self.model.on(table), furthest[MEDIAN], bands, len(table.times))._replace(
             other=made(0)[MEDIAN] if count > 1 else None,
             labels=(f"forecast {count} {unit}{'s' if count > 1 else ''} before", f"1 {unit} before"),
             is_logarithmic=self.model.source.at is None,
@@ -272,7 +272,7 @@ def _write_hub(case: Case, tests: Sequence[_Test], path: Path, is_folder: bool) 
     files: dict[Path, list[Iterator[dict[str, Any]]]] = {}
     for test in tests:
         for number in test.distinct:
-            (reference,) = outputs.hub_dates(test.model, np.array([test.references[number]]))
+            (reference,) = tabulate.hub_dates(test.model, np.array([test.references[number]]))
             file = path / _round_name(str(reference).replace(":", "_"), case) if is_folder else path
             files.setdefault(file, []).append(test.hub_rows(number))
     if is_folder:

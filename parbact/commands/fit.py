@@ -22,7 +22,8 @@ from ..inference.search import Optimum, fitted_case, search
 from ..notebook import Answer
 from ..observe.model import USUAL_BURSTS, ObservationModel
 from ..parallel.runtime import MPI
-from . import advice, outputs
+from ..results import outputs
+from . import advice, tabulate
 from .advice import speak_of_missed_reports
 from .job import Job
 
@@ -129,8 +130,8 @@ def _conclude(job: Job, optimum: Optimum, fitted: Case, as_of: float | None, pat
         columns = {"counted": table.values, "expected": expected, "low": low, "high": high}
         dispersion = np.nan if model.source.noise == "poisson" else model.dispersion
         columns |= {"dispersion": dispersion, "held_out": 1 * is_held_out, "log_likelihood": log_densities}
-        rows += outputs.table_rows(name, model, columns, model.is_seen)
-        curves.append(outputs.curves(name, model, expected, [(low, high)], known))
+        rows += tabulate.table_rows(name, model, columns, model.is_seen)
+        curves.append(tabulate.curves(name, model, expected, [(low, high)], known))
 
     read = predictor.fingerprints.taken(draws.until if as_of else fitted.time.end)
     outputs.write_table(path.with_suffix(".csv"), rows)
@@ -140,7 +141,9 @@ def _conclude(job: Job, optimum: Optimum, fitted: Case, as_of: float | None, pat
     answer = {
         "output": str(path),
         "table": str(path.with_suffix(".csv")),
-        "picture": outputs.picture(job.comm, curves, path.with_suffix(".png"), f"{fitted.title}: counted and expected"),
+        "picture": tabulate.picture(
+            job.comm, curves, path.with_suffix(".png"), f"{fitted.title}: counted and expected"
+        ),
         "converged": optimum.is_converged,
         "log_likelihood": optimum.log_likelihood,
         "aic": 2 * _estimated(optimum, draws.models, bool(fitted.drift)) - 2 * optimum.log_likelihood,

@@ -14,7 +14,8 @@ from ..inference.paths import Threshold
 from ..inference.request import AHEAD, Window, window_of
 from ..notebook import Answer
 from ..parallel.together import on_root, world
-from . import outputs
+from ..results import outputs
+from . import tabulate
 from .forecasting import DRAWS, Forecast, counted_alike, make_forecasts, method_of, require_comparable, require_distinct
 from .job import Job
 from .summary import Summary
@@ -69,7 +70,7 @@ def forecast(
 
     def work() -> dict[str, Any]:
         if hub is not None:
-            outputs.require_locations(job.tables, case)
+            tabulate.require_locations(job.tables, case)
         summaries = summarise(job, method, make_forecasts(job, window, method, draws, changes, also, progress))
         answer = {
             "method": method,
@@ -121,7 +122,7 @@ def _write(
     if "samples" in files:
         outputs.write_table(files["samples"], summaries[0].sample_rows(draws))
     title = f"{job.case.title}: forecast as of {job.case.calendar.caption(window.as_of)}"
-    picture = outputs.picture(job.comm, [summary.curves() for summary in summaries], files["picture"], title)
+    picture = tabulate.picture(job.comm, [summary.curves() for summary in summaries], files["picture"], title)
     return {key: str(path) for key, path in files.items()} | {"picture": picture}
 
 

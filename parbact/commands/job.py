@@ -1,5 +1,7 @@
 """What fits, forecasts, backtests and plans share: the ranks, the predictor, the outputs' claim and a checkpoint."""
 
+import hashlib
+import json
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -16,9 +18,9 @@ from ..inference.checkpoint import Checkpoint
 from ..inference.request import Interrupted
 from ..inputs.counts import Counts, Observed
 from ..parallel.together import on_root
+from ..results import outputs
 from ..solver import interruptions
 from ..version import __version__
-from . import outputs
 
 if TYPE_CHECKING:
     from ..inference.predictor import Predictor
@@ -86,10 +88,10 @@ class Job(ExitStack):
         def guarded() -> T:
             with ExitStack() as held:
                 if paths:
-                    identity = outputs.identity(self.case.to_toml(), self.checksums, settings, __version__)
+                    identity = _identity(self.case.to_toml(), self.checksums, settings, __version__)
                     self.checkpoint = Checkpoint(paths[0].with_name(f".{paths[0].name}.checkpoint"), identity)
                     may_replace = overwrite or self.checkpoint.has_begun
-                    held.enter_context(closing(outputs.claim(self.case, paths[0], paths[1:], may_replace)))
+                    held.enter_context(closing(outputs.claim(paths, self.case, may_replace)))
                 try:
                     result = work()
                 except Interrupted:
@@ -102,6 +104,41 @@ class Job(ExitStack):
                 return result
 
         return self.predictor.lead(guarded) if self.case.species else on_root(self.comm, guarded)
+
+    def write_findings(self, path: Path, kind: str, case: Case, findings: Mapping[str, Any]) -> None:
+        """Write the JSON of a backtest or a plan, which a report on the same model looks for."""
+        about = {
+            "parbact": kind,
+            "model": model_of(case, kind),
+            "read": {key: file["sha256"] for key, file in self.checksums.items()},
+            "said": list(map(str, self.said)),
+        }
+        outputs.write(path, json.dumps({**about, **findings}, indent=1))
+
+
+def model_of(case: Case, kind: str, as_stored: bool = False) -> str:
+    """Gives a hash that a case shares with its planned one, however finely it is solved and wherever its files lie.
+
+    A backtest makes its own fits, so it serves the fitted too. `as_stored` is before any migration.
+    """
+    tables = "title", "output", "epidemic", "ensemble", "time", "fitted", "plan" if kind == "backtest" else "fit"
+    aside: set[tuple[str, ...]] = {(name,) for name in tables}
+    aside |= {("grid", key) for key in ("cells", "spacing", "order")}
+    aside |= {("parameters", name) for name in (*case.controls, *(case.unknowns if kind == "backtest" else ()))}
+    aside |= case.document.migrated if as_stored else set()
+
+    def kept(value: Any, key: tuple[str, ...]) -> Any:
+        if isinstance(value, dict):
+            return {name: kept(inner, (*key, name)) for name, inner in value.items() if (*key, name) not in aside}
+        return Path(value).name if key[2:] == ("file",) and isinstance(value, str) else value
+
+    parts = kept(case.document.tables, ()), case.calendar.origin
+    return _identity(json.dumps(parts, sort_keys=True, default=str))[:16]
+
+
+def _identity(*parts: Any) -> str:
+    """Gives a hash of a piece of work, so that only the same one goes on from its checkpoint."""
+    return hashlib.sha256(json.dumps(parts, default=repr).encode()).hexdigest()
 
 
 def _people_without_a_map(case: Case, data: Data, table: str) -> np.ndarray:

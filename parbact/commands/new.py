@@ -28,7 +28,8 @@ from ..geo.names import Names
 from ..inputs.counts import Observed
 from ..notebook import Answer
 from ..parallel.together import OneProcess
-from . import outputs, templates
+from ..results import outputs
+from . import templates
 from .loading import REGIONS, load, tables_of
 
 # MERGED: Suiting the template of a cholera model to a table of counts and its map.
@@ -170,7 +171,7 @@ def new(
         document = document.overridden({"data.people.file": str(file)}).overridden(overrides)
     text = templates.filled(template, tomllib.loads(document.to_toml(path.parent)))
 
-    with closing(outputs.claim(case, path, list(beside), overwrite)):
+    with closing(outputs.claim([path, *beside], case, overwrite)):
         for file, content in (beside | {path: text.encode()}).items():
             outputs.write(file, content)
     with Collector(drop=True):  # all has been said once

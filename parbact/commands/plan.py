@@ -23,7 +23,7 @@ from ..inference.request import GOAL, Request, Window, window_of
 from ..notebook import Answer
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root
-from . import outputs
+from ..results import outputs
 from .advice import repeat_remarks, speak_of_the_fit
 from .job import Job
 
@@ -88,8 +88,7 @@ def plan(
             planned["time.end"] = window.end
         outputs.write_case(path, case.replace(planned))
         answer = _write_beside(job, controls, answer, path) | answer
-        findings = answer | {"said": list(map(str, job.said))}
-        outputs.write_findings(path.with_suffix(".json"), "plan", case, job.checksums, findings)
+        job.write_findings(path.with_suffix(".json"), "plan", case, answer)
         return answer | {"runs": job.predictor.runs, "seconds": time.monotonic() - began}
 
     with Job(with_goal, comm, ranks_per_run) as job:

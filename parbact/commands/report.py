@@ -13,13 +13,13 @@ from ..case.equations import describe_species
 from ..diagnostics import Collector, warn
 from ..domain.data import checksums
 from ..errors import InputError, Stopped
-from ..figures.canvas import require_picture_path
+from ..figures.canvas import require_libraries
 from ..inference.draws import is_fitted
 from ..inference.parameters import is_date
 from ..inference.request import AHEAD, window_of
 from ..notebook import Answer
 from ..parallel.together import on_root, together, world
-from . import outputs
+from ..results import outputs
 from .advice import repeat_remarks
 from .forecast import summarise
 from .forecasting import make_forecasts, method_of
@@ -50,8 +50,8 @@ def report(
     with Collector() as said, ExitStack() as held:
         with together(comm):
             if comm.rank == 0:
-                require_picture_path(path, overwrite, [path.suffix.lower()])
-                held.enter_context(closing(outputs.claim(case, path, [], overwrite)))
+                require_libraries(path)
+                held.enter_context(closing(outputs.claim([path], case, overwrite)))
                 # Beside the page, where every host sees it.
                 name = held.enter_context(
                     tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.absolute().parent)

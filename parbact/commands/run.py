@@ -26,12 +26,11 @@ from ..parallel.runtime import MPI, OUTPUT
 from ..parallel.together import on_root
 from ..results import checkpoint
 from ..results.checkpoint import write_checkpoint
-from ..results.paths import Claim, checkpoint_path, claim_output, coarser_path
+from ..results.outputs import Claim, checkpoint_path, claim_output, claimed, coarser_path, require_space
 from ..results.stored import StoredResult
 from ..results.writer import ResultWriter, lay_out, provenance
 from ..solver import fields, interruptions
 from ..solver.accuracy import Refinement, Search
-from ..solver.claims import claimed, require_output
 from ..solver.expectations import Expectations
 from ..solver.fields import next_sample_time, sample_number
 from ..solver.hooks import SIGNALLED, Checkpoints, Hook, Signals
@@ -168,7 +167,10 @@ def run(
     """
     started = time.monotonic()
     comm = MPI.COMM_WORLD if comm is None else comm
-    with interruptions.listening(), claimed(comm, lambda: claim_output(output, case.name, ".h5", overwrite)) as path:
+    with (
+        interruptions.listening(),
+        claimed(comm, lambda: claim_output(output, f"{case.name}.h5", case, overwrite)) as path,
+    ):
         job = _Runs(path, comm, lines, started, wall_time, progress)
         on_root(comm, lambda: coarser_path(path).unlink(missing_ok=True))
         return job.start(case, {}) if accuracy is None else job.search(case, accuracy, is_patient=bool(wall_time))
@@ -245,7 +247,7 @@ class _Runs:
                 warn(team, notice)
             require_room(case, team)
             samples = needs.SAMPLES + 2 + (len(case.frame_times) if self.samples_frames else 0)
-            on_root(team, lambda: require_output(self.path, case, needs.result_bytes(case)))
+            on_root(team, lambda: require_space(self.path, case, needs.result_bytes(case)))
             with self._solving(case, team) as (solver, expectations):
                 attributes = team.bcast(provenance(team, solver.data.checksums) | {"records_side_files": 1})
                 on_root(team, lambda: lay_out(self.path, case, case.frame_times, samples, attributes | more_attributes))
@@ -355,7 +357,7 @@ def _extended(case: Case, end: float | str) -> Case:
 
 
 def _extend(path: Path, case: Case, samples: int) -> None:
-    require_output(path, case, needs.result_bytes(case))
+    require_space(path, case, needs.result_bytes(case))
     with StoredResult(path) as earlier:
         names = "ranks", "data", "run_id", "records_side_files"
         kept = {name: earlier.attributes[name] for name in names if name in earlier.attributes}

@@ -17,8 +17,8 @@ from ..diagnostics import Diagnostic
 from ..figures.bands import CountCurves, Shaded, draw_maps, draw_panel
 from ..inference.paths import with_total
 from ..version import __version__
-from . import outputs
-from .outputs import model_of
+from . import tabulate
+from .job import model_of
 from .summary import Summary
 
 _LARGEST_FINDINGS = 2**24  # bytes
@@ -115,13 +115,13 @@ def describe_forecast(case: Case, summary: Summary, picture: Path) -> dict[str, 
     if not panels and summary.method != "trend":
         panels = [(summary.name, 0)]
     rows, columns = np.nonzero((~np.isnan(table.values) & ~model.is_seen)[: summary.known])
-    (end,) = outputs.hub_dates(model, summary.ahead.times[-1:])
+    (end,) = tabulate.hub_dates(model, summary.ahead.times[-1:])
     return {
         "name": summary.name,
         "words": summary.name.replace("_", " "),
         "is_reading": bool(model.source.at),
         "is_whole": model.noise.is_discrete or not np.nansum(table.values % 1),
-        "unit": outputs.unit_of(model),
+        "unit": tabulate.unit_of(model),
         "periods": len(summary.ahead.times),
         "start": case.calendar.caption(summary.ahead.starts.min()),  # which may be before the as-of time
         "end": end if isinstance(end, str) else f"t = {end:g}",
@@ -129,7 +129,7 @@ def describe_forecast(case: Case, summary: Summary, picture: Path) -> dict[str, 
         "regions": [regions[column] for column in largest],
         "has_people": bool((summary.forecast.people > 0).any()),
         "has_gaps": len(regions) > 1 and bool(np.isnan(table.values[curves.first : summary.known]).any()),
-        "set_aside": [*zip(outputs.labels_of(model, table.times[rows]), np.take(table.columns, columns), strict=True)],
+        "set_aside": [*zip(tabulate.labels_of(model, table.times[rows]), np.take(table.columns, columns), strict=True)],
         "picture": panel(plain, -1 if len(regions) > 1 else 0, 4.5),
         "maps": maps,
         "panels": {name: panel(curves, column, 3 if panels[1:] else 4.5) for name, column in panels},

@@ -12,7 +12,7 @@ from ..figures.bands import CountCurves, Shaded
 from ..inference import paths
 from ..inference.paths import BANDS, MEDIAN, Threshold
 from ..inference.scores import Trials, by_horizon, compressed, expanded, verdict
-from . import outputs
+from . import tabulate
 from .forecasting import Forecast
 
 _RECENT_ROWS = 26  # that a picture shows, if fewer lie ahead
@@ -101,7 +101,7 @@ class Summary:
         if not len(self.ahead.times):
             return [None] * counts.shape[2]
         rows, heights = paths.peaks(counts)
-        labels = outputs.labels_of(self.model, self.ahead.times)
+        labels = tabulate.labels_of(self.model, self.ahead.times)
         return [
             height and {"date": dict(zip(_ENDS, (labels[row] for row in peak_rows), strict=True)), "count": height}
             for peak_rows, height in zip(rows.T.tolist(), _triples(heights), strict=True)
@@ -111,12 +111,12 @@ class Summary:
         """How the method has done on the latest dates."""
         if not (record := self.forecast.record):
             return None
-        ends = outputs.stacked([issued.ends[:, None] for issued in record])[..., 0]
+        ends = tabulate.stacked([issued.ends[:, None] for issued in record])[..., 0]
         of_method, flat = (
-            outputs.stacked([getattr(issued, key) for issued in record]) for key in (self.method, "baseline")
+            tabulate.stacked([getattr(issued, key) for issued in record]) for key in (self.method, "baseline")
         )
         judged = Trials(of_method, flat, self.forecast.forecaster.came(ends, self.known)).judged()
-        said = verdict(judged, outputs.unit_of(self.model), self.method)
+        said = verdict(judged, tabulate.unit_of(self.model), self.method)
         if self.method != "trend" and self._case.fitted["until"] > ends[0, 0] * (1 - 1e-9):
             said += " The model's rates were fitted to those counts too, so only a backtest is a fair test."
         return {"forecasts": len(record), "verdict": said, "horizons": by_horizon(judged)}
@@ -137,7 +137,7 @@ class Summary:
         can_fall = self.model.is_seen[row] & (quantiles[MEDIAN] > 0)
         # A few regions must fall below their 2.5% to be more than chance, and many only below their 10%.
         is_short = (compressed(counts + slack) < quantiles[3 if can_fall.sum() > 3 else 1])[can_fall]
-        (date,) = outputs.labels_of(self.model, issued.ends[:1])
+        (date,) = tabulate.labels_of(self.model, issued.ends[:1])
         self._fell_short_on = date if is_short.sum() > len(is_short) / 2 else None
         expected = expanded(quantiles[MEDIAN])
         return [
@@ -177,22 +177,22 @@ class Summary:
             columns |= {
                 "_".join(filter(None, ("averted", key, end))): quantiles[level] for end, level in levels.items()
             }
-        parts = [outputs.table_rows(self.name, self.model, columns, np.ones(self.table.values.shape, bool))]
+        parts = [tabulate.table_rows(self.name, self.model, columns, np.ones(self.table.values.shape, bool))]
         for name, totals in self.forecast.also.items():
             columns = _band_columns(dict(enumerate(paths.quantiles(totals))))
-            parts.append(outputs.table_rows(name, self.model.on(self.ahead), columns, np.ones(totals.shape[1:], bool)))
+            parts.append(tabulate.table_rows(name, self.model.on(self.ahead), columns, np.ones(totals.shape[1:], bool)))
         return parts
 
     def hub_rows(self, as_of: float) -> Iterator[dict[str, Any]]:
         reference = self.table.times[self.known - 1] if self.known else as_of
-        return outputs.hub_rows(self.name, self.model, reference, self.ahead.times, self._bands.quantiles)
+        return tabulate.hub_rows(self.name, self.model, reference, self.ahead.times, self._bands.quantiles)
 
     def sample_rows(self, count: int) -> Iterator[dict[str, Any]]:
         """Whole paths, as CHAP takes them."""
         counts = self.forecast.paths.counts
         counts = counts[np.random.default_rng(0).permutation(len(counts))[np.arange(count) % len(counts)]]
         headings = [f"sample_{number}" for number in range(count)]
-        for row, period in enumerate(outputs.chap_periods(self.model, self.ahead)):
+        for row, period in enumerate(tabulate.chap_periods(self.model, self.ahead)):
             for column in np.flatnonzero(~np.isnan(counts[0, row])):
                 values = counts[:, row, column]
                 values = values.astype(int) if self.model.noise.is_discrete else values
@@ -205,7 +205,7 @@ class Summary:
         if self._changes:
             changed_bands, _ = next(iter(self._changes.values()))
             changed = np.vstack([median[: self.known], changed_bands.quantiles[MEDIAN]])
-        curves = outputs.curves(self.name, self.model.on(self.table), median, bands, self.known, changed)
+        curves = tabulate.curves(self.name, self.model.on(self.table), median, bands, self.known, changed)
         if label := next(iter(self._changes), ""):
             curves = curves._replace(labels=("median", label))
         if not len(self.ahead.times):
@@ -223,7 +223,7 @@ class Summary:
         if (people > 0).any():
             values = 1e5 * values / np.where(people > 0, people, np.inf)
             unit = " per 100,000"
-        (end,) = outputs.labels_of(self.model, self.ahead.times[-1:])
+        (end,) = tabulate.labels_of(self.model, self.ahead.times[-1:])
         return Shaded(regions_of(self._case, regions), values, f"{self.name}{unit} ahead, to {end}")
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..results.paths import write_rows
+from ..results.outputs import write_csv
 from ..results.stored import StoredResult
 from . import canvas, panels
-from .canvas import drafted, label_time
+from .canvas import label_time
 from .chart import Chart, colour_scale
 from .panels import View
 
@@ -58,13 +58,18 @@ def write_totals(result: StoredResult, names: Sequence[str], frames: Sequence[in
         )
     times, totals = _read(result, names)
     samples = range(len(times)) if frames is None else [abs(times - result.times[frame]).argmin() for frame in frames]
-    with drafted(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        dates = result.calendar.dates(times) if result.calendar.is_given else None
-        write_rows(file, [["t", *([] if dates is None else ["date"]), "region", *names]])
+    when = {"t": times.tolist()}
+    if result.calendar.is_given and (dates := result.calendar.dates(times)) is not None:
+        when["date"] = list(map(str, dates))
+
+    def rows() -> Iterator[list[Any]]:
+        yield [*when, "region", *names]
         for sample in samples:
-            rows = zip(regions, totals[:, sample].T.tolist(), strict=True)
-            when = [float(times[sample]), *([] if dates is None else [str(dates[sample])])]
-            write_rows(file, ([*when, region, *values] for region, values in rows))
+            time = [column[sample] for column in when.values()]
+            for region, values in zip(regions, totals[:, sample].T.tolist(), strict=True):
+                yield [*time, region, *values]
+
+    write_csv(path, rows())
 
 
 # In inches.

@@ -93,12 +93,10 @@ class CountCurves(NamedTuple):
 
 def draw_bands(tables: Sequence[CountCurves], path: Path, title: str) -> None:
     """Draw a panel for each table and region. Of very many regions, those with the most are drawn."""
-    panels = [
-        (table, region) for table in tables for region in _largest_regions(table, len(tables)) if len(table.times)
-    ]
+    panels = [(table, region) for table in tables for region in _largest_regions(table, len(tables))]
     across = min(len(panels), {4: 2, 5: 3, 6: 3, 9: 3, 10: 5}.get(len(panels), 4))
     down = -(-len(panels) // across)
-    wholes = [table for table in tables if 1 < len(table.regions) < table.middle.shape[1] and len(table.times)]
+    wholes = [table for table in tables if 1 < len(table.regions) < table.middle.shape[1]]
     heights = [3.0] * len(wholes) + [2.1 * down + 0.2]
     with canvas.figure(max(3.1 * across, 7), sum(heights) + 0.9, title) as figure:
         *strips, below = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]

@@ -1,7 +1,6 @@
 """Making figures and saving them. matplotlib is an extra, and pyplot, which looks for a display, is never used."""
 
 import importlib.util
-import os
 import unicodedata
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ..diagnostics import Diagnostic, notify, say
-from ..errors import InputError, RunError
+from ..errors import InputError
+from ..results.outputs import drafted, require_writable, writing_to
 
 STILLS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 MOVIES = (".gif", ".mp4")
@@ -54,19 +54,18 @@ def lend_fonts(figure: Any, path: Path) -> None:
             say(Diagnostic("warning", f"in {path}, " + fault.format(f'"{names[0]}"{more}')))
 
 
-def require_writable(path: Path, overwrite: bool) -> None:
-    if os.path.isdir(path) or not os.access(path.absolute().parent, os.W_OK):
-        raise InputError(f"cannot write {path}: its folder is missing or read-only, or it is a folder itself")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists; pass --overwrite to replace it, or choose another name")
-
-
-def require_picture_path(path: Path, overwrite: bool, endings: Sequence[str] = STILLS) -> None:
-    if path.suffix.lower() not in endings:
-        raise InputError(f"cannot draw {path}: the name must end in {', '.join(endings)}")
+def require_libraries(path: Path) -> None:
     for module in ["matplotlib", "imageio_ffmpeg"] if path.suffix.lower() == ".mp4" else ["matplotlib"]:
         if not importlib.util.find_spec(module):
             raise InputError(f"drawing {path} needs {module}: install parbact with its [plot] extra")
+
+
+def require_picture_or_table(path: Path, overwrite: bool, endings: Sequence[str] = STILLS) -> None:
+    """Refuse a path that is neither a CSV file's nor a picture's with one of the `endings`, or cannot be written."""
+    if path.suffix.lower() in endings:
+        require_libraries(path)
+    elif path.suffix.lower() != ".csv":
+        raise InputError(f"cannot draw {path}: the name must end in {', '.join(endings)}, .csv")
     require_writable(path, overwrite)
 
 
@@ -116,24 +115,11 @@ def save(made: Any, path: Path, frames: Iterable[object] = ()) -> None:
     is_movie = path.suffix.lower() in MOVIES
     frames = frames if is_movie else list(frames)
     lend_fonts(made, path)
-    with drafted(path) as draft:
+    with writing_to(path), drafted(path, path.suffix) as draft:
         if is_movie:
             _record(made, draft, frames)
         else:
             made.savefig(draft)
-
-
-@contextmanager
-def drafted(path: Path) -> Iterator[Path]:
-    """Where to write a file, which takes its name only once it is whole."""
-    draft = path.with_name(f".{path.stem}.draft{path.suffix}")
-    try:
-        yield draft
-        os.replace(draft, path)
-    except OSError as error:
-        raise RunError(f"cannot write {path}: {error.strerror or error}") from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _record(made: Any, path: Path, frames: Iterable[object]) -> None:

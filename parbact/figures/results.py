@@ -1,6 +1,5 @@
 """Pictures and movies of a result."""
 
-import itertools
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 from ..errors import InputError, choices
 from ..notebook import Picture
+from ..results.outputs import numbered
 from ..results.stored import StoredResult
 from . import atlas, canvas, panels
 from .atlas import write_totals
@@ -35,16 +35,11 @@ def plot(
     """
     with StoredResult(result) as stored:
         if output is None:
-            stem = stored.path.stem
-            numbered = (
-                stored.path.with_name(f"{stem}-{n}.png" if n > 1 else f"{stem}.png") for n in itertools.count(1)
-            )
-            output = next(path for path in numbered if overwrite or not path.exists())
+            candidates = numbered(stored.path.with_suffix(".png"))
+            output = next(path for path in candidates if overwrite or not path.exists())
         path = Path(output)
-        if is_table := path.suffix.lower() == ".csv":
-            canvas.require_writable(path, overwrite)
-        else:
-            canvas.require_picture_path(path, overwrite, (*canvas.STILLS, *canvas.MOVIES, ".csv"))
+        is_table = path.suffix.lower() == ".csv"
+        canvas.require_picture_or_table(path, overwrite, (*canvas.STILLS, *canvas.MOVIES))
         if not len(stored.times):
             raise InputError(f"{stored.path} has no finished frame yet")
         is_line = len(axis_names(stored)) == 1

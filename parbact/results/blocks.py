@@ -21,7 +21,7 @@ from ..parallel.hdf5 import h5py, open_file, open_unbuffered
 from ..parallel.ranks import block_bounds
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, together
-from .paths import make_durable, writing_to
+from .outputs import make_durable, writing_to
 
 # One MPI-IO write must stay under 2 GB, and each piece is copied a few times.
 PIECE_BYTES = 2**24

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from ..parallel.hdf5 import open_file
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
 from .blocks import BlockWriter, portions, reserve
-from .paths import checkpoint_path, claim_space, draft_path, make_durable, writing_to
+from .outputs import checkpoint_path, claim_space, draft_path, drafted, writing_to
 from .stored import open_versioned
 
 # Stacks of blocks, by name, each with its grid.
@@ -38,11 +37,9 @@ def write_checkpoint(result: Path, comm: MPI.Comm, arrays: Arrays, record: Mappi
         claim_space(draft)
 
     def put_in_place() -> None:
-        make_durable(draft)
-        with open_file(draft) as file:
+        with drafted(path), open_file(draft) as file:
             if file["record"][:].tobytes() != text.encode():
                 raise OSError("its record does not read back as it was written")
-        os.replace(draft, path)
 
     try:
         with together(comm), writing_to(path):

@@ -1,16 +1,15 @@
 """The side files through which other programs read a result: one for GDAL and QGIS, one for ParaView and VisIt."""
 
-import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
-from xml.etree.ElementTree import Element, ElementTree, SubElement, indent, tostring
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from ..case.case import AXIS_NAMES, Case
 from ..geo import projection
-from .paths import draft_path, xdmf_path
+from .outputs import write, xdmf_path
 
 
 def write_gdal_file(result: Path, case: Case) -> None:
@@ -58,12 +57,7 @@ def write_xdmf(result: Path, case: Case, times: Sequence[float], allocated: int)
             attribute = SubElement(frame, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
             _frame_of(attribute, f"{file}:/{name}", index, [allocated, *shape], box)
     indent(root)
-    path = xdmf_path(result)
-    try:
-        ElementTree(root).write(draft_path(path), encoding="utf-8", xml_declaration=True)
-        os.replace(draft_path(path), path)
-    finally:
-        draft_path(path).unlink(missing_ok=True)
+    write(xdmf_path(result), tostring(root, "utf-8", xml_declaration=True))
 
 
 def _frame_of(parent: Element, dataset: str, index: int, shape: Sequence[int], box: Sequence[int]) -> None:

@@ -5,7 +5,6 @@ neither a kill nor a reader ever meets half-written structure.
 """
 
 import json
-import os
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -30,7 +29,7 @@ from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import Guard, on_root
 from ..version import __version__
 from .blocks import PIECE_BYTES, BlockWriter, obstacle_to_mpi_io, reserve
-from .paths import cause_of, checkpoint_path, claim_space, draft_path, make_durable
+from .outputs import checkpoint_path, claim_space, drafted, make_durable, writing_to
 from .side_files import write_gdal_file, write_xdmf
 from .stored import StoredResult
 
@@ -40,7 +39,7 @@ _DETAIL = 2000  # borders are kept to the grid's width over this
 _MOST_NAMES = 200
 
 
-def lay_out_place(file: h5py.File, case: Case) -> None:
+def _lay_out_place(file: h5py.File, case: Case) -> None:
     area = reserve(file, "area", tuple(axis.nodes for axis in reversed(case.axes)))
     for dimension, axis in enumerate(reversed(case.axes)):
         area.dims[dimension].attach_scale(file[axis.name])
@@ -128,24 +127,20 @@ def lay_out(
     earlier: StoredResult | None = None,
 ) -> None:
     """On one rank: make the file, with room for the frames and samples, and with the frames of an `earlier` one."""
-    draft = draft_path(path)
-    try:
-        with open_file(draft, "w") as file:
-            file.attrs.update(_description(case) | dict(attributes))
-            _lay_out_frames(file, case, len(times))
-            _lay_out_series(file.create_group("series"), case, samples)
-            for name, packed in case.arrays.items():
-                file[f"inputs/{name}"] = np.frombuffer(packed, np.uint8)
-            if case.is_placed:
-                lay_out_place(file, case)
-        claim_space(draft)
-        if earlier:
-            _copy_frames(earlier, draft, case)
-        make_durable(draft)
-        os.replace(draft, path)
+    with writing_to(path, InputError):
+        with drafted(path) as draft:
+            with open_file(draft, "w") as file:
+                file.attrs.update(_description(case) | dict(attributes))
+                _lay_out_frames(file, case, len(times))
+                _lay_out_series(file.create_group("series"), case, samples)
+                for name, packed in case.arrays.items():
+                    file[f"inputs/{name}"] = np.frombuffer(packed, np.uint8)
+                if case.is_placed:
+                    _lay_out_place(file, case)
+            claim_space(draft)
+            if earlier:
+                _copy_frames(earlier, draft, case)
         write_gdal_file(path, case)
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"cannot write {path}: {cause_of(error)}") from None
     if not earlier:
         checkpoint_path(path).unlink(missing_ok=True)
 

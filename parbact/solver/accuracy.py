@@ -27,7 +27,7 @@ from ..parallel.runtime import MPI
 from ..parallel.together import on_root
 from ..results.checkpoint import read_record
 from ..results.difference import largest_difference, mean_difference, share_apart, totals_at_frames
-from ..results.paths import coarser_path, require_space
+from ..results.outputs import coarser_path, require_space
 from ..results.writer import revise_summary
 
 _SAFETY, _SAFETY_OF_INTEGRALS = 2, 1.5
@@ -299,7 +299,7 @@ class Search:
     def _fits(self, case: Case, factor: int) -> bool:
         try:
             require_room(needed := case.refined(factor), self._comm)
-            on_root(self._comm, lambda: require_space(self._path, needs.result_bytes(needed)))
+            on_root(self._comm, lambda: require_space(self._path, needed, needs.result_bytes(needed)))
         except InputError:
             return False
         return True

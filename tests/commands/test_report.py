@@ -99,7 +99,7 @@ def test_findings_are_those_of_the_same_values_whatever_the_files_name():
 
 
 def test_the_page_says_what_its_figures_rest_on(monkeypatch):
-    monkeypatch.setattr("parbact.commands.outputs.draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
     write_wards()
     write_cases((counts := epidemics(1, 13)[0][0])[:12])
     campaign = {"parameters.doses": 0, "events.jabs": {"at": 90, "set": {"u": "u * exp(-doses / 1e5)"}}}

@@ -11,7 +11,7 @@ WEEKS = 40
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("parbact.commands.outputs.draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
 
 
 def fitted(means, overrides=None):

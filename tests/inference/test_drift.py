@@ -87,7 +87,7 @@ def test_a_decay_and_a_derived_parameter_drift_too():
 
 
 def test_a_fit_finds_the_rate_and_a_prior_holds_it(caplog, monkeypatch):
-    monkeypatch.setattr("parbact.commands.outputs.draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
     case = wards({"beta": 0.25, "fit.beta": [0.01, 1], "drift.beta.size": False, "observations.cases.tails": 30})
     answer = parbact.fit(case, "fitted.toml", until=175)
     assert answer["parameters"]["beta"]["low"] < 0.15 < answer["parameters"]["beta"]["high"] < 0.25

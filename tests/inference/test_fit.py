@@ -13,7 +13,6 @@ from scipy import stats
 from support import answer, from_text, load, refusal, summarise
 
 import parbact
-from parbact.commands import outputs
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +28,7 @@ def counts(expected):
 
 @pytest.fixture
 def no_pictures(monkeypatch):
-    monkeypatch.setattr(outputs, "draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
 
 
 def values(found):

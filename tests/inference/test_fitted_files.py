@@ -12,7 +12,6 @@ from faults import fault
 from support import ROOT, load, refusal, summarise, warnings_in
 
 import parbact
-from parbact.commands import outputs
 from parbact.inference.predictor import Predictor
 from parbact.observe import model
 from parbact.results.checkpoint import read_record
@@ -22,7 +21,7 @@ RELEASED = ROOT / "tests/release-cd563e9"
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr(outputs, "draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
 
 
 @pytest.fixture
@@ -136,7 +135,7 @@ def test_a_stopped_forecast_goes_on_and_so_does_one_that_died_before_its_picture
     runs, call = [], Predictor.try_all
     monkeypatch.setattr(Predictor, "try_all", lambda self, some, *more: runs.extend(some) or call(self, some, *more))
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(outputs, "draw_bands", lambda *arguments: exit())
+        patch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: exit())
         forecast(**settings, overwrite=False)
     assert forecast(**settings, overwrite=False) == expected
     assert Path("ahead.csv").read_text() == table

@@ -26,7 +26,7 @@ TOTALS = {"observations.cases.cumulative": True}
 def files(in_scratch_folder, monkeypatch):
     write_wards()
     write_cases(counts())
-    monkeypatch.setattr("parbact.commands.outputs.draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
 
 
 def fitted(overrides, until=None, weeks=30):

@@ -22,7 +22,7 @@ CAMPAIGN = {
 @pytest.fixture(autouse=True)
 def no_maps(monkeypatch):
     monkeypatch.setattr("parbact.commands.plan.draw_maps", lambda *arguments: None)
-    monkeypatch.setattr("parbact.commands.outputs.draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
 
 
 def doses(overrides=None):

@@ -19,7 +19,7 @@ FIRST = np.datetime64("2024-01-01")  # a Monday
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr("parbact.commands.outputs.draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
 
 
 def write(counts, days=7, names=NAMES):

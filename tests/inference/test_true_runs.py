@@ -19,7 +19,7 @@ WAVES = np.array([0] * 12 + [3, 20, 80, 150, 120, 60, 20, 5, 1, 0, 0, 0, 0, 0, 2
 def files(in_scratch_folder, monkeypatch):
     write_wards()
     write_cases(np.column_stack([WAVES, np.roll(WAVES, 2) // 3, 0 * WAVES]))
-    monkeypatch.setattr("parbact.commands.outputs.draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
 
 
 def town(overrides=None):

@@ -22,7 +22,7 @@ species.u = { diffusion = 0, initial = 0, reaction = "rain" }
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_the_first_line_is_met(name, tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr("parbact.commands.outputs.draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
     assert_right(name, MPI.COMM_WORLD, tmp_path, caplog)
 
 

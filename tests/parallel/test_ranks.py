@@ -171,7 +171,7 @@ def test_a_breakdown_in_one_block_is_raised_on_every_rank(scheme):
 def test_inputs_that_are_easy_to_misread(world, mpi_tmp_path, caplog, monkeypatch, name):
     if world.size != 3:
         pytest.skip("three ranks divide none of the grids")
-    monkeypatch.setattr("parbact.commands.outputs.draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
     assert_right(name, world, mpi_tmp_path, caplog)
 
 
@@ -215,7 +215,7 @@ def test_members_are_shared_out_or_split_alike(world, alone, monkeypatch, count,
 
 def test_a_filter_is_the_same_on_any_ranks(world, alone, mpi_tmp_path, monkeypatch):
     monkeypatch.chdir(mpi_tmp_path)
-    monkeypatch.setattr("parbact.commands.outputs.draw_bands", lambda *arguments: None)
+    monkeypatch.setattr("parbact.figures.bands.draw_bands", lambda *arguments: None)
     on_root(world, lambda: write_wards() or write_cases(epidemics(1, 8)[0][0]))
     case, own = (
         wards({"drift.recovery": {"size": 0.1, "memory": 30}, "observations.cases.tails": 9}, 8),

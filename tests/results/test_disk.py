@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from parbact.results.paths import claim_space
+from parbact.results.outputs import claim_space
 
 SIZE = 2**20
 

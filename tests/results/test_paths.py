@@ -1,4 +1,4 @@
-"""Names that MPI-IO or the file system cannot take."""
+"""Names that MPI-IO or the file system cannot take, or that an output must not."""
 
 import os
 from pathlib import Path
@@ -43,3 +43,10 @@ def test_long_short_and_punctuated_paths_work_on_several_ranks():
 def test_a_name_that_leaves_no_room_for_the_checkpoint_is_refused_at_once(letters):
     assert "too long" in refusal(parbact.run, load("endemic", SETTINGS), "n" * letters + ".h5")
     assert not os.listdir()
+
+
+def test_a_sweep_spares_its_input():
+    Path("rain.csv").write_text(text := "t,rain\n0,1\n2,1\n")
+    case = load("endemic", SETTINGS | {"data.rain": {"file": "rain.csv", "time": "t", "column": "rain"}})
+    assert "would replace this input" in refusal(parbact.sweep, case, {"a12": [1, 2]}, "rain.csv", overwrite=True)
+    assert Path("rain.csv").read_text() == text

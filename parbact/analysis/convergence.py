@@ -11,8 +11,7 @@ import numpy as np
 from ..case import calendar
 from ..case.case import Case
 from ..diagnostics import says_once
-from ..domain.land.cells import Land
-from ..domain.site import grid_for
+from ..domain.site import grid_for, land_for
 from ..errors import InputError
 from ..parallel.grid import Grid
 from ..parallel.nesting import inject
@@ -152,7 +151,7 @@ def _measure(case: Case, comm: MPI.Comm, errors: _Fields, sobolev: bool) -> dict
     with working_ranks(case, comm, announce=False) as team:
         if errors:
             with closing(grid_for(case, team)) as grid:
-                area = None if case.domain is None else Land(case, grid).area
+                area = None if case.domain is None else land_for(case, grid).area
                 for name, error in zip(case.species_names, errors[1], strict=True):
                     by_norm = norms(grid, error if area is None else np.nan_to_num(error), sobolev, area)
                     sizes[name] = {f"error_{norm}": size for norm, size in by_norm.items()}

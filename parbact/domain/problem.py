@@ -16,7 +16,7 @@ from ..expressions.tree import ONE, Expression, symbol
 from ..inputs.tables.series import TimeSeries
 from ..parallel.grid import FAST, SLOW, Grid, along
 from ..parallel.reductions import magnitude, maximum
-from .land.cells import Land
+from .land import Land
 from .regional import Regional
 from .varying import DriftMaps, VaryingMap
 

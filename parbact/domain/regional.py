@@ -14,8 +14,8 @@ from ..expressions.tree import Expression
 from ..parallel.grid import Grid
 from ..parallel.together import together
 from .data import Data
-from .land.cells import Land
-from .land.shares import Shares, Spreading, from_table
+from .land import Land
+from .shares import Shares, Spreading, from_table
 from .sharing import PEOPLE, SHARE, as_stepped, goes_with_people
 from .varying import VaryingMap
 

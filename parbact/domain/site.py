@@ -1,4 +1,7 @@
-"""A case's domain, regions and data on one grid. Every method is collective."""
+"""A case's domain, regions and data on one grid. Every method is collective.
+
+`coast` is imported only for a case with a `grid.domain`, and `maps` only for one with a raster.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -20,8 +23,7 @@ from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
 from .data import Data
-from .land import outline
-from .land.cells import Land
+from .land import Land
 from .problem import Problem
 from .regional import Regional
 from .sharing import SHARE, doubt_weight
@@ -29,7 +31,7 @@ from .varying import DriftMaps, VaryingMap
 
 
 class Site:
-    """A case's land and data on a grid. Cases that differ only in parameters outside the domain can share one."""
+    """A site holds a case's land and data. Cases that differ only in parameters outside the domain can share one."""
 
     def __init__(self, case: Case, data: Data, grid: Grid) -> None:
         self._case = case
@@ -37,7 +39,7 @@ class Site:
         self.grid = grid
         with together(grid.comm):
             _refuse_a_grid_in_degrees(case)
-            self.land = Land(case, grid)
+            self.land = land_for(case, grid)
         self.regional = Regional(case, data, grid, self.land)
         if self.land.mask is not None and not grid.comm.allreduce(int(self.land.mask.any())):
             cause = "it has no node of the grid in it"
@@ -57,12 +59,12 @@ class Site:
 
     @contextmanager
     def refined(self) -> Iterator["Site"]:
-        """The same site on a grid with twice the cells along each axis."""
+        """Give the same site on a grid with twice the cells along each axis."""
         with closing(Grid([replace(axis, cells=2 * axis.cells) for axis in self.grid.axes], self.grid.comm)) as grid:
             yield Site(self._case, self.data, grid)
 
     def serves(self, case: Case) -> bool:
-        """Whether a case is the same in all that is held here."""
+        """Tell whether a case is the same in all that is held here."""
 
         def held(candidate: Case) -> tuple[object, ...]:
             slices = [
@@ -85,47 +87,45 @@ class Site:
         return held(case) == held(self._case)
 
     def maps(self, case: Case, grid: Grid) -> dict[str, np.ndarray]:
-        """Every map that a stepped case reads: the site's own, its values by region, and its members' numbers."""
-        symbols = case.symbols
-        variants = {case.unlagged(name)[0] for name in symbols if "@" in name}
-        variants = {name for name in variants if name.partition("@")[0] in {*case.data, *case.regional_parameters}}
+        """Give every map that a stepped case reads: the site's own, its values by region, and its members' numbers."""
         numbers = [members.numbers(member) for member in case.members]
         maps = {name: along(FAST, np.array([values[name] for values in numbers])) for name in (numbers or [{}])[0]}
+        variants = {case.unlagged(name)[0] for name in case.symbols if "@" in name}
         for known_as in sorted({*variants, *case.regional_parameters}):
-            if known_as.partition("@")[0] not in case.data:
-                distinct = {id(member): member for member in case.members or [case]}
-                by_case = {
-                    key: grid.widened(self.regional.parameter(member, known_as)) for key, member in distinct.items()
-                }
-                blocks = [by_case[id(member)] for member in case.members or [case]]
-                maps[known_as] = np.concatenate(blocks, FAST) if case.members else blocks[0]
-            elif known_as not in {*self._maps, *self._varying}:
+            name = known_as.partition("@")[0]
+            if name in case.data and known_as not in {*self._maps, *self._varying}:
                 self._spread(known_as)
-        for known_as in sorted(name for name in symbols - self._maps.keys() if name.startswith(SHARE)):
+            elif name in case.regional_parameters:
+                maps[known_as] = self._parameter(case, known_as, grid)
+        for known_as in sorted(name for name in case.symbols - self._maps.keys() if name.startswith(SHARE)):
             self._maps[known_as] = self.regional.layer_share(known_as)
         return {name: grid.widened(block) for name, block in self._maps.items()} | maps
 
+    def _parameter(self, case: Case, known_as: str, grid: Grid) -> np.ndarray:
+        """Give the map of a parameter by region, with each member's values in its own lane."""
+        if not case.members:
+            return grid.widened(self.regional.parameter(case, known_as))
+        distinct = {id(member): member for member in case.members}
+        blocks = {key: grid.widened(self.regional.parameter(member, known_as)) for key, member in distinct.items()}
+        return np.concatenate([blocks[id(member)] for member in case.members], FAST)
+
     def problem(self, case: Case, grid: Grid | None = None) -> Problem:
-        """The `Problem` of a stepped case. `grid` is the site's, borrowed or widened."""
+        """Make the `Problem` of a stepped case. `grid` is the site's, borrowed or widened."""
         grid = grid or self.grid
         land = self.land.widened(grid) if case.members else self.land
-        return Problem(
-            case,
-            grid,
-            land,
-            self.maps(case, grid),
-            *self.series(case),
-            DriftMaps(case, self.regional.spreading, grid),
-            self.regional,
-        )
+        maps = self.maps(case, grid)
+        curves, varying = self.series(case)
+        drift = DriftMaps(case, self.regional.spreading, grid)
+        return Problem(case, grid, land, maps, curves, varying, drift, self.regional)
 
     def series(self, case: Case) -> tuple[dict[str, TimeSeries], dict[str, VaryingMap]]:
-        """The time series and varying maps as a case reads them, with its outlook and lags. Call `maps` first."""
+        """Give the series and varying maps as a case reads them, with its outlook and lags. Call `maps` first."""
         curves = dict(self._curves)
         varying = dict(self._varying)
         self.data.require_until(self.data.end, case)
         for known_as, curve in self._curves.items():
-            if case.outlook and (as_of := case.known_until(name := known_as.partition("@")[0])) < np.inf:
+            name = known_as.partition("@")[0]
+            if case.outlook and (as_of := case.known_until(name)) < np.inf:
                 is_raster = isinstance(case.data[name], VaryingMapFile)
                 known = curve if is_raster else self.data.known(name, as_of)
                 seed = case.ensemble[1], case.outlook.draw
@@ -133,8 +133,9 @@ class Site:
                 if known_as in varying:
                     varying[known_as] = varying[known_as].rearranged(rows, curves[known_as].values)
         for known_as in {*case.lags, *case.symbols}:
-            if (name := case.unlagged(known_as)[0]) != known_as:
-                curves[known_as] = curves[name].later(case.unlagged(known_as)[1])
+            name, lag = case.unlagged(known_as)
+            if name != known_as:
+                curves[known_as] = curves[name].later(lag)
                 if name in varying:
                     varying[known_as] = varying[name]
         return dict(sorted(curves.items())), dict(sorted(varying.items()))
@@ -145,9 +146,8 @@ class Site:
             self._varying[name], self._curves[name] = reader.varying(source, self.data.curves[name])
         else:
             self._maps[name] = reader.fixed(source)
-        for number, warning in enumerate(reader.warnings):
-            if warning:
-                warn(self.grid.comm, f"data.{name}: {source.path}: {warning}", key=f"data.{name} {number}")
+        if reader.warning:
+            warn(self.grid.comm, f"data.{name}: {source.path}: {reader.warning}", key=f"data.{name} outside")
 
     def _spread(self, known_as: str) -> None:
         if isinstance(spread := self.regional.spread(known_as), VaryingMap):
@@ -157,18 +157,19 @@ class Site:
             self._maps[known_as] = spread
 
     def _doubt_weights(self) -> None:
-        case, grid = self._case, self.grid
+        grid = self.grid
 
         @functools.cache
         def total(name: str) -> float:
             return grid.comm.allreduce(float((self.land.area * self._maps[name][grid.ghosted])[grid.owned].sum()))
 
-        for regions in case.regions:
-            if warning := doubt_weight(case, regions, total):
+        for regions in self._case.regions:
+            if warning := doubt_weight(self._case, regions, total):
                 warn(grid.comm, warning, key=f"regions.{regions}.weight")
 
     def _place_degrees(self) -> None:
-        case, grid = self._case, self.grid
+        case = self._case
+        grid = self.grid
         wanted = case.free_names.intersection(DEGREE_NAMES)
         if not (case.crs and wanted):
             return
@@ -181,8 +182,20 @@ class Site:
 
 
 def grid_for(case: Case, comm: MPI.Comm) -> Grid:
-    """The case's grid, split so that each rank has about as much land."""
-    return Grid(case.axes, comm, on_root(comm, lambda: outline.profiles(case)) if comm.size > 1 else None)
+    """Make the case's grid, split so that each rank has about as much land."""
+    if case.domain is None or comm.size == 1:
+        return Grid(case.axes, comm)
+    from .coast import profiles
+
+    return Grid(case.axes, comm, on_root(comm, lambda: profiles(case)))
+
+
+def land_for(case: Case, grid: Grid) -> Land:
+    if case.domain is None:
+        return Land(case, grid)
+    from .coast import CutLand
+
+    return CutLand(case, grid)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..case.case import Case, drift_symbol
 from ..parallel.grid import Grid
-from .land.shares import Spreading
+from .shares import Spreading
 
 
 class VaryingMap:

@@ -13,7 +13,6 @@ from .. import limits
 from ..errors import DataError, choices
 from ..files import as_text
 from . import projection
-from .mending import only_polygons
 from .names import JOINER, Names
 from .projection import library
 
@@ -36,7 +35,7 @@ class RegionsFile:
 
 
 class Features(NamedTuple):
-    """The polygons of a file, with a label for each."""
+    """Each of a file's polygons has a label."""
 
     labels: list[str]
     shapes: np.ndarray
@@ -69,17 +68,9 @@ def stamp(source: RegionsFile) -> tuple[tuple[int, int], ...]:
 
 
 def read(source: RegionsFile) -> Features:
-    shapely = library("shapely")
     about, geometry, columns = _layer(source)
-    with np.errstate(invalid="ignore"):
-        shapes = shapely.force_2d(shapely.from_wkb(geometry, on_invalid="fix"))
-    _require_all_read(source.path, geometry, shapes)
-    if (count := shapely.get_num_coordinates(shapes).sum()) > limits.VERTICES:
-        raise DataError(f"{source.path} has {count:,} vertices, and the limit is {limits.VERTICES:,}; simplify it")
-    if not (np.abs(shapely.get_coordinates(shapes)) < 1e100).all():
-        raise DataError(f"{source.path} has a coordinate that is not a number, or is far too large")
-    shapes = np.array([only_polygons(shape) for shape in shapes], dtype=object)
-    kept = np.flatnonzero(~shapely.is_empty(shapes))
+    shapes = _shapes(source.path, geometry)
+    kept = np.flatnonzero(~library("shapely").is_empty(shapes))
     if not len(kept):
         raise DataError(f"{source.path} has no polygons")
     fields = dict(zip(about["fields"], columns, strict=True))
@@ -102,6 +93,30 @@ def read(source: RegionsFile) -> Features:
     }
     crs = projection.on_earth(about["crs"])
     return Features(names, shapes[kept], crs, attributes, others, named_by, list(merged.items()))
+
+
+def _shapes(path: Path, geometry: np.ndarray) -> np.ndarray:
+    """Decode and check the features' geometry. A feature with no polygon gets an empty one."""
+    shapely = library("shapely")
+    with np.errstate(invalid="ignore"):
+        shapes = shapely.force_2d(shapely.from_wkb(geometry, on_invalid="fix"))
+    _require_all_read(path, geometry, shapes)
+    if (count := shapely.get_num_coordinates(shapes).sum()) > limits.VERTICES:
+        raise DataError(f"{path} has {count:,} vertices, and the limit is {limits.VERTICES:,}; simplify it")
+    if not (np.abs(shapely.get_coordinates(shapes)) < 1e100).all():
+        raise DataError(f"{path} has a coordinate that is not a number, or is far too large")
+    return np.array([only_polygons(shape) for shape in shapes], dtype=object)
+
+
+def only_polygons(shape: Any) -> Any:
+    """Drops the lines and points of a collection, which mending and cutting leave too."""
+    shapely = library("shapely")
+    if shapely.get_type_id(shape) in (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON):
+        return shape
+    parts = shapely.get_parts(shape)
+    while (shapely.get_type_id(parts) >= shapely.GeometryType.MULTIPOINT).any():
+        parts = shapely.get_parts(parts)
+    return shapely.MultiPolygon(list(parts[shapely.get_type_id(parts) == shapely.GeometryType.POLYGON]))
 
 
 def _may_be_labels(values: np.ndarray) -> bool:
@@ -177,7 +192,7 @@ def _is_geojson(path: Path) -> bool:
 
 
 def _layers(path: Path) -> dict[str, tuple[str, str | None]]:
-    """Those that may have polygons, each with GDAL's address for its file and its name there."""
+    """List the layers that may have polygons, each with GDAL's address for its file and its name there."""
     if _is_geojson(path):  # it has one, and asking would parse it all once more
         return {path.stem: (str(path), None)}
     addresses = [str(path)]
@@ -185,11 +200,8 @@ def _layers(path: Path) -> dict[str, tuple[str, str | None]]:
         with zipfile.ZipFile(path) as archive:
             members = [PurePosixPath(name) for name in archive.namelist()]
         # macOS adds a "._" twin of every file.
-        wanted = (
-            member
-            for member in members
-            if member.suffix.lower() in {*_ENDINGS} - {".zip", ".json"} and member.name[0] != "."
-        )
+        endings = {*_ENDINGS} - {".zip", ".json"}
+        wanted = [member for member in members if member.suffix.lower() in endings and member.name[0] != "."]
         addresses = [f"/vsizip/{path}/{member}" for member in wanted]
     layers: dict[str, tuple[str, str | None]] = {}
     for address in addresses:
@@ -200,7 +212,7 @@ def _layers(path: Path) -> dict[str, tuple[str, str | None]]:
 
 
 def _naming_attributes(source: RegionsFile, attributes: dict[str, np.ndarray]) -> list[str]:
-    """Gives them as the file spells them. By default it is "name", if there is one."""
+    """Give the labelling attributes as the file spells them. The default is "name", if there is one."""
     spellings = {name.lower(): name for name in attributes} | {name: name for name in attributes}
     if source.name is None:
         return [spellings["name"]] if "name" in spellings else []

@@ -2,26 +2,32 @@
 
 import functools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..errors import DataError, choices
-from . import features, mending, projection
-from .features import Features, RegionsFile
+from . import features, projection
+from .features import Features, RegionsFile, only_polygons
 from .features import side_files as side_files
 from .names import JOINER, Names, plain
 from .projection import library
 
 _LONGEST_EDGE = 0.05  # degrees. A longer one would not stay straight when projected
 _EDGES_IN_A_STRETCH = 32
+# The widest gap between regions that are meant to meet is the less of these two.
+_GAP_OF_WHOLE = 1e-3  # of the extent of them all
+_GAP_OF_TYPICAL = 2e-2  # of the size of a typical one
+_SLIVERS = 0.02  # of a region's area
+
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
 class Regions:
-    """Named regions, each with one shape in the grid's coordinates."""
+    """Each region has a name, and one shape in the grid's coordinates."""
 
     names: Names
     shapes: np.ndarray  # empty if the case gives only their names
@@ -30,16 +36,15 @@ class Regions:
 
     @functools.cached_property
     def bounds(self) -> np.ndarray:
-        """The low and the high of x and of y."""
-        return library("shapely").total_bounds(self.shapes).reshape(2, 2).T
+        return _bounds(self.shapes)
 
     @functools.cached_property
     def whole(self) -> Any:
-        """The union of all the regions."""
-        return mending.joined(self.shapes)
+        """Give the union of all the regions."""
+        return _joined(self.shapes)
 
     def nearest(self, x: np.ndarray, y: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-        """Which of some points lie within reach of a border, and whose border is the nearest to each."""
+        """Find which of some points lie within reach of a border, and whose border is the nearest to each."""
         if not len(x):
             return np.zeros(0, np.intp), np.zeros(0, np.intp)
         tree, owners = self._stretches
@@ -48,12 +53,13 @@ class Regions:
 
     @functools.cached_property
     def _stretches(self) -> tuple[Any, np.ndarray]:
-        """The borders in short lines, and the region of each. The distance to a whole polygon visits every vertex."""
+        """Cut the borders into short lines, each with its region. A distance to a polygon visits every vertex."""
         shapely = library("shapely")
         parts, region = shapely.get_parts(self.shapes, return_index=True)
         rings, part = shapely.get_rings(parts, return_index=True)
         points, ring = shapely.get_coordinates(rings, return_index=True)
-        first, last = ring.searchsorted(ring), ring.searchsorted(ring, "right") - 1
+        first = ring.searchsorted(ring)
+        last = ring.searchsorted(ring, "right") - 1
         starts = np.flatnonzero((np.arange(len(ring)) - first) % _EDGES_IN_A_STRETCH == 0)
         vertices = np.minimum(starts[:, None] + np.arange(_EDGES_IN_A_STRETCH + 1), last[starts, None])
         is_line = starts < last[starts]
@@ -61,21 +67,40 @@ class Regions:
 
 
 def outline(shape: Any) -> np.ndarray:
-    """A shape's edges as [edge, start or end, x or y], each with the inside on its left."""
+    """Give a shape's edges as [edge, start or end, x or y], each with the inside on its left."""
     shapely = library("shapely")
     rings = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(shape)))
     points, ring = shapely.get_coordinates(rings, return_index=True)
     return np.stack([points[:-1], points[1:]], axis=1)[ring[:-1] == ring[1:]]
 
 
-def read(source: RegionsFile) -> Features:
-    """A file is read once, unless it changes."""
-    return _read(source, features.stamp(source))
+def _cached(function: Callable[..., T]) -> Callable[..., T]:
+    """Keep what a function gives for a file of regions, until that file changes."""
+    by_stamp = functools.lru_cache(8)(lambda stamp, *arguments: function(*arguments))
+    return functools.wraps(function)(lambda source, *others: by_stamp(features.stamp(source), source, *others))
 
 
+read = _cached(features.read)
+
+
+@_cached
 def regions(source: RegionsFile, crs: str | None) -> Regions:
-    """With no `crs` the coordinates are taken as they stand. Polygons that have one name are one region."""
-    return _regions(source, features.stamp(source), crs)
+    """Polygons that have one name are one region. With no `crs` the coordinates are taken as they stand."""
+    stored = read(source)
+    parts: dict[str, list[Any]] = {}
+    for label, shape in zip(stored.labels, _valid(_projected(source, stored, crs)), strict=True):
+        if shape.area:
+            parts.setdefault(label, []).append(shape)
+    if not parts:
+        raise DataError(f"{source.path} has no polygon with an area")
+    aliases = [*_implied_aliases(stored, list(parts)), *source.aliases]
+    names = _named(list(parts), aliases, stored.named_by[-1] if stored.named_by else "name")
+    names.parts = stored.named_by
+    names.lack_a_name = source.name is None and not stored.named_by
+    names.others = {name: list(zip(values, stored.labels, strict=True)) for name, values in stored.attributes.items()}
+    shapes = np.array([_joined(np.array(pieces)) for pieces in parts.values()])
+    warnings = _cut_out_enclaves(shapes, names.names)
+    return Regions(names, shapes, sorted({*stored.others, *stored.labels} - parts.keys()), warnings)
 
 
 @functools.lru_cache(8)
@@ -101,9 +126,15 @@ def _implied_aliases(stored: Features, labels: list[str]) -> list[tuple[str, str
     return aliases
 
 
+@_cached
 def natural_crs(source: RegionsFile) -> str | None:
-    """The file's own projection or, if it is in degrees, an equal-area one around it."""
-    return _natural_crs(source, features.stamp(source))
+    """Give the file's own projection or, if it is in degrees, an equal-area one around it."""
+    stored = read(source)
+    if not _is_in_degrees(source, stored):
+        return stored.crs
+    assert stored.crs
+    middle = _bounds(_across_date_line(stored.shapes)).mean(axis=1)
+    return projection.equal_area_around(*map(float, projection.transform(stored.crs, projection.DEGREES, *middle)))
 
 
 def distortion(source: RegionsFile) -> str | None:
@@ -114,48 +145,13 @@ def distortion(source: RegionsFile) -> str | None:
     return projection.distortion(crs, *regions(source, crs).bounds.mean(axis=1).tolist())
 
 
-@functools.lru_cache(8)
-def _natural_crs(source: RegionsFile, stamp: object) -> str | None:
-    stored = read(source)
-    if not _is_in_degrees(source, stored):
-        return stored.crs
-    assert stored.crs
-    west, south, east, north = library("shapely").total_bounds(mending.across_date_line(stored.shapes))
-    middle = projection.transform(stored.crs, projection.DEGREES, (west + east) / 2, (south + north) / 2)
-    return projection.equal_area_around(*map(float, middle))
-
-
-@functools.lru_cache(8)
-def _read(source: RegionsFile, stamp: object) -> Features:
-    return features.read(source)
-
-
-@functools.lru_cache(8)
-def _regions(source: RegionsFile, stamp: object, crs: str | None) -> Regions:
-    stored = read(source)
-    parts: dict[str, list[Any]] = {}
-    for label, shape in zip(stored.labels, mending.valid(_projected(source, stored, crs)), strict=True):
-        if shape.area:
-            parts.setdefault(label, []).append(shape)
-    if not parts:
-        raise DataError(f"{source.path} has no polygon with an area")
-    aliases = [*_implied_aliases(stored, list(parts)), *source.aliases]
-    names = _named(list(parts), aliases, stored.named_by[-1] if stored.named_by else "name")
-    names.parts = stored.named_by
-    names.lack_a_name = source.name is None and not stored.named_by
-    names.others = {name: list(zip(values, stored.labels, strict=True)) for name, values in stored.attributes.items()}
-    shapes = np.array([mending.joined(np.array(pieces)) for pieces in parts.values()])
-    return Regions(
-        names, shapes, sorted({*stored.others, *stored.labels} - parts.keys()), _cut_holes(shapes, names.names)
-    )
-
-
-def _cut_holes(shapes: np.ndarray, names: list[str]) -> list[str]:
-    """For regions that lie within others. Gives warnings of those, and of regions that overlap in part."""
-    enclaves, others = [], []
+def _cut_out_enclaves(shapes: np.ndarray, names: list[str]) -> list[str]:
+    """Cut each region that lies within another out of it. Give warnings of those, and of overlaps in part."""
+    enclaves = []
+    others = []
     whole = shapes.copy()
-    for small, large, share in mending.overlaps(shapes):
-        rest = mending.only_polygons(shapes[large].difference(whole[small])) if share > 0.9 else None
+    for small, large, share in _overlaps(shapes):
+        rest = only_polygons(shapes[large].difference(whole[small])) if share > 0.9 else None
         if rest and rest.area > 0.02 * whole[large].area:
             shapes[large] = rest
             enclaves.append(f'"{names[small]}" lies within "{names[large]}", and their overlap is given to it alone')
@@ -164,7 +160,7 @@ def _cut_holes(shapes: np.ndarray, names: list[str]) -> list[str]:
                 f'"{names[small]}" and "{names[large]}" overlap on {share:.0%} of the first, and each gets half of that'
             )
     return [
-        texts[0] + (f", as with {len(texts) - 1:,} more" if texts[1:] else "") for texts in (enclaves, others) if texts
+        f"{first}, as with {len(more):,} more" if more else first for first, *more in filter(None, [enclaves, others])
     ]
 
 
@@ -173,7 +169,7 @@ def _projected(source: RegionsFile, stored: Features, crs: str | None) -> np.nda
     shapes = stored.shapes
     if crs and _is_in_degrees(source, stored):
         # Mended first, so that the halves of a region cut at the date line join while they still meet exactly.
-        shapes = shapely.segmentize(mending.valid(mending.across_date_line(shapes)), _LONGEST_EDGE)
+        shapes = shapely.segmentize(_valid(_across_date_line(shapes)), _LONGEST_EDGE)
     if not crs or not stored.crs or crs == stored.crs:
         return shapes
     shapes = shapely.transform(shapes, functools.partial(projection.transform, stored.crs, crs), interleaved=False)
@@ -183,8 +179,8 @@ def _projected(source: RegionsFile, stored: Features, crs: str | None) -> np.nda
 
 
 def _is_in_degrees(source: RegionsFile, stored: Features) -> bool:
-    """It refuses a file whose coordinates cast doubt on that."""
-    look_so = projection.may_be_degrees(*library("shapely").total_bounds(stored.shapes).reshape(2, 2).T)
+    """Tell whether a file is in degrees, and refuse it if its coordinates cast doubt on that."""
+    look_so = projection.may_be_degrees(*_bounds(stored.shapes))
     said_so = bool(stored.crs and projection.system(stored.crs).is_geographic)
     if look_so and not stored.crs:
         raise DataError(
@@ -197,3 +193,92 @@ def _is_in_degrees(source: RegionsFile, stored: Features) -> bool:
             " that; say grid.crs = false to take them as they stand"
         )
     return said_so
+
+
+def _bounds(shapes: np.ndarray) -> np.ndarray:
+    """Give the box around some shapes, as [x or y, low or high]."""
+    return library("shapely").total_bounds(shapes).reshape(2, 2).T
+
+
+def _valid(shapes: np.ndarray) -> np.ndarray:
+    """Mends invalid polygons. Both halves of a bow tie are kept, and parts that overlap are joined."""
+    shapely = library("shapely")
+    shapes = shapes.copy()
+    is_invalid = ~shapely.is_valid(shapes)
+    shapes[is_invalid] = shapely.make_valid(shapes[is_invalid], method="structure", keep_collapsed=False)
+    return shapes
+
+
+def cut_to(frame: Any, shapes: np.ndarray) -> np.ndarray:
+    """Clips each of the shapes to the polygon `frame`."""
+    shapely = library("shapely")
+    shapes = shapes.copy()
+    shapely.prepare(frame)
+    shapes[~shapely.intersects(frame, shapes)] = shapely.Polygon()
+    for number in np.flatnonzero(~shapely.contains_properly(frame, shapes) & ~shapely.is_empty(shapes)):
+        # Cutting by the whole of a detailed coast, for each of hundreds of regions, would take minutes.
+        box = np.reshape(shapes[number].bounds, (2, 2))
+        near = shapely.clip_by_rect(frame, *(box + np.ptp(box, axis=0) * [[-0.01], [0.01]]).ravel())
+        shapes[number] = only_polygons(shapely.intersection(shapes[number], _valid(np.array([near]))[0]))
+    return shapes
+
+
+def _across_date_line(shapes: np.ndarray) -> np.ndarray:
+    """Moves longitudes to 0 to 360 if that brings the shapes together, whether or not they are cut at 180."""
+    shapely = library("shapely")
+    west, _, east, _ = shapely.total_bounds(shapes)
+    if east - west <= 180:
+        return shapes
+    points, ring = shapely.get_coordinates(shapely.get_rings(shapely.get_parts(shapes)), return_index=True)
+    lon = points[:, 0]
+    is_edge = ring[1:] == ring[:-1]
+    goes_round = (np.abs(np.diff(lon)) > 359.99) | (np.abs(np.diff(lon % 360)) > 180)
+    if goes_round[is_edge].any() or np.ptp(lon % 360) >= east - west:
+        return shapes
+    # Many files stop a hair short of the line.
+    return shapely.transform(
+        shapes, lambda x, y: (np.where(np.abs(np.abs(x) - 180) < 2e-4, 180, x % 360), y), interleaved=False
+    )
+
+
+def _joined(shapes: np.ndarray) -> Any:
+    """Gives the union of shapes, with the thin gaps between them filled, which would otherwise be shores."""
+    shapely = library("shapely")
+    if len(shapes) == 1:
+        return shapes[0]
+    extent = np.ptp(_bounds(shapes), axis=1).max()
+    gap = min(_GAP_OF_WHOLE * extent, _GAP_OF_TYPICAL * np.sqrt(np.median(shapely.area(shapes))))
+    whole = shapely.union_all(shapes)
+    # Buffering a detailed coast takes minutes. Shrinking by the slack more keeps the rough one within the true one.
+    slack = gap / 20
+    touch = 1e-6 * gap
+    rough = shapely.simplify(whole, slack, preserve_topology=False)
+    closed = rough.buffer(gap / 2 + slack, join_style="mitre").buffer(-gap / 2 - 2 * slack, join_style="mitre")
+    hollows = shapely.get_parts(only_polygons(closed.difference(whole)))
+    _, hollow = shapely.STRtree(hollows).query(shapes, "dwithin", touch)
+    gaps = hollows[np.bincount(hollow, minlength=len(hollows)) > 1]  # the rest are one region's own creeks and ponds
+    if not len(gaps):
+        return whole
+    return only_polygons(whole.union(shapely.union_all(shapely.buffer(gaps, touch, join_style="mitre"))))
+
+
+def _overlaps(shapes: np.ndarray) -> list[tuple[int, int, float]]:
+    """List the pairs that share more than slivers: the smaller, the larger, and the share of the smaller."""
+    shapely = library("shapely")
+    areas = shapely.area(shapes)
+    boxes = shapely.bounds(shapes)
+    rank = areas.argsort(kind="stable").argsort()
+    pairs = shapely.STRtree(shapes).query(shapes)
+    small, large = pairs = pairs[:, rank[pairs[0]] < rank[pairs[1]]]
+    # Intersecting all neighbours would take minutes, so some points where their boxes meet are tried first.
+    low = np.maximum(boxes[small, :2], boxes[large, :2])
+    high = np.minimum(boxes[small, 2:], boxes[large, 2:])
+    points = [low + (high - low) * share for share in (np.arange(1, 25)[:, None] * (0.7549, 0.5698)) % 1]
+    points.append(shapely.get_coordinates(shapely.point_on_surface(shapes))[small])
+    shapely.prepare(shapes)
+    is_suspect = np.zeros(len(small), bool)
+    for x, y in map(np.transpose, points):
+        is_suspect |= shapely.contains_xy(shapes[small], x, y) & shapely.contains_xy(shapes[large], x, y)
+    small, large = pairs[:, is_suspect]
+    shares = shapely.area(shapely.intersection(shapes[small], shapes[large])) / areas[small]
+    return [pair for pair in zip(small.tolist(), large.tolist(), shares.tolist(), strict=True) if pair[2] > _SLIVERS]

@@ -44,7 +44,7 @@ def transform(source: str, target: str, x: Any, y: Any) -> tuple[np.ndarray, np.
 
 
 def equal_area_around(lon: float, lat: float, metres: float = 1000) -> str:
-    """Lambert's azimuthal projection, in a unit of so many metres."""
+    """Give Lambert's azimuthal projection, in a unit of so many metres."""
     unit = {1000: "units=km", 1: "units=m"}.get(metres, f"to_meter={metres}")  # type: ignore[call-overload]
     return f"+proj=laea +lat_0={lat:.2f} +lon_0={(lon + 180) % 360 - 180:.2f} +datum=WGS84 +{unit} +type=crs"
 
@@ -80,12 +80,13 @@ def areas_on_earth(crs: str, x: Any, y: Any, widths: Any, heights: Any) -> np.nd
             next_lon, next_lat = transform(crs, DEGREES, *moved)
             sides.append(np.radians([(next_lon - lon + 180) % 360 - 180, next_lat - lat]) / share)
         jacobian = abs(sides[0][0] * sides[1][1] - sides[0][1] * sides[1][0])
-        sine, cosine = np.sin(np.radians(lat)), np.cos(np.radians(lat))
-        return jacobian * earth.b**2 * cosine / (1 - earth.es * sine**2) ** 2
+        # dA = b² cos φ / (1 − e² sin² φ)² dλ dφ
+        phi = np.radians(lat)
+        return jacobian * earth.b**2 * np.cos(phi) / (1 - earth.es * np.sin(phi) ** 2) ** 2
 
 
 def degrees_on(crs: str, walls: Any, lon: float, lat: float, margin: float = 0.0) -> bool:
-    """Whether a longitude and a latitude lie within a grid's walls, or within a margin of so many metres."""
+    """Tell whether a longitude and a latitude lie within a grid's walls, or within a margin of so many metres."""
     if not may_be_degrees(lon, lat):
         return False
     place = np.array(transform(DEGREES, crs, lon, lat))

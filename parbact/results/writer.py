@@ -18,7 +18,6 @@ from ..case.case import Case
 from ..case.migrations import FORMAT_VERSION
 from ..case.regions import regional_values, regions_of
 from ..diagnostics import notify
-from ..domain.land import outline
 from ..errors import InputError, ParbactError
 from ..geo import polygons, projection
 from ..geo.projection import library
@@ -46,12 +45,14 @@ def _lay_out_place(file: h5py.File, case: Case) -> None:
     if case.crs:
         _describe_projection(file, case, case.crs)
     if case.domain is not None:
+        from ..domain.coast import outline
+
         x, y = (np.linspace(axis.low, axis.high, min(axis.nodes, _DETAIL // 4)) for axis in case.axes)
         is_named = isinstance(case.domain, str)
         file["borders/shore"] = (
             polygons.outline(_simplified(case, regions_of(case, str(case.domain)).whole))
             if is_named
-            else outline.outline(case, x, y)
+            else outline(case, x, y)
         )
     if name := case.output_regions or next(iter(case.regions), None):
         _describe_regions(file, case, regions_of(case, name))

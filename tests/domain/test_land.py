@@ -7,7 +7,7 @@ from place_support import FLAT, HALVES, case_on, case_with, checked, measure, wr
 from shapely import MultiPolygon, Polygon, box
 from support import refusal, summarise
 
-from parbact.domain.land import outline
+from parbact.domain.land import cell_edges
 from parbact.domain.site import open_site
 from parbact.parallel.runtime import MPI
 
@@ -29,7 +29,7 @@ SHAPES = {
 def test_each_cell_has_the_area_that_shapely_gives(name, grid):
     shape = SHAPES[name]
     case = case_on({"all": shape}, grid)
-    x, y = (outline.edges(axis, np.arange(axis.nodes)) for axis in case.axes)
+    x, y = (cell_edges(axis, np.arange(axis.nodes)) for axis in case.axes)
     cells = box(x[:-1], y[:-1, None], x[1:], y[1:, None])
     with open_site(case, MPI.COMM_WORLD) as site:
         assert site.land.own_area[:, 0] == pytest.approx(shapely.area(shapely.intersection(cells, shape)), abs=1e-10)

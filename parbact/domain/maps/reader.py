@@ -13,17 +13,17 @@ from ...errors import DataError
 from ...inputs.codes import Codes
 from ...inputs.gridded.files import open_raster
 from ...inputs.gridded.raster import read_window, with_values
-from ...inputs.gridded.systems import as_amounts, located
+from ...inputs.gridded.systems import as_amounts
 from ...inputs.gridded.times import Slices
 from ...inputs.tables.series import TimeSeries
 from ...parallel.grid import Grid
 from ...parallel.reductions import maximum
 from ...parallel.together import together
-from ..land.cells import Land
-from ..land.shares import Shares, from_raster
+from ..land import Land
+from ..shares import Shares
 from ..varying import VaryingMap
 from .counts import count
-from .overlap import Overlap, sampled
+from .overlap import Overlap, shares_by_people
 from .pixels import Pixels
 from .values import Resampler
 
@@ -36,7 +36,7 @@ class RasterReader:
         self._land = land
         self._files = ExitStack()
         self._codes = Codes(case.data[name])
-        self.warnings: list[str | None] = []
+        self.warning: str | None = None
 
     def free(self) -> None:
         self._files.close()
@@ -58,38 +58,33 @@ class RasterReader:
             self._codes.refuse_undeclared()
 
     def fixed(self, source: MapFile) -> np.ndarray:
-        """The block of a map that does not vary in time."""
-        case = self._case
-        grid = self._grid
-        land = self._land
+        """Give the block of a map that does not vary in time."""
         with self._files:
             with self._reading():
                 raster = self._open(source)
                 if not source.counts:
-                    block = Resampler(raster, source, case, grid, land)(raster)
+                    block = Resampler(raster, source, self._case, self._grid, self._land)(raster)
             if source.counts:
-                block, warning = count(raster, source, case, grid, land, self._reading)
-                self.warnings.append(warning)
+                block, self.warning = count(raster, source, self._case, self._grid, self._land, self._reading)
         self._judge_codes()
         return block
 
     def people_in(self, shares: Shares, source: MapFile) -> np.ndarray:
-        """The regions' shares of their nodes, by this map."""
-        case = self._case
+        """Give the regions' shares of their nodes, by this map."""
         grid = self._grid
         with self._files, self._reading():
             raster = self._open(source)
-            overlap = Overlap(Pixels(located(raster, source, case), source, grid, case.crs))
+            overlap = Overlap(Pixels(raster, source, self._case, grid))
             cells = np.zeros(grid.padded_shape, np.intp)
             chosen = np.zeros(overlap.cells, bool)
             cells[grid.ghosted] = overlap.numbers
             chosen[cells.ravel()[shares.nodes[shares.shares < 1]]] = True
-            return from_raster(shares, cells.ravel(), sampled(raster, overlap, chosen, case, source.counts))
+            return shares_by_people(shares, cells.ravel(), overlap.points(raster, chosen, self._case, source.counts))
 
     def varying(self, source: VaryingMapFile, schedule: TimeSeries) -> tuple[VaryingMap, TimeSeries]:
-        """The map, and its least and greatest value on land at each time. The file stays open as long as the grid.
+        """Give the map, and its least and greatest value on land at each time.
 
-        Every slice is tried now, while all ranks can still fail together.
+        Every slice is tried now, while all ranks can still fail together. The file stays open as long as the grid.
         """
         grid = self._grid
         mask = self._land.mask
@@ -110,4 +105,5 @@ class RasterReader:
                 values = read(row)[grid.ghosted][... if mask is None else mask]
                 extremes.append((-values.min(initial=np.inf), values.max(initial=-np.inf)))
         self._judge_codes()
-        return VaryingMap(read), replace(schedule, values=maximum(grid.comm, extremes) * [-1, 1] + 0.0)
+        bounds = maximum(grid.comm, extremes) * [-1, 1] + 0.0  # adding zero turns −0 into 0
+        return VaryingMap(read), replace(schedule, values=bounds)

@@ -4,6 +4,7 @@ A dimension has a coordinate only if the file places it. The coordinate's attrib
 `calendar`, `bounds` and `is_longitude`. The raster's own attributes are those of `_DEFAULTS`.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -79,10 +80,23 @@ def read_window(array: DataArray, window: Window) -> np.ndarray:
     return array.variable[window].values
 
 
-def coordinates(raster: DataArray) -> list[np.ndarray | None]:
-    """Gives each dimension's coordinates, or None where the file has none."""
-    placed = raster.coords.variables
-    return [placed[dim].values if dim in placed else None for dim in raster.dims]
+def read_samples(raster: DataArray, samples: Sequence[np.ndarray]) -> np.ndarray:
+    """Read the values at some samples along each dimension, in the order given."""
+    needed = [np.unique(indices) for indices in samples]
+    runs = [_runs(indices, size) for indices, size in zip(needed, raster.shape, strict=True)]
+    values = np.empty([len(indices) for indices in needed])
+    for piece in itertools.product(*runs):
+        window = read_window(raster, tuple(slice(int(run[0]), int(run[-1]) + 1) for run in piece))
+        among = np.ix_(*(np.searchsorted(indices, run) for indices, run in zip(needed, piece, strict=True)))
+        values[among] = window[np.ix_(*(run - run[0] for run in piece))]
+    return values[np.ix_(*map(np.searchsorted, needed, samples))]
+
+
+def _runs(samples: np.ndarray, size: int) -> list[np.ndarray]:
+    """What lies across a seam is at the far side of the map, and is read apart."""
+    gaps = np.diff(samples)
+    widest = min(size // 2, 4 * np.sort(gaps)[-2]) if len(gaps) > 1 else size // 2
+    return np.split(samples, 1 + np.flatnonzero(gaps > widest))
 
 
 def axis_of(raster: DataArray, dim: str) -> str | None:

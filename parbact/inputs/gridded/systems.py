@@ -12,7 +12,7 @@ from ...case.given import MapFile
 from ...errors import DataError
 from ...geo import polygons, projection
 from ...geo.projection import library
-from .raster import Window, coordinates, read_window, with_values
+from .raster import Window, read_window, with_values
 
 # Metres in each unit, by the pattern of its name.
 _LENGTHS = {
@@ -151,7 +151,7 @@ def as_amounts(raster: DataArray, source: MapFile, case: Case) -> DataArray:
             f'its unit, "{unit}", is a density\'s, and the area of its pixels is not known. Leave out counts = true if'
             " that is the grid's unit of area, or say units = false if each pixel does hold an amount"
         )
-    y, x = (np.asarray(centres, float) for centres in coordinates(placed))
+    y, x = (np.array(placed[dim], float) for dim in placed.dims)
     heights = abs(np.gradient(y))
     widths = abs(np.gradient(np.unwrap(x, period=360) if placed.attrs["x_is_longitude"] else x))
 

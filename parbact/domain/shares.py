@@ -1,4 +1,4 @@
-"""Which nodes of a block lie in which regions."""
+"""Which nodes of a block lie in which regions, and how regions that share a node divide it: by area or by people."""
 
 import functools
 import itertools
@@ -7,16 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...case.case import Case
-from ...case.regions import regions_of
-from ...errors import DataError
-from ...geo import polygons
-from ...geo.mending import cut_to, only_polygons
-from ...geo.projection import library
-from ...parallel.grid import FAST, SLOW, Grid
-from ...parallel.runtime import MPI
-from . import outline
-from .cells import Land
+from ..case.case import Case
+from ..case.regions import regions_of
+from ..errors import DataError
+from ..geo import polygons
+from ..geo.features import only_polygons
+from ..geo.projection import library
+from ..parallel.grid import FAST, SLOW, Grid
+from ..parallel.runtime import MPI
+from .land import Land
 
 # Land this many cells from a region takes its values, since two files seldom agree about a coast.
 _REACH = 2
@@ -26,7 +25,7 @@ Triples = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class Spreading(NamedTuple):
-    """From a value for each region to a map. The value after the last region's is for the land of no region."""
+    """A sparse matrix turns a value for each region into a map. One more value is for the land of no region."""
 
     grid: Grid
     nodes: np.ndarray
@@ -40,7 +39,7 @@ class Spreading(NamedTuple):
 
 
 class Shares:
-    """Triples of a node, a region, and the share of the node's land that it has. Making them is collective."""
+    """Each triple is a node, a region, and the region's share of the node's land. Making them is collective."""
 
     def __init__(self, case: Case, name: str, grid: Grid, land: Land) -> None:
         self._regions = regions_of(case, name)
@@ -50,13 +49,12 @@ class Shares:
         self.shapes = self._on_land(case, name)
         self._shape = grid.padded_shape
         self.own_area = own_area = self._flat(land.own_area)
-        nodes, regions, areas = self.overlaps(self.shapes)
-        on_land = own_area[nodes] > 0
-        nodes, regions, areas = nodes[on_land], regions[on_land], areas[on_land]
-        covered = np.bincount(nodes, areas, len(own_area))
+        overlaps = self.overlaps(self.shapes)
+        self.nodes, self.regions, areas = (column[own_area[overlaps[0]] > 0] for column in overlaps)
+        covered = np.bincount(self.nodes, areas, len(own_area))
+        self.shares = areas / np.maximum(covered, own_area)[self.nodes]
         self._bare = np.flatnonzero((own_area > 0) & (covered == 0))
-        self._weights = areas / covered[nodes]
-        self.nodes, self.regions, self.shares = nodes, regions, areas / np.maximum(covered, own_area)[nodes]
+        self._weights = areas / covered[self.nodes]
         if name == case.domain:  # they leave bare only the gaps between them
             self.nodes, self.regions, self.shares = self._by_area(np.inf)
             self._bare = self._bare[:0]
@@ -65,14 +63,15 @@ class Shares:
         is_own = np.zeros(grid.shape, dtype=bool)
         is_own[grid.owned] = True
         self._in_totals = self._flat(land.area * is_own)[self.nodes]
-        self.areas = self._summed(self.shares * self._in_totals, self.regions)
+        self.areas = np.bincount(self.regions, self.shares * self._in_totals, len(self.names.names)).astype(float)
+        grid.comm.Allreduce(MPI.IN_PLACE, self.areas)
         # The share of each node's land that is in no region.
         self.rest = (own_area > 0) - np.bincount(self.nodes, self.shares, len(own_area))
         self.rest[self.rest < 1e-9] = 0
 
     @functools.cached_property
     def layers(self) -> np.ndarray:
-        """The layer of each triple: 0 for the first region at its node, 1 for the second, and so on."""
+        """Each triple has a layer: 0 for the first region at its node, 1 for the second, and so on."""
         order = np.argsort(self.nodes, kind="stable")
         layers = np.empty(len(order), np.intp)
         layers[order] = np.arange(len(order)) - self.nodes[order].searchsorted(self.nodes[order])
@@ -80,16 +79,16 @@ class Shares:
 
     @functools.cached_property
     def depth(self) -> int:
-        """The most regions that share a node. Collective."""
+        """Count the most regions that share a node. Collective."""
         return self._grid.comm.allreduce(int(self.layers.max(initial=0)), MPI.MAX) + 1
 
     def by_people(self, people: np.ndarray, elsewhere: np.ndarray) -> np.ndarray:
-        """Each triple's share of its node, from its people and from those of each node that are in no region."""
+        """Give each triple's share of its node, from its people and from each node's that are in no region."""
         whole = (np.bincount(self.nodes, people, len(self.rest)) + np.where(self.rest > 0, elsewhere, 0))[self.nodes]
         return np.divide(people, whole, out=self.shares.copy(), where=whole > 0)
 
     def totaller(self, shares: np.ndarray | None = None) -> Callable[[np.ndarray], np.ndarray]:
-        """A function that gives the integrals, as [region, member], of a stack of one block or of one for each layer.
+        """Make a function that integrates a stack of one block, or of one for each layer, to [region, member].
 
         The blocks may be a `WideGrid`'s. `shares` are by area if not given.
         """
@@ -114,12 +113,12 @@ class Shares:
         return totals
 
     def densities(self, counts: bool) -> np.ndarray:
-        """What each region's value is multiplied by in a map."""
+        """Give the factor by which each region's value is multiplied in a map."""
         ones = np.ones(len(self.areas))
         return np.divide(self.within_grid, self.areas, out=0 * ones, where=self.areas > 0) if counts else ones
 
     def spreading(self, counts: bool, has_fill: bool) -> Spreading:
-        """The `Spreading` by area, in which counts become densities. Its first entries are the triples.
+        """Make the `Spreading` by area, in which counts become densities. Its first entries are the triples.
 
         Collective, but may raise on this rank alone.
         """
@@ -139,7 +138,7 @@ class Shares:
         return Spreading(grid, *triples)
 
     def reweighted(self, spreading: Spreading, shares: np.ndarray) -> Spreading:
-        """The same spreading, with other shares than those by area."""
+        """Give the same spreading, with other shares than those by area."""
         nodes = spreading.nodes
         size = len(self.rest)
         weights = np.r_[shares, 1 - np.bincount(self.nodes, shares, size)[nodes[len(shares) :]]].clip(0)
@@ -147,21 +146,22 @@ class Shares:
         return spreading._replace(weights=np.divide(weights, sums, out=spreading.weights.copy(), where=sums > 0))
 
     def of_layer(self, spreading: Spreading, number: int, counts: bool) -> Spreading:
-        """The spreading that gives each node the value of its region in one layer, or its mean if it has none."""
-        nodes, regions = self.nodes[self.layers == number], self.regions[self.layers == number]
+        """Make the spreading that gives each node the value of its region in one layer, or its mean if it has none."""
+        nodes = self.nodes[self.layers == number]
+        regions = self.regions[self.layers == number]
         others = ~np.isin(spreading.nodes, nodes)
         mean = spreading.nodes[others], spreading.regions[others], spreading.weights[others]
         return Spreading(self._grid, *_concatenated([(nodes, regions, self.densities(counts)[regions]), mean]))
 
     @functools.cached_property
     def within_grid(self) -> np.ndarray:
-        """The share of each region that lies within the grid's walls."""
+        """Give the share of each region that lies within the grid's walls."""
         area = library("shapely").area
-        return area(cut_to(self._box(), self._regions.shapes)) / area(self._regions.shapes)
+        return area(polygons.cut_to(self._box(), self._regions.shapes)) / area(self._regions.shapes)
 
     @property
     def on_land(self) -> np.ndarray:
-        """Roughly, the share of each region that is land on the grid."""
+        """Estimate the share of each region that is land on the grid."""
         return self.areas / library("shapely").area(self._regions.shapes)
 
     def _box(self) -> object:
@@ -172,52 +172,52 @@ class Shares:
         """Uncut, a region beyond the domain's edge would share the nodes along it."""
         shapes = self._regions.shapes
         if isinstance(case.domain, str) and case.domain != name:
-            return cut_to(regions_of(case, case.domain).whole, shapes)
-        return cut_to(self._box(), shapes) if any(axis.periodic for axis in case.axes) else shapes
+            return polygons.cut_to(regions_of(case, case.domain).whole, shapes)
+        return polygons.cut_to(self._box(), shapes) if any(axis.periodic for axis in case.axes) else shapes
 
     def overlaps(self, shapes: np.ndarray) -> Triples:
-        """The area of each of some shapes in each cell."""
-        return _concatenated(self._overlaps(shapes))
-
-    def _overlaps(self, shapes: np.ndarray) -> Iterator[Triples]:
-        """A cell at the end of a periodic axis reaches round to the other."""
-        boxes = library("shapely").bounds(shapes)
+        """Give the area of each of some shapes in each cell."""
         periods = [np.array([0, -1, 1] if axis.periodic else [0]) * (axis.high - axis.low) for axis in self._grid.axes]
-        for shifts in itertools.product(*periods):
-            edges = [self._land.edges[n] + shift for n, shift in zip((FAST, SLOW), shifts, strict=True)]
-            starts = [np.maximum(places.searchsorted(boxes[:, n], "right") - 1, 0) for n, places in enumerate(edges)]
-            stops = [
-                np.minimum(places.searchsorted(boxes[:, n + 2]), len(places) - 1) for n, places in enumerate(edges)
-            ]
-            for region in np.flatnonzero(np.less(starts, stops).all(axis=0)):
-                x, y = (edges[n][starts[n][region] : stops[n][region] + 1] for n in range(2))
-                areas = outline.areas(outline.cut(polygons.outline(shapes[region]), x, y), x, y)
-                rows, columns = np.nonzero(areas)
-                nodes = (rows + starts[1][region]) * self._shape[FAST] + columns + starts[0][region]
-                yield nodes, np.full(len(nodes), region), areas[rows, columns]
+        # A cell at the end of a periodic axis reaches round to the other.
+        return _concatenated(
+            triples
+            for shift_x, shift_y in itertools.product(*periods)
+            for triples in self._overlaps(shapes, self._land.edges[FAST] + shift_x, self._land.edges[SLOW] + shift_y)
+        )
+
+    def _overlaps(self, shapes: np.ndarray, x: np.ndarray, y: np.ndarray) -> Iterator[Triples]:
+        from .coast import CutOutline  # a case with no regions need not import it
+
+        west, south, east, north = library("shapely").bounds(shapes).T
+        left, right = _cells_between(x, west, east)
+        bottom, top = _cells_between(y, south, north)
+        for n in np.flatnonzero((left < right) & (bottom < top)):
+            areas = CutOutline(
+                polygons.outline(shapes[n]), x[left[n] : right[n] + 1], y[bottom[n] : top[n] + 1]
+            ).areas()
+            rows, columns = np.nonzero(areas)
+            nodes = (rows + bottom[n]) * self._shape[FAST] + columns + left[n]
+            yield nodes, np.full(len(nodes), n), areas[rows, columns]
 
     def _by_area(self, reach: float) -> Triples:
         """The weights add up to 1 at each node of land that is within `reach` cells of a region."""
         grid = self._grid
         rows, columns = np.divmod(self._bare, self._shape[FAST])
-        x, y = (
-            axis.positions(grid.spans[n].indices[at])
-            for axis, n, at in zip(grid.axes, grid.dimensions, (columns, rows), strict=True)
-        )
-        bare, nearest = self._regions.nearest(x, y, reach * max(axis.spacing for axis in grid.axes))
-        return _concatenated(
-            [(self.nodes, self.regions, self._weights), (self._bare[bare], nearest, np.ones(len(bare)))]
-        )
+        x = grid.axes[0].positions(grid.spans[FAST].indices[columns])
+        y = grid.axes[1].positions(grid.spans[SLOW].indices[rows])
+        near, nearest = self._regions.nearest(x, y, reach * max(axis.spacing for axis in grid.axes))
+        adopted = self._bare[near], nearest, np.ones(len(near))
+        return _concatenated([(self.nodes, self.regions, self._weights), adopted])
 
     def _flat(self, values: np.ndarray) -> np.ndarray:
         block = np.zeros(self._shape)
         block[self._grid.ghosted] = values
         return block.ravel()
 
-    def _summed(self, values: np.ndarray, regions: np.ndarray) -> np.ndarray:
-        sums = np.bincount(regions, values, len(self.names.names)).astype(float, copy=False)
-        self._grid.comm.Allreduce(MPI.IN_PLACE, sums)
-        return sums
+
+def _cells_between(edges: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the start and the stop of the run of cells that each interval meets."""
+    return np.maximum(edges.searchsorted(low, "right") - 1, 0), np.minimum(edges.searchsorted(high), len(edges) - 1)
 
 
 def _concatenated(parts: Iterable[Triples]) -> Triples:
@@ -226,22 +226,8 @@ def _concatenated(parts: Iterable[Triples]) -> Triples:
     return nodes, regions, numbers
 
 
-# MERGED: How the people of each node lie among the regions that share it, from a table or from a raster.
-
-
-class Samples(NamedTuple):
-    """Points of a raster, each standing for a small area within one cell."""
-
-    cells: np.ndarray
-    x: np.ndarray
-    y: np.ndarray
-    areas: np.ndarray
-    values: np.ndarray
-    on_land: np.ndarray
-
-
 def from_table(shares: Shares, table: Shares, densities: np.ndarray) -> np.ndarray:
-    """Each triple's share of its node's people, who are spread evenly within each region of a `table`.
+    """Give each triple's share of its node's people, who are spread evenly within each region of a `table`.
 
     The table's regions may be other than those of `shares`.
     """
@@ -255,46 +241,16 @@ def from_table(shares: Shares, table: Shares, densities: np.ndarray) -> np.ndarr
     has_area = np.flatnonzero(shapely.area(pieces))
     nodes, piece, areas = shares.overlaps(np.array([only_polygons(shape) for shape in pieces[has_area]], object))
     piece = has_area[piece]
-    matched, triples = _join(
-        nodes * len(shares.areas) + here[first[piece]], shares.nodes * len(shares.areas) + shares.regions
-    )
+    count = len(shares.areas)
+    matched, triples = join(nodes * count + here[first[piece]], shares.nodes * count + shares.regions)
     people = np.bincount(triples, (areas * densities[second[piece]])[matched], len(shares.nodes))
     whole = np.bincount(table.nodes, table.shares * densities[table.regions], size) * shares.own_area
     elsewhere = (whole - np.bincount(shares.nodes, people, size)).clip(0)
     return np.where(shares.shares < 1, shares.by_people(people, elsewhere), 1)
 
 
-def from_raster(shares: Shares, cells: np.ndarray, samples: Iterable[Samples]) -> np.ndarray:
-    """Each triple's share of its node's people, from samples of a raster.
-
-    `cells` has the samples' number for each node. A region's area in a cell is exact, and its density is sampled.
-    """
-    shapely = library("shapely")
-    size = cells.max() + 1
-    shapely.prepare(shares.shapes)
-    in_triples, in_rest, in_cells = np.zeros((2, len(shares.nodes))), np.zeros((2, size)), np.zeros((2, size))
-    for points in samples:
-        point, triple = _join(points.cells, cells[shares.nodes])
-        is_inside = shapely.intersects_xy(shares.shapes[shares.regions[triple]], points.x[point], points.y[point])
-        point, triple = point[is_inside], triple[is_inside]
-        is_elsewhere = points.on_land.copy()
-        is_elsewhere[point] = False
-        for n, weights in enumerate((points.areas * points.values.clip(0), points.areas)):
-            in_triples[n] += np.bincount(triple, weights[point], len(shares.nodes))
-            in_rest[n] += np.bincount(points.cells, weights * is_elsewhere, size)
-            in_cells[n] += np.bincount(points.cells, weights, size)
-
-    def mean(sums: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        return np.divide(sums[0], sums[1], out=otherwise.copy(), where=sums[1] > 0)
-
-    usual = mean(in_cells, np.zeros(size))
-    return shares.by_people(
-        shares.shares * mean(in_triples, usual[cells[shares.nodes]]), shares.rest * mean(in_rest, usual)[cells]
-    )
-
-
-def _join(keys: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The indices into `keys` and into `others` of every pair of equal entries."""
+def join(keys: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the indices into `keys` and into `others` of every pair of equal entries."""
     order = np.argsort(others, kind="stable")
     starts = others[order].searchsorted(keys)
     counts = others[order].searchsorted(keys, "right") - starts

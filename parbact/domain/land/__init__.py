@@ -1,1 +1,0 @@
-"""The domain and the regions on a rank's block: areas, faces and shores."""

@@ -24,10 +24,14 @@ class Picture(type(Path())):  # type: ignore[misc]
         return self.read_bytes() if self.suffix.lower() == ".png" and self.is_file() else None
 
     def _repr_html_(self) -> str | None:
-        if not ((kind := _IMAGES.get(self.suffix.lower())) and self.is_file()):
+        if not (self.suffix.lower() in _IMAGES and self.is_file()):
             return None
-        data = base64.b64encode(self.read_bytes()).decode()
-        return f'<img alt="{html.escape(self.name)}" src="data:image/{kind};base64,{data}">'
+        return f'<img alt="{html.escape(self.name)}" src="{data_url(self)}">'
+
+
+def data_url(picture: Path) -> str:
+    """Gives a URL that holds the picture itself."""
+    return f"data:image/{_IMAGES[picture.suffix.lower()]};base64,{base64.b64encode(picture.read_bytes()).decode()}"
 
 
 def as_html(value: Any) -> str:

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..solver import interruptions
 from . import options
 from .session import Session, counted, show_progress, species_table, table
 
@@ -41,7 +40,7 @@ def execute_converge(arguments: Namespace, session: Session) -> None:
     from ..analysis.convergence import converge
 
     with show_progress(session, "") as progress:
-        settings = {"refined": arguments.refined, "sobolev": arguments.sobolev, "lines": arguments.lines}
+        settings = options.given(arguments, "refined", "sobolev", "lines")
         answer = converge(case, arguments.grids, arguments.steps, world, **settings, progress=progress)
     session.report(answer, _convergence_text(answer))
     for path in arguments.output:
@@ -100,7 +99,8 @@ def execute_r0(arguments: Namespace, session: Session) -> None:
 
 
 def _r0_text(answer: dict[str, Any], parameter: str | None) -> str:
-    number, rate = answer["r0"], answer["growth_rate"]
+    number = answer["r0"]
+    rate = answer["growth_rate"]
     if rate is None:
         fate = "grows" if number > 1 else "does not grow, unless the lag makes it oscillate"
     elif abs(rate) < 1e-12:
@@ -176,7 +176,8 @@ def execute_threshold(arguments: Namespace, session: Session) -> None:
     margin = answer["bracket"][1] - answer["value"]
     digits = max(0, -math.floor(math.log10(margin)))
     value = f"{answer['value']:.{digits}f} ± {margin:.{digits}f}"
-    below, above = _VERBS[answer["below"]], _VERBS[answer["above"]]
+    below = _VERBS[answer["below"]]
+    above = _VERBS[answer["above"]]
     session.report(answer, f"The threshold is {name} = {value}: the outbreak {below} below it and {above} above it.")
 
 
@@ -201,14 +202,13 @@ def execute_sweep(arguments: Namespace, session: Session) -> None:
     vary = dict(arguments.vary)
     if len(vary) < len(arguments.vary):
         raise InputError("a parameter is varied twice; give all its values in one --vary")
-    with interruptions.listening():
-        case = options.load_case(arguments, session)
-        world = session.world
-        from ..analysis.sweeps import sweep
+    case = options.load_case(arguments, session)
+    world = session.world
+    from ..analysis.sweeps import sweep
 
-        with show_progress(session, "run {:g} of {:g}: ") as progress:
-            settings = {"ranks_per_run": arguments.ranks_per_run, "overwrite": arguments.overwrite}
-            answer = sweep(case, vary, arguments.output, world, **settings, progress=progress)
+    with show_progress(session, "run {:g} of {:g}: ") as progress:
+        settings = options.given(arguments, "ranks_per_run", "overwrite")
+        answer = sweep(case, vary, arguments.output, world, **settings, progress=progress)
 
     outcomes = Counter(run["outcome"] for run in answer["runs"])
     text = f"{counted(outcomes.total(), 'run')}: {', '.join(f'{n} {name}' for name, n in sorted(outcomes.items()))}."
@@ -226,7 +226,9 @@ def _swept_values(text: str) -> tuple[str, list[Any]]:
         return name.strip(), [options.toml_value(value.strip()) for value in values.split(",")]
     try:
         first, last, count = values.split(":")
-        low, high, gaps = float(first), float(last), int(count) - 1
+        low = float(first)
+        high = float(last)
+        gaps = int(count) - 1
     except ValueError:
         gaps = 0
     if not 0 < gaps < 10**6:

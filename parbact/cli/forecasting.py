@@ -1,4 +1,4 @@
-"""The commands that look ahead: forecast, backtest, plan and report."""
+"""The commands that start from counts: new, fit, forecast, backtest, plan and report."""
 
 from __future__ import annotations
 
@@ -8,14 +8,13 @@ from pathlib import Path
 from shlex import quote
 from typing import TYPE_CHECKING, Any
 
-from ..solver import interruptions
 from . import options
 from .session import Session, amount, counted, printable, show_best, show_progress, table, time_text
 
 if TYPE_CHECKING:
     from ..case.case import Case
 
-# MERGED: The commands that take a table of counts to a fitted case: new and fit.
+_MOST_REGIONS = 30
 
 
 def add_new_options(parser: ArgumentParser) -> None:
@@ -31,7 +30,7 @@ def add_new_options(parser: ArgumentParser) -> None:
 def execute_new(arguments: Namespace, session: Session) -> None:
     from ..commands.new import new
 
-    settings = {name: getattr(arguments, name) for name in ("regions", "people", "overwrite")}
+    settings = options.given(arguments, "regions", "people", "overwrite")
     answer = session.once(lambda: new(arguments.table, arguments.output, overrides=dict(arguments.set), **settings))
     path = Path(answer["output"])
     kind, following = ("model", "fit") if answer["has_model"] else ("case", "forecast")
@@ -50,13 +49,12 @@ def add_fit_options(parser: ArgumentParser) -> None:
 
 
 def execute_fit(arguments: Namespace, session: Session) -> None:
-    with interruptions.listening():
-        case = options.load_case(arguments, session)
-        world = session.world
-        from ..commands.fit import fit
+    case = options.load_case(arguments, session)
+    world = session.world
+    from ..commands.fit import fit
 
-        settings = {name: getattr(arguments, name) for name in ("until", "starts", "ranks_per_run", "overwrite")}
-        answer = fit(case, arguments.output, world, **settings, progress=show_best(session, "the log-likelihood"))
+    settings = options.given(arguments, "until", "starts", "ranks_per_run", "overwrite")
+    answer = fit(case, arguments.output, world, **settings, progress=show_best(session, "the log-likelihood"))
     session.report(answer, _fit_text(answer, case))
 
 
@@ -96,21 +94,6 @@ def _fit_text(answer: dict[str, Any], case: Case) -> str:
     return "\n".join([*lines, f"The fitted case is in {answer['output']}, beside {beside}."])
 
 
-_MOST_REGIONS = 30
-_FORECAST_SETTINGS = (
-    "method",
-    "as_of",
-    "ahead",
-    "above",
-    "also",
-    "hub",
-    "samples",
-    "draws",
-    "ranks_per_run",
-    "overwrite",
-)
-
-
 def _cases_text(value: float) -> str:
     """Cases are whole. A small sum may be one of another kind of number."""
     return f"{value:,.0f}" if abs(value) >= 3 else f"{value:.2g}"
@@ -144,22 +127,22 @@ def _scenario(text: str) -> tuple[str, tuple[str, Any]]:
 
 
 def execute_forecast(arguments: Namespace, session: Session) -> None:
-    with interruptions.listening():
-        case = options.load_case(arguments, session)
-        world = session.world_for(case)
-        from ..commands.forecast import forecast
-        from ..commands.forecasting import require_distinct
+    case = options.load_case(arguments, session)
+    world = session.world_for(case)
+    from ..commands.forecast import forecast
+    from ..commands.forecasting import require_distinct
 
-        scenarios: dict[str, list[tuple[str, Any]]] = {}
-        for name, assignment in arguments.scenario:
-            scenarios.setdefault(name, []).append(assignment)
-        for assignments in (arguments.change, *scenarios.values()):
-            require_distinct(case, assignments)
-        settings = {name: getattr(arguments, name) for name in _FORECAST_SETTINGS}
-        settings |= {"end": arguments.last, "change": dict(arguments.change)}
-        settings["scenarios"] = {name: dict(assignments) for name, assignments in scenarios.items()}
-        with show_progress(session, "run {:g} of {:g}: ") as progress:
-            answer = forecast(case, arguments.output, world, **settings, progress=progress)
+    scenarios: dict[str, list[tuple[str, Any]]] = {}
+    for name, assignment in arguments.scenario:
+        scenarios.setdefault(name, []).append(assignment)
+    for assignments in (arguments.change, *scenarios.values()):
+        require_distinct(case, assignments)
+    settings = options.given(arguments, "method", "as_of", "ahead", "above", "also", "hub", "samples", "draws")
+    settings |= options.given(arguments, "ranks_per_run", "overwrite")
+    settings |= {"end": arguments.last, "change": dict(arguments.change)}
+    settings["scenarios"] = {name: dict(assignments) for name, assignments in scenarios.items()}
+    with show_progress(session, "run {:g} of {:g}: ") as progress:
+        answer = forecast(case, arguments.output, world, **settings, progress=progress)
     as_of = time_text(answer["as_of"])
     lines = [f"As of {as_of}, by the {answer['method']}:"]
     for name, entry in answer["observations"].items():
@@ -228,17 +211,13 @@ def add_backtest_options(parser: ArgumentParser) -> None:
 
 
 def execute_backtest(arguments: Namespace, session: Session) -> None:
-    with interruptions.listening():
-        case = options.load_case(arguments, session)
-        world = session.world_for(case)
-        from ..commands.backtest import backtest
+    case = options.load_case(arguments, session)
+    world = session.world_for(case)
+    from ..commands.backtest import backtest
 
-        settings = {
-            name: getattr(arguments, name)
-            for name in ("start", "method", "refit", "ahead", "ranks_per_run", "overwrite")
-        }
-        with show_progress(session, "forecast {:g} of {:g}: ") as progress:
-            answer = backtest(case, arguments.output, world, **settings, progress=progress)
+    settings = options.given(arguments, "start", "method", "refit", "ahead", "ranks_per_run", "overwrite")
+    with show_progress(session, "forecast {:g} of {:g}: ") as progress:
+        answer = backtest(case, arguments.output, world, **settings, progress=progress)
     fits = f" from {counted(answer['fits'], 'fit')}" if answer["fits"] else ""
     lines = [f"{counted(answer['forecasts'], 'forecast')}{fits}, by the {answer['method']}. A lower score is better."]
     for name, horizons in answer["observations"].items():
@@ -278,23 +257,23 @@ def add_plan_options(parser: ArgumentParser) -> None:
 
 
 def execute_plan(arguments: Namespace, session: Session) -> None:
-    with interruptions.listening():
-        case = options.load_case(arguments, session)
-        world = session.world
-        from ..commands.plan import plan
-        from ..inference.planning import as_known
+    case = options.load_case(arguments, session)
+    world = session.world
+    from ..commands.plan import plan
+    from ..inference.planning import as_known
 
-        settings = {name: getattr(arguments, name) for name in ("as_of", "ranks_per_run", "overwrite")}
-        answer = plan(
-            case, arguments.output, world, end=arguments.last, **settings, progress=show_best(session, "the objective")
-        )
+    settings = options.given(arguments, "as_of", "ranks_per_run", "overwrite")
+    answer = plan(
+        case, arguments.output, world, end=arguments.last, **settings, progress=show_best(session, "the objective")
+    )
     lines = []
     for name, values in answer["allocation"].items():
         largest = sorted(values, key=values.get, reverse=True)[:_MOST_REGIONS]
         rows = [[printable(region), *as_known(values[region], *answer["range"][name][region])] for region in largest]
         lines.append(table([["region", printable(name), "range"], *rows]))
     rows = [[name.replace("_", " "), amount(value)] for name, value in answer["objective"].items()]
-    start, end = time_text(answer["as_of"]), time_text(answer["end"])
+    start = time_text(answer["as_of"])
+    end = time_text(answer["end"])
     lines.append(table([["plan", f"mean objective from {start} to {end}"], *rows]))
     mean, low, high = (amount(answer["averted"][key]) for key in ("mean", "low", "high"))
     band = f" on average (95%: {low} to {high})" if low != high else ""
@@ -312,11 +291,10 @@ def add_report_options(parser: ArgumentParser) -> None:
 
 
 def execute_report(arguments: Namespace, session: Session) -> None:
-    with interruptions.listening():
-        case = options.load_case(arguments, session)
-        world = session.world_for(case)
-        from ..commands.report import report
+    case = options.load_case(arguments, session)
+    world = session.world_for(case)
+    from ..commands.report import report
 
-        settings = {name: getattr(arguments, name) for name in ("method", "ahead", "overwrite")}
-        answer = report(case, arguments.output, world, **settings)
+    settings = options.given(arguments, "method", "ahead", "overwrite")
+    answer = report(case, arguments.output, world, **settings)
     session.report(answer, f"The page is in {answer['output']}.")

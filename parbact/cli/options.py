@@ -68,6 +68,11 @@ def add_wall_time(parser: ArgumentParser) -> None:
     parser.add_argument("--wall-time", metavar="TIME", type=_duration, help=about)
 
 
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Gives the options that a library function takes under the same names."""
+    return {name: getattr(arguments, name) for name in names}
+
+
 def load_case(arguments: Namespace, session: Session) -> Case:
     """Reads the case on rank 0, with the command line's overrides, and gives it to every rank."""
     from ..case.reader import build

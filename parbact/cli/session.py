@@ -1,4 +1,4 @@
-"""What a command has around it: MPI when it asks for it, and an output that speaks once, not once a rank."""
+"""What a command has around it: MPI when it asks for it, and its tables and progress, printed by one rank."""
 
 import json
 import logging
@@ -20,6 +20,11 @@ from ..solver.progress import OccasionalProgress
 
 T = TypeVar("T")
 
+_BAR_SECONDS = 0.1
+_QUIET_SECONDS = 3
+_FIRST_LINE_SECONDS = 5.0
+_LONGEST_SILENCE = 300.0
+
 
 class Session:
     """Holds one command's ranks and output. MPI starts only when it is first needed."""
@@ -33,7 +38,8 @@ class Session:
         self._output: TextIO = sys.stdout
 
     def configure(self, arguments: Namespace) -> None:
-        self.json, self.quiet = arguments.json, arguments.quiet
+        self.json = arguments.json
+        self.quiet = arguments.quiet
         if not LOGGER.handlers:
             LOGGER.addHandler(_ToStandardError())
         LOGGER.setLevel(logging.INFO if self.rank == 0 and not self.quiet else logging.WARNING)
@@ -66,7 +72,8 @@ class Session:
                     f"{self._launched} processes were started, but each is alone in MPI: the launcher does not belong"
                     f" to mpi4py's MPI ({MPI.get_vendor()[0]}). Use that MPI's mpiexec, or srun --mpi=pmix"
                 )
-            self._world, self.rank = MPI.COMM_WORLD, MPI.COMM_WORLD.rank
+            self._world = MPI.COMM_WORLD
+            self.rank = MPI.COMM_WORLD.rank
             petsc4py.init(["parbact", "-no_signal_handler", *self.petsc_options])
             from ..parallel import hdf5  # noqa: F401
         except ImportError as error:
@@ -78,10 +85,7 @@ class Session:
         """Do something on rank 0 for all ranks. A lone process does it before MPI starts, so mistakes show at once."""
         if self._launched == 1 and self._world is None:
             return work()
-        world = self.world
-        from ..parallel.together import on_root
-
-        return on_root(world, work)
+        return together.on_root(self.world, work)
 
     def report(self, document: Any, text: str) -> None:
         """Prints the command's answer, as JSON or as text."""
@@ -116,12 +120,6 @@ def _without_nan(value: Any) -> Any:
     if isinstance(value, list):
         return [_without_nan(inner) for inner in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-# MERGED: What commands print for people: tables, numbers and progress.
-
-_BAR_SECONDS, _QUIET_SECONDS = 0.1, 3
-_FIRST_LINE_SECONDS, _LONGEST_SILENCE = 5.0, 300.0
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
@@ -163,7 +161,8 @@ class _Meter(OccasionalProgress):
     """Shows a bar with the time left on a terminal, and a plain line now and then in a log."""
 
     def __init__(self, label: str | None, bar: Any) -> None:
-        self._label, self._bar = label, bar
+        self._label = label
+        self._bar = bar
         self._first: tuple[float, float] | None = None
         self._due = 0.0
         self._pause = _BAR_SECONDS if bar else _FIRST_LINE_SECONDS

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, choices
 from ..files import BUILT_IN_PREFIX, built_in_cases
-from ..solver import interruptions
 from . import options
 from .session import Session, counted, printable, show_progress, species_table, time_text
 
@@ -37,9 +36,8 @@ def execute_run(arguments: Namespace, session: Session) -> None:
 
         return run(case, arguments.output, overwrite=arguments.overwrite, accuracy=arguments.accuracy, **settings)
 
-    with interruptions.listening():
-        case = options.load_case(arguments, session)
-        _run_and_report(start, arguments, session)
+    case = options.load_case(arguments, session)
+    _run_and_report(start, arguments, session)
 
 
 def _run_and_report(start: Callable[..., dict[str, Any]], arguments: Namespace, session: Session) -> None:
@@ -81,8 +79,7 @@ def execute_resume(arguments: Namespace, session: Session) -> None:
 
         return resume(arguments.result, arguments.end, **settings)
 
-    with interruptions.listening():
-        _run_and_report(start, arguments, session)
+    _run_and_report(start, arguments, session)
 
 
 def add_plot_options(parser: ArgumentParser) -> None:
@@ -105,7 +102,7 @@ def execute_plot(arguments: Namespace, session: Session) -> None:
         return
     from ..figures.results import plot
 
-    settings = {name: getattr(arguments, name) for name in ("species", "times", "surface", "overwrite")}
+    settings = options.given(arguments, "species", "times", "surface", "overwrite")
     path = plot(arguments.result, arguments.output, plane=arguments.slice, **settings)
     kind = "table" if path.suffix.lower() == ".csv" else "picture"
     session.report({"output": str(path)}, f"The {kind} is in {path}.")

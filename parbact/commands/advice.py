@@ -1,4 +1,4 @@
-"""What a forecast or a plan says of the fit that it rests on."""
+"""Warnings about a fit: signs that it says less than it seems to, and what a forecast or a plan should know of it."""
 
 from collections.abc import Mapping
 
@@ -13,11 +13,11 @@ from ..observe.model import ObservationModel
 from . import tabulate
 from .job import Job
 
-# MERGED: Signs that a fit with drift says less than it seems to.
-
 # Of a cumulative sum of distances, in deviations: what each may have for free, the most that it counts for, and the
 # sum that is an alarm. So four wild counts in a row raise it, and so do a dozen that lie two deviations off.
-_SLACK, _FURTHEST, _ALARM = 1.0, 4.0, 12.0
+_SLACK = 1.0
+_FURTHEST = 4.0
+_ALARM = 12.0
 _WIDEST = 1.0  # deviation of a logarithm. Members that scatter more than this have lost the counts too
 
 
@@ -101,7 +101,8 @@ def speak_of_missed_reports(job: Job, tables: Mapping[str, Observed]) -> None:
     for name, table in tables.items():
         model = ObservationModel.of(job.case.observations[name], table)
         if len(cells := np.argwhere(~np.isnan(table.values) & ~model.is_seen)):
-            (date,), region = tabulate.labels_of(model, table.times[cells[-1:, 0]]), table.columns[cells[-1, 1]]
+            (date,) = tabulate.labels_of(model, table.times[cells[-1:, 0]])
+            region = table.columns[cells[-1, 1]]
             place = f'"{region}" on {date}' if model.source.regions else date
             others = f", like {len(cells) - 1:,} before it," if len(cells) > 1 else ""
             notify(
@@ -111,7 +112,8 @@ def speak_of_missed_reports(job: Job, tables: Mapping[str, Observed]) -> None:
 
 def speak_of_the_fit(job: Job, draws: Draws, window: Window) -> None:
     """Warns if the fit did not converge, has seen later counts, or no longer suits the case."""
-    case, when = job.case, job.case.calendar.when
+    case = job.case
+    when = job.case.calendar.when
     if not case.fitted.get("converged"):
         warn(job.comm, "the fit that this rests on did not converge")
     if window.as_of < min(draws.until * (1 - 1e-9), window.end):
@@ -151,7 +153,8 @@ def _speak_of_the_periods(job: Job, window: Window) -> None:
 
 
 def _speak_of_changes(job: Job, draws: Draws, window: Window) -> None:
-    case, advice = job.case, "so the fit may no longer hold. Fit the case again"
+    case = job.case
+    advice = "so the fit may no longer hold. Fit the case again"
     try:
         keys = job.predictor.fingerprints.changed_since(case.fitted.get("read", {}))
         then = float(case.fitted["log_likelihood"])

@@ -138,7 +138,10 @@ class _Rounds:
     """A backtest's rounds, on rank 0. They go forward in time, with the draws of the latest fit."""
 
     def __init__(self, job: Job, method: str, refit: float, ahead: int) -> None:
-        self._job, self._method, self._refit, self._ahead = job, method, refit, ahead
+        self._job = job
+        self._method = method
+        self._refit = refit
+        self._ahead = ahead
         self.fits: dict[float, Optimum] = {}  # by their as-of times
         self.records: list[Record] = []
         self._issued: dict[str, list[Issued]] = {name: [] for name in job.tables}
@@ -153,7 +156,8 @@ class _Rounds:
             self.fits[as_of] = search(
                 job.predictor, known, job.checkpoint.within(f"fit {as_of}"), lambda *_: show(), near=near
             )
-            self._fitted, self._draws = fitted_case(job.case, known, self.fits[as_of]), None
+            self._fitted = fitted_case(job.case, known, self.fits[as_of])
+            self._draws = None
         record = job.checkpoint.once(as_of, functools.partial(self._forecast, as_of))
         self.records.append(record)
         for name, issued in self._issued.items():
@@ -208,8 +212,11 @@ class _Test:
     """All the rounds of one table. Its arrays begin with the round."""
 
     def __init__(self, job: Job, name: str, method: str, records: Sequence[Record]) -> None:
-        self.name, self.model = name, ObservationModel.of(job.case.observations[name], job.tables[name])
-        self._method, self._records, self._table = method, records, job.tables[name]
+        self.name = name
+        self.model = ObservationModel.of(job.case.observations[name], job.tables[name])
+        self._method = method
+        self._records = records
+        self._table = job.tables[name]
         self.references = self._of("reference")
         self._ends = tabulate.stacked([ends[:, None] for ends in self._of("ends")])[..., 0]
         self._quantiles = tabulate.stacked(self._of("quantiles"))

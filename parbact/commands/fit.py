@@ -94,7 +94,8 @@ def _known(job: Job, as_of: float | None) -> Request:
 
 def _conclude(job: Job, optimum: Optimum, fitted: Case, as_of: float | None, path: Path) -> dict[str, Any]:
     """Write the files. The rows that were held out are scored, but have no say in anything that the case keeps."""
-    predictor, parameters = job.predictor, optimum.parameters
+    predictor = job.predictor
+    parameters = optimum.parameters
     whole = _known(job, None)._replace(paths_after=-np.inf)
     draws = Draws(predictor, fitted, whole, _RUNS_FOR_A_BAND[bool(fitted.drift)])
     modelled = draws.paths(Checkpoint()).tables
@@ -191,7 +192,8 @@ def _estimated(optimum: Optimum, models: Mapping[str, ObservationModel], searche
 
 
 def _intervals(optimum: Optimum) -> dict[str, dict[str, Any]]:
-    parameters, errors = optimum.parameters, optimum.errors
+    parameters = optimum.parameters
+    errors = optimum.errors
     columns = {
         "value": parameters.values(optimum.vector),
         "low": parameters.values(errors.low),

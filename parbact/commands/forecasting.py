@@ -83,7 +83,8 @@ def counted_alike(case: Case, change: Mapping[str, Any], comm: Any) -> tuple[Cas
     for number, (name, source) in enumerate(case.observations.items()):
         if source.regions and not source.at and factors(case, name) != factors(changed, name):
             regions = on_root(comm, functools.partial(_names_of, case, source.regions))
-            key, ones = ("observations", name, "count"), f"one_in_each_region_{number}"
+            key = ("observations", name, "count")
+            ones = f"one_in_each_region_{number}"
             before, after = (
                 {
                     f"parameters.{ones}": dict.fromkeys(regions, 1),
@@ -163,7 +164,8 @@ def make_forecasts(
     progress: Callable[[float, float], None] | None = None,
 ) -> dict[str, Forecast]:
     """On rank 0. The model, if the method has it, gives `count` paths as it is and under each of the `changes`."""
-    case, seed = job.case, job.case.ensemble[1]
+    case = job.case
+    seed = job.case.ensemble[1]
     passes = 2 + len(changes) if changes else 1
     require_room(case, job.tables, 1 if method == "trend" else count * passes)
     request = window.known(job.counts)._replace(paths_after=-np.inf, also=tuple(also))
@@ -189,7 +191,8 @@ def make_forecasts(
     ceilings = ceilings_of(job, method, draws)
     forecasts = {}
     for name, forecaster in forecasters.items():
-        model, record = forecaster.model, records[name]
+        model = forecaster.model
+        record = records[name]
         known = len(model.table.until(window.as_of).times)
         ahead = len(model.table.times) - known
         shares = forecaster.shares(known, ahead, record) if method == "blend" else np.full(ahead, float(bool(draws)))
@@ -222,7 +225,8 @@ def _changed(job: Job, draws: Draws, changes: Mapping[str, Mapping[str, Any]]) -
 
 def _warn_of_lost_counts(job: Job, draws: Draws, name: str, known: int) -> None:
     if job.case.drift:
-        model, centre = draws.models[name], draws.centre
+        model = draws.models[name]
+        centre = draws.centre
         scatter = advice.scatter_of(model, centre.paths[name])
         for remark in advice.lost_counts(job.case, name, model, centre.expected[name], scatter, known - _LATEST_ROWS):
             warn(job.comm, remark)

@@ -13,55 +13,8 @@ from ..case.reader import build
 from ..errors import InputError
 from ..inputs.tables.survey import people_keys, survey
 
-# MERGED: The case that a table of counts stands for. It has no grid and no species, so its forecasts are of the trend.
-
-REGIONS = "regions"
-
-
-def tables_of(
-    path: str | os.PathLike[str], overrides: Mapping[str, Any], people: str | os.PathLike[str] | None = None
-) -> dict[str, Any]:
-    """Gives the case as a file would lay it out. The `overrides` settle how the files are read, but are not applied."""
-    given = _under("observations.cases", overrides)
-    origin = _under("time", overrides).get("origin")
-    surveyed = survey(Path(path), given if origin is None else {"origin": origin} | given)
-    keys = {key: value for key, value in surveyed.keys.items() if key != "origin" or key in given}
-
-    counts = {"file": os.fspath(path), **keys}
-    tables: dict[str, Any] = {"time": {"end": surveyed.end}, "observations": {"cases": counts}}
-    if surveyed.origin:
-        kind = datetime if len(surveyed.origin) > len("2000-01-01") else date
-        tables["time"]["origin"] = kind.fromisoformat(surveyed.origin)
-    if surveyed.names:
-        counts["regions"] = REGIONS
-        has_map = "file" in _under(f"regions.{REGIONS}", overrides)
-        tables["regions"] = {REGIONS: {} if has_map else {"names": surveyed.names}}
-
-    if people is not None:
-        if not surveyed.names:
-            raise InputError(f"{path}: it is one series, with no regions; give its people as in parameters.people=5000")
-        keys = people_keys(Path(people), surveyed.names, _under("data.people", overrides))
-        # It may well list places that have reported no counts.
-        source = {"file": os.fspath(people), "regions": REGIONS, "counts": True, "unmatched": "skip"}
-        tables["data"] = {"people": source | keys}
-    elif len(surveyed.people) == max(len(surveyed.names), 1):
-        tables["parameters"] = {"people": surveyed.people if surveyed.names else surveyed.people[""]}
-    return tables
-
-
-def _under(table: str, overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Gives the keys that the overrides set in one table."""
-    keys: dict[str, Any] = {}
-    for dotted, value in overrides.items():
-        if dotted == table and isinstance(value, Mapping):
-            keys |= value
-        elif dotted.startswith(f"{table}."):
-            key, _, inner = dotted.removeprefix(f"{table}.").partition(".")
-            keys[key] = keys.get(key, {}) | {inner.strip("\"'"): value} if inner else value
-    return keys
-
-
 Source = str | os.PathLike[str] | Mapping[str, Any]
+REGIONS = "regions"
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 
 
@@ -82,11 +35,62 @@ def load(
 def document_of(source: Source, overrides: Mapping[str, Any], people: str | os.PathLike[str] | None) -> Document:
     """Gives what the user wrote, before the `overrides`, which may settle how a table is read."""
     if not isinstance(source, Mapping) and (path := Path(source).expanduser()).suffix.lower() in _TABLE_SUFFIXES:
-        pass  # DROPPED
-
-        document = Document(path.stem, str(source))
-        document.merge(tables_of(path, overrides, people), str(source), Path())
-        return document
+        return table_document(path, overrides, people, str(source))
     if people is not None:
         raise InputError("--people goes with a table of counts. A case file gives its own, as data.people")
     return migrated_if_fitted(Document.from_tables(source) if isinstance(source, Mapping) else Document.read(source))
+
+
+def table_document(
+    path: Path, overrides: Mapping[str, Any], people: str | os.PathLike[str] | None, label: str
+) -> Document:
+    """Gives the case that a table of counts stands for. It has no grid and no species, so it forecasts the trend."""
+    document = Document(path.stem, label)
+    document.merge(tables_of(path, overrides, people), label, Path())
+    return document
+
+
+def tables_of(
+    path: str | os.PathLike[str], overrides: Mapping[str, Any], people: str | os.PathLike[str] | None = None
+) -> dict[str, Any]:
+    """Gives the case as a file would lay it out. The `overrides` settle how the files are read, but are not applied."""
+    given = _under(overrides, "observations", "cases")
+    origin = _under(overrides, "time").get("origin")
+    surveyed = survey(Path(path), given if origin is None else {"origin": origin} | given)
+    keys = {key: value for key, value in surveyed.keys.items() if key != "origin" or key in given}
+
+    counts = {"file": os.fspath(path), **keys}
+    tables: dict[str, Any] = {"time": {"end": surveyed.end}, "observations": {"cases": counts}}
+    if surveyed.origin:
+        kind = datetime if len(surveyed.origin) > len("2000-01-01") else date
+        tables["time"]["origin"] = kind.fromisoformat(surveyed.origin)
+    if surveyed.names:
+        counts["regions"] = REGIONS
+        has_map = "file" in _under(overrides, "regions", REGIONS)
+        tables["regions"] = {REGIONS: {} if has_map else {"names": surveyed.names}}
+
+    if people is not None:
+        if not surveyed.names:
+            raise InputError(f"{path}: it is one series, with no regions; give its people as in parameters.people=5000")
+        keys = people_keys(Path(people), surveyed.names, _under(overrides, "data", "people"))
+        # It may well list places that have reported no counts.
+        source = {"file": os.fspath(people), "regions": REGIONS, "counts": True, "unmatched": "skip"}
+        tables["data"] = {"people": source | keys}
+    elif len(surveyed.people) == max(len(surveyed.names), 1):
+        tables["parameters"] = {"people": surveyed.people if surveyed.names else surveyed.people[""]}
+    return tables
+
+
+def _under(overrides: Mapping[str, Any], *table: str) -> dict[str, Any]:
+    """Gives the keys that the overrides set in one table."""
+    keys: dict[str, Any] = {}
+    for dotted, value in overrides.items():
+        key = Document("", "").resolve(dotted, is_table=True)
+        if key == table and isinstance(value, Mapping):
+            keys |= value
+        elif key[:-1] == table:
+            keys[key[-1]] = value
+        elif key[: len(table)] == table != key:
+            name, *inner = key[len(table) :]
+            keys[name] = keys.get(name, {}) | {".".join(inner): value}
+    return keys

@@ -4,7 +4,7 @@ import math
 import os
 import tempfile
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, MutableMapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from datetime import date, timedelta
@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomlkit
+from tomlkit.items import InlineTable
 
 from ..case.case import Case
 from ..case.document import Document
@@ -23,32 +25,123 @@ from ..case.table import Table
 from ..diagnostics import Collector, says_once
 from ..domain.data import Data
 from ..errors import DataError, InputError
+from ..files import BUILT_IN_FOLDER
 from ..geo import polygons
 from ..geo.names import Names
 from ..inputs.counts import Observed
 from ..notebook import Answer
 from ..parallel.together import OneProcess
 from ..results import outputs
-from . import templates
-from .loading import REGIONS, load, tables_of
+from .loading import REGIONS, load, table_document, tables_of
 
-# MERGED: Suiting the template of a cholera model to a table of counts and its map.
-
+File = str | os.PathLike[str]
+_RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".nc", ".nc4")
+_LONGEST_LINE = 100
 _DAYS_AHEAD = 182
 _DAYS_TO_THE_CAMPAIGN = 14
 _SHARE_VACCINATED = 0.1
 _CELLS_ACROSS_A_SMALL_REGION = 3
 # A fit's time goes with the cells times the weeks. So many take a minute or two on one core.
 _CELL_WEEKS = 16_000
-_FEWEST_CELLS, _MOST_CELLS, _CELLS_A_REGION = 120, 400, 3
+_FEWEST_CELLS = 120
+_MOST_CELLS = 400
+_CELLS_A_REGION = 3
 
 
-def cholera_model(
+@says_once
+def new(
+    table: File,
+    output: File | None = None,
+    *,
+    regions: File | None = None,
+    people: File | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> dict[str, Any]:
+    """Write a commented case for a table of counts, by default TABLE.toml. It needs no MPI; call it on one rank.
+
+    With a map of the `regions`, the case is a model of cholera. That needs `people`, a table or a raster, or else a
+    column of them beside the counts. `overrides` are as in `load`, and the file has them.
+    """
+    table = Path(table).expanduser()
+    overrides = dict(overrides or {})
+    people = None if people is None else Path(people).expanduser()
+    path = outputs.path_of(output, f"{table.stem}.toml", "a case")
+    beside: dict[Path, bytes] = {}
+    if regions is None:
+        template = "counts"
+        document = table_document(table, overrides, people, str(table)).overridden(overrides)
+    else:
+        template = "cholera"
+        people_path = path.with_name(f"{path.stem}-people.csv")
+        document, beside = _with_a_model(table, regions, people, overrides, people_path)
+    if document.arrays:
+        raise InputError("a new case names files, and cannot hold an array; save it, and give its file")
+    case = build(document)
+    if regions is None:  # a model's files have been read already
+        _counts_of(case)
+    for file in beside:  # only now, since it is no input that the output must spare
+        document = document.overridden({"data.people.file": str(file)}).overridden(overrides)
+    text = _filled(template, tomllib.loads(document.to_toml(path.parent)))
+
+    with closing(outputs.claim([path, *beside], case, overwrite)):
+        for file, content in (beside | {path: text.encode()}).items():
+            outputs.write(file, content)
+    with Collector(drop=True):  # all has been said once
+        case = load(path)
+        counts = _counts_of(case)
+    return Answer(
+        output=str(path),
+        beside=[str(file) for file in beside],
+        has_model=bool(case.species),
+        regions=len(counts.columns) if case.observations["cases"].regions else 0,
+        periods=len(counts.times),
+        cells=list(case.cells),
+    )
+
+
+def _counts_of(case: Case) -> Observed:
+    """Reads all the case's tables, and refuses what is wrong with them."""
+    return Data(case, OneProcess()).observed["cases"].until(case.time.end)
+
+
+def _with_a_model(
+    table: Path, regions: File, people: Path | None, overrides: Mapping[str, Any], people_path: Path
+) -> tuple[Document, dict[Path, bytes]]:
+    """Gives the case and, if its people come from a column of the counts, the file of them that it needs."""
+    is_raster = people is not None and people.suffix.lower() in _RASTER_SUFFIXES
+    tables = tables_of(table, overrides, None if is_raster else people)
+    if REGIONS not in tables.get("regions", {}):
+        raise InputError(f"{table}: it is one series, and a model on a map needs counts by region")
+    if "origin" not in tables["time"] and "time.origin" not in overrides:
+        raise InputError(
+            f"{table}: its times are plain numbers, and the model counts in days. Give the year of weeks or months,"
+            " as in observations.cases.year=2024, or time.origin if they are days"
+        )
+    names = tables["regions"][REGIONS].get("names", [])
+    tables["regions"][REGIONS] = {"file": os.fspath(regions)}
+    column = tables.pop("parameters", {}).get("people")
+    if people is not None:
+        tables.setdefault("data", {"people": {"file": os.fspath(people), "counts": True}})
+        return _cholera_model(table, tables, names, overrides), {}
+    if not column:
+        raise InputError(f"{table}: a model needs each region's people; give --people, or a column of population")
+
+    # Nothing is written beside the case until all of it has been checked.
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder, people_path.name)
+        outputs.write_table(draft, ({"region": name, "people": count} for name, count in column.items()))
+        keys = {"regions": REGIONS, "region": "region", "column": "people", "counts": True}
+        tables["data"] = {"people": {"file": str(draft), **keys}}
+        return _cholera_model(table, tables, names, overrides), {people_path: draft.read_bytes()}
+
+
+def _cholera_model(
     table: Path, file_tables: Mapping[str, Any], names: Sequence[str], overrides: Mapping[str, Any]
 ) -> Document:
     """Gives the template, suited to the `file_tables` that read the files and to the counts' `names` of regions."""
     document = Document(table.stem, str(table))
-    for tables in (templates.tables("cholera"), file_tables):
+    for tables in (tomllib.loads(_template("cholera")), file_tables):
         document.merge(tables, str(table), Path())
 
     if attribute := _naming_attribute(document.overridden(overrides), names):
@@ -129,95 +222,35 @@ def _rounded(value: float, digits: int) -> float:
     return int(value) if value.is_integer() else value
 
 
-File = str | os.PathLike[str]
-_RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".nc", ".nc4")
+def _filled(name: str, case: Mapping[str, Any]) -> str:
+    """Gives a file that has just the case's keys, with the template's order and comments."""
+    document = tomlkit.parse(_template(name))
+    _update(document, case, depth=0)
+    return tomlkit.dumps(document).rstrip() + "\n"
 
 
-@says_once
-def new(
-    table: File,
-    output: File | None = None,
-    *,
-    regions: File | None = None,
-    people: File | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    overwrite: bool = False,
-) -> dict[str, Any]:
-    """Write a commented case for a table of counts, by default TABLE.toml. It needs no MPI; call it on one rank.
-
-    With a map of the `regions`, the case is a model of cholera. That needs `people`, a table or a raster, or else a
-    column of them beside the counts. `overrides` are as in `load`, and the file has them.
-    """
-    table = Path(table).expanduser()
-    overrides = dict(overrides or {})
-    people = None if people is None else Path(people).expanduser()
-    path = outputs.path_of(output, f"{table.stem}.toml", "a case")
-    beside: dict[Path, bytes] = {}
-    if regions is None:
-        template = "counts"
-        document = Document(table.stem, str(table))
-        document.merge(tables_of(table, overrides, people), str(table), Path())
-        document = document.overridden(overrides)
-    else:
-        template = "cholera"
-        people_path = path.with_name(f"{path.stem}-people.csv")
-        document, beside = _with_a_model(table, regions, people, overrides, people_path)
-    if document.arrays:
-        raise InputError("a new case names files, and cannot hold an array; save it, and give its file")
-    case = build(document)
-    if regions is None:  # a model's files have been read already
-        _counts_of(case)
-    for file in beside:  # only now, since it is no input that the output must spare
-        document = document.overridden({"data.people.file": str(file)}).overridden(overrides)
-    text = templates.filled(template, tomllib.loads(document.to_toml(path.parent)))
-
-    with closing(outputs.claim([path, *beside], case, overwrite)):
-        for file, content in (beside | {path: text.encode()}).items():
-            outputs.write(file, content)
-    with Collector(drop=True):  # all has been said once
-        case = load(path)
-        counts = _counts_of(case)
-    return Answer(
-        output=str(path),
-        beside=[str(file) for file in beside],
-        has_model=bool(case.species),
-        regions=len(counts.columns) if case.observations["cases"].regions else 0,
-        periods=len(counts.times),
-        cells=list(case.cells),
-    )
+def _template(name: str) -> str:
+    return (BUILT_IN_FOLDER / "templates" / f"{name}.toml").read_text("utf-8")
 
 
-def _counts_of(case: Case) -> Observed:
-    """Reads all the case's tables, and refuses what is wrong with them."""
-    return Data(case, OneProcess()).observed["cases"].until(case.time.end)
+def _update(table: MutableMapping[str, Any], wanted: Mapping[str, Any], depth: int) -> None:
+    for key in [key for key in table if key not in wanted]:
+        del table[key]
+    for key, value in wanted.items():
+        present = table.get(key)
+        if isinstance(value, dict) and isinstance(present, MutableMapping) and not isinstance(present, InlineTable):
+            _update(present, value, depth + 1)
+        elif present != value:
+            table[key] = _item(value) if depth else value
 
 
-def _with_a_model(
-    table: Path, regions: File, people: Path | None, overrides: Mapping[str, Any], people_path: Path
-) -> tuple[Document, dict[Path, bytes]]:
-    """Gives the case and, if its people come from a column of the counts, the file of them that it needs."""
-    is_raster = people is not None and people.suffix.lower() in _RASTER_SUFFIXES
-    tables = tables_of(table, overrides, None if is_raster else people)
-    if REGIONS not in tables.get("regions", {}):
-        raise InputError(f"{table}: it is one series, and a model on a map needs counts by region")
-    if "origin" not in tables["time"] and "time.origin" not in overrides:
-        raise InputError(
-            f"{table}: its times are plain numbers, and the model counts in days. Give the year of weeks or months,"
-            " as in observations.cases.year=2024, or time.origin if they are days"
-        )
-    names = tables["regions"][REGIONS].get("names", [])
-    tables["regions"][REGIONS] = {"file": os.fspath(regions)}
-    column = tables.pop("parameters", {}).get("people")
-    if people is not None:
-        tables.setdefault("data", {"people": {"file": os.fspath(people), "counts": True}})
-        return cholera_model(table, tables, names, overrides), {}
-    if not column:
-        raise InputError(f"{table}: a model needs each region's people; give --people, or a column of population")
-
-    # Nothing is written beside the case until all of it has been checked.
-    with tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder, people_path.name)
-        outputs.write_table(draft, ({"region": name, "people": count} for name, count in column.items()))
-        keys = {"regions": REGIONS, "region": "region", "column": "people", "counts": True}
-        tables["data"] = {"people": {"file": str(draft), **keys}}
-        return cholera_model(table, tables, names, overrides), {people_path: draft.read_bytes()}
+def _item(value: Any) -> Any:
+    if isinstance(value, dict):
+        inline = tomlkit.inline_table()
+        inline.update({key: _item(inner) for key, inner in value.items()})
+        return inline
+    if isinstance(value, list) and len(str(value)) > _LONGEST_LINE:
+        array = tomlkit.array()
+        array.extend(value)
+        return array.multiline(True)
+    return value

@@ -57,13 +57,19 @@ class Recording(Hook):
         run_id: str,
         samples: list[list[float]],
     ) -> None:
-        self._solver, self._expectations, self._result, self._run_id = solver, expectations, result, run_id
-        self._case, self._samples = solver.case, samples
+        self._solver = solver
+        self._expectations = expectations
+        self._result = result
+        self._run_id = run_id
+        self._case = solver.case
+        self._samples = samples
         self.samples_frames = False  # whether the curves have room for a sample at each frame too
 
     def run(self, started: float, wall_time: float | None, progress: Progress | None) -> dict[str, Any]:
         """Go to the end, or raise with the file closed and every frame so far kept."""
-        solver, case, result = self._solver, self._case, self._result
+        solver = self._solver
+        case = self._case
+        result = self._result
         deadline = started + wall_time - min(0.05 * wall_time, 30) - 0.5 if wall_time else math.inf
         seconds = checkpoint_bytes(case) / _BYTES_A_SECOND
         hooks = self, self._expectations, Signals(), Checkpoints(self._save, case.checkpoint_every, deadline, seconds)
@@ -117,7 +123,9 @@ class Recording(Hook):
             write_checkpoint(self._result.path, solver.comm, solver.arrays(), record)
 
     def _summary(self, started: float) -> dict[str, Any]:
-        solver, case, integrator = self._solver, self._case, self._solver.integrator
+        solver = self._solver
+        case = self._case
+        integrator = self._solver.integrator
         summary: dict[str, Any] = {
             "output": str(self._result.path),
             "finished": solver.t == case.time.end,
@@ -215,7 +223,8 @@ def resume(
                 # The coarser runs together cost a fraction of the next, and tell whether it is the last.
                 if is_finished:
                     return job.search(case, known.accuracy, is_patient=True)
-                known.has_coarser, known.differences = False, []
+                known.has_coarser = False
+                known.differences = []
             return Search(path, comm, job.start, known, is_patient=True).run(case, finish)
         elif is_finished:
             notify(comm, f"{path} is finished; --end takes it further")

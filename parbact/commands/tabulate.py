@@ -31,7 +31,8 @@ def table_rows(
         key: np.broadcast_to(np.atleast_2d(column)[:, : chosen.shape[1]], chosen.shape)[chosen].tolist()
         for key, column in columns.items()
     }
-    times, regions = model.table.times, model.table.columns
+    times = model.table.times
+    regions = model.table.columns
     dates = dates_of(model.source, times)
     places = [{"observation": name, "time": t} for t in times.tolist()]
     if dates is not None:

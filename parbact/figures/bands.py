@@ -1,4 +1,4 @@
-"""Pictures of a fit and of a forecast: counted and expected, with bands, for each region."""
+"""Pictures of fits, forecasts and plans: counts with their bands, and regions shaded on a map. They need no HDF5."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,9 +10,10 @@ from ..geo.polygons import Regions
 from ..geo.projection import library
 from . import canvas
 
-# MERGED: A map with a colour for each region. Needs no result, and no HDF5.
-
 _MOST_NAMES = 30
+_MOST_PANELS = 30
+_SLIGHT = 0.05
+_DWARFED = 6  # times the highest count, past which a 50% band makes the axis logarithmic
 
 
 class Shaded(NamedTuple):
@@ -33,7 +34,6 @@ def draw_maps(maps: Sequence[Shaded], path: Path, title: str, width: float = 6) 
 def shade(axes: Any, shaded: Shaded) -> None:
     from matplotlib.collections import PathCollection
     from matplotlib.path import Path as Outline
-    from matplotlib.patheffects import withStroke
 
     shapely = library("shapely")
     regions, values, label = shaded
@@ -45,7 +45,7 @@ def shade(axes: Any, shaded: Shaded) -> None:
         for of_shape in rings
     ]
     style = {
-        "cmap": "YlOrRd",
+        "cmap": canvas.MAP_COLOURS,
         "edgecolors": "0.3",
         "linewidths": 0.4,
         "clim": (np.nanmin(values, initial=0), np.nanmax(values, initial=0) or 1),
@@ -56,18 +56,12 @@ def shade(axes: Any, shaded: Shaded) -> None:
     axes.figure.colorbar(drawn, ax=axes, shrink=0.8, format="{x:,.10g}")
 
     taken: list[np.ndarray] = []
-    halo = [withStroke(linewidth=1.6, foreground="white", alpha=0.75)]
     for n in np.argsort(-values, kind="stable")[:_MOST_NAMES]:
         centre = shapely.get_coordinates(shapely.point_on_surface(shapes[n]))[0]
         name = regions.names.names[n][:24]
         if all((abs(centre - other) > extent * np.array([0.015 * len(name) + 0.03, 0.035])).any() for other in taken):
-            axes.text(*centre, name, size=7, ha="center", va="center", path_effects=halo, in_layout=False)
+            canvas.write_name(axes, centre, name)
             taken.append(centre)
-
-
-_MOST_PANELS = 30
-_SLIGHT = 0.05
-_DWARFED = 6  # times the highest count, past which a 50% band makes the axis logarithmic
 
 
 class CountCurves(NamedTuple):
@@ -99,7 +93,7 @@ def draw_bands(tables: Sequence[CountCurves], path: Path, title: str) -> None:
     wholes = [table for table in tables if 1 < len(table.regions) < table.middle.shape[1]]
     heights = [3.0] * len(wholes) + [2.1 * down + 0.2]
     with canvas.figure(max(3.1 * across, 7), sum(heights) + 0.9, title) as figure:
-        *strips, below = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
+        *strips, below = canvas.strips(figure, heights)
         for strip, table in zip(strips, wholes, strict=True):
             whole, *beside = strip.subplots(1, 1 + bool(table.map), squeeze=False)[0]
             _panel(whole, table, -1)
@@ -199,9 +193,11 @@ def _keep_legible(axes: Any, counts: np.ndarray, likely: np.ndarray, wide: np.nd
     """The axis follows the counts and what is `likely`. The `wide` band may run off it, and the panel then says so."""
     followed = np.vstack([counts, likely])
     notes = []
-    low, high = np.nanmin(followed), np.nanmax(followed)
+    low = np.nanmin(followed)
+    high = np.nanmax(followed)
     if is_whole:
-        low, high = min(low, 0), max(high, 1)
+        low = min(low, 0)
+        high = max(high, 1)
     room = 0.3 * (high - low) or abs(high) or 1
     bottom = max(np.nanmin(wide, initial=low), low - room)
     reach = np.nanmax(wide, initial=high)

@@ -15,8 +15,17 @@ from ..results.outputs import drafted, require_writable, writing_to
 STILLS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 MOVIES = (".gif", ".mp4")
 COLOURS = "viridis"
+MAP_COLOURS = "YlOrRd"  # pale where there is little, so that borders and names stay legible
+NAME_SIZE = 7  # points
 _DPI = 110
 _FRAMES_A_SECOND = 8
+_STYLE = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "figure.autolayout": False,
+}
 
 
 def lend_fonts(figure: Any, path: Path) -> None:
@@ -76,14 +85,26 @@ def figure(width: float, height: float, title: str) -> Iterator[Any]:
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
 
-    style = {"text.parse_math": False, "text.usetex": False, "font.size": 9, "axes.titlesize": 10}
-    with matplotlib.rc_context(style), warnings.catch_warnings():
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # `save` says it once
         made = Figure(figsize=(width, height), dpi=_DPI, layout="constrained")
         FigureCanvasAgg(made)
         if title:
             made.suptitle(" ".join(title.split())[:120], fontsize=12)
         yield made
+
+
+def strips(made: Any, heights: Sequence[float]) -> Any:
+    """Divide a figure into subfigures, one above another."""
+    return made.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
+
+
+def write_name(axes: Any, centre: Any, name: str) -> None:
+    """Write a region's name on a map, with a pale edge that keeps it legible on any colour."""
+    from matplotlib.patheffects import withStroke
+
+    halo = [withStroke(linewidth=1.6, foreground="white", alpha=0.75)]
+    axes.text(*centre, name, size=NAME_SIZE, ha="center", va="center", path_effects=halo, in_layout=False)
 
 
 def logarithmic(axes: Any) -> None:
@@ -119,7 +140,24 @@ def save(made: Any, path: Path, frames: Iterable[object] = ()) -> None:
         if is_movie:
             _record(made, draft, frames)
         else:
+            _lay_out(made)
             made.savefig(draft)
+
+
+def _lay_out(made: Any) -> None:
+    """Settle the ticks of dates and the layout once.
+
+    matplotlib would find each axis's dates some thirty times, and draw the whole figure once more for its layout.
+    """
+    from matplotlib.dates import AutoDateLocator
+    from matplotlib.ticker import FixedLocator
+
+    for axes in made.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if isinstance(axis.get_major_locator(), AutoDateLocator):
+                axis.set_major_locator(FixedLocator(axis.get_majorticklocs()))
+    made.get_layout_engine().execute(made)
+    made.set_layout_engine(None)
 
 
 def _record(made: Any, path: Path, frames: Iterable[object]) -> None:

@@ -111,7 +111,8 @@ def arrangement(count: int) -> tuple[int, int, float]:
 
 def limits_of(arrays: Iterable[np.ndarray]) -> Limits:
     ends = [(values.min(), values.max()) for array in arrays if (values := array[np.isfinite(array)]).size] or [(0, 1)]
-    low, high = float(np.min(ends)), float(np.max(ends))
+    low = float(np.min(ends))
+    high = float(np.max(ends))
     return (low, high) if high > low else (low - 0.5 * (abs(low) or 1), high + 0.5 * (abs(high) or 1))
 
 

@@ -10,11 +10,10 @@ from ..notebook import Picture
 from ..results.outputs import numbered
 from ..results.stored import StoredResult
 from . import atlas, canvas, panels
-from .atlas import write_totals
-from .chart import is_map
 from .panels import View, axis_names, evenly, frames_at, telling_frames, views
 
-_STILL_FRAMES, _MOVIE_FRAMES = 5, 300
+_STILL_FRAMES = 5
+_MOVIE_FRAMES = 300
 _PANEL = 2.3  # inches
 
 
@@ -60,9 +59,9 @@ def plot(
         chosen = None
         if times is not None:
             chosen = frames_at(stored, [stored.calendar.time_of(when, "each of the times") for when in times])
-        as_maps = is_map(stored) and not surface
+        as_maps = atlas.is_map(stored) and not surface
         if is_table:
-            write_totals(stored, names, chosen, path)
+            atlas.write_totals(stored, names, chosen, path)
         elif path.suffix.lower() in canvas.MOVIES or (len(names) > panels.MOST_ROWS and not chosen):
             is_movie = path.suffix.lower() in canvas.MOVIES  # if not, a still of so many fields is a movie's last frame
             frames = chosen or (evenly(len(stored.times), _MOVIE_FRAMES) if is_movie else [len(stored.times) - 1])
@@ -100,7 +99,7 @@ def _still(
     panel = _PANEL if is_line else (width - 1) / len(frames)
     heights = _heights(rows, surface, panel) + ([2.0] if curves else [])
     with canvas.figure(width, sum(heights) + 0.4, _title(result)) as figure:
-        strips = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
+        strips = canvas.strips(figure, heights)
         for strip, view, by_frame in zip(strips, rows, values, strict=False):
             same_field = (other for row, other in zip(rows, values, strict=True) if row.name == view.name)
             limits = panels.limits_of(array for other in same_field for array in other.values())

@@ -1,20 +1,23 @@
-"""Writing a result file.
+"""Writing a result file, and the side files through which GDAL, QGIS, ParaView and VisIt read it.
 
 Rank 0 lays the whole file out before the first step. After that only numbers are written, a frame's time last, so
 neither a kill nor a reader ever meets half-written structure.
 """
 
 import json
+import re
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
-from ..case.case import Case
+from ..case.case import AXIS_NAMES, Case
 from ..case.migrations import FORMAT_VERSION
 from ..case.regions import regional_values, regions_of
 from ..diagnostics import notify
@@ -28,17 +31,104 @@ from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import Guard, on_root
 from ..version import __version__
 from .blocks import PIECE_BYTES, BlockWriter, obstacle_to_mpi_io, reserve
-from .outputs import checkpoint_path, claim_space, drafted, make_durable, writing_to
-from .side_files import write_gdal_file, write_xdmf
+from .outputs import checkpoint_path, claim_space, drafted, make_durable, write, writing_to, xdmf_path
 from .stored import StoredResult
-
-# MERGED: What a result holds of where it is: each node's area, the projection, and the borders to draw.
 
 _DETAIL = 2000  # borders are kept to the grid's width over this
 _MOST_NAMES = 200
+_XDMF_EVERY_SECONDS = 10
+
+
+def series_layout(case: Case) -> dict[str, str | None]:
+    """The parts of a sample in order, each with its regions if it has a number for each."""
+    layout: dict[str, str | None] = {"t": None}
+    layout |= {f"{name}_{statistic}": None for name in case.species_names for statistic in Statistics._fields}
+    layout |= {f"{name}_by_region": case.output_regions for name in case.stored_names if case.output_regions}
+    for name, drift in case.drift.items():
+        regions = regional_values(case, name)[0] if name in case.regional_parameters else drift.regions
+        if drift.regions not in (None, regions):
+            raise case.error(f"drift.{name}.regions", f'must be "{regions}", by which {name} has its values')
+        layout[f"{name}_by_region" if regions else f"{name}_mean"] = regions
+    return layout
+
+
+def lay_out(
+    path: Path,
+    case: Case,
+    times: Sequence[float],
+    samples: int,
+    attributes: Mapping[str, Any],
+    earlier: StoredResult | None = None,
+) -> None:
+    """On one rank: make the file, with room for the frames and samples, and with the frames of an `earlier` one."""
+    with writing_to(path, InputError):
+        with drafted(path) as draft:
+            with open_file(draft, "w") as file:
+                file.attrs.update(_description(case) | dict(attributes))
+                _lay_out_frames(file, case, len(times))
+                _lay_out_series(file.create_group("series"), case, samples)
+                for name, packed in case.arrays.items():
+                    file[f"inputs/{name}"] = np.frombuffer(packed, np.uint8)
+                if case.is_placed:
+                    _lay_out_place(file, case)
+            claim_space(draft)
+            if earlier:
+                _copy_frames(earlier, draft, case)
+        _write_gdal_file(path, case)
+    if not earlier:
+        checkpoint_path(path).unlink(missing_ok=True)
+
+
+def provenance(comm: MPI.Comm, checksums: Mapping[str, Any]) -> dict[str, Any]:
+    return {"ranks": comm.size, "data": json.dumps(checksums), "run_id": uuid.uuid4().hex}
+
+
+def _description(case: Case) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "name": case.name.encode(errors="replace").decode(),
+        "title": case.title.replace("\0", "").encode(errors="replace").decode(),
+        "case": case.pinned().to_toml(),
+        "parbact_version": __version__,
+        "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi_version": MPI.Get_library_version().strip("\0").splitlines()[0].partition(",")[0],
+        "finished": 0,
+        # Room for it now, so that finishing adds no structure to the file.
+        "summary": np.bytes_(
+            b" " * (1000 + sum(400 + 6 * len(name) for name in (*case.species_names, *case.observations)))
+        ),
+    }
+
+
+def _lay_out_frames(file: h5py.File, case: Case, frames: int) -> None:
+    scales = {"t": np.full(frames, np.nan)}
+    scales |= {axis.name: axis.positions(np.arange(axis.nodes)) for axis in reversed(case.axes)}
+    for name, values in scales.items():
+        file.create_dataset(name, data=values).make_scale(name)
+    for name in (*case.species_names, *case.fields):
+        dataset = reserve(file, name, tuple(map(len, scales.values())))
+        for dimension, scale in enumerate(scales):
+            dataset.dims[dimension].attach_scale(file[scale])
+
+
+def _lay_out_series(group: h5py.Group, case: Case, samples: int) -> None:
+    for name, regions in series_layout(case).items():
+        names = regions_of(case, regions).names.names if regions else []
+        shape = (samples, len(names)) if regions else (samples,)
+        # In one chunk, so that the unused end can be cut off when the run finishes.
+        dataset = group.create_dataset(name, data=np.full(shape, np.nan), chunks=shape)
+        if regions:
+            if (scale := "region" if regions == case.output_regions else f"region_of_{regions}") not in group:
+                group.create_dataset(scale, data=names, dtype=h5py.string_dtype()).make_scale(scale)
+            dataset.dims[1].attach_scale(group[scale])
+        if name == "t":
+            dataset.make_scale("t")
+        else:
+            dataset.dims[0].attach_scale(group["t"])
 
 
 def _lay_out_place(file: h5py.File, case: Case) -> None:
+    """Make room for each node's area, and store the projection and the borders to draw."""
     area = reserve(file, "area", tuple(axis.nodes for axis in reversed(case.axes)))
     for dimension, axis in enumerate(reversed(case.axes)):
         area.dims[dimension].attach_scale(file[axis.name])
@@ -101,97 +191,6 @@ def _describe_projection(file: h5py.File, case: Case, crs: str) -> None:
 
 def _simplified(case: Case, shapes: Any) -> Any:
     return library("shapely").simplify(shapes, max(axis.high - axis.low for axis in case.axes) / _DETAIL)
-
-
-_XDMF_EVERY_SECONDS = 10
-
-
-def series_layout(case: Case) -> dict[str, str | None]:
-    """The parts of a sample in order, each with its regions if it has a number for each."""
-    layout: dict[str, str | None] = {"t": None}
-    layout |= {f"{name}_{statistic}": None for name in case.species_names for statistic in Statistics._fields}
-    layout |= {f"{name}_by_region": case.output_regions for name in case.stored_names if case.output_regions}
-    for name, drift in case.drift.items():
-        regions = regional_values(case, name)[0] if name in case.regional_parameters else drift.regions
-        if drift.regions not in (None, regions):
-            raise case.error(f"drift.{name}.regions", f'must be "{regions}", by which {name} has its values')
-        layout[f"{name}_by_region" if regions else f"{name}_mean"] = regions
-    return layout
-
-
-def lay_out(
-    path: Path,
-    case: Case,
-    times: Sequence[float],
-    samples: int,
-    attributes: Mapping[str, Any],
-    earlier: StoredResult | None = None,
-) -> None:
-    """On one rank: make the file, with room for the frames and samples, and with the frames of an `earlier` one."""
-    with writing_to(path, InputError):
-        with drafted(path) as draft:
-            with open_file(draft, "w") as file:
-                file.attrs.update(_description(case) | dict(attributes))
-                _lay_out_frames(file, case, len(times))
-                _lay_out_series(file.create_group("series"), case, samples)
-                for name, packed in case.arrays.items():
-                    file[f"inputs/{name}"] = np.frombuffer(packed, np.uint8)
-                if case.is_placed:
-                    _lay_out_place(file, case)
-            claim_space(draft)
-            if earlier:
-                _copy_frames(earlier, draft, case)
-        write_gdal_file(path, case)
-    if not earlier:
-        checkpoint_path(path).unlink(missing_ok=True)
-
-
-def provenance(comm: MPI.Comm, checksums: Mapping[str, Any]) -> dict[str, Any]:
-    return {"ranks": comm.size, "data": json.dumps(checksums), "run_id": uuid.uuid4().hex}
-
-
-def _description(case: Case) -> dict[str, Any]:
-    return {
-        "format_version": FORMAT_VERSION,
-        "name": case.name.encode(errors="replace").decode(),
-        "title": case.title.replace("\0", "").encode(errors="replace").decode(),
-        "case": case.pinned().to_toml(),
-        "parbact_version": __version__,
-        "petsc_version": ".".join(map(str, PETSc.Sys.getVersion())),
-        "mpi_version": MPI.Get_library_version().strip("\0").splitlines()[0].partition(",")[0],
-        "finished": 0,
-        # Room for it now, so that finishing adds no structure to the file.
-        "summary": np.bytes_(
-            b" " * (1000 + sum(400 + 6 * len(name) for name in (*case.species_names, *case.observations)))
-        ),
-    }
-
-
-def _lay_out_frames(file: h5py.File, case: Case, frames: int) -> None:
-    scales = {"t": np.full(frames, np.nan)}
-    scales |= {axis.name: axis.positions(np.arange(axis.nodes)) for axis in reversed(case.axes)}
-    for name, values in scales.items():
-        file.create_dataset(name, data=values).make_scale(name)
-    for name in (*case.species_names, *case.fields):
-        dataset = reserve(file, name, tuple(map(len, scales.values())))
-        for dimension, scale in enumerate(scales):
-            dataset.dims[dimension].attach_scale(file[scale])
-
-
-def _lay_out_series(group: h5py.Group, case: Case, samples: int) -> None:
-    for name, regions in series_layout(case).items():
-        names = regions_of(case, regions).names.names if regions else []
-        shape = (samples, len(names)) if regions else (samples,)
-        # In one chunk, so that the unused end can be cut off when the run finishes.
-        dataset = group.create_dataset(name, data=np.full(shape, np.nan), chunks=shape)
-        if regions:
-            if (scale := "region" if regions == case.output_regions else f"region_of_{regions}") not in group:
-                group.create_dataset(scale, data=names, dtype=h5py.string_dtype()).make_scale(scale)
-            dataset.dims[1].attach_scale(group[scale])
-        if name == "t":
-            dataset.make_scale("t")
-        else:
-            dataset.dims[0].attach_scale(group["t"])
 
 
 def _copy_frames(earlier: StoredResult, path: Path, case: Case) -> None:
@@ -270,7 +269,7 @@ class ResultWriter:
 
     def _describe(self, unless_within: float = 0) -> None:
         if time.monotonic() >= self._described + unless_within:
-            write_xdmf(self.path, self._case, self.times[: self.frames], len(self.times))
+            _write_xdmf(self.path, self._case, self.times[: self.frames], len(self.times))
             self._described = time.monotonic()
 
     @contextmanager
@@ -303,3 +302,87 @@ class ResultWriter:
             _put_summary(file, summary)
             file.flush()
             file.attrs.modify("finished", 1)
+
+
+def _write_gdal_file(result: Path, case: Case) -> None:
+    """Place a result in GDAL. Without a projection, remove the file that an earlier result of this name has left.
+
+    GDAL gives a name in .h5 to its HDF5 driver, which ignores the CF grid mapping but reads this file.
+    """
+    path = result.with_name(f"{result.name}.aux.xml")
+    if not case.crs:
+        path.unlink(missing_ok=True)
+        return
+    # A pixel is centred on its node, and this driver takes the rows as they are stored: from the south.
+    x, y = case.axes
+    transform = (x.low - x.spacing / 2, x.spacing, 0, y.low - y.spacing / 2, 0, y.spacing)
+    root = Element("PAMDataset")
+    for name in (*case.stored_names, "area"):
+        layer = SubElement(SubElement(root, "Subdataset", name=f"//{name}"), "PAMDataset")
+        SubElement(layer, "SRS").text = projection.system(case.crs).to_wkt()
+        SubElement(layer, "GeoTransform").text = ", ".join(map(str, transform))
+    indent(root)
+    path.write_text(tostring(root, "unicode"), encoding="utf-8")
+
+
+def _write_xdmf(result: Path, case: Case, times: Sequence[float], allocated: int) -> None:
+    """Describe the frames written so far to ParaView and VisIt.
+
+    Every grid is given as a box, which readers place the right way round.
+    """
+    shape = [axis.nodes for axis in reversed(case.axes)]
+    box = [1] * (3 - len(shape)) + shape
+    file = _readable_name(result)
+    root = Element("Xdmf", Version="2.0")
+    frames = SubElement(
+        SubElement(root, "Domain"), "Grid", Name="frames", GridType="Collection", CollectionType="Temporal"
+    )
+    for index, t in enumerate(times):
+        frame = SubElement(frames, "Grid", Name=f"frame {index}", GridType="Uniform")
+        SubElement(frame, "Time", Value=repr(t))
+        SubElement(frame, "Topology", TopologyType="3DRectMesh", Dimensions=_words(box))
+        geometry = SubElement(frame, "Geometry", GeometryType="VXVYVZ")
+        for number, (name, nodes) in enumerate(zip(AXIS_NAMES, reversed(box), strict=True)):
+            source = ("HDF", f"{file}:/{name}") if number < len(shape) else ("XML", "0")
+            _item(geometry, [nodes], *source)
+        for name in (*case.species_names, *case.fields):
+            attribute = SubElement(frame, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+            _frame_of(attribute, f"{file}:/{name}", index, [allocated, *shape], box)
+    indent(root)
+    write(xdmf_path(result), tostring(root, "utf-8", xml_declaration=True))
+
+
+def _frame_of(parent: Element, dataset: str, index: int, shape: Sequence[int], box: Sequence[int]) -> None:
+    """Select a frame in two ways at once, each of which the other's readers pass over.
+
+    ParaView's XDMF 3 readers show nothing for ItemType="HyperSlab", but take a selection after a bar in the text.
+    XDMF 2 takes the older spelling Type="HyperSlab", and then looks only at the item's children.
+    """
+    start = [index] + [0] * (len(shape) - 1)
+    stride = [1] * len(shape)
+    count = [1, *shape[1:]]
+    slab = _item(parent, box, "HDF", f"{dataset}|{':'.join(map(_words, (start, stride, count, shape)))}")
+    slab.set("Type", "HyperSlab")
+    _item(slab, [3, len(shape)], "XML", _words(start + stride + count))
+    _item(slab, shape, "HDF", dataset)
+
+
+def _readable_name(result: Path) -> str:
+    """The readers cut a file's name at a colon or a bar, and trim it. Such a result is named by a hidden link."""
+    name = re.sub(r"[:|]|^\s", lambda match: quote(match[0]), result.name)
+    if name == result.name:
+        return name
+    link = result.with_name(f".{name}")
+    with suppress(OSError):  # it is there already, or the file system has no links
+        link.symlink_to(result.name)
+    return link.name
+
+
+def _item(parent: Element, shape: Sequence[int], form: str, text: str) -> Element:
+    item = SubElement(parent, "DataItem", Dimensions=_words(shape), NumberType="Float", Precision="8", Format=form)
+    item.text = text
+    return item
+
+
+def _words(numbers: Sequence[int]) -> str:
+    return " ".join(map(str, numbers))

@@ -130,10 +130,11 @@ def test_check_says_what_it_understood():
 def test_meshes(mesh):
     import tomllib
 
-    from parbact.cli import Session, arguments, options
+    from parbact.cli import options, parse
+    from parbact.cli.session import Session
 
     session = Session()
-    case = options.load_case(arguments.parse(["--mesh", str(mesh)], session), session)
+    case = options.load_case(parse(["--mesh", str(mesh)], session), session)
     assert list(case.cells) == tomllib.loads(mesh.read_text())["grid"]["cells"]
 
 
@@ -142,6 +143,14 @@ def test_light_commands_load_nothing_heavy(words):
     done = command(*words, program=("-X", "importtime", "-m", "parbact"))
     assert done.stdout
     assert not {"petsc4py", "numba", "mpi4py"} & {line.split()[-1] for line in done.stderr.splitlines()}
+
+
+def test_threads_are_set_before_numpy_loads_and_only_the_commands_own_module_is_imported():
+    script = (
+        "import sys; from parbact.cli import main; assert 'numpy' not in sys.modules; main(['cases']);"
+        " assert not {'parbact.cli.analyses', 'parbact.cli.forecasting'} & set(sys.modules)"
+    )
+    assert "endemic" in command(program=("-c", script)).stdout
 
 
 def test_help_is_printed_once_under_mpiexec():

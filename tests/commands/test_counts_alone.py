@@ -12,7 +12,7 @@ from drifts import write_cases, write_wards
 from support import ENVIRONMENT, refusal
 
 import parbact
-from parbact.commands.sections import about, without_folders
+from parbact.commands.report import about, without_folders
 from parbact.figures import bands
 
 WEEKS = np.arange(12)
@@ -25,7 +25,7 @@ def rows_of(page):
 
 
 def test_the_table_has_each_regions_figures(monkeypatch):
-    monkeypatch.setattr("parbact.commands.sections.draw_panel", lambda curves, column, path, width: path.touch())
+    monkeypatch.setattr("parbact.commands.report.draw_panel", lambda curves, column, path, width: path.touch())
     write_wards()
     counts = COUNTS.copy()
     counts[6, 2] = 0

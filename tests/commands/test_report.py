@@ -13,7 +13,7 @@ from drifts import epidemics, wards, write_cases, write_wards
 from support import load, refusal
 
 import parbact
-from parbact.commands.sections import findings
+from parbact.commands.report import findings
 
 TITLE = "<script>alert(1)</script> & $x$"
 MEASURE = """<iframe src="page.html" style="width: {}px; height: 800px"></iframe><script>onload = () => {{

@@ -11,7 +11,7 @@ from support import ROOT, command, from_text, load, refusal, summarise
 
 import parbact
 from parbact.figures import canvas
-from parbact.figures.chart import Chart, colour_scale
+from parbact.figures.atlas import Chart, colour_scale
 from parbact.figures.panels import views
 from parbact.results.stored import StoredResult
 

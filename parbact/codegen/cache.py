@@ -1,4 +1,7 @@
-"""Machine code kept on disk, in a cache that many ranks, jobs and kinds of CPU can share."""
+"""Machine code kept on disk, in a cache that many ranks, jobs and kinds of CPU can share.
+
+A kernel's entry is named after its `ingredients`, which are found without numba.
+"""
 
 import functools
 import hashlib
@@ -18,7 +21,10 @@ import llvmlite
 
 from .machine_code import CPU
 
-# MERGED: What a kernel is made of, found without numba.
+# The modules that decide what machine code a kernel or a formula becomes.
+_BRIDGE = "arguments", "intrinsics", "machine_code", "translation"
+
+_compilations: list[tuple[float, float]] = []  # when each began and ended
 
 
 def codes_in(code: CodeType) -> list[CodeType]:
@@ -38,12 +44,6 @@ def ingredients(function: Any) -> Iterator[object]:
             yield from ingredients(value)
         elif isinstance(value, int | float | tuple | EnumType):
             yield list(value) if isinstance(value, EnumType) else value
-
-
-# The modules that decide what machine code a kernel or a formula becomes.
-_BRIDGE = "arguments", "intrinsics", "machine_code", "translation"
-
-_compilations: list[tuple[float, float]] = []  # when each began and ended
 
 
 def seconds_compiling(since: float) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ..parallel.grid import LANES
 
@@ -89,7 +89,7 @@ from_left, from_right = _window(LANES - 1), _window(1)
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     """Swap the off-diagonal halves of blocks of 2, then 4, then 8."""
     for width in (1, 2, 4):
-        upper = [lane + (LANES - width) * bool(lane & width) for lane in range(LANES)]
+        upper = [lane + LANES - width if lane & width else lane for lane in range(LANES)]
         for top in (row for row in range(LANES) if not row & width):
             pair = rows[top], rows[top + width]
             rows[top] = _shuffle(builder, *pair, upper)
@@ -106,16 +106,15 @@ def transposed(typing: Any, rows: Any) -> Any:
 
 
 def _define(python_operator: Any, instruction: str) -> None:
-    @intrinsic
-    def on_lanes(typing: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*_as_vectors(builder, arguments), flags=["contract"])
+    @type_callable(python_operator)
+    def infer(context: Any) -> Any:
+        return lambda a, b: _LANES if _LANES in (a, b) else None
 
-        return _LANES(a, b), generate
-
-    @overload(python_operator, strict=False)
-    def when_either_is_lanes(a: Any, b: Any) -> Any:
-        return (lambda a, b: on_lanes(a, b)) if _LANES in (a, b) else None
+    @lower_builtin(python_operator, _LANES, _LANES)
+    @lower_builtin(python_operator, _LANES, types.float64)
+    @lower_builtin(python_operator, types.float64, _LANES)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*_as_vectors(builder, arguments), flags=["contract"])
 
 
 _define(operator.add, "fadd")

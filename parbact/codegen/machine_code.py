@@ -3,6 +3,7 @@
 import ctypes
 import functools
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -10,9 +11,6 @@ import llvmlite.binding as llvm
 from ..errors import RunError
 
 _PROCESS = ctypes.CDLL(None)
-# A kernel never raises, but numba may leave the code for that in. A warm run has no numba, so these become abort().
-_FOR_RAISING = "gil_ensure", "gil_release", "unpickle", "runtime_build_excinfo_struct", "do_raise"
-_STAND_INS = {f"numba_{name}": f"parbact.{name}" for name in _FOR_RAISING}
 
 
 def _cpu() -> tuple[str, str]:
@@ -43,26 +41,66 @@ _assembler = functools.cache(_machine)
 
 @functools.cache
 def _engine() -> Any:
-    for name in _STAND_INS.values():
-        llvm.add_symbol(name, ctypes.cast(_PROCESS.abort, ctypes.c_void_p).value)
     return llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
 
 
-def assemble(source: str, function: str, name: str) -> bytes:
-    """Object code in which `function` is called `name`, and nothing else is visible."""
+def _parsed(source: str) -> Any:
     module = llvm.parse_assembly(source)
     module.triple = _assembler().triple
     module.data_layout = str(_assembler().target_data)
+    return module
+
+
+def assemble(source: str, function: str, name: str) -> bytes:
+    """Object code for a function that needs no optimising, in which it is called `name`."""
+    module = _parsed(source)
+    _export(module, function, name)
+    return _emit(module, name)
+
+
+def link(sources: Iterable[str], function: str, name: str) -> bytes:
+    """Optimised object code for a function of several modules, in which it is called `name`."""
+    module = _parsed("")
+    for source in dict.fromkeys(sources):
+        module.link_in(_parsed(source))
+    _export(module, function, name)
+    _optimise(module)
+    return _emit(module, name)
+
+
+def _export(module: Any, function: str, name: str) -> None:
+    """Rename a function, and hide all else."""
     for value in (*module.functions, *module.global_variables):
         if value.name == function:
             value.name = name
         elif not value.is_declaration:
             value.linkage = "internal"
-        elif value.name in _STAND_INS:
-            value.name = _STAND_INS[value.name]
-        elif not (value.name.startswith("llvm.") or hasattr(_PROCESS, value.name)):
-            raise RunError(f"{name} needs {value.name}, but a kernel may call only other kernels' functions and libm")
     module.verify()
+
+
+def _optimise(module: Any) -> None:
+    """LLVM's -O3. As in numba, loops are vectorised and straight code is not."""
+    if hasattr(llvm, "create_pass_builder"):
+        options = llvm.create_pipeline_tuning_options(speed_level=3)
+        options.loop_vectorization = True
+        options.slp_vectorization = False
+        builder = llvm.create_pass_builder(_assembler(), options)
+        builder.getModulePassManager().run(module, builder)
+    else:  # llvmlite before 0.44
+        builder = llvm.create_pass_manager_builder()
+        builder.opt_level = 3
+        builder.loop_vectorize = True
+        builder.inlining_threshold = 275
+        passes = llvm.create_module_pass_manager()
+        _assembler().add_analysis_passes(passes)
+        builder.populate(passes)
+        passes.run(module)
+
+
+def _emit(module: Any, name: str) -> bytes:
+    for value in (*module.functions, *module.global_variables):
+        if value.is_declaration and not (value.name.startswith("llvm.") or hasattr(_PROCESS, value.name)):
+            raise RunError(f"{name} needs {value.name}, but a kernel may call only other kernels' functions and libm")
     return _assembler().emit_object(module)
 
 

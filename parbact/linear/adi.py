@@ -18,8 +18,6 @@ from ..space.movement import CompactMovement
 from ..space.operators import Factoring, LineOperators
 from .lines import LineSolvers, Pencil, ReducedLines, TransposedLines, add_spikes, ends_of
 
-NOTHING_BESIDE = np.zeros((0, 0, 0))
-
 
 class SharedFactors:
     """Along an axis of the compact operator, all lines have the same factors."""
@@ -90,7 +88,7 @@ class AdiSolver:
         self.fast = fused[FAST].whole if FAST in fused else no_factors(grid, FAST)
         self.slow = fused[SLOW].whole if SLOW in fused else no_factors(grid, SLOW)
         along_x = self._lines[FAST]
-        self.beside = along_x.ghosts if isinstance(along_x, ReducedLines) else NOTHING_BESIDE
+        self.beside = along_x.ghosts if isinstance(along_x, ReducedLines) else None
 
     @property
     def factoring(self) -> Factoring:

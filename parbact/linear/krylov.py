@@ -19,7 +19,7 @@ from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import apply_options
 from ..space.movement import Movement
 from ..space.operators import Factoring
-from .adi import NOTHING_BESIDE, no_factors
+from .adi import no_factors
 
 # MERGED: The preconditioner for m H − σ d Λ: ADI factors while dτ/h² is moderate, and multigrid beyond.
 
@@ -299,7 +299,7 @@ class KrylovSolver:
         # The compact operator's kernels only build the right side and add the result.
         self.fast = no_factors(grid, FAST)
         self.slow = no_factors(grid, SLOW)
-        self.beside = NOTHING_BESIDE
+        self.beside = None
         self.iterations = 0
         walls = movement.species.all_walls
 

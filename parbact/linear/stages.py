@@ -55,7 +55,11 @@ class CompactStage:
             *(self._stencils, self._stiffness, np.zeros(1) if step is None else step, self.walls.terms),
             *(solver.fast, solver.slow, self._scratch, np.zeros(1, np.intp) if fault is None else fault),
         )
-        update = compact.update.bind(out, w, keep, solver.slow, solver.fast, solver.beside, self._scratch.tile)
+        arguments = out, w, keep, solver.slow, self._scratch.tile
+        if solver.beside is None:
+            update = compact.update.bind(*arguments)
+        else:
+            update = compact.update_cut.bind(*arguments, solver.fast, solver.beside)
         return [
             *row.before,
             logged(STENCIL, sweep),

@@ -1,6 +1,8 @@
 """The bridge to numba: what it refuses, and what its cache depends on."""
 
+import gc
 import math
+import signal
 import sys
 
 import numpy as np
@@ -31,6 +33,14 @@ def allocates(values: Vector) -> None:
     values[0] = np.ones(3).sum()
 
 
+def stretched(value, by):
+    return value * by
+
+
+def stretch(values: Vector) -> None:
+    values[0] = stretched(values[0], 2) + stretched(values[0], 3) + stretched(by=len(values), value=values[0])
+
+
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("PARBACT_CACHE", str(tmp_path))
@@ -43,9 +53,33 @@ def test_a_kernel_follows_a_constant_of_a_function_that_it_calls(monkeypatch):
     values = np.ones(1)
     Kernel(scale).bind(values)()
     monkeypatch.setattr(sys.modules[__name__], "FACTOR", 5.0)
-    translation._jitted.cache_clear()
+    translation._lowered.cache_clear()
+    translation._as_intrinsic.cache_clear()
     Kernel(scale).bind(values)()
     assert values[0] == 10
+
+
+def test_a_function_is_translated_once_whatever_constants_it_is_given():
+    from parbact.codegen import translation
+
+    translation._lowered.cache_clear()
+    values = np.ones(1)
+    Kernel(stretch).bind(values)()
+    assert values[0] == 6
+    assert translation._lowered.cache_info().currsize == 2
+
+
+def test_compiling_leaves_numba_and_the_garbage_collector_as_they_were():
+    import numba
+
+    Kernel(scale).locate()
+    assert gc.isenabled()
+    assert numba.njit(lambda count: np.ones(count).sum())(3) == 3
+
+
+def test_a_kernel_that_raises_aborts():
+    script = "from parbact.codegen.compiler import Kernel\ndef f(n: int) -> None: assert n\nKernel(f).bind(0)()"
+    command(program=("-c", script), status=-signal.SIGABRT)
 
 
 @pytest.mark.parametrize(

@@ -251,13 +251,14 @@ sweep_plane, sweep_box = _sweep(False), _sweep(True)
 
 
 @Kernel
-def update(out: Block, w: Block, keep: float, slow: Factors, fast: Factors, beside: Block, scratch: Vector) -> None:
-    """Finish the solve along the slow axis, and turn its result D into keep × w + D.
-
-    `beside` is empty, or has the ghosts of lines along x that were solved with zero there.
-    """
+def update(out: Block, w: Block, keep: float, slow: Factors, scratch: Vector) -> None:
+    """Finish the solve along the slow axis, and turn its result D into keep × w + D."""
     for j in range(out.shape[MIDDLE]):
-        if len(beside):
-            substitute(out[:, j], w[:, j], keep, slow, scratch, (beside[:, :, j], fast.table))
-        else:
-            substitute(out[:, j], w[:, j], keep, slow, scratch, None)
+        substitute(out[:, j], w[:, j], keep, slow, scratch, None)
+
+
+@Kernel
+def update_cut(out: Block, w: Block, keep: float, slow: Factors, scratch: Vector, fast: Factors, beside: Block) -> None:
+    """The same where ranks share the lines along x. Those were solved with zero on the ghosts that are `beside`."""
+    for j in range(out.shape[MIDDLE]):
+        substitute(out[:, j], w[:, j], keep, slow, scratch, (beside[:, :, j], fast.table))

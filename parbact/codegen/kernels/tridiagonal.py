@@ -51,60 +51,82 @@ def factoring(shift: np.ndarray, axes: int, as_published: int) -> tuple[float, f
     return share, shift[1] * share / shift[0]
 
 
+# What makes up the (lower, diagonal, upper) rows parts[0] + mass × parts[1] − weight × parts[2].
+_Rows = tuple[np.ndarray, float, float]
+
+
+def _entry(rows: _Rows, i: int, n: int) -> float:
+    parts, mass, weight = rows
+    return parts[0, i, n] + mass * parts[1, i, n] - weight * parts[2, i, n]
+
+
+def _end_entry(rows: _Rows, last: int, end: int, beyond: int, i: int) -> float:
+    """An end's coefficient of node i. A wall's row keeps that of the node two steps inward in a ghost's place."""
+    steps = last - i if end else i
+    if steps > 2 or (steps == 2 and beyond != WALL):
+        return 0.0
+    return _entry(rows, end * last, ((1, 0, 2) if end else (1, 2, 0))[steps])
+
+
+def _factorise_interior(rows: _Rows, last: int, table: np.ndarray) -> None:
+    for i in range(1, last):
+        lower = _entry(rows, i, 0)
+        scale = 1 / (_entry(rows, i, 1) + lower * table[UPPER, i - 1])
+        table[SCALE, i] = scale
+        table[UPPER, i] = -_entry(rows, i, 2) * scale
+        table[LOWER, i] = -lower * scale if i > 1 else 0.0
+        table[SPIKE, i] = table[LOWER, i] * table[SPIKE, i - 1] if i > 1 else -lower * scale
+
+
+def _reduce_end(rows: _Rows, last: int, end: int, beyond: int, table: np.ndarray) -> tuple[float, float]:
+    """An end's row once the interior is eliminated: its coefficients of the two ends."""
+    share = 0.0
+    on_low = _end_entry(rows, last, end, beyond, 0)
+    for i in range(1, last):
+        share = table[UPPER, i - 1] * share - _end_entry(rows, last, end, beyond, i)
+        table[FIRST + end, i] = share
+        on_low -= share * table[SPIKE, i]
+    return on_low, _end_entry(rows, last, end, beyond, last) - share * table[UPPER, last - 1]
+
+
+def _answer_ghost(ends: np.ndarray, last: int, end: int, coefficient: float, table: np.ndarray) -> None:
+    """Solve for a 1 on the ghost beyond an end, whose row has that coefficient of it."""
+    x = table[BEFORE + end]
+    x[0] = -ends[0, end] * coefficient
+    x[last] = -ends[1, end] * coefficient
+    for i in range(last - 1, 0, -1):
+        x[i] = table[UPPER, i] * x[i + 1] + table[SPIKE, i] * x[0]
+
+
 @Kernel
 def factorise(
     parts: Block, shift: Vector, axes: int, as_published: int, beyond: tuple[int, int], factors: Factors
 ) -> None:
-    """Factorise the (lower, diagonal, upper) rows parts[0] + mass × parts[1] − weight × parts[2].
-
-    `beyond` says what lies past each end.
-    """
+    """Factorise one axis's factor of a product of `axes`. `beyond` says what lies past each end."""
     mass, weight = factoring(shift, axes, as_published)
-    table, last = factors.table[:, factors.low : factors.high], parts.shape[1] - 1
+    rows = parts, mass, weight
+    last = parts.shape[1] - 1
+    table = factors.table[:, factors.low : factors.high]
+    _factorise_interior(rows, last, table)
 
-    def entry(i: int, n: int) -> float:
-        return parts[0, i, n] + mass * parts[1, i, n] - weight * parts[2, i, n]
-
-    def end_entry(end: int, i: int) -> float:
-        """A wall's row keeps the weight of the node two steps inward where that of a ghost would be."""
-        steps = last - i if end else i
-        if steps > 2 or (steps == 2 and beyond[end] != WALL):
-            return 0.0
-        return entry(end * last, ((1, 0, 2) if end else (1, 2, 0))[steps])
-
-    for i in range(1, last):
-        scale = 1 / (entry(i, 1) + entry(i, 0) * table[UPPER, i - 1])
-        table[SCALE, i] = scale
-        table[UPPER, i] = -entry(i, 2) * scale
-        table[LOWER, i] = -entry(i, 0) * scale if i > 1 else 0.0
-        table[SPIKE, i] = table[LOWER, i] * table[SPIKE, i - 1] if i > 1 else -entry(i, 0) * scale
-
-    def reduce_row(end: int) -> tuple[float, float]:
-        """An end's row once the interior is eliminated: its coefficients of the two ends."""
-        share, on_low = 0.0, end_entry(end, 0)
-        for i in range(1, last):
-            share = table[UPPER, i - 1] * share - end_entry(end, i)
-            table[FIRST + end, i] = share
-            on_low -= share * table[SPIKE, i]
-        return on_low, end_entry(end, last) - share * table[UPPER, last - 1]
-
-    (a, b), (c, d) = reduce_row(0), reduce_row(1)
-    before, after = entry(0, 0) * (beyond[0] != WALL), entry(last, 2) * (beyond[1] != WALL)
+    a, b = _reduce_end(rows, last, 0, beyond[0], table)
+    c, d = _reduce_end(rows, last, 1, beyond[1], table)
+    before = _entry(rows, 0, 0) * (beyond[0] != WALL)
+    after = _entry(rows, last, 2) * (beyond[1] != WALL)
     if beyond[0] == OTHER_END:
-        b, c = b + before, c + after
-    ends, determinant = factors.ends, a * d - b * c
-    ends[0, 0], ends[0, 1], ends[1, 0], ends[1, 1] = (
-        d / determinant,
-        -b / determinant,
-        -c / determinant,
-        a / determinant,
-    )
-    for end, entry_of_ghost in enumerate((before, after)):
-        if beyond[end] == GHOST:
-            x = table[BEFORE + end]
-            x[0], x[last] = -ends[0, end] * entry_of_ghost, -ends[1, end] * entry_of_ghost
-            for i in range(last - 1, 0, -1):
-                x[i] = table[UPPER, i] * x[i + 1] + table[SPIKE, i] * x[0]
+        b += before
+        c += after
+    ends = factors.ends
+    determinant = a * d - b * c
+    ends[0, 0] = d / determinant
+    ends[0, 1] = -b / determinant
+    ends[1, 0] = -c / determinant
+    ends[1, 1] = a / determinant
+
+    if beyond[0] == GHOST:
+        _answer_ghost(ends, last, 0, before, table)
+    if beyond[1] == GHOST:
+        _answer_ghost(ends, last, 1, after, table)
 
 
 # Lines across the rows of a plane. Each column is a line, so whole rows are eliminated at once.

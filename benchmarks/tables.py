@@ -19,7 +19,7 @@ from parbact.inputs.codes import Codes
 from parbact.inputs.tables.by_region import table_of
 from parbact.inputs.tables.rows import read_rows
 from parbact.inputs.tables.series import series_of
-from parbact.case.given import MapFile, SeriesFile
+from parbact.case.sources import MapFile, SeriesFile
 from parbact.geo.names import Names
 
 def table(path, names=None, **keys):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..case.case import Case
-from ..expressions.calculus import differentiate
+from ..expressions.operations import differentiate
 from ..expressions.routes import Route
 from ..expressions.tree import ONE, ZERO, Expression, symbol, total
 from ..parallel.reductions import maximum

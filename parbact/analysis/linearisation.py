@@ -11,10 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..case.case import Case, Species
+from ..case.case import Case
+from ..case.species import Species
 from ..domain.problem import Problem
 from ..errors import InputError, ParbactError, RunError
-from ..expressions.calculus import differentiate
+from ..expressions.operations import differentiate
 from ..expressions.tree import ONE, ZERO, symbol, total
 from ..parallel.grid import along, neighbours
 from ..parallel.reductions import maximum

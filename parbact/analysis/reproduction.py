@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..case.case import CHANGE, Case
-from ..case.reader import build
+from ..case.case import Case, build
+from ..case.scope import CHANGE
 from ..diagnostics import notify, says_once
 from ..errors import InputError, RunError, choices
 from ..expressions.routes import with_divisors

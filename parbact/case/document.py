@@ -113,6 +113,11 @@ class Document:
             value = value.get(name) if isinstance(value, dict) else None
         return value
 
+    def table(self, name: str) -> dict[str, Any]:
+        """Gives the entries of a top-level table, or none if it is absent or is no table."""
+        entries = self.tables.get(name)
+        return entries if isinstance(entries, dict) else {}
+
     def origin(self, key: Key) -> str:
         """Gives the label of the layer that set a key, or else the nearest table around it."""
         return next((self.origins[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self.origins), self.label)

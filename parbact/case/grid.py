@@ -1,8 +1,10 @@
-"""Reading the [grid] table: the axes, the domain and the projection."""
+"""The [grid] table: the axes, the domain and the projection."""
 
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +14,39 @@ from ..expressions.operations import evaluate
 from ..expressions.tree import Expression
 from ..geo import polygons, projection
 from ..geo.features import RegionsFile
-from .case import AXIS_NAMES, DEGREE_NAMES, Axis
+from .scope import AXIS_NAMES, DEGREE_NAMES
 from .table import Table
 
-KEYS = ("cells", "spacing", *AXIS_NAMES, "periodic", "order", "domain", "crs")
+GRID_KEYS = ("cells", "spacing", *AXIS_NAMES, "periodic", "order", "domain", "crs")
+_ROUND_DIGITS = 11
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One axis of the grid, cut into equal cells from `low` to `high`."""
+
+    name: str
+    low: float
+    high: float
+    cells: int
+    periodic: bool = False
+
+    @property
+    def spacing(self) -> float:
+        return (self.high - self.low) / self.cells
+
+    @property
+    def nodes(self) -> int:
+        return self.cells if self.periodic else self.cells + 1
+
+    def positions(self, indices: Any) -> Any:
+        """The coordinates of an array of node numbers. A wall, and a node on a round number, is exactly there."""
+        indices = indices % self.nodes
+        reach = max(abs(self.low), abs(self.high))
+        nearly = (self.low * (self.cells - indices) + self.high * indices) / self.cells
+        rounded = np.round(nearly, _ROUND_DIGITS - math.ceil(math.log10(reach))) + 0.0  # never −0
+        inside = np.where(abs(rounded - nearly) <= 4 * np.spacing(reach), rounded, nearly)
+        return np.where(indices == 0, self.low, np.where(indices == self.cells, self.high, inside))
 
 
 def is_inside(

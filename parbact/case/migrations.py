@@ -14,9 +14,8 @@ from ..geo import polygons
 from . import arrays
 from .calendar import per_day_of
 from .document import NAMED_TABLES, Document
-from .given import TRUSTS, MapFile, SeriesFile, Source, VaryingMapFile
 from .scope import Scope
-from .sources import read_data, read_regions, with_frames_keys
+from .sources import TRUSTS, MapFile, SeriesFile, Source, VaryingMapFile, read_data, read_regions, with_frames_keys
 from .table import Table
 
 FORMAT_VERSION = 3
@@ -48,7 +47,7 @@ def readings_of_files(document: Document) -> dict[str, Any]:
     """What was in doubt was taken as it stood, with a warning."""
     regions = _tables(document, "regions")
     data = _top(document).table("data")
-    sources = {name: read_data(data, name, regions) for name in data.entries}
+    sources = {name: read_data(data, name) for name in data.entries}
     overrides: dict[str, Any] = {}
     for name, source in sources.items():
         overrides |= {f"data.{name}.{key}": value for key, value in _former_keys(source).items()}
@@ -71,7 +70,7 @@ def readings_of_tables(document: Document) -> dict[str, Any]:
     matched = {keys.get("regions") for keys in _tables(document, "links").values() if keys.get("file")}
     for kind in ("data", "observations"):
         for name in _tables(document, kind):
-            if kind == "data" and not _is_table(read_data(top.table(kind), name, regions)):
+            if kind == "data" and not _is_table(read_data(top.table(kind), name)):
                 continue
             keys = with_frames_keys(top.table(kind).table(name)).entries
             former = _former_table_keys(keys, is_counted=kind == "observations" and bool(keys.get("count")))

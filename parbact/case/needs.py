@@ -8,9 +8,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..expressions.tree import TERMS
-from .case import Case
+from .case import Case, regions_of
 from .members import width_for
-from .regions import regions_of
 
 SAMPLES = 500  # of a result's curves
 LIBRARY_BYTES = 300_000_000  # Python and its libraries, on each rank
@@ -93,7 +92,7 @@ def shared_memory(case: Case, sizes: Sizes, members: int = 0) -> dict[str, int]:
 
 def filter_memory(case: Case, sizes: Sizes) -> dict[str, int]:
     """What a filter holds on each rank."""
-    members = case.ensemble[0]
+    members = case.ensemble.members
     return {
         "members' expected counts": _COUNT_COPIES * 8 * members * sizes.counts,
         "members' shocks": 8 * members * _drifting(case) * min(sizes.rows, _SHOCKS_KEPT),
@@ -132,7 +131,7 @@ def checkpoint_terms(case: Case, sizes: Sizes) -> dict[str, int]:
     """Estimates the size of a checkpoint, part by part."""
     state = _state_bytes(case, sizes) + past_bytes(case)
     return {
-        "checkpoint's states": state * (case.ensemble[0] if case.drift else 1),
+        "checkpoint's states": state * (case.ensemble.members if case.drift else 1),
         "checkpoint's record": _TEXT_BYTES * _record_numbers(case, sizes),
     }
 
@@ -169,7 +168,7 @@ def _record_numbers(case: Case, sizes: Sizes) -> int:
     """A checkpoint has the curves so far, and what was expected of each count. A filter adds log-densities and x."""
     stops = sizes.rows + len(case.frame_times)
     if case.drift:
-        of_members = case.ensemble[0] * (_drifting(case) + 2 * (len(case.species) + sizes.counters))
+        of_members = case.ensemble.members * (_drifting(case) + 2 * (len(case.species) + sizes.counters))
         return min(stops, SAMPLES) * _sample_numbers(case) + 2 * sizes.counts + of_members
     steps = stops + (_USUAL_STEPS if case.time.tolerance else int(case.time.end / case.time.step))
     return min(steps, SAMPLES) * _sample_numbers(case) + sizes.counts

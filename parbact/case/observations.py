@@ -1,32 +1,20 @@
-"""Reading [observations], [drift] and [fit]: what was counted, and which parameters are to explain it."""
+"""The tables of inference: what was counted, and the parameters that drift, are fitted or are planned."""
 
-from collections.abc import Collection, Mapping
-
-import numpy as np
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
 
 from .. import limits
 from ..errors import choices
-from ..expressions.tree import ZERO
+from ..expressions.tree import ONE, ZERO, Expression, number
 from ..geo.projection import may_be_degrees
 from . import arrays
-from .given import BY_REGION, NOISES, Drift, Observation, Unknown
-from .sources import IN_TIME_KEYS, PERIOD_KEYS, layout, regions_named, with_frames_keys
-from .table import Table
+from .sources import Layout, check_shape, inherited_origin, packed_array, with_frames_keys
+from .table import REQUIRED, Table, choice, key, keys_of
 
-_OF_REPORTS = "completeness", "generation_time"
-_KEYS = (
-    *IN_TIME_KEYS,
-    *_OF_REPORTS,
-    "count",
-    "value",
-    "at",
-    "noise",
-    "dispersion",
-    "track",
-    "tails",
-    "burst",
-    "sparse",
-)
+NOISES = ("negative-binomial", "poisson", "normal", "lognormal")
+BY_REGION = "by-region"  # an observation's dispersion
 FITTED_KEYS = (
     "format",
     "first",
@@ -45,106 +33,209 @@ FITTED_KEYS = (
 )
 
 
-def read_observation(
-    tables: Table, name: str, regions: Collection[str], symbols: Collection[str], axes: int
-) -> Observation:
-    table = with_frames_keys(tables.table(name, _KEYS))
-    is_count = "count" in table or not axes  # with no grid there is no model, and so no expression
-    if axes and ("count" in table) == ("value" in table):
-        raise tables.error(name, "give exactly one of count and value")
-    if (packed := table.scope.document.arrays.get(table.text("file"))) and not arrays.is_frame(packed):
-        raise table.error("file", "must be a file, or a pandas DataFrame or Series")
-    for key in ("at",) if is_count else (*PERIOD_KEYS, "regions"):
-        if key in table:
-            raise table.error(key, f"does not go with {'a count' if is_count else 'a value, which is read at a point'}")
-    at = None if is_count else tuple(table.constants("at"))
-    if at and len(at) != axes:
-        raise table.error("at", f"give one coordinate for each of the grid's {axes} axes")
-    if at and table.scope.replaced_projection and not may_be_degrees(*at):
-        table.scope.refuse_position((*table.key, "at"), "give [longitude, latitude]")
-    noise = table.choice("noise", NOISES) if "noise" in table else "negative-binomial" if is_count else "lognormal"
-    if noise == "poisson" and "dispersion" in table:
-        raise table.error("dispersion", 'Poisson noise has none; leave it out, or say noise = "negative-binomial"')
-    by_region = table.value("dispersion", None) == BY_REGION
-    return Observation(
-        **layout(table, regions),
-        expression=table.expression("count" if is_count else "value", symbols) if axes else ZERO,
-        at=at,
-        noise=noise,
-        dispersion=BY_REGION if by_region else table.positive("dispersion") if "dispersion" in table else None,
-        track=bool(table.switch("track")),
-        tails=table.positive("tails") if "tails" in table else None,
-        burst=_scale(table, "burst"),
-        sparse=_scale(table, "sparse"),
-        completeness=_completeness(table, is_count),
-        generation_time=_generation_time(table),
-    )
+def _is_count(table: Table) -> bool:
+    """Tells a count from a value at a point. A case with no model has only counts."""
+    return "count" in table or not table.scope.walls
 
 
-def _completeness(table: Table, is_count: bool) -> tuple[float, ...]:
-    if "completeness" not in table:
-        return ()
-    is_list = isinstance(table.value("completeness"), list)
-    shares = table.constants("completeness") if is_list else [table.constant("completeness")]
-    if not (is_count and all(0 < share <= 1 for share in shares)):
-        raise table.error("completeness", "must be shares of a count, above 0 and at most 1, as in [0.4, 0.8]")
+def _observed(table: Table, name: str) -> Expression:
+    return table.expression(name) if table.scope.walls else ZERO
+
+
+def _point(table: Table, name: str) -> tuple[float, ...]:
+    scope = table.scope
+    point = tuple(table.constants(name))
+    if point and len(point) != len(scope.axes):
+        raise table.error(name, f"give one coordinate for each of the grid's {len(scope.axes)} axes")
+    if point and scope.replaced_projection and not may_be_degrees(*point):
+        scope.refuse_position((*table.key, name), "give [longitude, latitude]")
+    return point
+
+
+def _dispersion(table: Table, name: str) -> float | str:
+    return BY_REGION if table.value(name) == BY_REGION else table.positive(name)
+
+
+def _log_scale(table: Table, name: str) -> float:
+    scale = table.constant(name)
+    if not 0 <= scale <= 10:
+        raise table.error(name, f"is the scale of a logarithm, and must be from 0 to 10, but is {scale:g}")
+    return scale
+
+
+def _completeness(table: Table, name: str) -> tuple[float, ...]:
+    shares = table.one_or_more(name)
+    if not (_is_count(table) and all(0 < share <= 1 for share in shares)):
+        raise table.error(name, "must be shares of a count, above 0 and at most 1, as in [0.4, 0.8]")
     return tuple(shares)
 
 
-def _generation_time(table: Table) -> tuple[float, float] | None:
-    if "generation_time" not in table:
-        return None
-    law = table.table("generation_time", ("mean", "sd"))
-    if (deviation := law.constant("sd")) < 0:
+def _mean_and_deviation(table: Table, name: str) -> tuple[float, float]:
+    law = table.table(name, ("mean", "sd"))
+    deviation = law.constant("sd")
+    if deviation < 0:
         raise law.error("sd", "cannot be negative")
     return law.positive("mean"), deviation
 
 
-def _scale(table: Table, key: str) -> float | None:
-    if key not in table:
-        return None
-    if not 0 <= (scale := table.constant(key)) <= 10:
-        raise table.error(key, f"is the scale of a logarithm, and must be from 0 to 10, but is {scale:g}")
-    return scale
+@dataclass(frozen=True, kw_only=True)
+class Observation(Layout):
+    """The expression is read `at` a point, or else integrated over a region or the domain, and over a period."""
+
+    expression: Expression = key(_observed, ZERO, names=["count", "value"])
+    at: tuple[float, ...] | None = key(_point)
+    noise: str = key(choice(*NOISES), NOISES[0])
+    dispersion: float | str | None = key(_dispersion)
+    track: bool = key(Table.switch, False)
+    tails: float | None = key(Table.positive)
+    burst: float | None = key(_log_scale)
+    sparse: float | None = key(_log_scale)
+    completeness: tuple[float, ...] = key(_completeness, ())  # of the last period, of the one before, and so on
+    generation_time: tuple[float, float] | None = key(_mean_and_deviation)
 
 
-def read_drift(tables: Table, name: str, regions: Collection[str], parameters: Collection[str]) -> Drift:
+def read_observation(tables: Table, name: str) -> Observation:
+    """Reads one table under [observations]."""
+    table = with_frames_keys(tables.table(name, keys_of(Observation)))
+    if table.scope.walls and ("count" in table) == ("value" in table):
+        raise tables.error(name, "give exactly one of count and value")
+    _check_keys(table)
+    check_shape(table)
+    usual_noise = NOISES[0] if _is_count(table) else "lognormal"
+    observation = table.read(Observation, noise=usual_noise, **inherited_origin(table))
+    if observation.noise == "poisson":
+        table.refuse(["dispersion"], 'Poisson noise has none; leave it out, or say noise = "negative-binomial"')
+    if table.scope.drifting:
+        table.refuse(["track"], "does not go with [drift], which follows the counts in its place")
+    return observation
+
+
+def _check_keys(table: Table) -> None:
+    """Refuses a file that is no table, and keys that do not go with a count, or with a value."""
+    table.text("file")
+    packed = packed_array(table)
+    if packed and not arrays.is_frame(packed):
+        raise table.error("file", "must be a file, or a pandas DataFrame or Series")
+    if _is_count(table):
+        table.refuse(["at"], "does not go with a count")
+        return
+    of_counts = ["dated", "period", "cumulative", "line_list", "regions"]
+    table.refuse(of_counts, "does not go with a value, which is read at a point")
+    if "at" not in table:
+        raise table.error("at", "is missing")
+
+
+def _require_parameter(tables: Table, name: str, *other_keys: str) -> None:
+    parameters = tables.scope.document.table("parameters")
     if name not in parameters:
-        raise tables.error(name, f"there is no such parameter; {choices(name, parameters)}")
-    if tables.value(name) is True:
-        return Drift(None, None, None, None)
-    table = tables.table(name, ("regions", "size", "memory", "shared"))
-    shared = table.constant("shared") if "shared" in table else None
-    if not 0 <= (shared or 0) <= 1:
-        raise table.error("shared", f"is a share, and must be from 0 to 1, but is {shared:g}")
-    regions_name = regions_named(table, "regions", regions) if "regions" in table else None
-    return Drift(regions_name, _scale(table, "size"), table.positive("memory") if "memory" in table else None, shared)
+        raise tables.error(name, f"there is no such parameter; {choices(name, [*parameters, *other_keys])}")
 
 
-def read_ensemble(table: Table) -> tuple[int, int]:
-    """Gives the number of members and the seed."""
-    members = table.constant("members", 32)
-    seed = table.constant("seed", 0)
-    for key, value, least, most in (("members", members, 2, limits.MEMBERS), ("seed", seed, 0, 2**53)):
+def _share(table: Table, name: str) -> float:
+    share = table.constant(name)
+    if not 0 <= share <= 1:
+        raise table.error(name, f"is a share, and must be from 0 to 1, but is {share:g}")
+    return share
+
+
+@dataclass(frozen=True)
+class Drift:
+    """How a parameter's logarithm drifts in time. What is None is left to a fit."""
+
+    regions: str | None = key(Table.regions)
+    size: float | None = key(_log_scale)
+    memory: float | None = key(Table.positive)
+    shared: float | None = key(_share)
+
+
+def read_drift(tables: Table, name: str) -> Drift:
+    """Reads one entry of [drift]: true, or a table."""
+    _require_parameter(tables, name)
+    return Drift() if tables.value(name) is True else tables.table(name, keys_of(Drift)).read(Drift)
+
+
+class Sampling(NamedTuple):
+    """The [ensemble] table: the number of a filter's members, and the seed of all that is random."""
+
+    members: int = 32
+    seed: int = 0
+
+
+def read_ensemble(top: Table) -> Sampling:
+    """Reads [ensemble]."""
+    table = top.table("ensemble", Sampling._fields)
+    bounds = {"members": (2, limits.MEMBERS), "seed": (0, 2**53)}
+    given = table.each(Table.constant)
+    for name, value in given.items():
+        least, most = bounds[name]
         if value % 1 or not least <= value <= most:
-            raise table.error(key, f"must be a whole number from {least} to {most:,}, but is {value:g}")
-    return int(members), int(seed)
+            raise table.error(name, f"must be a whole number from {least} to {most:,}, but is {value:g}")
+    return Sampling(**{name: int(value) for name, value in given.items()})
 
 
-def read_unknown(fit: Table, name: str, regions: Collection[str], parameters: Collection[str]) -> Unknown:
+def _range(table: Table, name: str) -> tuple[float, float]:
+    ends = table.constants(name)
+    if len(ends) != 2 or not 0 < ends[1] - ends[0] < math.inf:
+        raise table.scope.document.error((*table.key, name)[:2], "must be [low, high], with low less than high")
+    return ends[0], ends[1]
+
+
+def _likely(table: Table, name: str) -> tuple[float, ...]:
+    low, high = _range(table, "range")
+    likely = table.constants(name)
+    if not (len(likely) == 2 and likely[0] < likely[1] and (likely[0] > 0 or low <= 0)):
+        above_zero = ", and above zero" if low > 0 else ""
+        raise table.error(name, f"must be [low, high], with low less than high{above_zero}")
+    if not (likely[0] < high and low < likely[1]):
+        raise table.error(name, "it lies outside the range")
+    return tuple(likely)
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A parameter to fit."""
+
+    range: tuple[float, float] = key(_range, REQUIRED)
+    regions: str | None = key(Table.regions)
+    likely: tuple[float, ...] = key(_likely, ())  # the ends of the prior's middle 95%
+
+    @property
+    def low(self) -> float:
+        return self.range[0]
+
+    @property
+    def high(self) -> float:
+        return self.range[1]
+
+
+def read_unknown(fit: Table, name: str) -> Unknown:
     """Reads one entry of [fit]: a range, or a table with a range, regions and a prior."""
-    if name not in parameters:
-        raise fit.error(name, f"there is no such parameter; {choices(name, parameters)}")
-    table = fit.table(name, ("range", "regions", "likely")) if isinstance(fit.value(name), Mapping) else None
-    ends = table.constants("range") if table else fit.constants(name)
-    if len(ends) != 2 or not 0 < ends[1] - ends[0] < np.inf:
-        raise fit.error(name, "must be [low, high], with low less than high")
-    likely = table.constants("likely") if table and "likely" in table else []
-    if table and "likely" in table:
-        if not (len(likely) == 2 and likely[0] < likely[1] and (likely[0] > 0 or ends[0] <= 0)):
-            above_zero = ", and above zero" if ends[0] > 0 else ""
-            raise table.error("likely", f"must be [low, high], with low less than high{above_zero}")
-        if not (likely[0] < ends[1] and ends[0] < likely[1]):
-            raise table.error("likely", "it lies outside the range")
-    regions_name = regions_named(table, "regions", regions) if table and "regions" in table else None
-    return Unknown(ends[0], ends[1], regions_name, tuple(likely))
+    _require_parameter(fit, name)
+    return fit.table(name).read(Unknown) if isinstance(fit.value(name), Mapping) else Unknown(_range(fit, name))
+
+
+def _by_region(table: Table, name: str) -> Expression:
+    return table.expression(name, table.scope.places, "it must be constant in a region, and in time")
+
+
+@dataclass(frozen=True)
+class Control:
+    """A parameter that a plan gives a value in each region."""
+
+    regions: str = key(Table.regions, REQUIRED)
+    budget: float = key(Table.positive, REQUIRED)
+    most: Expression = key(_by_region, REQUIRED)
+    cost: Expression = key(_by_region, ONE)
+
+
+def read_plan(plan: Table) -> dict[str, Control]:
+    """Reads the controls under [plan], and checks what it is to minimise."""
+    controls = {}
+    for name in plan.entries:
+        if name in plan and name != "minimise":
+            _require_parameter(plan, name, "minimise")
+            table = plan.table(name, keys_of(Control))
+            controls[name] = table.read(Control, most=number(table.positive("budget")))
+    if "minimise" in plan:
+        plan.expression("minimise")
+    return controls

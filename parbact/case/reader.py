@@ -1,28 +1,24 @@
-"""From a document to a checked case."""
+"""From a document to its checked model: the order in which tables are read, and the rules between tables."""
 
+import functools
 import math
-import re
-from collections.abc import Mapping, Sequence
-from types import MappingProxyType
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 
 from .. import limits
 from ..errors import suggestion
+from ..expressions.tree import Expression
 from ..files import built_in_cases
 from ..geo.features import RegionsFile
-from ..limits import DEFAULT_TOLERANCE, METHODS, TOLERANCE_ON_A_MAP
 from . import calendar
-from .actions import read_control, read_event, read_links
-from .case import AXIS_NAMES, CHANGE, DEGREE_NAMES, Case, Species, Time, drift_symbol, rate_symbol
 from .document import NAMED_TABLES, OVERRIDE, Document
-from .equations import outline
-from .grid import KEYS as GRID_KEYS
-from .grid import GridReader
-from .observations import FITTED_KEYS, read_drift, read_ensemble, read_observation, read_unknown
-from .scope import Scope
-from .sources import read_data, read_regions, read_weight, regions_named
-from .species import Symbols, needs_flux_form, noisy_key, read_species, with_slopes_for_fluxes
-from .table import Table
+from .grid import GRID_KEYS, GridReader
+from .model import Model, read_event, read_time
+from .observations import FITTED_KEYS, read_drift, read_ensemble, read_observation, read_plan, read_unknown
+from .scope import AXIS_NAMES, CHANGE, DEGREE_NAMES, Scope, drift_symbol, rate_symbol
+from .sources import Source, read_data, read_links, read_regions, read_weight
+from .species import Species, needs_flux_form, noisy_key, read_species, with_slopes_for_fluxes
+from .table import REQUIRED, Table, key, keys_of
 
 _TOP_KEYS = (
     "title",
@@ -43,227 +39,208 @@ _TOP_KEYS = (
     "fit",
     "fitted",
 )
-_TIME_KEYS = ("end", "step", "scheme", "start", "order", "tolerance", "origin", "year")
-_RUN_TOGETHER = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 
 
-def build(document: Document, changed: str | None = None) -> Case:
-    """Checks a document and makes its case. `changed` names a parameter to take a sensitivity by, as in `Scope`."""
+def read_model(document: Document, changed: str | None = None) -> Model:
+    """Reads and checks all the tables of a document, each after those whose names it may use."""
     scope = Scope(document, changed)
     top = Table(scope, (), _TOP_KEYS)
-    for table in (*NAMED_TABLES, "species"):
-        for name in top.table(table).entries:
-            scope.declare((table, name))
-    for name in top.table("links").entries:
-        if name in top.table("links"):
-            scope.declare(("links", name))
-
+    _declare_names(top)
     regions = {name: read_regions(top.table("regions"), name) for name in top.table("regions").entries}
-    grid = top.table("grid", GRID_KEYS)
-    # A case may have counts alone, for a forecast of their trend.
-    has_model = any(key in top.entries for key in ("species", "grid", "drift")) or "observations" not in top.entries
-    placed = GridReader(grid, regions) if has_model else None
-    axes, crs = (placed.axes, placed.crs) if placed else ((), None)
-    scope.crs = crs or grid.entries.get("crs")
-    scope.axes = [axis.name for axis in axes]
-    scope.walls = [(axis.low, axis.high) for axis in axes]
-    scope.constants["h"] = max((axis.spacing for axis in axes), default=0.0)
+    grid = _read_grid(top, regions)
     for name in scope.names:
         scope.resolve(name)
 
-    data = {name: read_data(top.table("data"), name, regions) for name in top.table("data").entries}
-    scope.has_past = {name for name, source in data.items() if source.varies_in_time}
-    parameters = top.table("parameters")
-    regional = _regional_parameters(parameters, regions)
-    coordinates = {*(axis.name for axis in axes), *(name for name in DEGREE_NAMES if name not in scope.names)}
-    places = {*coordinates, *regional, *(name for name, source in data.items() if not source.varies_in_time)}
-    drift = {name: read_drift(top.table("drift"), name, regions, parameters.entries) for name in scope.drifting}
-    given = {"t", *places, *data, *map(drift_symbol, drift), CHANGE}
-    links = {
-        name: read_links(top.table("links"), name, regions)
-        for name, entry in scope.names.items()
-        if entry.key[0] == "links"
-    }
-    domain = placed.domain(coordinates) if placed else None
-    all_species = (
-        read_species(top.table("species"), axes, Symbols(places, given), has_shore=bool(domain)) if placed else ()
-    )
-    names = [species.name for species in all_species]
-    space_order = _read_order(grid, all_species)
-    if space_order != 2:
-        all_species = tuple(map(with_slopes_for_fluxes, all_species))
-    usual = TOLERANCE_ON_A_MAP if isinstance(domain, str) else DEFAULT_TOLERANCE
-    time = _read_time(top.table("time", _TIME_KEYS), usual)
-    if space_order == 6 and (key := noisy_key(all_species)):
-        raise document.error(key, "has noise, which differs from grid to grid, so grid.order = 6 cannot extrapolate it")
-    for species in all_species:
-        if not time.tolerance and species.decay * min(time.step, time.end) <= -2:
-            cause = f"growth at the rate {-species.decay:g} needs a time.step well below {-2 / species.decay:g}"
-            raise top.table("species").table(species.name).error("decay", cause)
+    data = {name: read_data(top.table("data"), name) for name in document.table("data")}
+    regional = _regional_parameters(top.table("parameters"))
+    _declare_symbols(scope, data, regional)
+    drift = top.table("drift").each(read_drift)
+    links = top.table("links").each(read_links)
 
-    output = top.table("output", ("every", "times", "fields", "checkpoint_every", "regions"))
-    fields = output.table("fields")
-    in_results = {"series"}
-    if space_order == 2 or regions or crs:
-        in_results |= {"area", "crs", "borders"}
-    if document.arrays:
-        in_results.add("inputs")
-    for name in fields.entries:
-        scope.check_name((*fields.key, name), name, {*AXIS_NAMES, "t", *in_results, *names, *drift})
-    for name in names:
-        scope.check_name(("species", name), name, in_results)
-    in_fields = {*given, *names, *map(rate_symbol, names)}
+    domain = grid.domain(_coordinates(scope)) if grid else None
+    species = read_species(top.table("species"), grid.axes, has_shore=bool(domain)) if grid else ()
+    space_order = _read_order(top.table("grid"), species)
+    time = read_time(top, limits.TOLERANCE_ON_A_MAP if isinstance(domain, str) else limits.DEFAULT_TOLERANCE)
+
     epidemic = top.table("epidemic", ("new_infections", "disease_free"))
-    if names and set(names) <= set(epidemic.table("disease_free", names).expressions(given)):
-        raise epidemic.error("disease_free", "at least one species must be left to carry the infection")
+    disease_free = _read_disease_free(epidemic)
+    observations = top.table("observations").each(read_observation)
+    events = top.table("events").each(functools.partial(read_event, end=time.end))
+    controls = read_plan(top.table("plan"))
+    output = _read_output(top, time.end, domain)
 
-    observed = top.table("observations")
-    fit = top.table("fit")
-    observations = {
-        name: read_observation(observed, name, regions, {*given, *names}, len(axes))
-        for name in observed.entries
-        if name in observed
-    }
-    for name, source in observations.items():
-        if drift and source.track:
-            raise observed.table(name).error("track", "does not go with [drift], which follows the counts in its place")
-    unknowns = {name: read_unknown(fit, name, regions, parameters.entries) for name in fit.entries if name in fit}
-
-    timed = top.table("events")
-    plan = top.table("plan")
-    events = tuple(
-        read_event(timed, name, names, {*given, *names}, time.end) for name in timed.entries if name in timed
-    )
-    controls = {
-        name: read_control(plan, name, regions, parameters.entries, places)
-        for name in plan.entries
-        if name in plan and name != "minimise"
-    }
-    if "minimise" in plan:
-        plan.expression("minimise", {*given, *names})
-
-    case = Case(
+    model = Model(
         name=document.name,
         title=top.text("title", document.name),
-        axes=axes,
-        space_order=space_order,
-        parameters=MappingProxyType(
-            {name: scope.constants[name] for name in parameters.entries if name not in regional}
-        ),
-        regions=MappingProxyType(regions),
-        weights=MappingProxyType({name: read_weight(top.table("regions").table(name), data) for name in regions}),
-        regional_parameters=MappingProxyType(regional),
+        axes=grid.axes if grid else (),
+        crs=grid.crs if grid else None,
         domain=domain,
-        crs=crs,
-        output_regions=_output_regions(output, regions, domain),
-        data=MappingProxyType(data),
-        species=all_species,
+        space_order=space_order,
+        parameters={name: scope.constants[name] for name in document.table("parameters") if name not in regional},
+        regional_parameters=regional,
+        regions=regions,
+        weights={name: read_weight(top.table("regions").table(name), data) for name in regions},
+        data=data,
+        links=links,
+        species=species if space_order == 2 else tuple(map(with_slopes_for_fluxes, species)),
         time=time,
         calendar=scope.calendar,
-        lags=MappingProxyType(scope.lags),
-        delays=MappingProxyType(scope.delays),
-        links=MappingProxyType(links),
-        events=events,
-        controls=MappingProxyType(controls),
-        frame_times=_read_frame_times(output, time.end),
-        fields=fields.expressions(in_fields),
-        new_infections=epidemic.table("new_infections", names).expressions({*given, *names}),
-        disease_free=epidemic.table("disease_free").expressions(given),
-        observations=MappingProxyType(observations),
-        unknowns=MappingProxyType(unknowns),
-        drift=MappingProxyType(drift),
-        ensemble=read_ensemble(top.table("ensemble", ("members", "seed"))),
-        fitted=MappingProxyType(top.table("fitted", FITTED_KEYS).entries),
-        checkpoint_every=_read_interval(output),
-        document=document,
+        events=tuple(events.values()),
+        frame_times=calendar.frame_times(time.end, output.every, output.times),
+        fields=output.fields,
+        output_regions=output.regions,
+        checkpoint_every=output.checkpoint_every,
+        new_infections=epidemic.table("new_infections", document.table("species")).each(Table.expression),
+        disease_free=disease_free,
+        observations=observations,
+        unknowns=top.table("fit").each(read_unknown),
+        drift=drift,
+        controls=controls,
+        ensemble=read_ensemble(top),
+        fitted=top.table("fitted", FITTED_KEYS).entries,
+        # These come last, since they tell what all the expressions have read.
+        lags=scope.lags,
+        delays=scope.delays,
         free_names=frozenset(scope.used - scope.names.keys()),
-        _build=build,
-        _outline=outline,
-        notices=(
-            *document.notices,
-            *(placed.notices if placed else ()),
-            *_misspelt_parameters(top.table("parameters")),
-        ),
+        notices=(*document.notices, *(grid.notices if grid else ()), *_misspelt_parameters(top.table("parameters"))),
     )
-    for name, lag in case.delays.values():
-        if not time.tolerance and min(time.step, time.end) > lag * (1 + 1e-9):
-            raise case.error("time.step", f"is longer than the lag of {name}, {lag:g}; shorten it, or leave it out")
-        if time.order == 4 and space_order == 6:
-            raise case.error("grid.order", f"cannot be 6 together with time.order = 4, since {name} is read with a lag")
-        if 3 * time.end / lag > limits.STEPS:
-            raise case.error(
-                f"species.{name}", f"its lag, {lag:g}, is so short that the steps would be too many; make it 0"
-            )
-    return case
+    _check_methods(model, document)
+    _check_stored_names(model, top)
+    return model
 
 
-def _method(table: Table, name: str) -> Any:
-    return table.choice(name, list(METHODS[f"{table.key[0]}.{name}"]))
+def _declare_names(top: Table) -> None:
+    for table in (*NAMED_TABLES, "species"):
+        for name in top.table(table).entries:
+            top.scope.declare((table, name))
+    links = top.table("links")
+    for name in links.entries:
+        if name in links:
+            top.scope.declare(("links", name))
 
 
-def _output_regions(output: Table, regions: Mapping[str, RegionsFile], domain: object) -> str | None:
-    if "regions" in output:
-        return regions_named(output, "regions", regions)
-    return domain if isinstance(domain, str) and "regions" not in output.entries else None
+def _read_grid(top: Table, regions: Mapping[str, RegionsFile]) -> GridReader | None:
+    """Reads [grid], and tells the scope of it. A case with counts alone, for a forecast of their trend, has none."""
+    table = top.table("grid", GRID_KEYS)
+    has_model = top.entries.keys() & {"species", "grid", "drift"} or "observations" not in top.entries
+    grid = GridReader(table, regions) if has_model else None
+    axes = grid.axes if grid else ()
+    scope = top.scope
+    scope.crs = grid.crs if grid and grid.crs else table.entries.get("crs")
+    scope.axes = [axis.name for axis in axes]
+    scope.walls = [(axis.low, axis.high) for axis in axes]
+    scope.constants["h"] = max((axis.spacing for axis in axes), default=0.0)
+    return grid
 
 
-def _regional_parameters(parameters: Table, regions: Mapping[str, RegionsFile]) -> dict[str, dict[str, float]]:
+def _coordinates(scope: Scope) -> set[str]:
+    return {*scope.axes, *(name for name in DEGREE_NAMES if name not in scope.names)}
+
+
+def _declare_symbols(scope: Scope, data: Mapping[str, Source], regional: Collection[str]) -> None:
+    scope.has_past = {name for name, source in data.items() if source.varies_in_time}
+    scope.places = {*_coordinates(scope), *regional, *(data.keys() - scope.has_past)}
+    scope.given = {"t", *scope.places, *data, *map(drift_symbol, scope.drifting), CHANGE}
+    scope.everything = {*scope.given, *scope.document.table("species")}
+
+
+def _regional_parameters(parameters: Table) -> dict[str, dict[str, float]]:
     tables = {name: parameters.table(name) for name, value in parameters.entries.items() if isinstance(value, dict)}
-    if tables and not regions:
-        raise parameters.error(
-            next(iter(tables)), "must be a number, or an expression in quotes; a table needs [regions]"
-        )
+    if not parameters.scope.regions:
+        parameters.refuse(tables, "must be a number, or an expression in quotes; a table needs [regions]")
     return {name: {region: table.constant(region) for region in table.entries} for name, table in tables.items()}
 
 
 def _read_order(grid: Table, species: Sequence[Species]) -> int:
+    order = grid.choice("order", list(limits.METHODS["grid.order"])) if "order" in grid else None
     needs = "grid.domain" if "domain" in grid else next(filter(None, map(needs_flux_form, species)), None)
-    if needs and "order" in grid and _method(grid, "order") != 2:
+    if needs and order not in (None, 2):
         raise grid.error("order", f"must be 2, since only the flux form can take {needs}")
-    return 2 if needs else _method(grid, "order")
+    return order or (2 if needs else next(iter(limits.METHODS["grid.order"])))
 
 
-def _read_time(table: Table, usual_tolerance: float) -> Time:
-    if table.scope.calendar.is_given and table.constant("end") <= 0:
-        raise table.error("end", "must be after time.origin")
-    end = table.positive("end")
-    if table.scope.calendar.is_given and (parts := _RUN_TOGETHER.fullmatch(str(table.value("end")))):
-        raise table.error("end", f"is {end:,.0f} days; for a date, write {'-'.join(parts.groups())}")
-    longest = table.positive("step") if "step" in table else math.inf
-    tolerance = table.positive("tolerance") if "tolerance" in table else None if "step" in table else usual_tolerance
-    step = longest if "step" in table else end / 1000
-    order = _method(table, "order")
-    if tolerance and order == 4:
-        cause = "time.order = 4 needs steps fixed in advance: a time.step and no time.tolerance"
-        raise table.error(
-            "tolerance" if "tolerance" in table else "order", f"{cause}. Adaptive steps are of fourth order without it"
-        )
-    if tolerance and not 1e-12 <= tolerance <= 0.1:
-        raise table.error("tolerance", f"must be from 1e-12 to 0.1, but is {tolerance:g}")
-    if end / step > limits.STEPS:
-        raise table.error("step", f"gives {end / step:.2g} steps, and the limit is {limits.STEPS:,}")
-    year = table.positive("year") if "year" in table else None
-    return Time(end, step, _method(table, "scheme"), _method(table, "start"), order, tolerance, longest, year)
+def _read_disease_free(epidemic: Table) -> Mapping[str, Expression]:
+    species = epidemic.scope.document.table("species")
+    values = epidemic.table("disease_free", species or None).expressions(epidemic.scope.given)
+    if species and species.keys() <= values.keys():
+        raise epidemic.error("disease_free", "at least one species must be left to carry the infection")
+    return values
 
 
-def _read_frame_times(output: Table, end: float) -> tuple[float, ...]:
-    every = output.positive("every") if "every" in output else None
-    if every and end / every > limits.FRAMES:
-        raise output.error("every", f"gives {end / every:.2g} frames, and the limit is {limits.FRAMES:,}")
-    times = output.constants("times") if "times" in output else []
+def _frame_times(table: Table, name: str) -> list[float]:
+    times = table.constants(name)
     if min(times, default=0) < 0:
-        raise output.error(
-            "times", "cannot be before time.origin" if output.scope.calendar.is_given else "cannot be negative"
-        )
-    return calendar.frame_times(end, every, times)
+        cause = "cannot be before time.origin" if table.scope.calendar.is_given else "cannot be negative"
+        raise table.error(name, cause)
+    return times
 
 
-def _read_interval(output: Table) -> float:
-    interval = output.value("checkpoint_every", "10m")
+def _fields(table: Table, name: str) -> Mapping[str, Expression]:
+    rates = map(rate_symbol, table.scope.document.table("species"))
+    return table.table(name).expressions({*table.scope.everything, *rates})
+
+
+def _wall_time(table: Table, name: str) -> float:
     try:
-        return math.inf if interval is False else calendar.seconds(str(interval))
+        return calendar.seconds(table.as_text(name))
     except ValueError as error:
-        raise output.error("checkpoint_every", str(error)) from None
+        raise table.error(name, str(error)) from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Output:
+    """The [output] table."""
+
+    every: float | None = key(Table.positive)
+    times: Sequence[float] = key(_frame_times, ())
+    fields: Mapping[str, Expression] = key(_fields, REQUIRED)
+    checkpoint_every: float = key(_wall_time, 600.0, off=math.inf)
+    regions: str | None = key(Table.regions, off=None)
+
+
+def _read_output(top: Table, end: float, domain: object) -> _Output:
+    table = top.table("output", keys_of(_Output))
+    output = table.read(_Output, regions=domain if isinstance(domain, str) else None)
+    if output.every and end / output.every > limits.FRAMES:
+        raise table.error("every", f"gives {end / output.every:.2g} frames, and the limit is {limits.FRAMES:,}")
+    return output
+
+
+def _check_methods(model: Model, document: Document) -> None:
+    """Refuses steps and orders that cannot take the model's noise, growth or delays."""
+    time = model.time
+    fixed_step = 0.0 if time.tolerance else min(time.step, time.end)
+    if model.space_order == 6 and (noisy := noisy_key(model.species)):
+        cause = "has noise, which differs from grid to grid, so grid.order = 6 cannot extrapolate it"
+        raise document.error(noisy, cause)
+    for species in model.species:
+        if species.decay * fixed_step <= -2:
+            cause = f"growth at the rate {-species.decay:g} needs a time.step well below {-2 / species.decay:g}"
+            raise document.error(("species", species.name, "decay"), cause)
+    for name, lag in model.delays.values():
+        if fixed_step > lag * (1 + 1e-9):
+            cause = f"is longer than the lag of {name}, {lag:g}; shorten it, or leave it out"
+            raise document.error(("time", "step"), cause)
+        if time.order == 4 and model.space_order == 6:
+            cause = f"cannot be 6 together with time.order = 4, since {name} is read with a lag"
+            raise document.error(("grid", "order"), cause)
+        if 3 * time.end / lag > limits.STEPS:
+            cause = f"its lag, {lag:g}, is so short that the steps would be too many; make it 0"
+            raise document.error(("species", name), cause)
+
+
+def _check_stored_names(model: Model, top: Table) -> None:
+    """Refuses names of fields and species that a result has for something else."""
+    in_results = {"series"}
+    if model.is_placed:
+        in_results |= {"area", "crs", "borders"}
+    if top.scope.document.arrays:
+        in_results.add("inputs")
+    taken = {*AXIS_NAMES, "t", *in_results, *model.species_names, *model.drift}
+    for name in top.table("output").table("fields").entries:
+        top.scope.check_name(("output", "fields", name), name, taken)
+    for name in model.species_names:
+        top.scope.check_name(("species", name), name, in_results)
 
 
 def _misspelt_parameters(parameters: Table) -> tuple[str, ...]:
@@ -271,17 +248,17 @@ def _misspelt_parameters(parameters: Table) -> tuple[str, ...]:
     scope = parameters.scope
     notices = []
     for name in parameters.entries:
-        key = (*parameters.key, name)
-        origin = scope.document.origin(key)
+        path = (*parameters.key, name)
+        origin = scope.document.origin(path)
         if name in scope.used or origin in built_in_cases():
             continue
         origins = {other: scope.document.origin(("parameters", other)) for other in parameters.entries}
         earlier = [other for other in origins if origins[other] not in (origin, OVERRIDE)]
-        is_new = key in scope.document.added and origin in (scope.document.label, OVERRIDE)
+        is_new = path in scope.document.added and origin in (scope.document.label, OVERRIDE)
         hint = suggestion(name, earlier) if is_new else ""
         if hint:
             raise parameters.error(name, f"no such parameter, and nothing uses it; {hint}")
         if origin == OVERRIDE:
-            notices.append(f"{scope.document.describe(key)}: nothing uses this parameter")
+            notices.append(f"{scope.document.describe(path)}: nothing uses this parameter")
     scope.document.added.clear()  # a later override may rightly leave one of them unused
     return tuple(notices)

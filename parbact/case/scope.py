@@ -12,22 +12,33 @@ from typing import Any
 
 from .. import limits
 from ..errors import choices, suggestion
-from ..expressions.calculus import differentiate
-from ..expressions.operations import FUNCTIONS, evaluate
+from ..expressions.operations import FUNCTIONS, differentiate, evaluate
 from ..expressions.parser import KEYWORDS, ExpressionError, parse, to_text
 from ..expressions.routes import Route, with_divisors
 from ..expressions.tree import ONE, Expression, apply, number, symbol, total
 from ..geo import projection
 from .calendar import Calendar, moment
-from .case import AXIS_NAMES, CHANGE, DEGREE_NAMES, drift_symbol, rate_symbol
 from .document import Document, Key
 
+AXIS_NAMES = ("x", "y", "z")
+DEGREE_NAMES = ("lon", "lat")
+CHANGE = "a change"  # the symbol for the change in a parameter by which a sensitivity is taken
 VARIABLES = (*AXIS_NAMES, "t", "h")
 RESERVED = {*VARIABLES, "pi", *KEYWORDS, *FUNCTIONS}
 _BUILT_IN = ("noise", "distance", "total", "smooth")  # a case's own names win
 _EARLIER = "earlier"
 _OTHER_SPELLINGS = {"ln": "log", "π": "pi", "maximum": "max", "minimum": "min", "if": "where"}
 _OTHER_SPELLINGS |= dict.fromkeys(("rand", "random"), "noise")
+
+
+def drift_symbol(name: str) -> str:
+    """Gives the symbol for the factor by which a parameter has drifted."""
+    return f"drift({name})"
+
+
+def rate_symbol(name: str) -> str:
+    """Gives the symbol for the rate of change of a species or a time series. No user's name can clash with it."""
+    return f"rate({name})"
 
 
 @dataclass
@@ -42,22 +53,31 @@ class Scope:
 
     def __init__(self, document: Document, changed: str | None = None) -> None:
         """The parameter that is `changed` gets a symbol added to it, wherever a drift would multiply it."""
-        self.document, self.changed = document, changed
-        self.regions = list(regions) if isinstance(regions := document.get(("regions",)), dict) else []
-        self.delays: dict[str, tuple[str, float]] = {}
+        self.document = document
+        self.changed = changed
+        self.calendar = calendar_of(document)
+        self.regions = list(document.table("regions"))
+        self.drifting = [name for name, keys in document.table("drift").items() if keys is not False]
         self.names: dict[str, _Name] = {}
         self.constants: dict[str, float] = {}
-        self.used: set[str] = set()
-        self.calendar = calendar_of(document)
-        self.has_past: set[str] = set()  # the names that may be read at an earlier time
-        drifts = document.get(("drift",))
-        self.drifting = [name for name, keys in drifts.items() if keys is not False] if isinstance(drifts, dict) else []
-        self.lags: dict[str, tuple[str, float]] = {}
-        self.axes: Sequence[str] = AXIS_NAMES[:1]  # until the grid is read
-        self.walls: Sequence[tuple[float, float]] = ()
+        self._resolving: list[str] = []
+
+        # These are known once the grid is read.
+        self.axes: Sequence[str] = AXIS_NAMES[:1]
+        self.walls: Sequence[tuple[float, float]] = ()  # none if the case has no model
         self.crs: str | bool | None = None  # False takes coordinates as they stand
         self.replaced_projection: str | None = None  # says so, if the regions' own has given way to another
-        self._resolving: list[str] = []
+
+        # These symbols are known once the data are read.
+        self.has_past: set[str] = set()  # those that may be read at an earlier time
+        self.places: set[str] = set()  # coordinates, and what varies only with them
+        self.given: set[str] = set()  # those, and time and series: all that needs no solving
+        self.everything: set[str] = set()  # those, and the species
+
+        # These record what the expressions have read.
+        self.used: set[str] = set()
+        self.lags: dict[str, tuple[str, float]] = {}
+        self.delays: dict[str, tuple[str, float]] = {}
 
     def declare(self, key: Key) -> None:
         """Take the name that the last part of a key gives, such as `a12` or `g(s)`."""

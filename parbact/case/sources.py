@@ -1,56 +1,356 @@
-"""Reading the [data] and [regions] tables: which files a case draws on, and how."""
+"""The [data], [regions] and [links] tables: the files that a case draws on, and the keys that say how to read them."""
 
 import codecs
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from ..errors import InputError, choices
+from ..expressions.tree import Expression, symbol
 from ..geo.features import RegionsFile
 from . import arrays
-from .given import BETWEEN_ROWS, INTERPOLATE, MONTH, TRUSTS, MapFile, RegionTable, SeriesFile, Source, VaryingMapFile
-from .table import Table
+from .table import REQUIRED, Table, choice, key, keys_of
 
-TABLE_KEYS = ("file", "decimal", "encoding", "sheet", "nodata")
-_RASTER_KEYS = ("fill", "first_row", "counts", "crs", "outside", "units", "select")
-_MAP_KEYS = (*TABLE_KEYS, "variable", *_RASTER_KEYS)
-_TIME_KEYS = ("time", "origin", "repeat", "accumulated", "known_ahead")
+INTERPOLATE = "interpolate"  # a series' fill
+MONTH, BETWEEN_ROWS = "month", "between-rows"  # periods
+TRUSTS = ("times", "periods", "totals", "parts", "names", "points")  # what a table may be taken at its word in
+DISTANCE = "distance"  # in the weight of links
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5")
-_IN_ANY_SHAPE = (*TABLE_KEYS, "regions", "column", "region", "where", "sum", "absent", "unmatched", "trust")
-PERIOD_KEYS = ("dated", "period", "cumulative", "line_list")
-IN_TIME_KEYS = (*_IN_ANY_SHAPE, "time", "origin", "date_format", "weeks", "year", *PERIOD_KEYS)
-_SERIES_KEYS = (*IN_TIME_KEYS, "counts", "outside", "repeat", "fill", "known_ahead")
-_REGION_KEYS = (*_IN_ANY_SHAPE, "row", "counts", "outside", "fill")
+
+
+def _path(table: Table, name: str) -> Path:
+    return Path(table.text(name))
+
+
+def packed_array(table: Table, name: str = "file") -> bytes | None:
+    """Gives the array that stands in for a table's file, if one does."""
+    file = str(table.entries.get(name))
+    if file.startswith(arrays.PREFIX) and file not in table.scope.document.arrays:
+        cause = "this was an array in Python. Only that case holds it, its results, and the .arrays beside its fit"
+        raise table.error(name, cause)
+    return table.scope.document.arrays.get(file)
+
+
+def _encoding(table: Table, name: str) -> str:
+    encoding = table.text(name)
+    try:
+        b"".decode(codecs.lookup(encoding or "utf-8").name)
+    except (LookupError, ValueError):
+        raise table.error(name, 'unknown encoding; give a name such as "cp1251"') from None
+    return encoding
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableFile:
+    """A file, and how to read it if it is a table."""
+
+    path: Path = key(_path, REQUIRED, names=["file"])
+    array: bytes | None = key(packed_array, names=["file"], repr=False)
+    decimal: str | None = key(choice(".", ","))
+    encoding: str | None = key(_encoding)
+    sheet: str | None = key(Table.text)
+    nodata: float | Literal[False] | None = key(Table.constant, off=False)  # False says that no number stands for it
+
+
+def _crs(table: Table, name: str) -> str:
+    given = table.value(name)
+    return f"EPSG:{given}" if type(given) is int else table.text(name)
+
+
+def _select(table: Table, name: str) -> tuple[tuple[str, float], ...]:
+    select = table.table(name)
+    return tuple((dimension, select.constant(dimension)) for dimension in select.entries)
+
+
+def _outside(table: Table, name: str) -> str:
+    _require_counts(table, name)
+    return table.choice(name, ("move", "drop"))
+
+
+def _units(table: Table, name: str) -> str:
+    _require_counts(table, name)
+    return table.text(name)
+
+
+def _require_counts(table: Table, name: str) -> None:
+    if not table.switch("counts"):
+        raise table.error(name, "goes only with counts = true")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MapFile(TableFile):
+    """A raster that is constant in time."""
+
+    variable: str | None = key(Table.text)
+    fill: float | None = key(Table.constant)
+    first_row: str | None = key(choice("north", "south"))
+    counts: bool = key(Table.switch, False)
+    crs: str | Literal[False] | None = key(_crs, off=False)  # False for the grid's own, whatever the file says
+    outside: str | None = key(_outside)  # what becomes of counts beyond the domain
+    units: str | Literal[False] | None = key(_units, off=False)  # of its counts, in the place of the file's
+    select: tuple[tuple[str, float], ...] = key(_select, ())  # a coordinate for each dimension that is no axis
+
+    varies_in_time = False
+
+
+def _repeat(table: Table, name: str) -> float | bool:
+    return table.value(name) is True or table.positive(name)
+
+
+def _accumulated(table: Table, name: str) -> str | bool:
+    if table.value(name) not in (True, False, "daily"):
+        raise table.error(name, 'must be true, false or "daily"')
+    return table.value(name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class VaryingMapFile(MapFile):
+    """A raster with a slice for each of several times."""
+
+    time: str | None = key(Table.text)  # the dimension
+    origin: str | None = key(Table.as_text)
+    has_own_origin: bool = True
+    repeat: float | bool = key(_repeat, False)
+    accumulated: str | bool | None = key(_accumulated, off=False)
+    known_ahead: bool = key(Table.switch, False)
+
+    varies_in_time = True
+
+
+def _where(table: Table, name: str) -> tuple[tuple[str, tuple[str, ...]], ...]:
+    return tuple(
+        (heading, tuple(map(str, wanted if isinstance(wanted, list) else [wanted])))
+        for heading, wanted in table.table(name).entries.items()
+    )
+
+
+def _trust(table: Table, name: str) -> tuple[str, ...]:
+    kinds = table.texts(name) if table.value(name) else ()
+    for kind in kinds:
+        if kind not in TRUSTS:
+            raise table.error(name, f'cannot have "{kind}"; {choices(kind, TRUSTS)}')
+    return kinds
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Timeless(TableFile):
+    """The keys of a `Layout` that a table with no times takes too."""
+
+    regions: str | None = key(Table.regions)
+    column: str | None = key(Table.text)
+    region: str | None = key(Table.text)
+    where: tuple[tuple[str, tuple[str, ...]], ...] = key(_where, ())
+    sum: bool = key(Table.switch, False)
+    absent: str | None = key(choice("unknown", "zero"))
+    unmatched: str | None = key(choice("refuse", "skip"))
+    trust: tuple[str, ...] = key(_trust, ())
+
+
+def _headings(table: Table, name: str) -> tuple[str, ...]:
+    given = table.value(name)
+    headings = [given] if isinstance(given, str) else given or []
+    if not (isinstance(headings, list) and len(headings) <= 3 and all(isinstance(text, str) for text in headings)):
+        raise table.error(name, 'must be text in quotes: a heading, or a list such as ["year", "week"]')
+    return tuple(headings)
+
+
+def _year(table: Table, name: str) -> int:
+    if not re.fullmatch(r"(19|20)\d\d", table.as_text(name)):
+        raise table.error(name, "must be a year, such as 2024")
+    return int(table.value(name))
+
+
+def _period(table: Table, name: str) -> float | str:
+    word = table.as_text(name).lower()
+    if word == BETWEEN_ROWS and "line_list" in table:
+        raise table.error(name, f'a line list is counted by a number of days, or by "{MONTH}"')
+    if word == BETWEEN_ROWS or (word == MONTH and word not in table.scope.names):
+        return word
+    if word.replace("-", "").isalpha() and not set(word.split("-")) & set(map(str.lower, table.scope.names)):
+        raise table.error(name, f'cannot be "{word}"; give a length of time, "{MONTH}" or "{BETWEEN_ROWS}"')
+    return table.positive(name)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout(_Timeless):
+    """Where a table has its times, its regions and its numbers. Which of these keys are given decides its shape."""
+
+    time: tuple[str, ...] = key(_headings, ())
+    origin: str | None = key(Table.as_text)
+    has_own_origin: bool = True  # if it has only the case's, its times may be numbers too
+    date_format: str | None = key(Table.text)
+    weeks: str | None = key(choice("iso", "cdc"))
+    year: int | None = key(_year)  # of the first time, if the times have none
+    dated: str | None = key(choice("end", "last-day", "start"))
+    period: float | str | None = key(_period)
+    cumulative: bool | None = key(Table.switch, off=False)
+    line_list: bool = key(Table.switch, False)
+    row: str | None = None  # a key only of a `RegionTable`
+
+
+def _series_fill(table: Table, name: str) -> float | str:
+    if table.as_text(name).lower() == INTERPOLATE:
+        return INTERPOLATE
+    try:
+        return table.constant(name)
+    except InputError:
+        raise table.error(name, f'cannot be "{table.value(name)}"; give a number or "{INTERPOLATE}"') from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SeriesFile(Layout):
+    """A time series, for the whole domain or for each region."""
+
+    counts: bool = key(Table.switch, False)
+    outside: str | None = key(_outside)
+    repeat: float | bool = key(_repeat, False)
+    fill: float | str | None = key(_series_fill)
+    known_ahead: bool = key(Table.switch, False)
+
+    varies_in_time = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegionTable(Layout):
+    """A table with one number for each region."""
+
+    row: str | None = key(Table.as_text)
+    counts: bool = key(Table.switch, False)
+    outside: str | None = key(_outside)  # what becomes of the count of a region that is only partly on land
+    fill: float | None = key(Table.constant)
+
+    varies_in_time = False
+
+
+Source = MapFile | SeriesFile | RegionTable
+
+_TIME_KEYS_OF_MAPS = set(keys_of(VaryingMapFile)) - set(keys_of(MapFile))
+_TIME_KEYS_OF_TABLES = set(keys_of(Layout)) - set(keys_of(_Timeless))
+_REGION_TABLE_KEYS = [name for name in keys_of(RegionTable) if name not in _TIME_KEYS_OF_TABLES]
+_ARRAY_KEYS = [name for name in keys_of(VaryingMapFile) if name not in ("decimal", "encoding", "sheet", "variable")]
+_ARRAY_SERIES_KEYS = ("file", "fill", "nodata", "time", "origin", "repeat", "known_ahead")
+
+
+def read_data(tables: Table, name: str) -> Source:
+    """Reads one table under [data]. Its keys and its file tell a map from a series or a table by region."""
+    table = with_frames_keys(tables.table(name, keys_of(VaryingMapFile, SeriesFile, RegionTable)))
+    keys = table.entries.keys()
+    packed = packed_array(table)
+    if packed and not arrays.is_frame(packed):
+        return _read_array(table.limited_to(_ARRAY_KEYS), packed)
+    if _is_varying_map(table):
+        return _read_varying_map(table)
+    if keys <= set(keys_of(MapFile)) and not packed:
+        return _read_map(table, MapFile)
+    if "regions" in keys and "time" not in keys and keys & {"column", "row"}:
+        check_shape(table.limited_to(_REGION_TABLE_KEYS))
+        return table.read(RegionTable, **inherited_origin(table))
+    table.limited_to(keys_of(SeriesFile))
+    if table.switch("counts") and "regions" not in table and not keys & {"where", "line_list"}:
+        raise table.error("counts", "goes only with regions, or with a map")
+    check_shape(table)
+    return table.read(SeriesFile, **inherited_origin(table))
+
+
+def with_frames_keys(table: Table) -> Table:
+    """Adds the keys that a pandas object implies: an index of dates needs no `time`, and a Series no `column`."""
+    if (packed := packed_array(table)) and arrays.is_frame(packed):
+        implied = arrays.frame_parts(packed)[0]
+        index = implied.pop("index", None)
+        if "row" in table:
+            implied.pop("time", None)
+        elif index and "regions" not in table:
+            implied["time"] = index
+        table.entries = implied | table.entries
+    return table
+
+
+def check_shape(table: Table) -> None:
+    """Refuses keys of a `Layout` that describe no shape of table together."""
+    is_list = table.switch("line_list")
+    if is_list:
+        table.refuse(["column", "cumulative", "dated"], "does not go with line_list, whose rows are counted")
+    if "column" in table:
+        table.refuse(["row"], "does not go with column")
+    if "regions" not in table:
+        table.refuse(["region"], "heads the column of names, and needs regions, which says whose names they are")
+        if not is_list and "column" not in table:
+            raise table.error("column", "is missing: give the heading of the numbers, or regions")
+    if (is_list or "regions" not in table) and "time" not in table.entries:
+        raise table.error("time", "is missing")
+
+
+def inherited_origin(table: Table) -> dict[str, Any]:
+    """Gives the fields by which a source that names no origin takes the case's."""
+    if "origin" in table.entries or not table.scope.calendar.is_given:
+        return {}
+    return {"origin": str(table.scope.calendar.origin), "has_own_origin": False}
+
+
+def _is_varying_map(table: Table) -> bool:
+    keys = table.entries.keys()
+    file = str(table.entries.get("file"))
+    is_netcdf = "variable" in keys or file.lower().endswith(_NETCDF_SUFFIXES)
+    if not is_netcdf or keys & {"column", "regions"}:
+        return False
+    if keys & _TIME_KEYS_OF_MAPS:
+        return True
+    return table.scope.calendar.is_given and arrays.has_dates(file, table.fields(MapFile).get("variable"))
+
+
+def _read_map(table: Table, kind: type[MapFile], **otherwise: Any) -> MapFile:
+    source = table.read(kind, **otherwise)
+    if source.crs is False:
+        table.scope.refuse_position((*table.key, "crs"), 'name the map\'s projection, as in crs = "EPSG:3857"')
+    return source
+
+
+def _read_varying_map(table: Table, time: str | None = None) -> MapFile:
+    source = _read_map(table, VaryingMapFile, time=time, **inherited_origin(table))
+    if source.counts:
+        raise table.error("counts", "a map that varies in time cannot hold counts; give it as a density")
+    return source
+
+
+def _read_array(table: Table, packed: bytes) -> Source:
+    """Reads the keys of an array, whose dimensions say whether it is a map or a series."""
+    parts, header = arrays.unpack(packed)
+    time, has_dates = arrays.time_dimension(header)
+    time = table.text("time", time)
+    dimensions = header.get("dimensions", [])
+    if time not in dimensions or len(parts.get(f"coordinate {time}", ())) == 1:
+        if misplaced := table.entries.keys() & _TIME_KEYS_OF_MAPS:
+            raise table.error(min(misplaced), "needs an xarray.DataArray with a time dimension of two or more slices")
+        return _read_map(table, MapFile)
+    if has_dates and not ("origin" in table or inherited_origin(table)):
+        raise table.error("origin", 'is missing: for dates, give {"file": array, "origin": the date of t = 0}')
+    if len(dimensions) > 1:
+        return _read_varying_map(table, time)
+    return table.limited_to(_ARRAY_SERIES_KEYS).read(SeriesFile, time=(time,), **inherited_origin(table))
 
 
 def read_regions(tables: Table, name: str) -> RegionsFile:
+    """Reads one table under [regions], all but its `weight`."""
     table = tables.table(name, ("file", "names", "name", "aliases", "merge", "layer", "weight"))
     aliases = table.table("aliases")
-    pairs = tuple((spelling, str(aliases.value(spelling))) for spelling in aliases.entries)
+    pairs = tuple((spelling, aliases.as_text(spelling)) for spelling in aliases.entries)
     if "names" in table:
-        for key in ("file", "name", "merge", "layer"):
-            if key in table:
-                raise table.error(key, "does not go with names, which stand in the place of a file's polygons")
-        names = _texts(table, "names")
+        cause = "does not go with names, which stand in the place of a file's polygons"
+        table.refuse(["file", "name", "merge", "layer"], cause)
+        names = table.texts("names")
         if twice := [region for region, count in Counter(names).items() if count > 1]:
             raise table.error("names", f'"{twice[0]}" is there twice')
         return RegionsFile(Path(), None, pairs, None, names=names)
-    merge = table.table("merge")
-    members = tuple((member, whole) for whole in merge.entries if whole in merge for member in _texts(merge, whole))
+    merged = table.table("merge").each(Table.texts)
+    members = tuple((member, whole) for whole, parts in merged.items() for member in parts)
     attributes = None
     if "name" in table.entries:
-        attributes = _texts(table, "name") if "name" in table else ()
-    return RegionsFile(Path(table.text("file")), attributes, pairs, table.text("layer", None), _array(table), members)
-
-
-def _texts(table: Table, key: str) -> tuple[str, ...]:
-    given = table.value(key)
-    texts = [given] if isinstance(given, str) else given
-    if not (isinstance(texts, list) and texts and all(type(text) in (str, int) for text in texts)):
-        raise table.error(key, 'must be text in quotes, or a list such as ["North", "South"]')
-    return tuple(map(str, texts))
+        attributes = table.texts("name") if "name" in table else ()
+    layer = table.text("layer", None)
+    return RegionsFile(_path(table, "file"), attributes, pairs, layer, packed_array(table), members)
 
 
 def read_weight(table: Table, data: Mapping[str, Source]) -> str | None:
@@ -66,227 +366,42 @@ def read_weight(table: Table, data: Mapping[str, Source]) -> str | None:
     return name
 
 
-def read_data(tables: Table, name: str, regions: Collection[str]) -> Source:
-    """Reads one table under [data]. Its keys and its file tell a map from a series or a table by region."""
-    whole = with_frames_keys(tables.table(name, dict.fromkeys(_MAP_KEYS + _SERIES_KEYS + _REGION_KEYS + _TIME_KEYS)))
-    keys = whole.entries.keys()
-    file = str(whole.entries.get("file"))
-    if (packed := _array(whole)) and not arrays.is_frame(packed):
-        return _read_array(whole.limited_to(("file", "nodata", *_RASTER_KEYS, *_TIME_KEYS)), packed)
-    if ("variable" in keys or file.lower().endswith(_NETCDF_SUFFIXES)) and not keys & {"column", "regions"}:
-        is_dated = whole.scope.calendar.is_given and arrays.has_dates(file, whole.text("variable", None))
-        if keys & set(_TIME_KEYS) or is_dated:
-            return _read_varying_map(whole.limited_to(_MAP_KEYS + _TIME_KEYS))
-    if keys <= set(_MAP_KEYS) and not packed:
-        return _read_map(whole)
-    counts = bool(whole.switch("counts"))
-    amounts: dict[str, Any] = {"counts": counts, "outside": _outside(whole)}
-    if "regions" in keys and "time" not in keys and keys & {"column", "row"}:
-        table = whole.limited_to(_REGION_KEYS)
-        fill = table.constant("fill") if "fill" in table else None
-        return RegionTable(**layout(table, regions), **amounts, fill=fill)
-    table = whole.limited_to(_SERIES_KEYS)
-    if counts and "regions" not in table and not keys & {"where", "line_list"}:
-        raise table.error("counts", "goes only with regions, or with a map")
-    return SeriesFile(**layout(table, regions), **amounts, **_future_keys(table), fill=_series_fill(table))
+@dataclass(frozen=True, kw_only=True)
+class LinksFile(TableFile):
+    """A table of the weights of links between regions."""
+
+    column: str | None = key(Table.text)  # of the weights, if it has a row for each pair
+    rows: str | None = key(choice("origins", "destinations"))  # in the place of what the table says
 
 
-def _array(table: Table) -> bytes | None:
-    file = str(table.entries.get("file"))
-    if file.startswith(arrays.PREFIX) and file not in table.scope.document.arrays:
-        cause = "this was an array in Python. Only that case holds it, its results, and the .arrays beside its fit"
-        raise table.error("file", cause)
-    return table.scope.document.arrays.get(file)
+def _links_file(table: Table, name: str) -> LinksFile:
+    return LinksFile(**table.fields(LinksFile))
 
 
-def with_frames_keys(table: Table) -> Table:
-    """Adds the keys that a pandas object implies: an index of dates needs no `time`, and a Series no `column`."""
-    if (packed := _array(table)) and arrays.is_frame(packed):
-        implied = arrays.frame_parts(packed)[0]
-        index = implied.pop("index", None)
-        if "row" in table:
-            implied.pop("time", None)
-        elif index and "regions" not in table:
-            implied["time"] = index
-        table.entries = implied | table.entries
-    return table
+def _links_weight(table: Table, name: str) -> Expression:
+    scope = table.scope
+    weight = scope.expression((*table.key, name), table.value(name), [DISTANCE])
+    others = scope.with_drift(weight).symbols - {"#0", *scope.constants}
+    if others or weight.reaches:
+        other = min(others, default="totals")
+        raise table.error(name, f"may depend only on distance and on constants, and not on {other}")
+    return weight.replace({symbol("#0"): symbol(f"#{DISTANCE}")})
 
 
-def layout(table: Table, regions: Collection[str]) -> dict[str, Any]:
-    """Reads the fields of a `Layout`."""
-    is_list = bool(table.switch("line_list"))
-    if is_list:
-        for key in ("column", "row", "cumulative", "dated"):
-            if key in table:
-                raise table.error(key, "does not go with line_list, whose rows are counted")
-    elif "column" in table and "row" in table:
-        raise table.error("row", "does not go with column")
-    if "regions" not in table:
-        if "region" in table:
-            raise table.error("region", "heads the column of names, and needs regions, which says whose names they are")
-        if not is_list and "column" not in table:
-            raise table.error("column", "is missing: give the heading of the numbers, or regions")
-    time = table.value("time") if is_list or "regions" not in table else table.value("time", [])
-    time = [time] if isinstance(time, str) else time or []
-    if not (isinstance(time, list) and len(time) <= 3 and all(isinstance(heading, str) for heading in time)):
-        raise table.error("time", 'must be text in quotes: a heading, or a list such as ["year", "week"]')
-    where = table.table("where")
-    return {
-        **table_file(table),
-        **_origin(table),
-        **{key: table.text(key) if key in table else None for key in ("column", "region", "date_format")},
-        "time": tuple(time),
-        "regions": regions_named(table, "regions", regions) if "regions" in table else None,
-        "row": str(table.value("row")) if "row" in table else None,
-        "line_list": is_list,
-        "where": tuple(
-            (heading, tuple(map(str, wanted if isinstance(wanted, list) else [wanted])))
-            for heading, wanted in where.entries.items()
-        ),
-        "weeks": table.choice("weeks", ("iso", "cdc")) if "weeks" in table else None,
-        "dated": table.choice("dated", ("end", "last-day", "start")) if "dated" in table else None,
-        "period": _period(table) if "period" in table else None,
-        "cumulative": table.switch("cumulative"),
-        "year": _year(table) if "year" in table else None,
-        "sum": bool(table.switch("sum")),
-        "absent": table.choice("absent", ("unknown", "zero")) if "absent" in table else None,
-        "unmatched": table.choice("unmatched", ("refuse", "skip")) if "unmatched" in table else None,
-        "trust": _trust(table) if table.value("trust", False) else (),
-    }
+@dataclass(frozen=True)
+class Links:
+    """A matrix from region to region: a file's, or an expression of the `distance` between their centres."""
+
+    regions: str = key(Table.regions, REQUIRED)
+    file: LinksFile | None = key(_links_file)
+    weight: Expression | None = key(_links_weight)
+    reverse: bool = key(Table.switch, False)
+    may_lose: bool = key(Table.switch, False)  # what they take to a region whose divisor is 0
 
 
-def _year(table: Table) -> int:
-    if not re.fullmatch(r"(19|20)\d\d", str(table.value("year"))):
-        raise table.error("year", "must be a year, such as 2024")
-    return int(table.value("year"))
-
-
-def _trust(table: Table) -> tuple[str, ...]:
-    kinds = _texts(table, "trust")
-    for kind in kinds:
-        if kind not in TRUSTS:
-            raise table.error("trust", f'cannot have "{kind}"; {choices(kind, TRUSTS)}')
-    return kinds
-
-
-def _period(table: Table) -> float | str:
-    word = str(table.value("period")).lower()
-    if word == BETWEEN_ROWS and "line_list" in table:
-        raise table.error("period", f'a line list is counted by a number of days, or by "{MONTH}"')
-    if word == BETWEEN_ROWS or (word == MONTH and word not in table.scope.names):
-        return word
-    if word.replace("-", "").isalpha() and not set(word.split("-")) & set(map(str.lower, table.scope.names)):
-        raise table.error("period", f'cannot be "{word}"; give a length of time, "{MONTH}" or "{BETWEEN_ROWS}"')
-    return table.positive("period")
-
-
-def _origin(table: Table) -> dict[str, Any]:
-    if "origin" in table.entries or not table.scope.calendar.is_given:
-        return {"origin": str(table.value("origin")) if "origin" in table else None}
-    return {"origin": str(table.scope.calendar.origin), "has_own_origin": False}
-
-
-def _read_map(table: Table) -> MapFile:
-    if "units" in table and not table.switch("counts"):
-        raise table.error("units", "goes only with counts = true")
-    select = table.table("select")
-    return MapFile(
-        **table_file(table),
-        variable=table.text("variable", None),
-        fill=table.constant("fill") if "fill" in table else None,
-        first_row=table.choice("first_row", ("north", "south")) if "first_row" in table else None,
-        counts=bool(table.switch("counts")),
-        crs=_crs(table),
-        outside=_outside(table),
-        units=table.text("units") if "units" in table else table.value("units", None),
-        select=tuple((name, select.constant(name)) for name in select.entries),
-    )
-
-
-def _outside(table: Table) -> str | None:
-    if "outside" not in table:
-        return None
-    if not table.switch("counts"):
-        raise table.error("outside", "goes only with counts = true")
-    return table.choice("outside", ("move", "drop"))
-
-
-def _crs(table: Table) -> Any:
-    given = table.value("crs", None)
-    if given is False:
-        table.scope.refuse_position((*table.key, "crs"), 'name the map\'s projection, as in crs = "EPSG:3857"')
-    if given is None or given is False:
-        return given
-    return f"EPSG:{given}" if type(given) is int else table.text("crs")
-
-
-def _future_keys(table: Table) -> dict[str, Any]:
-    repeat = table.value("repeat", False)
-    repeat = repeat if isinstance(repeat, bool) else table.positive("repeat")
-    return {"repeat": repeat, "known_ahead": bool(table.switch("known_ahead"))}
-
-
-def _read_varying_map(table: Table, time: str | None = None) -> VaryingMapFile:
-    if table.switch("counts"):
-        raise table.error("counts", "a map that varies in time cannot hold counts; give it as a density")
-    accumulated = table.value("accumulated", None)
-    if accumulated not in (None, True, False, "daily"):
-        raise table.error("accumulated", 'must be true, false or "daily"')
-    in_time = {"time": table.text("time", time), **_future_keys(table), "accumulated": accumulated}
-    return VaryingMapFile(**vars(_read_map(table)), **in_time, **_origin(table))
-
-
-def _read_array(table: Table, packed: bytes) -> Source:
-    """Its dimensions say what it is."""
-    parts, header = arrays.unpack(packed)
-    time, has_dates = arrays.time_dimension(header)
-    time = table.text("time", time)
-    dimensions = header.get("dimensions", [])
-    if time not in dimensions or len(parts.get(f"coordinate {time}", ())) == 1:
-        for key in table.entries.keys() & _TIME_KEYS:
-            raise table.error(key, "needs an xarray.DataArray with a time dimension of two or more slices")
-        return _read_map(table)
-    if has_dates and not _origin(table)["origin"]:
-        raise table.error("origin", 'is missing: for dates, give {"file": array, "origin": the date of t = 0}')
-    if len(dimensions) > 1:
-        return _read_varying_map(table, time)
-    table = table.limited_to(("file", "fill", "nodata", "time", "origin", "repeat", "known_ahead"))
-    in_time = {"time": (time,), **_origin(table), **_future_keys(table)}
-    return SeriesFile(**table_file(table), **in_time, fill=_series_fill(table))
-
-
-def table_file(table: Table) -> dict[str, Any]:
-    """Reads the fields of a `TableFile`."""
-    encoding = table.text("encoding", None)
-    try:
-        b"".decode(codecs.lookup(encoding or "utf-8").name)
-    except (LookupError, ValueError):
-        raise table.error("encoding", 'unknown encoding; give a name such as "cp1251"') from None
-    return {
-        "path": Path(table.text("file")),
-        "decimal": table.choice("decimal", (".", ",")) if "decimal" in table else None,
-        "encoding": encoding,
-        "sheet": table.text("sheet") if "sheet" in table else None,
-        "nodata": table.constant("nodata") if "nodata" in table else table.switch("nodata"),
-        "array": _array(table),
-    }
-
-
-def regions_named(table: Table, key: str, regions: Collection[str]) -> str:
-    """Reads a key that must name one of the case's tables of regions."""
-    name = table.text(key)
-    if name not in regions:
-        hint = choices(name, regions) if regions else f"add a table [regions.{name}] that names their file"
-        raise table.error(key, f'there are no regions "{name}"; {hint}')
-    return name
-
-
-def _series_fill(table: Table) -> float | str | None:
-    if "fill" not in table:
-        return None
-    if str(table.value("fill")).lower() == INTERPOLATE:
-        return INTERPOLATE
-    try:
-        return table.constant("fill")
-    except InputError:
-        raise table.error("fill", f'cannot be "{table.value("fill")}"; give a number or "{INTERPOLATE}"') from None
+def read_links(tables: Table, name: str) -> Links:
+    """Reads one table under [links]."""
+    table = tables.table(name, keys_of(Links, LinksFile))
+    if ("file" in table) == ("weight" in table):
+        raise tables.error(name, "give exactly one of file and weight")
+    return Links(**table.fields(Links))

@@ -75,7 +75,7 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 def load_case(arguments: Namespace, session: Session) -> Case:
     """Reads the case on rank 0, with the command line's overrides, and gives it to every rank."""
-    from ..case.reader import build
+    from ..case.case import build
     from ..commands.loading import document_of
 
     def read() -> Case:

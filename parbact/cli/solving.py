@@ -145,7 +145,7 @@ def add_check_options(parser: ArgumentParser) -> None:
 
 
 def execute_check(arguments: Namespace, session: Session) -> None:
-    from ..case.equations import describe_species
+    from ..case.model import describe_species
 
     case = options.load_case(arguments, session)
     world = session.world

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..case.case import Case
-from ..case.regions import regions_of
+from ..case.case import Case, regions_of
 from ..diagnostics import notify, warn
 from ..errors import InputError, choices
 from ..figures.bands import CountCurves, Shaded

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..case.case import Case, Outlook
-from ..case.regions import regions_of
+from ..case.case import Case, Outlook, regions_of
 from ..diagnostics import warn
 from ..errors import InputError, choices
 from ..inference import paths

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from ..case.case import Case
-from ..case.regions import values_of
+from ..case.case import Case, values_of
 from ..diagnostics import Collector, warn
 from ..domain.data import Data
 from ..errors import InputError, Stopped

@@ -6,10 +6,9 @@ from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
-from ..case.case import Case
+from ..case.case import Case, build
 from ..case.document import Document
 from ..case.migrations import migrated_if_fitted
-from ..case.reader import build
 from ..errors import InputError
 from ..inputs.tables.survey import people_keys, survey
 

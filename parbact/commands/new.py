@@ -15,10 +15,8 @@ import numpy as np
 import tomlkit
 from tomlkit.items import InlineTable
 
-from ..case.case import Case
+from ..case.case import Case, build, regions_of
 from ..case.document import Document
-from ..case.reader import build
-from ..case.regions import regions_of
 from ..case.scope import Scope
 from ..case.sources import read_regions
 from ..case.table import Table

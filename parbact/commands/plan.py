@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..case.case import Case, as_overrides
-from ..case.regions import regions_of
+from ..case.case import Case, as_overrides, regions_of
 from ..diagnostics import notify, warn
 from ..errors import InputError
 from ..figures.bands import Shaded, draw_maps

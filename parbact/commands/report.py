@@ -14,7 +14,7 @@ import jinja2
 import numpy as np
 
 from ..case.case import Case
-from ..case.equations import describe_species
+from ..case.model import describe_species
 from ..diagnostics import Collector, Diagnostic, warn
 from ..domain.data import checksums
 from ..errors import InputError, Stopped

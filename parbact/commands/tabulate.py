@@ -8,7 +8,7 @@ import numpy as np
 
 from ..case.calendar import Calendar
 from ..case.case import Case
-from ..case.given import Observation
+from ..case.observations import Observation
 from ..figures import bands
 from ..figures.bands import CountCurves
 from ..figures.canvas import can_draw

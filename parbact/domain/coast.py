@@ -10,9 +10,8 @@ from typing import Self
 
 import numpy as np
 
-from ..case.case import Case
+from ..case.case import Case, regions_of
 from ..case.grid import is_inside
-from ..case.regions import regions_of
 from ..geo import polygons
 from ..geo.projection import library
 from ..parallel.grid import FAST, SLOW, Grid

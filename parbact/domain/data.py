@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..case import arrays
-from ..case.case import Case, reading
-from ..case.given import Layout, MapFile, RegionTable, SeriesFile, TableFile, VaryingMapFile
-from ..case.regions import opening, regions_of
+from ..case.case import Case, opening, reading, regions_of
+from ..case.sources import Layout, MapFile, RegionTable, SeriesFile, TableFile, VaryingMapFile
 from ..diagnostics import notify, warn
 from ..errors import DataError
 from ..geo import polygons

@@ -7,7 +7,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..case.case import Axis, Case
+from ..case.case import Case
+from ..case.grid import Axis
 from ..parallel.grid import FAST, MIDDLE, SLOW, Grid, along
 from ..parallel.reductions import quadrature
 

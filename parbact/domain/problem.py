@@ -8,10 +8,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..case import members
-from ..case.case import Case, rate_symbol
-from ..expressions.calculus import SlopeFilter, differentiate
+from ..case.case import Case
+from ..case.scope import rate_symbol
 from ..expressions.intervals import Interval
-from ..expressions.operations import evaluate
+from ..expressions.operations import SlopeFilter, differentiate, evaluate
 from ..expressions.tree import ONE, Expression, symbol
 from ..inputs.tables.series import TimeSeries
 from ..parallel.grid import FAST, SLOW, Grid, along

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..case.case import Case, drift_symbol, reading
-from ..case.given import MapFile
-from ..case.regions import regional_values, regions_of
+from ..case.case import Case, reading, regional_values, regions_of
+from ..case.scope import drift_symbol
+from ..case.sources import MapFile
 from ..diagnostics import notify
 from ..errors import DataError
 from ..expressions.tree import Expression

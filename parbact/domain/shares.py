@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..case.case import Case
-from ..case.regions import regions_of
+from ..case.case import Case, regions_of
 from ..errors import DataError
 from ..geo import polygons
 from ..geo.features import only_polygons

@@ -8,8 +8,10 @@ it is added up once for each of those layers, so that every region can take its 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from ..case.case import Case, Species, drift_symbol, rate_symbol
-from ..case.given import Observation
+from ..case.case import Case
+from ..case.observations import Observation
+from ..case.scope import drift_symbol, rate_symbol
+from ..case.species import Species
 from ..expressions.routes import Route, rerouted, with_divisors
 from ..expressions.tree import ONE, ZERO, Expression, symbol, where
 

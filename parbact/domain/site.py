@@ -11,9 +11,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..case import members
-from ..case.case import DEGREE_NAMES, Case
-from ..case.given import MapFile, VaryingMapFile
-from ..case.regions import regions_of
+from ..case.case import Case, regions_of
+from ..case.scope import DEGREE_NAMES
+from ..case.sources import MapFile, VaryingMapFile
 from ..diagnostics import warn
 from ..geo import projection
 from ..inputs.tables import series

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..case.case import Case, drift_symbol
+from ..case.case import Case
+from ..case.scope import drift_symbol
 from ..parallel.grid import Grid
 from .shares import Spreading
 

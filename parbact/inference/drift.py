@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..case.case import Case
-from ..case.regions import values_of
+from ..case.case import Case, values_of
 from ..inputs.counts import Observed
 
 _FURTHEST = 8  # sizes. In a long run of counts that the model cannot reach, x would go on for ever

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..case.case import Case
-from ..case.given import Observation
+from ..case.observations import Observation
 from ..inputs.counts import Observed, marks_of, place_among
 from ..observe.bursts import LARGEST_BURST, Analysis, Bursts
 from ..observe.model import ObservationModel

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..case.case import Case, reading
-from ..case.given import MapFile, RegionTable, VaryingMapFile
+from ..case.sources import MapFile, RegionTable, VaryingMapFile
 from ..domain.data import Data
 from ..geo import polygons
 from ..geo.projection import library

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..case import members
-from ..case.case import Case, drift_symbol
+from ..case.case import Case
+from ..case.scope import drift_symbol
 from ..domain.sharing import outer_factors
 from ..errors import RunError, Stopped
 from ..solver.ensemble import Batch, Ensemble

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..case.case import Case
-from ..case.regions import regions_of, values_of
+from ..case.case import Case, regions_of, values_of
 from ..errors import InputError
 from ..expressions.parser import COMPARISONS
 

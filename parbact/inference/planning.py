@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..case.case import Case
-from ..case.regions import regions_of, values_of
+from ..case.case import Case, regions_of, values_of
 from ..domain.sharing import in_layer, routed
 from ..expressions.routes import Route
 from ..expressions.tree import Expression, symbol

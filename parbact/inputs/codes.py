@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..case.given import TableFile
+from ..case.sources import TableFile
 from ..errors import DataError
 
 _NINES = [float(nines + end) for nines in ("99", "999", "9999", "99999", "999999") for end in ("", ".9", ".99")]

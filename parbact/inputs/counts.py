@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..case.calendar import Calendar
-from ..case.case import Case, reading
-from ..case.given import Observation
-from ..case.regions import regions_of
+from ..case.case import Case, reading, regions_of
+from ..case.observations import Observation
 from ..errors import DataError
 from .codes import Codes
 from .tables.by_region import RegionalTable, table_as_of, table_of

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..case.case import Species
+from ..case.species import Species
 from ..codegen.compiler import Call, Program
 from ..errors import RunError
 from ..expressions.tree import ZERO

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from ..case.given import BY_REGION, Observation
+from ..case.observations import BY_REGION, Observation
 from ..inputs.counts import Observed
 from .noise import NOISES, Noise
 from .track import LOG_PRIORS, MEMORIES, Track

@@ -17,7 +17,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from ..case.case import Axis
+from ..case.grid import Axis
 from ..case.members import LANES
 from ..errors import InputError
 from .exchange import Box, Halo, redistribute

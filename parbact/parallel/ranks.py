@@ -9,7 +9,8 @@ from typing import TypeVar
 import numpy as np
 
 from ..case import needs
-from ..case.case import Axis, Case
+from ..case.case import Case
+from ..case.grid import Axis
 from ..diagnostics import notify
 from ..errors import InputError
 from .runtime import MPI, PETSc

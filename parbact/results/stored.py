@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..case.calendar import Calendar
-from ..case.case import Case
+from ..case.case import Case, build
 from ..case.document import Document
 from ..case.migrations import FORMAT_VERSION, migrated
-from ..case.reader import build
 from ..case.scope import calendar_of
 from ..errors import InputError
 from ..files import parse_toml

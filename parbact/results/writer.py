@@ -17,9 +17,9 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
-from ..case.case import AXIS_NAMES, Case
+from ..case.case import Case, regional_values, regions_of
 from ..case.migrations import FORMAT_VERSION
-from ..case.regions import regional_values, regions_of
+from ..case.scope import AXIS_NAMES
 from ..diagnostics import notify
 from ..errors import InputError, ParbactError
 from ..geo import polygons, projection

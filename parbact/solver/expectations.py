@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..case.case import Axis
+from ..case.grid import Axis
 from ..diagnostics import warn
 from ..domain.problem import Problem
 from ..domain.sharing import counters_of

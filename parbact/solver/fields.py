@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..case.case import regions_of
 from ..case.needs import SAMPLES
-from ..case.regions import regions_of
 from ..diagnostics import warn
 from ..errors import InputError, choices
 from ..expressions.tree import symbol

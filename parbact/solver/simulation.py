@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..case.case import Case
-from ..case.regions import regions_of, respelt
+from ..case.case import Case, regions_of, respelt
 from ..diagnostics import Collector, warn
 from ..errors import InputError, choices
 from ..parallel.runtime import MPI, PETSc

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..case import needs
-from ..case.case import Case, rate_symbol
-from ..case.regions import regional_values
+from ..case.case import Case, regional_values
+from ..case.scope import rate_symbol
 from ..codegen.subnormals import flush_subnormals
 from ..diagnostics import Collector, notify, warn
 from ..domain.site import Site, open_site

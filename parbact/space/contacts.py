@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..case.case import Species, Wall
+from ..case.species import Species, Wall
 from ..domain.problem import Problem
 from ..expressions.tree import ZERO, Expression, apply
 from ..parallel.grid import along

@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..case.case import Species
+from ..case.species import Species
 from ..codegen.compiler import Call
 from ..codegen.kernels import step_loop
 from ..codegen.nodes import Nodes, Passes
 from ..domain.problem import Region
-from ..expressions.calculus import differentiate
+from ..expressions.operations import differentiate
 from ..expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
 from ..parallel.grid import aligned_zeros, along, neighbours
 from ..parallel.reductions import maximum

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..case.case import Species
-from ..case.species import initial_order
+from ..case.species import Species, initial_order
 from ..domain.problem import Problem
 from ..expressions.tree import ZERO
 from ..parallel.together import together

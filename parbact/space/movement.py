@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..case.case import Species
+from ..case.species import Species
 from ..codegen.compiler import Call
 from ..codegen.nodes import Nodes
 from ..domain.problem import Problem

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..case.case import Species
+from ..case.species import Species
 from ..parallel.grid import Span, along
 
 

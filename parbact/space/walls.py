@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..case.case import Species, Wall
+from ..case.species import Species, Wall
 from ..domain.problem import Problem, Region
 from ..expressions.tree import ZERO, Expression
 from ..parallel.grid import Grid

@@ -10,9 +10,8 @@ from collections.abc import Callable, Collection, Mapping
 import numpy as np
 
 from ..domain.problem import Problem
-from ..expressions.calculus import SlopeFilter, differentiate
 from ..expressions.intervals import EVERYTHING, Interval, enclose
-from ..expressions.operations import evaluate
+from ..expressions.operations import SlopeFilter, differentiate, evaluate
 from ..expressions.parser import COMPARISONS
 from ..expressions.tree import ONE, ZERO, Expression, number, symbol, total, where
 

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..case import needs
-from ..case.actions import DISTANCE
-from ..case.case import Case, Species, Wall
-from ..case.regions import regions_of
+from ..case.case import Case, regions_of
+from ..case.sources import DISTANCE
+from ..case.species import Species, Wall
 from ..codegen.compiler import BoundCall, Call
 from ..codegen.kernels import sums
 from ..codegen.nodes import Nodes, table_of_zeros
@@ -243,8 +243,9 @@ class Terms:
         closed = Wall("derivative", ZERO)
         walls = tuple(None if axis.periodic else (closed, closed) for axis in case.axes)
         diffusion, still = (ONE,) * len(walls), (ZERO,) * len(walls)
+        shore = closed if case.domain else None
         species = Species(
-            "smooth(...)", diffusion, 0.0, ZERO, ZERO, walls, None, still, None, closed if case.domain else None
+            name="smooth(...)", diffusion=diffusion, velocity=still, initial=ZERO, walls=walls, shore=shore
         )
         diffusing = replace(case, species=(species,))
         nodes = Nodes(Problem(diffusing, self._grid, problem.land, {}, {}, {}, problem.drift, problem.regional))

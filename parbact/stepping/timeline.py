@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..case.case import Case, Species
-from ..case.given import MapFile
+from ..case.case import Case
+from ..case.sources import MapFile
+from ..case.species import Species
 from ..domain.problem import Problem
 from ..expressions.intervals import Interval, enclose
 from ..expressions.operations import evaluate

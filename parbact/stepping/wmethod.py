@@ -16,8 +16,7 @@ import numpy as np
 from ..codegen.compiler import Call
 from ..codegen.kernels import step_size
 from ..codegen.nodes import runs_of
-from ..expressions.calculus import SlopeFilter
-from ..expressions.operations import OPERATIONS
+from ..expressions.operations import OPERATIONS, SlopeFilter
 from ..expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
 from ..linear.flux_stage import FluxStage
 from ..linear.solve import Solve, exchange

@@ -8,8 +8,7 @@ from scipy.special import erf
 from support import load, refusal, solve
 
 import parbact
-from parbact.expressions.calculus import differentiate
-from parbact.expressions.operations import FUNCTIONS, evaluate
+from parbact.expressions.operations import FUNCTIONS, differentiate, evaluate
 from parbact.expressions.parser import to_text
 from parbact.expressions.tree import ONE
 

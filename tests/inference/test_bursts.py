@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from parbact.case.given import Observation
+from parbact.case.observations import Observation
 from parbact.expressions.tree import ONE
 from parbact.inputs.counts import Observed
 from parbact.observe.bursts import Bursts

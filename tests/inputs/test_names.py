@@ -9,8 +9,8 @@ from shapely import box
 from support import as_stored, refusal
 
 import parbact
-from parbact.case.given import LinksFile
-from parbact.case.regions import regions_of
+from parbact.case.case import regions_of
+from parbact.case.sources import LinksFile
 from parbact.geo.names import Names, likeliest
 from parbact.inputs.counts import Counts
 from parbact.inputs.tables.matrices import read_pairs

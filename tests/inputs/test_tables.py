@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 from support import from_text, solve
 
-from parbact.case.given import Layout, TableFile
+from parbact.case.sources import Layout, TableFile
 from parbact.errors import DataError
 from parbact.inputs.tables.files import open_sheet
 from parbact.inputs.tables.report import ReadReport

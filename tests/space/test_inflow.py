@@ -6,8 +6,8 @@ import pytest
 from support import refusal
 
 import parbact
+from parbact.case.case import build
 from parbact.case.migrations import migrated
-from parbact.case.reader import build
 
 
 def river(boundary, more=None):

@@ -10,7 +10,7 @@ from scipy import ndimage, spatial
 from xarray import DataArray
 
 from ...case.case import Case
-from ...case.given import MapFile
+from ...case.sources import MapFile
 from ...errors import DataError
 from ...inputs.gridded.raster import read_samples
 from ...parallel.grid import Grid

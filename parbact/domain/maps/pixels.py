@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from xarray import DataArray
 
-from ...case.case import Axis, Case
-from ...case.given import MapFile
+from ...case.case import Case
+from ...case.grid import Axis
+from ...case.sources import MapFile
 from ...errors import DataError
 from ...geo import projection
 from ...inputs.gridded.raster import UNNAMED, axis_of, is_monotonic, read_samples

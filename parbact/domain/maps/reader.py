@@ -8,7 +8,7 @@ import numpy as np
 from xarray import DataArray
 
 from ...case.case import Case, reading
-from ...case.given import MapFile, VaryingMapFile
+from ...case.sources import MapFile, VaryingMapFile
 from ...errors import DataError
 from ...inputs.codes import Codes
 from ...inputs.gridded.files import open_raster

@@ -11,8 +11,9 @@ import numpy as np
 from scipy import ndimage, sparse, spatial
 from xarray import DataArray
 
-from ...case.case import Axis, Case
-from ...case.given import MapFile
+from ...case.case import Case
+from ...case.grid import Axis
+from ...case.sources import MapFile
 from ...errors import DataError
 from ...inputs.gridded.raster import read_samples
 from ...parallel.grid import Grid, along

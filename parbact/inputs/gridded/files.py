@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from xarray import DataArray
 
-from ...case.given import MapFile, TableFile
+from ...case.sources import MapFile, TableFile
 from ...errors import DataError, choices
 from ...parallel.hdf5 import h5py
 from ..tables.files import open_map

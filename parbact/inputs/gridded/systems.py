@@ -8,7 +8,7 @@ import numpy as np
 from xarray import DataArray
 
 from ...case.case import Case
-from ...case.given import MapFile
+from ...case.sources import MapFile
 from ...errors import DataError
 from ...geo import polygons, projection
 from ...geo.projection import library

@@ -14,7 +14,7 @@ from xarray import DataArray
 from ...case import arrays
 from ...case.calendar import per_day_of
 from ...case.case import Case
-from ...case.given import SeriesFile, VaryingMapFile
+from ...case.sources import SeriesFile, VaryingMapFile
 from ...errors import DataError, choices
 from ..codes import Codes
 from ..tables.dates import ZONES, read_origin

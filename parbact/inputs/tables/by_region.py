@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...case.given import Layout, Observation, RegionTable
+from ...case.observations import Observation
+from ...case.sources import Layout, RegionTable
 from ...errors import DataError
 from ...geo.names import plain
 from .dates import read_origin

@@ -16,7 +16,7 @@ import numpy as np
 
 from ... import limits
 from ...case import arrays
-from ...case.given import TableFile
+from ...case.sources import TableFile
 from ...errors import DataError, choices
 from ...files import as_text
 from .dates import SERIAL_EPOCH

@@ -6,7 +6,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any, NamedTuple
 
-from ...case.given import Layout
+from ...case.sources import Layout
 from ...errors import DataError
 from ...geo.names import Names
 from .dates import looks_like_a_time

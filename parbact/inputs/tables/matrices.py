@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...case.given import LinksFile
+from ...case.sources import LinksFile
 from ...errors import CellError, DataError
 from ...geo.names import Names, likeliest
 from ..codes import Codes

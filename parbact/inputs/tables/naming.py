@@ -4,7 +4,8 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from ...case.given import Layout, Observation
+from ...case.observations import Observation
+from ...case.sources import Layout
 from ...errors import DataError
 from ...geo.names import JOINER, Names, likeliest, plain, require_regions
 from .headings import is_total

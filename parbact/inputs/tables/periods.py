@@ -7,7 +7,8 @@ import numpy as np
 
 from ... import limits
 from ...case.calendar import DAY
-from ...case.given import BETWEEN_ROWS, MONTH, Layout, Observation
+from ...case.observations import Observation
+from ...case.sources import BETWEEN_ROWS, MONTH, Layout
 from ...errors import DataError
 from .dates import read_origin
 from .headings import has_role, words

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...case.calendar import Calendar
-from ...case.given import Layout
+from ...case.sources import Layout
 from ...errors import DataError
 from .dates import read_origin
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import limits
-from ...case.given import Layout, Observation, RegionTable
+from ...case.observations import Observation
+from ...case.sources import Layout, RegionTable
 from ...errors import DataError
 from ...geo.names import Names, plain
 from ..codes import Codes

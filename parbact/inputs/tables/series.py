@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ...case.calendar import Calendar
-from ...case.given import INTERPOLATE, SeriesFile
+from ...case.sources import INTERPOLATE, SeriesFile
 from ...errors import DataError
 from .by_region import RegionalTable
 

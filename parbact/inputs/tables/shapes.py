@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...case.given import Layout, Observation, RegionTable
+from ...case.observations import Observation
+from ...case.sources import Layout, RegionTable
 from ...errors import CellError, DataError, choices
 from ...geo.names import Names
 from .dates import Hints, looks_like_a_time, read_spans

@@ -11,10 +11,9 @@ import numpy as np
 
 from ...case.calendar import DAY, Calendar
 from ...case.document import Document
-from ...case.given import MONTH, Layout, TableFile
 from ...case.observations import read_observation
 from ...case.scope import Scope
-from ...case.sources import table_file
+from ...case.sources import MONTH, Layout, TableFile
 from ...case.table import Table
 from ...errors import DataError, InputError
 from ...geo.names import Names, plain
@@ -70,7 +69,7 @@ def people_keys(path: Path, names: list[str], given: Mapping[str, Any]) -> dict[
 def _opened(path: str | Path, keys: Mapping[str, Any]) -> Iterator[Sheet]:
     """Gives the file's sheet. A fault that is found while it is in use gets the file's name."""
     try:
-        yield open_sheet(TableFile(**table_file(_case(Path(path), keys).table("cases"))))
+        yield open_sheet(TableFile(**_case(Path(path), keys).table("cases").fields(TableFile)))
     except (DataError, OSError) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
 
@@ -125,13 +124,14 @@ def _survey(path: Path, sheet: Sheet, given: dict[str, Any]) -> Survey:
 def _case(path: Path, keys: Mapping[str, Any]) -> Table:
     """Gives the [observations] of a case that has nothing but this table, so that its keys are checked as any are."""
     document = Document(path.stem, str(path))
-    document.merge({"observations": {"cases": {"file": str(path), **keys}}}, str(path), Path())
+    tables = {"observations": {"cases": {"file": str(path), **keys}}, "regions": {"regions": {}}}
+    document.merge(tables, str(path), Path())
     return Table(Scope(document)).table("observations")
 
 
 def _source(path: Path, keys: Mapping[str, Any], has_regions: bool) -> Layout:
     keys = {**keys, "count": "1"} | ({"regions": "regions"} if has_regions else {})
-    return read_observation(_case(path, keys), "cases", ["regions"], (), axes=0)
+    return read_observation(_case(path, keys), "cases")
 
 
 def _names(found: Guess, source: Layout) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...case.calendar import DAY
-from ...case.given import MONTH, Layout
+from ...case.sources import MONTH, Layout
 from ...errors import CellError, DataError
 from .dates import WEEK_MARK, Hints, looks_like_a_time, month_number, read_origin, read_spans
 from .headings import has_role, unit_of

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 class Command(NamedTuple):
     """A command NAME is `add_NAME_options` and `execute_NAME` in its module, which is imported only for it.
 
-    It imports what it needs when it is executed, so that --help loads neither MPI nor numba.
+    It calls the public function, which is imported at first use: so --help loads neither MPI nor numba, and
+    `session.world` can start PETSc with its options before that.
     """
 
     module: str

@@ -6,6 +6,8 @@ from collections import Counter
 from pathlib import Path
 from typing import Any
 
+import parbact
+
 from ..errors import InputError
 from . import options
 from .session import Session, counted, show_progress, species_table, table
@@ -37,11 +39,9 @@ def execute_converge(arguments: Namespace, session: Session) -> None:
 
     session.once(check_outputs)
     world = session.world
-    from ..analysis.convergence import converge
-
     with show_progress(session, "") as progress:
         settings = options.given(arguments, "refined", "sobolev", "lines")
-        answer = converge(case, arguments.grids, arguments.steps, world, **settings, progress=progress)
+        answer = parbact.converge(case, arguments.grids, arguments.steps, world, **settings, progress=progress)
     session.report(answer, _convergence_text(answer))
     for path in arguments.output:
         session.once(lambda path=path: _save_convergence(answer, path, case.title))  # type: ignore[misc]
@@ -92,9 +92,7 @@ def add_r0_options(parser: ArgumentParser) -> None:
 def execute_r0(arguments: Namespace, session: Session) -> None:
     case = options.load_case(arguments, session)
     world = session.world
-    from ..analysis.reproduction import r0
-
-    answer = r0(case, arguments.output, world, overwrite=arguments.overwrite, sensitivity=arguments.sensitivity)
+    answer = parbact.r0(case, arguments.output, world, overwrite=arguments.overwrite, sensitivity=arguments.sensitivity)
     session.report(answer, _r0_text(answer, arguments.sensitivity))
 
 
@@ -140,9 +138,7 @@ def add_steady_options(parser: ArgumentParser) -> None:
 def execute_steady(arguments: Namespace, session: Session) -> None:
     case = options.load_case(arguments, session)
     world = session.world
-    from ..analysis.equilibrium import steady
-
-    answer = steady(case, arguments.output, world, overwrite=arguments.overwrite)
+    answer = parbact.steady(case, arguments.output, world, overwrite=arguments.overwrite)
     rate = answer["growth_rate"]
     if rate is None:
         verdict = "a steady state"
@@ -168,11 +164,9 @@ def execute_threshold(arguments: Namespace, session: Session) -> None:
         raise InputError("threshold varies one parameter; sweep varies several")
     case = options.load_case(arguments, session)
     world = session.world
-    from ..analysis.sweeps import threshold
-
     name, low, high = arguments.vary[0]
     with show_progress(session, "run {:g} of {:g}: ") as progress:
-        answer = threshold(case, name, low, high, world, tolerance=arguments.tolerance, progress=progress)
+        answer = parbact.threshold(case, name, low, high, world, tolerance=arguments.tolerance, progress=progress)
     margin = answer["bracket"][1] - answer["value"]
     digits = max(0, -math.floor(math.log10(margin)))
     value = f"{answer['value']:.{digits}f} ± {margin:.{digits}f}"
@@ -204,11 +198,9 @@ def execute_sweep(arguments: Namespace, session: Session) -> None:
         raise InputError("a parameter is varied twice; give all its values in one --vary")
     case = options.load_case(arguments, session)
     world = session.world
-    from ..analysis.sweeps import sweep
-
     with show_progress(session, "run {:g} of {:g}: ") as progress:
         settings = options.given(arguments, "ranks_per_run", "overwrite")
-        answer = sweep(case, vary, arguments.output, world, **settings, progress=progress)
+        answer = parbact.sweep(case, vary, arguments.output, world, **settings, progress=progress)
 
     outcomes = Counter(run["outcome"] for run in answer["runs"])
     text = f"{counted(outcomes.total(), 'run')}: {', '.join(f'{n} {name}' for name, n in sorted(outcomes.items()))}."

@@ -8,6 +8,8 @@ from pathlib import Path
 from shlex import quote
 from typing import TYPE_CHECKING, Any
 
+import parbact
+
 from . import options
 from .session import Session, amount, counted, printable, show_best, show_progress, table, time_text
 
@@ -28,10 +30,10 @@ def add_new_options(parser: ArgumentParser) -> None:
 
 
 def execute_new(arguments: Namespace, session: Session) -> None:
-    from ..commands.new import new
-
     settings = options.given(arguments, "regions", "people", "overwrite")
-    answer = session.once(lambda: new(arguments.table, arguments.output, overrides=dict(arguments.set), **settings))
+    answer = session.once(
+        lambda: parbact.new(arguments.table, arguments.output, overrides=dict(arguments.set), **settings)
+    )
     path = Path(answer["output"])
     kind, following = ("model", "fit") if answer["has_model"] else ("case", "forecast")
     regions = f" in {counted(answer['regions'], 'region')}" if answer["regions"] else ""
@@ -51,10 +53,8 @@ def add_fit_options(parser: ArgumentParser) -> None:
 def execute_fit(arguments: Namespace, session: Session) -> None:
     case = options.load_case(arguments, session)
     world = session.world
-    from ..commands.fit import fit
-
     settings = options.given(arguments, "until", "starts", "ranks_per_run", "overwrite")
-    answer = fit(case, arguments.output, world, **settings, progress=show_best(session, "the log-likelihood"))
+    answer = parbact.fit(case, arguments.output, world, **settings, progress=show_best(session, "the log-likelihood"))
     session.report(answer, _fit_text(answer, case))
 
 
@@ -129,7 +129,6 @@ def _scenario(text: str) -> tuple[str, tuple[str, Any]]:
 def execute_forecast(arguments: Namespace, session: Session) -> None:
     case = options.load_case(arguments, session)
     world = session.world_for(case)
-    from ..commands.forecast import forecast
     from ..commands.forecasting import require_distinct
 
     scenarios: dict[str, list[tuple[str, Any]]] = {}
@@ -142,7 +141,7 @@ def execute_forecast(arguments: Namespace, session: Session) -> None:
     settings |= {"end": arguments.last, "change": dict(arguments.change)}
     settings["scenarios"] = {name: dict(assignments) for name, assignments in scenarios.items()}
     with show_progress(session, "run {:g} of {:g}: ") as progress:
-        answer = forecast(case, arguments.output, world, **settings, progress=progress)
+        answer = parbact.forecast(case, arguments.output, world, **settings, progress=progress)
     as_of = time_text(answer["as_of"])
     lines = [f"As of {as_of}, by the {answer['method']}:"]
     for name, entry in answer["observations"].items():
@@ -213,11 +212,9 @@ def add_backtest_options(parser: ArgumentParser) -> None:
 def execute_backtest(arguments: Namespace, session: Session) -> None:
     case = options.load_case(arguments, session)
     world = session.world_for(case)
-    from ..commands.backtest import backtest
-
     settings = options.given(arguments, "start", "method", "refit", "ahead", "ranks_per_run", "overwrite")
     with show_progress(session, "forecast {:g} of {:g}: ") as progress:
-        answer = backtest(case, arguments.output, world, **settings, progress=progress)
+        answer = parbact.backtest(case, arguments.output, world, **settings, progress=progress)
     fits = f" from {counted(answer['fits'], 'fit')}" if answer["fits"] else ""
     lines = [f"{counted(answer['forecasts'], 'forecast')}{fits}, by the {answer['method']}. A lower score is better."]
     for name, horizons in answer["observations"].items():
@@ -259,11 +256,10 @@ def add_plan_options(parser: ArgumentParser) -> None:
 def execute_plan(arguments: Namespace, session: Session) -> None:
     case = options.load_case(arguments, session)
     world = session.world
-    from ..commands.plan import plan
     from ..inference.planning import as_known
 
     settings = options.given(arguments, "as_of", "ranks_per_run", "overwrite")
-    answer = plan(
+    answer = parbact.plan(
         case, arguments.output, world, end=arguments.last, **settings, progress=show_best(session, "the objective")
     )
     lines = []
@@ -293,8 +289,6 @@ def add_report_options(parser: ArgumentParser) -> None:
 def execute_report(arguments: Namespace, session: Session) -> None:
     case = options.load_case(arguments, session)
     world = session.world_for(case)
-    from ..commands.report import report
-
     settings = options.given(arguments, "method", "ahead", "overwrite")
-    answer = report(case, arguments.output, world, **settings)
+    answer = parbact.report(case, arguments.output, world, **settings)
     session.report(answer, f"The page is in {answer['output']}.")

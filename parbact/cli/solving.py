@@ -7,8 +7,11 @@ import re
 import time
 import tomllib
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
+
+import parbact
 
 from ..errors import InputError, choices
 from ..files import BUILT_IN_PREFIX, built_in_cases
@@ -31,21 +34,22 @@ def add_run_options(parser: ArgumentParser) -> None:
 
 
 def execute_run(arguments: Namespace, session: Session) -> None:
-    def start(**settings: Any) -> dict[str, Any]:
-        from ..commands.run import run
-
-        return run(case, arguments.output, overwrite=arguments.overwrite, accuracy=arguments.accuracy, **settings)
-
     case = options.load_case(arguments, session)
-    _run_and_report(start, arguments, session)
+    with _running(arguments, session) as settings:
+        summary = parbact.run(case, arguments.output, **options.given(arguments, "overwrite", "accuracy"), **settings)
+    session.report(summary, _run_text(summary))
 
 
-def _run_and_report(start: Callable[..., dict[str, Any]], arguments: Namespace, session: Session) -> None:
-    """Show a run's progress and then its summary."""
+@contextmanager
+def _running(arguments: Namespace, session: Session) -> Iterator[dict[str, Any]]:
+    """Start MPI, show the progress, and give the settings that `run` and `resume` share."""
     world = session.world
     wall_time = arguments.wall_time and max(arguments.wall_time - (time.monotonic() - session.started), 1e-9)
     with show_progress(session) as progress:
-        summary = start(comm=world, lines=arguments.lines, wall_time=wall_time, progress=progress)
+        yield {"comm": world, "lines": arguments.lines, "wall_time": wall_time, "progress": progress}
+
+
+def _run_text(summary: dict[str, Any]) -> str:
     seconds = summary["seconds"]
     cells = " × ".join(map(str, summary["cells"]))
     compiling = f" and {seconds['compiling']:.1f} s compiling" if seconds["compiling"] >= 0.05 else ""
@@ -63,7 +67,7 @@ def _run_and_report(start: Callable[..., dict[str, Any]], arguments: Namespace, 
         )
     if "log_likelihood" in summary:
         lines.append(f"The log-likelihood is {summary['log_likelihood']:,.2f}.")
-    session.report(summary, "\n".join([*lines, f"The result is in {summary['output']}."]))
+    return "\n".join([*lines, f"The result is in {summary['output']}."])
 
 
 def add_resume_options(parser: ArgumentParser) -> None:
@@ -74,12 +78,9 @@ def add_resume_options(parser: ArgumentParser) -> None:
 
 
 def execute_resume(arguments: Namespace, session: Session) -> None:
-    def start(**settings: Any) -> dict[str, Any]:
-        from ..commands.run import resume
-
-        return resume(arguments.result, arguments.end, **settings)
-
-    _run_and_report(start, arguments, session)
+    with _running(arguments, session) as settings:
+        summary = parbact.resume(arguments.result, arguments.end, **settings)
+    session.report(summary, _run_text(summary))
 
 
 def add_plot_options(parser: ArgumentParser) -> None:
@@ -100,10 +101,8 @@ def add_plot_options(parser: ArgumentParser) -> None:
 def execute_plot(arguments: Namespace, session: Session) -> None:
     if session.rank:
         return
-    from ..figures.results import plot
-
     settings = options.given(arguments, "species", "times", "surface", "overwrite")
-    path = plot(arguments.result, arguments.output, plane=arguments.slice, **settings)
+    path = parbact.plot(arguments.result, arguments.output, plane=arguments.slice, **settings)
     kind = "table" if path.suffix.lower() == ".csv" else "picture"
     session.report({"output": str(path)}, f"The {kind} is in {path}.")
 

@@ -4,9 +4,10 @@ import hashlib
 import json
 import os
 import re
+import shutil
 import tempfile
-from collections.abc import Collection, Iterable, Mapping
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from ..inference.parameters import is_date
 from ..inference.paths import with_total
 from ..inference.request import AHEAD, window_of
 from ..notebook import Answer, data_url
-from ..parallel.together import on_root, together, world
+from ..parallel.together import on_root, world
 from ..results import outputs
 from ..version import __version__
 from . import tabulate
@@ -58,46 +59,58 @@ def report(
         raise InputError(f"cannot write {path}: the page's name must end in .html")
     if not case.species or method or ahead is not None or (is_fitted(case) and case.observations):
         method = method_of(case, method)
-    with Collector() as said, ExitStack() as held:
-        with together(comm):
-            if comm.rank == 0:
-                require_libraries(path)
-                held.enter_context(closing(outputs.claim([path], case, overwrite)))
-                # Beside the page, where every host sees it.
-                name = held.enter_context(
-                    tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.absolute().parent)
-                )
-        scratch = Path(comm.bcast(name if comm.rank == 0 else None))
+    on_root(comm, lambda: require_libraries(path))
+    with (
+        Collector() as said,
+        outputs.claimed(comm, lambda: outputs.claim([path], case, overwrite)),
+        _scratch_folder(comm, path) as scratch,
+    ):
         picture = scratch / ("picture.svg" if method else "picture.png")
-        forecasts = _forecasts(case, comm, method, ahead, picture) if method else []
-        run = None if method else _run(case, comm, picture)
+        parts = {
+            "forecasts": _forecasts(case, comm, method, ahead, picture) if method else [],
+            "run": None if method else _run(case, comm, picture),
+        }
+        return Answer(on_root(comm, lambda: _write(path, case, method, parts, list(said), picture)))
 
-        def write() -> dict[str, Any]:
-            source = Path(case.document.label)
-            read = checksums(case)
-            folder = source.parent if source.is_file() else path.parent
-            messages = list(said)
-            tested, planned = (findings(case, folder, kind) for kind in ("backtest", "plan"))
-            for earlier in filter(None, (tested, planned)):
-                messages += said_in(earlier, read, said)
-            files = [source, picture, *case.files.values(), *map(Path, set(case.document.origins.values()))]
-            page = render(
-                title=without_folders(case.title, files),
-                method=method,
-                forecasts=forecasts,
-                run=run,
-                backtest=tested,
-                plan=planned and describe_plan(case, planned),
-                messages=[without_folders(str(message), files) for message in messages],
-                warnings=sum(message.level == "warning" for message in messages),
-                model=describe_model(case) if case.species and method != "trend" else None,
-                files=_hashes(case, read),
-            )
-            outputs.write(path, page)
-            beside = {"backtest": tested and tested["path"], "plan": planned and planned["path"]}
-            return {"output": str(path), "method": method} | beside
 
-        return Answer(on_root(comm, write))
+@contextmanager
+def _scratch_folder(comm: Any, page: Path) -> Iterator[Path]:
+    """Gives a hidden folder beside the page, where every host sees it."""
+    folder = on_root(comm, lambda: tempfile.mkdtemp(prefix=f".{page.name}.", dir=page.absolute().parent))
+    try:
+        yield Path(folder)
+    finally:
+        if comm.rank == 0:
+            shutil.rmtree(folder)
+
+
+def _write(
+    path: Path, case: Case, method: str | None, parts: Mapping[str, Any], said: Sequence[Diagnostic], picture: Path
+) -> dict[str, Any]:
+    """Write the page from the `parts` that were computed, the case, and the findings that lie beside it."""
+    source = Path(case.document.label)
+    read = checksums(case)
+    folder = source.parent if source.is_file() else path.parent
+    tested = findings(case, folder, "backtest")
+    planned = findings(case, folder, "plan")
+    messages = list(said)
+    for earlier in filter(None, (tested, planned)):
+        messages += _said_in(earlier, read, said)
+    files = [source, picture, *case.files.values(), *map(Path, set(case.document.origins.values()))]
+    page = _render(
+        **parts,
+        title=without_folders(case.title, files),
+        method=method,
+        backtest=tested,
+        plan=planned and _describe_plan(case, planned),
+        messages=[without_folders(str(message), files) for message in messages],
+        warnings=sum(message.level == "warning" for message in messages),
+        model=describe_model(case) if case.species and method != "trend" else None,
+        files=_hashes(case, read),
+    )
+    outputs.write(path, page)
+    beside = {"backtest": tested and tested["path"], "plan": planned and planned["path"]}
+    return {"output": str(path), "method": method} | beside
 
 
 def _forecasts(case: Case, comm: Any, method: str, ahead: int | None, picture: Path) -> list[dict[str, Any]]:
@@ -112,7 +125,7 @@ def _forecasts(case: Case, comm: Any, method: str, ahead: int | None, picture: P
         if job.counts.times()[-1] > window.as_of * (1 + 1e-9):
             when = case.calendar.when(window.as_of)
             warn(comm, f"the counts after {when} are not used, since the fit held them out; fit without --until")
-        return [describe_forecast(job.case, summary, picture) for summary in summaries]
+        return [_describe_forecast(job.case, summary, picture) for summary in summaries]
 
     with Job(window.case(case, reads_series=method != "trend"), comm) as job:
         return job.lead(work)
@@ -182,7 +195,7 @@ def findings(case: Case, folder: Path, kind: str) -> dict[str, Any] | None:
     return None
 
 
-def said_in(stored: Mapping[str, Any], read: Mapping[str, Any], said: Iterable[Diagnostic]) -> list[Diagnostic]:
+def _said_in(stored: Mapping[str, Any], read: Mapping[str, Any], said: Iterable[Diagnostic]) -> list[Diagnostic]:
     """Gives the warnings of a backtest or a plan that have not been `said`, and one if it is out of date."""
     kind = stored["parbact"]
     known = set(map(str, said))
@@ -195,7 +208,7 @@ def said_in(stored: Mapping[str, Any], read: Mapping[str, Any], said: Iterable[D
     return new
 
 
-def describe_plan(case: Case, stored: Mapping[str, Any]) -> dict[str, Any]:
+def _describe_plan(case: Case, stored: Mapping[str, Any]) -> dict[str, Any]:
     """Gives what the page says of a plan, from its findings."""
     from ..inference.planning import RULES, as_known  # which needs MPI
 
@@ -218,7 +231,7 @@ def describe_plan(case: Case, stored: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def describe_forecast(case: Case, summary: Summary, picture: Path) -> dict[str, Any]:
+def _describe_forecast(case: Case, summary: Summary, picture: Path) -> dict[str, Any]:
     """Gives what the page says and shows of one table's forecast. Each drawing is made in the file `picture`."""
     model = summary.model
     table = summary.table
@@ -277,7 +290,7 @@ def describe_forecast(case: Case, summary: Summary, picture: Path) -> dict[str, 
     }
 
 
-def render(**parts: Any) -> str:
+def _render(**parts: Any) -> str:
     """Fills in page.html. All that is passed is escaped, and so stays text."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
@@ -286,16 +299,16 @@ def render(**parts: Any) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"about": about, "exactly": exactly}
+    environment.filters |= {"about": about, "exactly": _exactly}
     return environment.get_template("page.html").render(version=__version__, **parts)
 
 
 def about(value: float | None, is_whole: bool = False) -> str:
     """Gives a number to three digits, since no forecast has more."""
-    return exactly(value and float(f"{value:.3g}"), is_whole)
+    return _exactly(value and float(f"{value:.3g}"), is_whole)
 
 
-def exactly(value: float | None, is_whole: bool = False) -> str:
+def _exactly(value: float | None, is_whole: bool = False) -> str:
     if value is None or value != value:
         return "–"
     return f"{value:z,.0f}" if is_whole or abs(value) >= 100 else f"{value:.3g}"

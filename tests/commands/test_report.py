@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 from drifts import epidemics, wards, write_cases, write_wards
-from support import load, refusal
+from support import command, load, refusal
 
 import parbact
 from parbact.commands.report import findings
@@ -46,6 +46,11 @@ def test_a_case_with_no_counts_gets_a_page():
     assert not re.search(r"<script|https?:|backtest", re.sub(r'"data:[^"]*"', "", text))
     assert [path.name for path in Path().iterdir()] == ["endemic.html"]
     assert "exists" in refusal(parbact.report, load("endemic"))
+
+
+def test_several_ranks_write_one_page_and_leave_nothing_else():
+    command("report", "endemic", "--cells", "12", "--end", "2", ranks=3)
+    assert [path.name for path in Path().iterdir()] == ["endemic.html"]
 
 
 @pytest.mark.slow

@@ -24,12 +24,14 @@ _EPOCH = "microseconds since 1970-01-01"
 
 
 def is_array(value: Any) -> bool:
+    """Tells whether a value is from NumPy, pandas or xarray, without importing the last two."""
     return (
         isinstance(value, np.ndarray) or hasattr(value, "iloc") or (hasattr(value, "dims") and hasattr(value, "coords"))
     )
 
 
 def is_frame(packed: bytes) -> bool:
+    """Tells a packed pandas frame from a packed array."""
     return packed.startswith(b"{")
 
 
@@ -82,7 +84,7 @@ def pack_regions(frame: Any) -> bytes:
 
 
 def beside(case_file: Path) -> Path:
-    """Where a fitted case has its arrays."""
+    """Gives the path at which a fitted case has its arrays."""
     return case_file.with_suffix(".arrays")
 
 
@@ -102,7 +104,7 @@ def unarchive(path: Path) -> dict[str, bytes]:
 
 
 def has_dates(file: str, variable: str | None) -> bool:
-    """Whether a netCDF file's variable has several slices with dates. Whoever reads it says what is wrong with it."""
+    """Tells whether a netCDF file's variable has several slices with dates. An unreadable one has none."""
     return any(" since " in units.lower() for units in dimension_units(file, variable))
 
 
@@ -124,11 +126,12 @@ def _dimension_units(file: str, variable: str | None, stamp: int) -> tuple[str, 
 
 
 def name_of(packed: bytes) -> str:
+    """Gives the name that a case has for a packed array, which is a hash of its content."""
     return PREFIX + hashlib.sha256(packed).hexdigest()[:16]
 
 
 def pack(array: Any) -> bytes:
-    """A copy of a NumPy array, a pandas frame, or an xarray.DataArray with its coordinates. Raises ValueError."""
+    """Packs a NumPy array, a pandas frame, or an xarray.DataArray with its coordinates. Raises ValueError."""
     if hasattr(array, "iloc"):
         return _pack_frame(array)
     if getattr(getattr(array, "dtype", None), "kind", "O") not in "fiub":
@@ -151,7 +154,7 @@ def pack(array: Any) -> bytes:
 
 
 def unpack(packed: bytes) -> tuple[Mapping[str, np.ndarray], dict[str, Any]]:
-    """The parts, each read when it is asked for, and what describes them."""
+    """Gives a packed array's parts, each read when it is asked for, and the header that describes them."""
     parts = np.load(io.BytesIO(packed), allow_pickle=False)
     return parts, json.loads(parts[HEADER].item())
 

@@ -47,6 +47,7 @@ def with_hour(text: str) -> str:
 
 
 def in_utc(when: datetime) -> datetime:
+    """Gives a moment in UTC with no zone. One that has no zone is taken to be in UTC."""
     return when.astimezone(UTC).replace(tzinfo=None) if when.tzinfo else when
 
 
@@ -86,7 +87,7 @@ class Calendar:
         return float((instant - self.origin) / DAY)
 
     def without_dates(self, value: object) -> object:
-        """A value of a case with its dates as times, within an expression too. Raises ValueError."""
+        """Gives a value of a case with its dates as times, within an expression too. Raises ValueError."""
         if isinstance(value, date):
             return self._days(value)
         if not isinstance(value, str):
@@ -111,7 +112,7 @@ class Calendar:
         )
 
     def is_date(self, value: object) -> bool:
-        """Whether a value of a case is a date and no more."""
+        """Tells whether a value of a case is a date and no more."""
         text = str(value).strip()
         return bool(_DATE.fullmatch(text) or _LIKE_A_DATE.fullmatch(text)) and self.without_dates(text) != text
 
@@ -124,6 +125,7 @@ class Calendar:
         return days if (days == moments).all() else moments.astype("datetime64[s]")
 
     def date(self, t: float) -> str | None:
+        """Writes a time as a date, or gives None if it has none."""
         instant = self.dates(t, _WRITTEN if t > 0 else _DRAWN)
         return None if instant is None else re.sub(r"T(\d\d:\d\d)(:00)?", r" \1", str(instant))
 
@@ -141,7 +143,7 @@ class Calendar:
 
 
 def per_day_of(units: str) -> float | None:
-    """How many of a file's unit of time make a day. It is None for a calendar's units, and 1 for no unit of time."""
+    """Tells how many of a file's unit of time make a day: None for a calendar's units, and 1 for no unit of time."""
     units = units.lower().strip()
     for pattern, count in _PER_DAY.items():
         if re.match(rf"({pattern})s?\b", units):
@@ -161,7 +163,7 @@ def frame_times(end: float, every: float | None, times: Iterable[float]) -> tupl
 
 
 def steps_in(length: Any, longest: float) -> Any:
-    """The fewest equal steps, none longer than `longest` but for rounding, that make up each length of time."""
+    """Counts the fewest equal steps, none longer than `longest` but for rounding, in each length of time."""
     ratio = length / longest
     return np.maximum(1, np.ceil(ratio - np.minimum(1e-9 * ratio, 1e-3)))
 

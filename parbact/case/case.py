@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -44,29 +44,27 @@ class Case(Model):
         return dict(self.document.arrays)
 
     def with_outlook(self, outlook: Outlook | None) -> Case:
+        """Gives this case with a forecast's view of the series, or with none."""
         return self if outlook == self.outlook else replace(self, outlook=outlook)
 
     def known_until(self, name: str) -> float:
-        """The time of the last row of a series that may be read."""
+        """Gives the time of the last row of a series that may be read."""
         return self.outlook.as_of if self.outlook and not getattr(self.data[name], "known_ahead", True) else math.inf
 
     def to_toml(self) -> str:
-        """The complete case, with its base and overrides applied."""
+        """Writes the complete case, with its base and overrides applied."""
         return self.document.to_toml()
 
     def replace(self, overrides: Mapping[str, Any]) -> Case:
-        """This case with more overrides, given as to `parbact.load`."""
+        """Gives this case with more overrides, written as for `parbact.load`."""
         return build(self.document.overridden(overrides))
 
     def with_parameters(self, values: Mapping[str, Any]) -> Case:
-        """This case with new values of some parameters: each a number, or a table of all the regions."""
+        """Gives this case with new values of some parameters: each a number, or a table of all the regions."""
         if not values:
             return self
         document = self.document.overridden(as_overrides(values))
-        tables = [
-            value for name, value in values.items() if name in self.regional_parameters and isinstance(value, Mapping)
-        ]
-        if len(tables) == len(values) and all(type(number) is float for table in tables for number in table.values()):
+        if all(name in self.regional_parameters and _is_table_of_floats(value) for name, value in values.items()):
             # Nothing is worked out from a value by region before it is on the grid.
             return replace(self, regional_parameters={**self.regional_parameters, **values}, document=document)
         return build(document).with_outlook(self.outlook)
@@ -78,6 +76,7 @@ class Case(Model):
         return build(document).with_outlook(self.outlook)
 
     def with_cells(self, cells: Sequence[int]) -> Case:
+        """Gives this case on the same extent with other numbers of cells."""
         return self.pinned().replace({"grid.cells": cells})
 
     def pinned(self) -> Case:
@@ -89,9 +88,11 @@ class Case(Model):
         )
 
     def refined(self, factor: int) -> Case:
+        """Gives this case with `factor` times as many cells along each axis."""
         return self.with_cells([factor * count for count in self.cells])
 
     def require_species(self) -> None:
+        """Refuses a case that has counts alone."""
         if not self.species:
             raise InputError(
                 f"{self.document.label} has counts and no model, so it serves forecast, backtest and report. With"
@@ -99,14 +100,15 @@ class Case(Model):
             )
 
     def has_polygons(self, regions: str) -> bool:
+        """Tells whether some regions come from a file, and are more than names."""
         return self.gives(f"regions.{regions}.file")
 
     def gives(self, key: str) -> bool:
-        """Whether a dotted key is set, and not left to its default."""
+        """Tells whether a dotted key is set, and not left to its default."""
         return self.document.get(tuple(key.split("."))) not in (None, False)
 
     def error(self, key: str, cause: str) -> InputError:
-        """The error for a mistake under a dotted key that only shows later, naming the file that it came from."""
+        """Makes the error for a mistake under a dotted key that only shows later, with the file that it came from."""
         return self.document.error(tuple(key.split(".")), cause)
 
     def _repr_html_(self) -> str:
@@ -135,8 +137,13 @@ def build(document: Document, changed: str | None = None) -> Case:
     return Case(**vars(read_model(document, changed)), document=document)
 
 
+def _is_table_of_floats(value: Any) -> bool:
+    return isinstance(value, Mapping) and all(type(number) is float for number in value.values())
+
+
 def as_overrides(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """A table merges with the one before it, whose names may be spelt otherwise, so a number replaces that first."""
+    """Gives the overrides that set some parameters."""
+    # A table merges with the one before it, whose names may be spelt otherwise, so a number replaces that first.
     tables = {name: 0 for name, value in parameters.items() if isinstance(value, Mapping)}
     return tables | {f"parameters.{name}": value for name, value in parameters.items()}
 
@@ -151,13 +158,9 @@ def reading(case: Case, name: str, table: str = "data") -> Iterator[None]:
         raise case.error(f"{table}.{name}", f"{case.files[f'{table}.{name}']}: {cause}") from None
 
 
-@contextmanager
-def opening(case: Case, name: str) -> Iterator[None]:
+def opening(case: Case, name: str) -> AbstractContextManager[None]:
     """Turns a `DataError` within the block into an input error under the key of the regions."""
-    try:
-        yield
-    except DataError as error:
-        raise case.error(f"regions.{name}", str(error)) from None
+    return case.document.blaming(("regions", name), DataError)
 
 
 def regions_of(case: Case, name: str) -> Regions:
@@ -168,29 +171,29 @@ def regions_of(case: Case, name: str) -> Regions:
 
 
 def regional_values(case: Case, name: str) -> tuple[str, np.ndarray]:
-    """The regions that a parameter's table names most of, and its value in each."""
+    """Gives the regions that a parameter's table names most of, and its value in each."""
     by_name = case.regional_parameters[name]
     names = {key: regions_of(case, key).names for key in case.regions}
-    key = max(
-        names, key=lambda key: sum(names[key].find(cell) is not None for cell in by_name) - len(names[key].names) / 1e6
-    )
-    try:
+
+    def match(key: str) -> tuple[int, int]:
+        return sum(names[key].find(cell) is not None for cell in by_name), -len(names[key].names)
+
+    key = max(names, key=match)
+    with case.document.blaming(("parameters", name), DataError, ValueError):
         places, strays = names[key].match(list(by_name))
         require_regions(names[key], set(places), strays, key, may_lack=False)
         if strays:
             raise DataError(f'"{strays[0]}" is none of the regions "{key}"')
-    except (DataError, ValueError) as error:
-        raise case.error(f"parameters.{name}", str(error)) from None
     return key, np.array(list(by_name.values()))[[places[region] for region in sorted(places)]]
 
 
 def respelt(case: Case, name: str, by_name: Mapping[str, float]) -> dict[str, float]:
-    """New values for a parameter by region, under the spellings that the case has for those regions."""
+    """Gives new values for a parameter by region under the spellings that the case has for those regions."""
     names = regions_of(case, regional_values(case, name)[0]).names
     spellings = {names.find(cell): cell for cell in case.regional_parameters[name]}
     return {spellings.get(names.find(str(cell)), cell): value for cell, value in by_name.items()}
 
 
 def values_of(case: Case, name: str) -> tuple[str | None, np.ndarray]:
-    """A parameter's regions, if it has any, and its values."""
+    """Gives a parameter's regions, if it has any, and its values."""
     return regional_values(case, name) if name in case.regional_parameters else (None, np.array(case.parameters[name]))

@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,7 @@ class Document:
 
     @classmethod
     def read(cls, source: str | os.PathLike[str]) -> Document:
+        """Reads a case file or a built-in case, with its bases."""
         path = locate(source) if isinstance(source, str) else Path(source)
         document = cls(path.stem, _label(path))
         layers = _with_bases(path)
@@ -61,7 +63,7 @@ class Document:
         if not isinstance(base, str | None):
             raise InputError(f"{DICTIONARY}, base: must be the name of a built-in case or a file")
         document = cls.read(base) if base else cls("case", DICTIONARY)
-        document.name, document.label = "case", DICTIONARY
+        document = replace(document, name="case", label=DICTIONARY)
         tables = {name: document.take_value((name,), value) for name, value in given.items() if name != "base"}
         document.merge(tables, DICTIONARY, Path())
         return document
@@ -70,7 +72,8 @@ class Document:
         """Converts a value from Python to what TOML would have given. An array is kept here, under a name."""
         if isinstance(value, Mapping):
             return {str(name): self.take_value((*key, str(name)), inner) for name, inner in value.items()}
-        if not (key[0] in _WITH_FILES and len(key) > 1 and key[2:] in ((), ("file",)) and arrays.is_array(value)):
+        is_for_a_file = key[0] in _WITH_FILES and len(key) > 1 and key[2:] in ((), ("file",))
+        if not (is_for_a_file and arrays.is_array(value)):
             value = _plain(value)
             try:
                 tomli_w.dumps({"value": value})
@@ -78,7 +81,7 @@ class Document:
                 raise InputError(f"{self.label}, {'.'.join(key)}: a case cannot hold {value!r:.40}") from None
             return value
         try:
-            packed = (arrays.pack_regions if key[0] == "regions" else arrays.pack)(value)
+            packed = arrays.pack_regions(value) if key[0] == "regions" else arrays.pack(value)
         except ValueError as error:
             raise InputError(f"{self.label}, {'.'.join(key)}: {error}") from None
         name = arrays.name_of(packed)
@@ -86,9 +89,10 @@ class Document:
         return name if key[2:] else {"file": name}
 
     def overridden(self, overrides: Mapping[str, Any], origin: str = OVERRIDE) -> Document:
-        """A copy with values set under dotted keys. A bare name is a parameter."""
-        copies = _plain(self.tables), {**self.origins}, {*self.added}, {**self.arrays}
-        document = Document(self.name, self.label, *copies, self.notices, self.migrated)
+        """Gives a copy with values set under dotted keys. A bare name is a parameter."""
+        document: Document = replace(
+            self, tables=_plain(self.tables), origins={**self.origins}, added={*self.added}, arrays={**self.arrays}
+        )
         for dotted, value in overrides.items():
             key = document.resolve(dotted, isinstance(value, Mapping))
             value = document.take_value(key, value)
@@ -104,10 +108,12 @@ class Document:
         self.arrays = {name: packed for name, packed in self.arrays.items() if name in used}
 
     def merge(self, tables: Mapping[str, Any], origin: str, folder: Path) -> None:
+        """Lays tables over the document's. `origin` labels them, and their paths start from `folder`."""
         for name, value in tables.items():
             self._set((name,), value, origin, folder)
 
     def get(self, key: Key) -> Any:
+        """Gives the value under a key, or None."""
         value: Any = self.tables
         for name in key:
             value = value.get(name) if isinstance(value, dict) else None
@@ -129,7 +135,16 @@ class Document:
         return f"{self.label}, {dotted} (as overridden)" if origin == OVERRIDE else f"{origin}, {dotted}"
 
     def error(self, key: Key, cause: str) -> InputError:
+        """Makes the error for a mistake under a key."""
         return InputError(f"{self.describe(key)}: {cause}")
+
+    @contextmanager
+    def blaming(self, key: Key, *kinds: type[Exception]) -> Iterator[None]:
+        """Turns some kinds of exception within the block into the error for a mistake under a key."""
+        try:
+            yield
+        except kinds as error:
+            raise self.error(key, str(error)) from None
 
     def to_toml(self, folder: Path | None = None) -> str:
         """Writes the tables as TOML. For a file in a `folder`, paths start from there."""
@@ -140,7 +155,7 @@ class Document:
         return tomli_w.dumps(tables)
 
     def follow_files(self, folder: Path) -> None:
-        """Results and older fitted cases hold whole paths, which lead nowhere once their folder has been moved."""
+        """Finds the files of a result or an older fitted case, whose whole paths fail once its folder has moved."""
         for source in _with_files(self.tables):
             if moved := moved_to(source["file"], folder):
                 self.notices += (f"{source['file']} is not there, so {moved} is read",)
@@ -153,8 +168,7 @@ class Document:
         if len(key) > 1:
             return ("parameters", *key) if isinstance(self.get(("parameters", key[0])), dict) else key
         name = "".join(key)
-        parameters = self.tables.get("parameters")
-        known = list(parameters) if isinstance(parameters, dict) else []
+        known = self.table("parameters")
         if name in known:
             return ("parameters", name)
         if name == "title" or is_table:
@@ -169,51 +183,66 @@ class Document:
             raise InputError(f"{origin}, {'.'.join(key)}: tables are nested too deeply")
         if len(key) == 2 and key[0] in NAMED_TABLES:
             self._forget_earlier_meaning(key, origin)
-        parent = self.tables
-        for depth, name in enumerate(key[:-1], start=1):
-            if not isinstance(parent.get(name), dict):
-                parent[name] = {}
-                self.origins[key[:depth]] = origin
-            parent = parent[name]
-        if (
-            key in _RIVALS
-            and value is not False
-            and (origin == OVERRIDE or self.origin(("grid", _RIVALS[key])) != origin)
-        ):
+        parent = self._made_table(key[:-1], origin)
+        if key in _RIVALS and value is not False and self._is_earlier(("grid", _RIVALS[key]), origin):
             parent.pop(_RIVALS[key], None)
-        if not isinstance(value, dict):
-            is_file = key[0] in _WITH_FILES and key[2:] == ("file",)
-            if is_file and isinstance(value, str) and not value.startswith(arrays.PREFIX):
-                if value.startswith(BUILT_IN_PREFIX):
-                    folder, value = BUILT_IN_FOLDER, value.removeprefix(BUILT_IN_PREFIX)
-                value = os.path.abspath(folder / os.path.expanduser(value.replace("\\", "/")))
-            if key[-1] in parent:
-                self.added.discard(key)
-            else:
-                self.added.add(key)
-            parent[key[-1]] = value
-            self.origins[key] = origin
+        if isinstance(value, dict):
+            if _is_replaced_whole(key):
+                parent[key[-1]] = {}
+                self.origins[key] = origin
+            self._made_table(key, origin)
+            for name, inner in value.items():
+                self._set((*key, name), inner, origin, folder)
             return
-        whole = (
-            (key[0] == "species" and len(key) > 2) or (key[0] in _SOURCES and len(key) == 2) or key[2:] == ("where",)
-        )
-        if whole or not isinstance(parent.get(key[-1]), dict):
-            parent[key[-1]] = {}
-            self.origins[key] = origin
-        for name, inner in value.items():
-            self._set((*key, name), inner, origin, folder)
+        if key[0] in _WITH_FILES and key[2:] == ("file",) and isinstance(value, str):
+            value = _absolute(value, folder)
+        if key[-1] in parent:
+            self.added.discard(key)
+        else:
+            self.added.add(key)
+        parent[key[-1]] = value
+        self.origins[key] = origin
+
+    def _made_table(self, key: Key, origin: str) -> dict[str, Any]:
+        """Gives the table under a key, and makes it and those around it where there are none."""
+        table = self.tables
+        for depth, name in enumerate(key, start=1):
+            if not isinstance(table.get(name), dict):
+                table[name] = {}
+                self.origins[key[:depth]] = origin
+            table = table[name]
+        return table
+
+    def _is_earlier(self, key: Key, origin: str) -> bool:
+        """Tells whether a key was set before the layer `origin`. Each override is a layer of its own."""
+        return origin == OVERRIDE or self.origin(key) != origin
 
     def _forget_earlier_meaning(self, key: Key, origin: str) -> None:
-        """So that "g(u)" replaces a base's "g(s)", and a map can take a parameter's place."""
-        name = key[1].partition("(")[0].strip()
+        """Lets "g(u)" replace a base's "g(s)", and a map take a parameter's place."""
+        name = _without_arguments(key[1])
         for table in NAMED_TABLES:
-            entries = self.tables.get(table)
-            if not isinstance(entries, dict):
-                continue
-            for other in [other for other in entries if other.startswith(name)]:
-                earlier = origin == OVERRIDE or self.origins[table, other] != origin
-                if earlier and (table, other) != key and other.partition("(")[0].strip() == name:
+            for other in [other for other in self.table(table) if other.startswith(name) and (table, other) != key]:
+                if _without_arguments(other) == name and self._is_earlier((table, other), origin):
                     del self.tables[table][other]
+
+
+def _without_arguments(name: str) -> str:
+    return name.partition("(")[0].strip()
+
+
+def _is_replaced_whole(key: Key) -> bool:
+    is_boundary = key[0] == "species" and len(key) > 2
+    is_source = key[0] in _SOURCES and len(key) == 2
+    return is_boundary or is_source or key[2:] == ("where",)
+
+
+def _absolute(file: str, folder: Path) -> str:
+    if file.startswith(arrays.PREFIX):
+        return file
+    if file.startswith(BUILT_IN_PREFIX):
+        folder = BUILT_IN_FOLDER
+        file = file.removeprefix(BUILT_IN_PREFIX)
+    return os.path.abspath(folder / os.path.expanduser(file.replace("\\", "/")))
 
 
 def _sources(tables: Mapping[str, Any]) -> list[dict[str, Any]]:

@@ -40,7 +40,7 @@ class Axis:
         return self.cells if self.periodic else self.cells + 1
 
     def positions(self, indices: Any) -> Any:
-        """The coordinates of an array of node numbers. A wall, and a node on a round number, is exactly there."""
+        """Gives the coordinates of node numbers. A wall, and a node on a round number, is exactly there."""
         indices = indices % self.nodes
         reach = max(abs(self.low), abs(self.high))
         nearly = (self.low * (self.cells - indices) + self.high * indices) / self.cells
@@ -63,7 +63,8 @@ class GridReader:
     """Reads [grid]. It opens the regions' file only for what the table leaves out, so stored cases need none."""
 
     def __init__(self, table: Table, regions: Mapping[str, RegionsFile]) -> None:
-        self._table, self._regions = table, regions
+        self._table = table
+        self._regions = regions
         domain = table.value("domain", False)
         self._coast = domain if isinstance(domain, str) and domain in regions else None
         self._moved_walls: dict[str, float] = {}
@@ -73,12 +74,7 @@ class GridReader:
             self._refuse_positions()
         self.axes = self._read_axes()
         if self.crs:
-            middle = [(axis.low + axis.high) / 2 for axis in self.axes]
-            if distortion := projection.distortion(self.crs, *middle):
-                advice = (
-                    "so diffusion, flows and densities are off by as much. Give a grid.crs that is true to scale here"
-                )
-                self.notices.append(f"{table.scope.document.describe(('grid', 'crs'))}: {distortion}, {advice}")
+            self._note_distortion(self.crs)
 
     def domain(self, places: set[str]) -> str | Expression | None:
         """Gives the name of the domain's regions, or its expression, which may use the symbols in `places`."""
@@ -91,15 +87,24 @@ class GridReader:
         if any(axis.periodic for axis in self.axes):
             raise table.error("domain", "cannot be combined with a periodic axis")
         domain = self._coast or table.expression("domain", places)
-        if not isinstance(domain, str) and any(node.operation == "noise" for node in domain.parts):
+        if not isinstance(domain, str) and domain.parts_of_kind("noise"):
             raise table.error("domain", "cannot have noise, which has no values between the nodes")
         for name, wall in self._moved_walls.items():
             self._require_sea_beyond(AXIS_NAMES.index(name), wall, domain)
         return domain
 
+    def _note_distortion(self, crs: str) -> None:
+        middle = [(axis.low + axis.high) / 2 for axis in self.axes]
+        if distortion := projection.distortion(crs, *middle):
+            self.notices.append(
+                f"{self._table.scope.document.describe(('grid', 'crs'))}: {distortion}, so diffusion, flows and"
+                " densities are off by as much. Give a grid.crs that is true to scale here"
+            )
+
     def _require_sea_beyond(self, number: int, wall: float, domain: str | Expression) -> None:
         """A wall that moved out to fit the spacing must not have added land."""
-        axis, other = self.axes[number], self.axes[1 - number]
+        axis = self.axes[number]
+        other = self.axes[1 - number]
         if isinstance(domain, str):
             adds_land = self._bounds()[number, 1] > wall
         else:
@@ -117,10 +122,8 @@ class GridReader:
     def _opening(self, name: str | None = None) -> Iterator[RegionsFile]:
         """Opens some regions. By default they are those that place the grid: the domain's, or else the first."""
         name = name or self._coast or next(iter(self._regions))
-        try:
+        with self._table.scope.document.blaming(("regions", name), DataError):
             yield self._regions[name]
-        except DataError as error:
-            raise self._table.scope.document.error(("regions", name), str(error)) from None
 
     def _bounds(self) -> np.ndarray:
         with self._opening() as source:
@@ -131,14 +134,11 @@ class GridReader:
         if "crs" in table:
             given = table.value("crs")
             text = f"EPSG:{given}" if isinstance(given, int) and given is not True else str(given)
-            try:
-                if not projection.system(text).is_projected:
-                    raise DataError(
-                        "degrees are no lengths; leave it out, or give a projection in metres or kilometres"
-                    )
-            except DataError as error:
-                raise table.error("crs", str(error)) from None
-            return text
+            with table.scope.document.blaming(("grid", "crs"), DataError):
+                if projection.system(text).is_projected:
+                    return text
+            cause = "degrees are no lengths; leave it out, or give a projection in metres or kilometres"
+            raise table.error("crs", cause)
         if "crs" in table.entries or not self._regions:
             return None
         with self._opening() as source:
@@ -201,8 +201,12 @@ class GridReader:
         """With no count of cells to go by, the keys tell."""
         grid = self._table
         is_map = "domain" in grid or self._regions or self.crs
-        if not count:
-            count = 2 if is_map else 3 if "z" in grid else 1 if "x" in grid and "y" not in grid else 2
+        if not (count or is_map):
+            if "z" in grid:
+                count = 3
+            elif "x" in grid and "y" not in grid:
+                count = 1
+        count = count or 2
         for name in AXIS_NAMES[count:]:
             if name in grid:
                 raise grid.error(name, f"the grid has no {name} axis")
@@ -245,10 +249,9 @@ class GridReader:
             margin = 0.005 * (high - low) if "domain" in self._table else 0.0
             return [low - margin, high + margin]
         if (size := np.ptp(bounds, axis=1).max()) < 2 * spacing:
-            in_degrees = not self.crs and projection.may_be_degrees(*bounds)
-            doubt = (
-                ". Are degrees taken for kilometres? Without grid.crs = false they are projected" if in_degrees else ""
-            )
-            raise self._table.error("spacing", f"the regions are only {size:.3g} across{doubt or self._units()}")
+            hint = self._units()
+            if not self.crs and projection.may_be_degrees(*bounds):
+                hint = ". Are degrees taken for kilometres? Without grid.crs = false they are projected"
+            raise self._table.error("spacing", f"the regions are only {size:.3g} across{hint}")
         margin = 1e-6 * (1 if "domain" in self._table else -1)
         return [math.floor(low / spacing - margin) * spacing, math.ceil(high / spacing + margin) * spacing]

@@ -16,12 +16,12 @@ _WIDTHS = {2**8: (4 * LANES, 4), 2**12: (LANES, 7)}
 
 
 def width_for(case: Case, count: int) -> int:
-    """How many lanes serve so many members. The compact kernels and PETSc's matrices have no lanes for them."""
+    """Tells how many lanes serve so many members. The compact kernels and PETSc's matrices have only one."""
     most, fewest = next((pair for nodes, pair in _WIDTHS.items() if case.nodes <= nodes), (1, 1))
     is_still = case.space_order != 6 and not any(species.moves for species in case.species)
     if count < fewest or not (case.is_flux_form or is_still) or case.time.scheme != "adi" or len(case.axes) > 2:
         return 1
-    if any(node.operation == "smooth" for tree in case.on_nodes if tree.reaches for node in tree.parts):
+    if any(tree.reaches and tree.parts_of_kind("smooth") for tree in case.on_nodes):
         return 1
     return min(most, -(-count // LANES) * LANES)
 
@@ -33,10 +33,10 @@ def batches(cases: Sequence[Case], width: int) -> list[list[int]]:
     for number, case in enumerate(cases):
         if not number or case is not cases[number - 1]:
             shared = _shared(case)
-        if (place := next((n for n, (key, _) in enumerate(unfilled) if key is shared or key == shared), None)) is None:
+        place = next((n for n, (key, _) in enumerate(unfilled) if key is shared or key == shared), len(unfilled))
+        if place == len(unfilled):
             groups.append([])
             unfilled.append((shared, groups[-1]))
-            place = -1
         batch = unfilled[place][1]
         batch.append(number)
         if len(batch) == width:
@@ -55,7 +55,7 @@ def _shared(case: Case) -> object:
 
 
 def filled(members: Sequence[T], width: int) -> list[T]:
-    """Copies of the last fill the lanes that are left."""
+    """Fills the lanes that are left with copies of the last member."""
     return [*members, *[members[-1]] * (width - len(members))]
 
 

@@ -43,7 +43,7 @@ class Sizes(NamedTuple):
 
 
 def runs(case: Case) -> int:
-    """The nodes of all of extrapolation's runs, in units of the grid's."""
+    """Counts the nodes of all of extrapolation's runs, in units of the grid's."""
     return (3 if case.time.order == 4 else 1) + (2 ** len(case.axes) if case.space_order == 6 else 0)
 
 
@@ -66,7 +66,7 @@ def memory_bytes(case: Case) -> int:
         blocks += 4 + 5 * len(case.axes) * (1 + runs(case) * moving)
     if len(case.axes) == 1:
         blocks += 30 * count * runs(case)  # the tables along a line are as long as its fields
-    terms = {node for tree in case.expressions if tree.reaches for node in tree.parts if node.operation in TERMS}
+    terms = {node for tree in case.expressions if tree.reaches for node in tree.parts_of_kind(*TERMS)}
     blocks += 12 * len(terms)
     dmda = 3
     return 8 * (blocks + dmda) * case.nodes + past_bytes(case)
@@ -81,7 +81,7 @@ def past_bytes(case: Case) -> int:
 
 
 def shared_memory(case: Case, sizes: Sizes, members: int = 0) -> dict[str, int]:
-    """What the ranks divide among them, in a run with so many members."""
+    """Estimates the memory that the ranks divide among them, in a run with so many members."""
     terms = {"fields": memory_bytes(case)}
     if members:
         state = _state_bytes(case, sizes) + past_bytes(case)
@@ -91,7 +91,7 @@ def shared_memory(case: Case, sizes: Sizes, members: int = 0) -> dict[str, int]:
 
 
 def filter_memory(case: Case, sizes: Sizes) -> dict[str, int]:
-    """What a filter holds on each rank."""
+    """Estimates what a filter holds on each rank."""
     members = case.ensemble.members
     return {
         "members' expected counts": _COUNT_COPIES * 8 * members * sizes.counts,
@@ -101,13 +101,13 @@ def filter_memory(case: Case, sizes: Sizes) -> dict[str, int]:
 
 
 def rank_memory(case: Case, sizes: Sizes) -> dict[str, int]:
-    """What each rank of a stored run holds, beside its `LIBRARY_BYTES`."""
+    """Estimates what each rank of a stored run holds, beside its `LIBRARY_BYTES`."""
     terms = {"tables": _CELL_BYTES * sizes.cells, "checkpoint's record": _LISTED_BYTES * _record_numbers(case, sizes)}
     return terms | (filter_memory(case, sizes) if case.drift else {})
 
 
 def fitting_memory(case: Case, sizes: Sizes) -> dict[str, int]:
-    """What rank 0 holds beside, in a fit or in a forecast."""
+    """Estimates what rank 0 holds beside, in a fit or in a forecast."""
     values = sum(_count(case, unknown.regions) for unknown in case.unknowns.values())
     return {
         "runs' expected counts": 8 * sizes.counts * max(2 * (values + _OUTCOMES_KEPT), 2 * _DRAWS),
@@ -118,7 +118,8 @@ def fitting_memory(case: Case, sizes: Sizes) -> dict[str, int]:
 
 def result_terms(case: Case) -> dict[str, int]:
     """Estimates the size of a result file, part by part."""
-    frames, stored = len(case.frame_times), len(case.stored_names)
+    frames = len(case.frame_times)
+    stored = len(case.stored_names)
     return {
         "frames": 8 * case.nodes * (frames * stored + case.is_placed),
         "curves": 8 * (SAMPLES + 2) * _sample_numbers(case),
@@ -137,6 +138,7 @@ def checkpoint_terms(case: Case, sizes: Sizes) -> dict[str, int]:
 
 
 def result_bytes(case: Case) -> int:
+    """Estimates the size of a result file."""
     return sum(result_terms(case).values())
 
 
@@ -175,7 +177,7 @@ def _record_numbers(case: Case, sizes: Sizes) -> int:
 
 
 def host_memory() -> int:
-    """The host's memory, or the limit of this job's control group where that is less."""
+    """Gives the host's memory, or the limit of this job's control group where that is less."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     try:
         group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().rpartition("::")[2].strip())
@@ -188,6 +190,7 @@ def host_memory() -> int:
 
 
 def size_text(size: float) -> str:
+    """Writes a number of bytes in the unit that suits it."""
     for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
         if size < 999.5 or unit == "PB":
             break

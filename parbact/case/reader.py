@@ -181,10 +181,8 @@ def _fields(table: Table, name: str) -> Mapping[str, Expression]:
 
 
 def _wall_time(table: Table, name: str) -> float:
-    try:
+    with table.scope.document.blaming((*table.key, name), ValueError):
         return calendar.seconds(table.as_text(name))
-    except ValueError as error:
-        raise table.error(name, str(error)) from None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from typing import Any
 from .. import limits
 from ..errors import choices, suggestion
 from ..expressions.operations import FUNCTIONS, differentiate, evaluate
-from ..expressions.parser import KEYWORDS, ExpressionError, parse, to_text
+from ..expressions.parser import COMPARISONS, KEYWORDS, ExpressionError, parse, to_text
 from ..expressions.routes import Route, with_divisors
 from ..expressions.tree import ONE, Expression, apply, number, symbol, total
 from ..geo import projection
@@ -25,7 +25,7 @@ DEGREE_NAMES = ("lon", "lat")
 CHANGE = "a change"  # the symbol for the change in a parameter by which a sensitivity is taken
 VARIABLES = (*AXIS_NAMES, "t", "h")
 RESERVED = {*VARIABLES, "pi", *KEYWORDS, *FUNCTIONS}
-_BUILT_IN = ("noise", "distance", "total", "smooth")  # a case's own names win
+_BUILT_IN = {"noise": 1, "distance": 2, "total": 1, "smooth": 2}  # with their arities. A case's own names win
 _EARLIER = "earlier"
 _OTHER_SPELLINGS = {"ln": "log", "π": "pi", "maximum": "max", "minimum": "min", "if": "where"}
 _OTHER_SPELLINGS |= dict.fromkeys(("rand", "random"), "noise")
@@ -44,12 +44,12 @@ def rate_symbol(name: str) -> str:
 @dataclass
 class _Name:
     key: Key
-    arguments: Sequence[str] | None = None
-    body: Expression | None = None
+    arguments: Sequence[str] | None = None  # if it is a function
+    body: Expression | None = None  # once it is resolved
 
 
 class Scope:
-    """Parameters, data and species stay in the trees as symbols. Definitions are written out."""
+    """Turns a case's texts into trees. Parameters, data and species stay symbols, and definitions are written out."""
 
     def __init__(self, document: Document, changed: str | None = None) -> None:
         """The parameter that is `changed` gets a symbol added to it, wherever a drift would multiply it."""
@@ -80,8 +80,9 @@ class Scope:
         self.delays: dict[str, tuple[str, float]] = {}
 
     def declare(self, key: Key) -> None:
-        """Take the name that the last part of a key gives, such as `a12` or `g(s)`."""
-        name, arguments = key[-1], None
+        """Takes the name that the last part of a key gives, such as `a12` or `g(s)`."""
+        name = key[-1]
+        arguments = None
         if key[0] == "definitions" and (signature := re.fullmatch(r"\s*(\w+)\s*\((.*)\)\s*", name)):
             name = signature[1]
             arguments = [part.strip() for part in signature[2].split(",")] if signature[2].strip() else []
@@ -95,6 +96,7 @@ class Scope:
         self.names[name] = _Name(key, arguments)
 
     def check_name(self, key: Key, name: str, reserved: Iterable[str]) -> None:
+        """Refuses a name under a key if it is malformed or reserved."""
         if not (name.isidentifier() and re.fullmatch(r"\w+", name)):
             raise self.document.error(key, f'"{name}" is not a name: use letters, digits and _, and no digit first')
         if name in reserved:
@@ -103,19 +105,16 @@ class Scope:
     @functools.cached_property
     def _vocabulary(self) -> str:
         """With the grid, all that decides what a text means."""
-        declared = [
-            (entry.key, entry.key[0] in ("definitions", "links") and self.document.get(entry.key))
-            for entry in self.names.values()
-        ]
-        return repr((self.calendar, self.regions)) + repr(declared)
+        texts = self.document.table("definitions"), self.document.table("links")
+        return repr((self.calendar, self.regions, [entry.key for entry in self.names.values()], texts))
 
     def meet(self, name: str) -> Expression:
-        """Note that a name is used, and give its tree."""
+        """Notes that a name is used, and gives its tree."""
         self.used.add(name)
         return self.resolve(name) if name in self.names else symbol(name)
 
     def expression(self, key: Key, value: object, arguments: Sequence[str] = (), rates: bool = False) -> Expression:
-        """The tree for a number or a text found under a key."""
+        """Gives the tree for a number or a text under a key. `rates` lets it have rate(species)."""
         try:
             value = self.calendar.without_dates(value)
         except ValueError as error:
@@ -142,11 +141,11 @@ class Scope:
             raise self.document.error(key, "its definitions are nested too deeply") from None
 
     def constant(self, key: Key, value: object, advice: str = "") -> float:
-        """The value of an expression that must not vary. `advice` says what to write if it does."""
+        """Gives the value of an expression that must not vary. `advice` says what to write if it does."""
         return self._value(key, self.expression(key, value), advice)
 
     def with_drift(self, expression: Expression) -> Expression:
-        """Each drifting parameter times its factor, also within the parameters that are worked out from it."""
+        """Multiplies each drifting parameter by its factor, also within the parameters worked out from it."""
         if not (self.drifting or self.changed):
             return expression
         changed = {}
@@ -170,29 +169,32 @@ class Scope:
             raise self.document.error(key, f"{advice}. {self.replaced_projection}")
 
     def with_places(self, key: Key, expression: Expression) -> Expression:
-        """Write out each distance(lon, lat). Only now are the arguments known, if it is within a function."""
+        """Writes out each distance(lon, lat). Only now are the arguments known, if it is within a function."""
         if self.replaced_projection and _has_position(expression, is_output=key[:2] == ("output", "fields")):
             self.refuse_position(key, "write lon, lat or distance(lon, lat) in the place of x and y")
-        for node in [node for node in expression.parts if node.operation == "distance"]:
+        for node in expression.parts_of_kind("distance"):
             lon, lat = (self._value(key, operand, "distance is from one place") for operand in node.operands[:2])
-            place: Any = (lon, lat)
-            if isinstance(self.crs, str):
-                place = projection.transform(projection.DEGREES, self.crs, lon, lat)
-                is_on = functools.partial(projection.degrees_on, self.crs, self.walls)
-                place = (math.nan,) if is_on(lat, lon) and not is_on(lon, lat, 5e5) else place
-            if not all(map(math.isfinite, place)):
-                raise self.document.error(
-                    key, f"distance({lon:g}, {lat:g}) is from no place near the grid: the longitude comes first"
-                )
+            place = self._projected(key, lon, lat)
             gaps = [axis - number(at) for axis, at in zip(node.operands[2:], place, strict=True)]
             expression = expression.replace({node: apply("sqrt", total(apply("^", gap, number(2)) for gap in gaps))})
         return expression
 
+    def _projected(self, key: Key, lon: float, lat: float) -> Sequence[Any]:
+        if not isinstance(self.crs, str):
+            return lon, lat
+        place = projection.transform(projection.DEGREES, self.crs, lon, lat)
+        is_on_grid = functools.partial(projection.degrees_on, self.crs, self.walls)
+        is_swapped = is_on_grid(lat, lon) and not is_on_grid(lon, lat, 5e5)
+        if is_swapped or not all(map(math.isfinite, place)):
+            cause = f"distance({lon:g}, {lat:g}) is from no place near the grid: the longitude comes first"
+            raise self.document.error(key, cause)
+        return place
+
     def with_terms(self, key: Key, expression: Expression) -> Expression:
-        """Check the terms that read other nodes, and join them with their divisors."""
+        """Checks the terms that read other nodes, and joins them with their divisors."""
         if not expression.reaches:
             return expression
-        for node in (node for node in expression.parts if node.operation == "smooth"):
+        for node in expression.parts_of_kind("smooth"):
             if (length := self._value(key, node.operands[1], "that is the length of smooth")) < 0:
                 raise self.document.error(key, f"the length of smooth is {length:g}, and cannot be negative")
 
@@ -204,37 +206,39 @@ class Scope:
         return with_divisors(expression, if_constant)
 
     def with_lags(self, key: Key, expression: Expression) -> Expression:
-        """Give each rain(t - 14) or u(t - 2) a symbol of its own."""
-        symbols = {}
-        for node in (node for node in expression.parts if node.operation == _EARLIER):
-            name, when = node.operands[0].label, node.operands[1]
-            is_species = self.names[name].key[0] == "species"
-            if not (is_species or name in self.has_past):
-                raise self.document.error(key, f'"{name}" is not a function; to multiply, write "{name} * (...)"')
-            if not (when.symbols - self.constants.keys() == {"t"} and _is_shifted_time(when, self.constants)):
-                raise self.document.error(key, f"{name}(...) takes t less a constant, as in {name}(t - 14)")
-            if not 0 <= (lag := 0.0 - float(evaluate(when, {**self.constants, "t": 0.0}))) < math.inf:
-                raise self.document.error(key, f"the lag of {name} is {lag:g}, and cannot be negative")
-            # Before t = 0 a species is its history, or else as it is at first.
-            if (
-                is_species
-                and key[-1] == "initial"
-                and lag
-                and (history := self.document.get((*self.names[name].key, "history")))
-            ):
-                before = self.with_places(key, self.expression((*self.names[name].key, "history"), history))
-                symbols[node] = before.replace({symbol("t"): number(-lag)})
-            elif when is symbol("t") or (is_species and (not lag or key[-1] == "initial")):
-                symbols[node] = symbol(name)
-            else:
-                symbols[node] = symbol(f"{name}({to_text(when)})")
-                (self.delays if is_species else self.lags)[symbols[node].label] = name, lag
-        expression = expression.replace(symbols) if symbols else expression
+        """Gives each rain(t - 14) or u(t - 2) a symbol of its own, and records its lag."""
+        earlier = {node: self._earlier(key, *node.operands) for node in expression.parts_of_kind(_EARLIER)}
+        if earlier:
+            expression = expression.replace(earlier)
         self.lags |= {name: (name, 0.0) for name in sorted(expression.symbols & self.has_past)}
         return expression
 
+    def _earlier(self, key: Key, present: Expression, when: Expression) -> Expression:
+        """Gives the tree for a series or a species at the time `when`."""
+        name = present.label
+        is_species = self.names[name].key[0] == "species"
+        if not (is_species or name in self.has_past):
+            raise self.document.error(key, f'"{name}" is not a function; to multiply, write "{name} * (...)"')
+        if not _is_shifted_time(when, self.constants):
+            raise self.document.error(key, f"{name}(...) takes t less a constant, as in {name}(t - 14)")
+        lag = 0.0 - float(evaluate(when, {**self.constants, "t": 0.0}))
+        if not 0 <= lag < math.inf:
+            raise self.document.error(key, f"the lag of {name} is {lag:g}, and cannot be negative")
+        if when is symbol("t") or (is_species and not lag):
+            return present
+        if is_species and key[-1] == "initial":
+            # Before t = 0 a species is its history, or else as it is at first.
+            history_key = ("species", name, "history")
+            if not (history := self.document.get(history_key)):
+                return present
+            return self.with_places(key, self.expression(history_key, history)).replace({symbol("t"): number(-lag)})
+        lagged = symbol(f"{name}({to_text(when)})")
+        record = self.delays if is_species else self.lags
+        record[lagged.label] = name, lag
+        return lagged
+
     def resolve(self, name: str) -> Expression:
-        """The tree for a declared name. A function's arguments are the symbols #0, #1, ..."""
+        """Gives the tree for a declared name. A function's arguments are the symbols #0, #1, ..."""
         entry = self.names[name]
         if entry.body is not None:
             return entry.body
@@ -247,8 +251,10 @@ class Scope:
         value = self.document.get(entry.key)
         if entry.key[0] == "parameters" and not isinstance(value, dict):
             self.constants[name] = self.constant(entry.key, value, "put it under [definitions] instead")
-        is_definition = entry.key[0] == "definitions"
-        entry.body = self.expression(entry.key, value, entry.arguments or ()) if is_definition else symbol(name)
+        if entry.key[0] == "definitions":
+            entry.body = self.expression(entry.key, value, entry.arguments or ())
+        else:
+            entry.body = symbol(name)
         self._resolving.pop()
         return entry.body
 
@@ -261,9 +267,7 @@ class Scope:
         may_drift = key[0] in ("parameters", "fit", "drift") or key[-1] == "decay"
         if not may_drift and (factors := sorted(self.with_drift(expression).symbols - self.constants.keys())):
             raise self.document.error(key, f"must be constant, but depends on {factors[0]}")
-        value = float(
-            evaluate(expression, self.constants) if expression.symbols or expression.operands else expression.label
-        )
+        value = float(expression.label if expression.operation == "number" else evaluate(expression, self.constants))
         if not math.isfinite(value):
             raise self.document.error(key, f"must be a finite number, but is {value}")
         return value
@@ -296,7 +300,7 @@ class _Names:
             return symbol(name if self.scope.crs else AXIS_NAMES[DEGREE_NAMES.index(name)])
         if not entry and name in self.scope.regions:
             return symbol(name)  # for total(f, regions). Anywhere else it is refused later
-        is_function = entry.arguments is not None or entry.key[0] == "links" if entry else name in _BUILT_IN
+        is_function = (entry.arguments is not None or entry.key[0] == "links") if entry else name in _BUILT_IN
         if name in FUNCTIONS or is_function:
             raise ExpressionError(f'"{name}" is a function', f"write {name}(...)")
         if entry is None:
@@ -321,35 +325,37 @@ class _Names:
         if entry and entry.key[0] == "links":
             _check_count(name, 1, arguments)
             return Route(str(self.scope.document.get((*entry.key, "regions"))), name).over(*arguments)
-        is_timed = len(arguments) == 1 and (
-            "t" in arguments[0].symbols or any(used[0] == "#" for used in arguments[0].symbols)
-        )
-        if entry and ((entry.key[0] == "data" and len(arguments) == 1) or (entry.key[0] == "species" and is_timed)):
-            return apply(_EARLIER, self._meet(name), *arguments)
-        if name == "total" and len(arguments) == 2:
-            if arguments[1].label not in self.scope.regions:
-                raise ExpressionError(
-                    "total(f, regions) takes the name of regions", choices(arguments[1].label, self.scope.regions)
-                )
-            return Route(arguments[1].label).over(arguments[0])
-        if name in ("total", "smooth"):
-            _check_count(name, 2 if name == "smooth" else 1, arguments)
-            return apply(name, *arguments)
-        if name == "distance":
-            self._require_projection(name)
-            _check_count(name, 2, arguments)
-            return apply(name, *arguments, *map(symbol, AXIS_NAMES[:2]))
-        if name == "noise":
-            _check_count(name, 1, arguments)
-            unknown = arguments[0].symbols - self.scope.constants.keys()
-            if varying := sorted(other for other in unknown if other[0] != "#"):
-                raise ExpressionError(f"the seed of noise must be constant, but depends on {', '.join(varying)}")
-            return apply(name, *arguments, *map(symbol, self.scope.axes))
+        if entry and len(arguments) == 1:
+            # A function's argument may turn out to be a time.
+            is_timed = any(used == "t" or used.startswith("#") for used in arguments[0].symbols)
+            if entry.key[0] == "data" or (entry.key[0] == "species" and is_timed):
+                return apply(_EARLIER, self._meet(name), *arguments)
+        if name in _BUILT_IN:
+            return self._built_in(name, arguments)
         if name == "rate" and (self.rates or not entry):
             raise ExpressionError("rate(...) takes one species, and only under [output.fields]")
         if entry or name in RESERVED or name in self.arguments:
             raise ExpressionError(f'"{name}" is not a function', f'to multiply, write "{name} * (...)"')
         raise ExpressionError(f'unknown function "{name}"', self._nearest(name, [*FUNCTIONS, *_BUILT_IN]))
+
+    def _built_in(self, name: str, arguments: list[Expression]) -> Expression:
+        if name == "total" and len(arguments) == 2:
+            regions = arguments[1].label
+            if regions not in self.scope.regions:
+                hint = choices(regions, self.scope.regions)
+                raise ExpressionError("total(f, regions) takes the name of regions", hint)
+            return Route(regions).over(arguments[0])
+        if name == "distance":
+            self._require_projection(name)
+        _check_count(name, _BUILT_IN[name], arguments)
+        if name == "distance":
+            return apply(name, *arguments, *map(symbol, AXIS_NAMES[:2]))
+        if name == "noise":
+            unknown = arguments[0].symbols - self.scope.constants.keys()
+            if varying := sorted(other for other in unknown if not other.startswith("#")):
+                raise ExpressionError(f"the seed of noise must be constant, but depends on {', '.join(varying)}")
+            return apply(name, *arguments, *map(symbol, self.scope.axes))
+        return apply(name, *arguments)
 
     def _require_projection(self, name: str) -> None:
         if self.scope.crs is None:
@@ -361,37 +367,32 @@ class _Names:
 
 def calendar_of(document: Document) -> Calendar:
     """Gives the calendar of time.origin, or else of the origin that all observations, or all data, share."""
-    if (origin := document.get(("time", "origin"))) not in (None, False):
-        try:
+    origin = document.get(("time", "origin"))
+    if origin not in (None, False):
+        with document.blaming(("time", "origin"), ValueError):
             return Calendar(moment(origin), is_given=True)
-        except ValueError as error:
-            raise document.error(("time", "origin"), str(error)) from None
     for kind in ("observations", "data"):
-        sources = table.values() if isinstance(table := document.get((kind,)), dict) else ()
+        sources = [source for source in document.table(kind).values() if isinstance(source, dict)]
         with suppress(ValueError):
-            (origin,) = {
-                moment(source["origin"]) for source in sources if isinstance(source, dict) and source.get("origin")
-            }
-            return Calendar(origin)
+            origins = {moment(source["origin"]) for source in sources if source.get("origin")}
+            if len(origins) == 1:
+                return Calendar(origins.pop())
     return Calendar()
 
 
 def _has_position(expression: Expression, is_output: bool) -> bool:
     """Whether it is written in x or y. An output may hold the grid's coordinates, if it measures them from no place."""
-    implicit = [node for node in expression.parts if node.operation in ("distance", "noise")]
+    implicit = expression.parts_of_kind("distance", "noise")
     written = expression.replace(dict.fromkeys(implicit, symbol("t")))
     if not is_output:
         return not written.symbols.isdisjoint(AXIS_NAMES)
-    return any(
-        len({operand.symbols.isdisjoint(AXIS_NAMES) for operand in node.operands}) > 1
-        for node in written.parts
-        if node.operation in ("+", "-", "<", "<=", ">", ">=", "==", "!=", "min", "max")
-    )
+    comparing = written.parts_of_kind("+", "-", "min", "max", *COMPARISONS)
+    return any(len({operand.symbols.isdisjoint(AXIS_NAMES) for operand in node.operands}) > 1 for node in comparing)
 
 
 def _is_shifted_time(when: Expression, constants: dict[str, float]) -> bool:
     timely = [node for node in when.parts if "t" in node.symbols and node.operands]
-    if any(node.operation not in ("+", "-", "negative") for node in timely):
+    if when.symbols - constants.keys() != {"t"} or any(node.operation not in ("+", "-", "negative") for node in timely):
         return False
     return bool(evaluate(differentiate(when, {"t": ONE}), constants) == 1)
 

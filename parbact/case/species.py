@@ -180,7 +180,7 @@ def noisy_key(all_species: Sequence[Species]) -> Key | None:
     """Gives the key under which noise enters the equations, if it does."""
     for species in all_species:
         for name, expressions in species.expressions.items():
-            if any(node.operation == "noise" for expression in expressions for node in expression.parts):
+            if any(expression.parts_of_kind("noise") for expression in expressions):
                 return "species", species.name, name
     return None
 
@@ -209,9 +209,8 @@ def _read_single_species(table: Table, axes: Sequence[Axis], has_shore: bool) ->
     scope = table.scope
     zeros = (ZERO,) * len(axes)
     optional = {"diffusion": zeros} if "velocity" in table else {}
-    species = Species(
-        name=table.key[-1], walls=(None,) * len(axes), **table.fields(Species, velocity=zeros, **optional)
-    )
+    fields = table.fields(Species, velocity=zeros, **optional)
+    species = Species(name=table.key[-1], walls=(None,) * len(axes), **fields)
     if "decay" in table:
         decay = scope.expression((*table.key, "decay"), table.value("decay"))
         drifted = scope.with_drift(decay)

@@ -224,7 +224,7 @@ class Table:
             elif other in self.scope.regions and other not in self.scope.names:
                 why_not = "those are regions, which only total(f, regions) takes"
             raise self.error(name, f'cannot depend on "{other}": {why_not or "it is not known here"}')
-        for node in expression.parts:
+        for node in expression.parts_of_kind("noise"):
             # Only a function's argument can have brought one in.
-            if node.operation == "noise" and not node.operands[0].symbols <= self.scope.constants.keys():
+            if not node.operands[0].symbols <= self.scope.constants.keys():
                 raise self.error(name, "the seed of noise must be constant")

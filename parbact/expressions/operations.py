@@ -87,7 +87,7 @@ OPERATIONS |= dict.fromkeys(TERMS, Operation(2, lambda value, *_: value, costly=
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
-    """The value of an expression, given a number or an array for each symbol. May be NaN or infinite."""
+    """Gives the value of an expression from a number or an array for each symbol. It may be NaN or infinite."""
     results: dict[Expression, Any] = {}
     with np.errstate(all="ignore"):
         for node, spent in _program(expression):
@@ -117,7 +117,7 @@ def differentiate(
     slope_filter: SlopeFilter | None = None,
     everywhere: bool = False,
 ) -> Expression:
-    """The derivative by the chain rule, where `seeds` gives the derivative of each symbol that varies.
+    """Differentiates by the chain rule, where `seeds` gives the derivative of each symbol that varies.
 
     Terms that read other nodes are held, unless the symbols vary `everywhere`.
     """

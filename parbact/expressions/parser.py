@@ -1,4 +1,4 @@
-"""Text to expression tree, by precedence climbing. The text is only ever matched, never run."""
+"""Text to expression tree by precedence climbing, and back. The text is only ever matched, never run."""
 
 import math
 import re
@@ -13,6 +13,7 @@ from .tree import Expression, apply, number
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 PRECEDENCE = {"or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "negative": 7, "^": 8}
 PRECEDENCE |= dict.fromkeys(COMPARISONS, 4)
+_ATOM = max(PRECEDENCE.values()) + 1
 KEYWORDS = ("and", "or", "not")
 
 # What word processors and PDFs make of an operator.
@@ -38,7 +39,7 @@ class ExpressionError(Exception):
         self.span = (0, 0)
 
     def describe(self, text: str) -> str:
-        """The cause, and the text with the mistake underlined."""
+        """Gives the cause, and the text with the mistake underlined."""
         start, end = self.span
         skipped = max(0, start - 60)
         line = re.sub(r"[\s\x00-\x1f]", " ", text[skipped : skipped + 110])
@@ -61,6 +62,7 @@ class _Token(NamedTuple):
 
 
 def parse(text: str, names: Resolver) -> Expression:
+    """Parses a text, with the meanings that `names` gives. Raises ExpressionError."""
     parser = _Parser(unicodedata.normalize("NFC", text), names)
     try:
         expression = parser.expression()
@@ -167,12 +169,8 @@ def _checked(expression: Expression) -> Expression:
     return expression
 
 
-# MERGED: Expression tree to text, with only the brackets that it needs.
-
-_ATOM = max(PRECEDENCE.values()) + 1
-
-
 def to_text(expression: Expression) -> str:
+    """Writes an expression with only the brackets that it needs."""
     texts: dict[Expression, str] = {}
 
     def operand(node: Expression, at_least: int) -> str:

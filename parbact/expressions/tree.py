@@ -36,7 +36,7 @@ class Expression:
         return self.parts_down_to(lambda node: False)
 
     def parts_down_to(self, is_leaf: Callable[[Expression], bool]) -> tuple[Expression, ...]:
-        """As `parts`, without looking inside the nodes that `is_leaf` accepts."""
+        """Gives the `parts`, without looking inside the nodes that `is_leaf` accepts."""
         ordered: dict[Expression, None] = {}
         stack = [(self, False)]
         while stack:
@@ -48,6 +48,10 @@ class Expression:
                 stack.extend((operand, False) for operand in reversed(node.operands))
         return tuple(ordered)
 
+    def parts_of_kind(self, *operations: str) -> list[Expression]:
+        """Gives the distinct nodes that apply one of some operations."""
+        return [node for node in self.parts if node.operation in operations]
+
     @property
     def terms(self) -> list[Expression]:
         """Those of the TERMS in it that are not within another."""
@@ -55,7 +59,7 @@ class Expression:
         return [node for node in outer if node.operation in TERMS]
 
     def replace(self, replacements: Mapping[Expression, Expression]) -> Expression:
-        """The expression with all the given parts replaced at once."""
+        """Gives the expression with all the given parts replaced at once."""
         result = dict(replacements)
         for node in self.parts:
             if node not in result:
@@ -121,6 +125,7 @@ def symbol(name: str) -> Expression:
 
 
 def apply(operation: str, *operands: Expression, label: str = "") -> Expression:
+    """Makes the node for an operation, exactly as it is written."""
     return _node(operation, operands, label)
 
 
@@ -129,6 +134,7 @@ def where(test: Expression, if_true: Expression, if_false: Expression) -> Expres
 
 
 def total(terms: Iterable[Expression]) -> Expression:
+    """Adds up some expressions."""
     return sum(terms, ZERO)
 
 

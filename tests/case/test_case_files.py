@@ -67,6 +67,13 @@ def test_a_mistake_names_the_file_the_key_and_the_cause(overrides, key, cause):
     assert cause in message
 
 
+def test_false_gives_an_optional_key_its_default():
+    given = {"time.scheme": "cn", "ensemble.seed": 3, "species.B.decay": 2, "data.rain.encoding": "cp1252"}
+    case = load("island", given).replace(dict.fromkeys(given, False))
+    assert (case.time.scheme, case.ensemble.seed, case.data["rain"].encoding) == ("adi", 0, None)
+    assert not case.species[case.species_names.index("B")].decay
+
+
 def test_bases_merge_by_key_and_replace_boundaries():
     Path("models").mkdir()
     Path("models/parent.toml").write_text('base = "manufactured"\nspecies.w = { diffusion = 0, initial = "u" }')

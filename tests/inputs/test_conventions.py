@@ -114,6 +114,14 @@ def test_a_dimension_too_many_is_named_and_can_be_selected_from():
     assert "no level of 500" in refusal(on_nodes, source | {"select": {"level": 500}})
 
 
+def test_a_files_only_level_is_not_taken_for_another():
+    source = as_nc(XY | {"level": ("level", np.array([850])), "heat": ("level y x", plane(X, Y)[None])})
+    np.testing.assert_allclose(on_nodes(source | {"select": {"level": 850}}), plane(X, Y))
+    assert "no level of 500" in refusal(on_nodes, source | {"select": {"level": 500}})
+    unlabelled = as_nc(XY | {"heat": ("level y x", plane(X, Y)[None])})
+    np.testing.assert_allclose(on_nodes(unlabelled | {"select": {"level": 500}}), plane(X, Y))
+
+
 def test_cells_that_are_labelled_by_an_edge_lie_at_their_middles():
     edges = {"x": ("x", X - 0.25, {"bounds": "edges"}), "edges": ("x two", X[:, None] + [-0.25, 0.25])}
     np.testing.assert_allclose(on_nodes(as_nc(XY | edges | {"heat": ("y x", plane(X, Y))})), plane(X, Y))

@@ -10,7 +10,7 @@ import xarray
 from xarray import DataArray
 
 from ...errors import DataError
-from .raster import AXES, from_reader, read_window, require_real
+from .raster import AXES, Window, from_reader, read_window, require_real
 
 # The last two are what rasters keep when they are saved as netCDF.
 MARKERS = ("_FillValue", "missing_value", "nodatavals", "nodata")
@@ -36,22 +36,30 @@ _STRAIGHT = 0.01
 
 
 def decoded(stored: DataArray, others: Mapping[str, DataArray], mapping: Mapping[str, Any] | None) -> DataArray:
-    """Makes a raster of a variable, in the file's order. `others` are the arrays that may place it, by name."""
+    """Make a raster of a variable, in the file's order. `others` are the arrays that may place it, by name."""
     coords = [_coordinate(stored, dim, others) for dim in stored.dims]
     dims = [dim if coordinate is None else coordinate.name for dim, coordinate in zip(stored.dims, coords, strict=True)]
     attrs = {key: text(stored, key) for key in ("units", "cell_methods", "GRIB_stepType")}
-    return from_reader(
-        lambda window: _decode(read_window(stored, window), stored.attrs),
-        stored.shape,
-        coords,
-        dims,
-        crs=mapping,
-        **attrs,
-    )
+    # A dimension with one cell has no coordinate in a raster, but `select` must still be checked against it.
+    lone = {dim: others[dim] for dim, size in stored.sizes.items() if size == 1 and dim in others}
+
+    def read(window: Window) -> np.ndarray:
+        return _decode(read_window(stored, window), stored.attrs)
+
+    return from_reader(read, stored.shape, coords, dims, crs=mapping, lone_coordinates=lone, **attrs)
+
+
+def labels(raster: DataArray, dim: str) -> np.ndarray | None:
+    """Give the numbers by which a dimension's cells are selected. A lone cell may have none."""
+    if raster.sizes[dim] > 1:
+        return raster[dim].values
+    stored = raster.attrs.get("lone_coordinates", {}).get(dim)
+    has_number = stored is not None and stored.shape == (1,) and stored.dtype.kind in "fiu"
+    return _positions(stored) if has_number else None
 
 
 def text(array: DataArray, key: str) -> str:
-    """Gives an attribute if it is text, in any of the forms that libraries give that."""
+    """Give an attribute if it is text, in any of the forms that libraries give that."""
     value = array.attrs.get(key, "")
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
@@ -61,14 +69,14 @@ def text(array: DataArray, key: str) -> str:
 
 
 def mapping_name(attributes: Mapping[str, Any], dims: Collection[str]) -> str:
-    """Names the variable with the projection. Of several, as in "wgs84: lat lon utm: x y", it is that of `dims`."""
+    """Name the variable with the projection. Of several, as in "wgs84: lat lon utm: x y", it is that of `dims`."""
     listed = "".join(np.ravel(attributes.get("grid_mapping", "")).astype(str))
     pairs = re.findall(r"([^\s:]+) *:((?: *[^\s:]+(?= |$)(?! *:))*)", listed)
     return next((name for name, axes in pairs if {*axes.split()} & {*dims}), listed.partition(":")[0].strip())
 
 
 def _decode(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
-    """Gives doubles, with NaN for no data. xarray masks and unpacks them, but knows no valid range."""
+    """Give doubles, with NaN for no data. xarray masks and unpacks them, but knows no valid range."""
     require_real(stored.dtype)
     limits = _limits(attributes)
     packed = _by_xarray(stored, _signedness(stored.dtype, attributes, limits))
@@ -119,17 +127,15 @@ def _markers(attributes: Mapping[str, Any], key: str) -> np.ndarray:
 
 
 def _limits(attributes: Mapping[str, Any]) -> tuple[Any, Any]:
-    """Gives the lowest and the highest valid number, each None if there is none."""
+    """Give the lowest and the highest valid number, each None if there is none."""
     try:
         if "valid_range" in attributes:
             low, high = _numbers(attributes["valid_range"])
         else:
             (low,), (high,) = (_numbers(attributes[key]) if key in attributes else [None] for key in LIMITS[1:])
     except ValueError:
-        given = ", ".join(
-            f"{key} = {' '.join(np.ravel(attributes[key]).astype(str))}" for key in LIMITS if key in attributes
-        )
-        raise DataError(f"its valid range cannot be read: {given}") from None
+        given = [f"{key} = {' '.join(np.ravel(attributes[key]).astype(str))}" for key in LIMITS if key in attributes]
+        raise DataError(f"its valid range cannot be read: {', '.join(given)}") from None
     return low, high
 
 
@@ -146,7 +152,7 @@ def _signedness(stored: np.dtype, attributes: Mapping[str, Any], limits: tuple[A
 
 
 def _as_packed(number: Any, stored: np.dtype, packed: np.dtype) -> Any:
-    """Gives an attribute's number as the cells hold it: rounded to their precision, and with their signedness."""
+    """Give an attribute's number as the cells hold it: rounded to their precision, and with their signedness."""
     if packed.kind == "f":
         with np.errstate(over="ignore"):
             return packed.type(number)
@@ -162,7 +168,7 @@ def _is_unpacked(limit: Any, stored: np.dtype, attributes: Mapping[str, Any]) ->
 
 
 def _coordinate(variable: DataArray, dim: str, others: Mapping[str, DataArray]) -> DataArray | None:
-    """Finds what places a dimension. With one cell it places nothing, so it may hold anything, such as words."""
+    """Find what places a dimension. With one cell it places nothing, so it may hold anything, such as words."""
     size = variable.sizes[dim]
     if size <= 1:
         return None
@@ -184,7 +190,7 @@ def _coordinate(variable: DataArray, dim: str, others: Mapping[str, DataArray]) 
 
 
 def _auxiliary(variable: DataArray, dim: str, others: Mapping[str, DataArray]) -> list[DataArray]:
-    """Finds the auxiliary coordinates along a dimension: those that the variable lists, or else any that look it."""
+    """Find the auxiliary coordinates along a dimension: those that the variable lists, or else any that look it."""
     along = [
         array
         for array in others.values()
@@ -237,7 +243,7 @@ def _only_counts(coordinate: DataArray) -> bool:
 
 
 def _straight_line(stored: DataArray, dim: str) -> DataArray | None:
-    """Gives what a coordinate says of a dimension, if it varies along that one and no other."""
+    """Give what a coordinate says of a dimension, if it varies along that one and no other."""
     if stored.ndim == 1:
         return _described(stored)
     # Some lines across the whole map stand for the rest: every rank must decide alike, and none can read it all.
@@ -258,7 +264,7 @@ def _positions(stored: DataArray) -> np.ndarray:
 
 
 def _described(stored: DataArray) -> DataArray:
-    """Reads a 1-D coordinate, and gives it the attributes that a raster's have."""
+    """Read a 1-D coordinate, and give it the attributes that a raster's have."""
     attrs = {key: text(stored, key) for key in ("units", "calendar", "standard_name")}
     units = attrs["units"].lower()
     standard_name = attrs["standard_name"].lower()

@@ -13,7 +13,7 @@ from ...parallel.hdf5 import h5py
 from ..tables.files import open_map
 from ..tables.numerals import is_missing, is_number, plain
 from ..tables.sheet import Sheet
-from . import gdal, netcdf
+from . import cf, gdal, netcdf
 from .raster import SPACE_AXES, Window, as_map, choose, from_array, is_monotonic, read_window, with_values
 
 _CORNER_LABEL = re.compile(r"(y|lat\w*)(\W+(x|lon\w*))?")
@@ -21,7 +21,7 @@ _FAILED_FORMULA = re.compile(r"#[A-Z/0]+[!?]$|=[^=\s]")
 
 
 def from_csv(source: MapFile) -> DataArray:
-    """Reads columns x, y and a value; or a table that is laid out as on a map, with or without coordinates."""
+    """Read columns x, y and a value; or a table that is laid out as on a map, with or without coordinates."""
     sheet = open_map(source)
     if isinstance(sheet, np.ndarray):
         return from_array(sheet, first_row="north")
@@ -56,9 +56,7 @@ def _from_table(sheet: Sheet, start: int) -> DataArray:
 
 def _from_points(sheet: Sheet, variable: str | None) -> DataArray:
     names = list(map(plain, sheet.headings))
-    axes = sorted(
-        (n for n, name in enumerate(names) if name in SPACE_AXES), key=lambda n: "zyx".index(SPACE_AXES[names[n]])
-    )
+    axes = [n for axis in "zyx" for n, name in enumerate(names) if SPACE_AXES.get(name) == axis]
     others = [name for name in names if name and name not in SPACE_AXES]
     if not (others and len(sheet)):
         raise DataError("it has no values beside its coordinates")
@@ -82,7 +80,7 @@ def _from_points(sheet: Sheet, variable: str | None) -> DataArray:
 
 
 def open_raster(source: MapFile, files: ExitStack) -> DataArray:
-    """Opens a map that is fixed in time, with its dimensions in the order z, y, x."""
+    """Open a map that is fixed in time, with its dimensions in the order z, y, x."""
     kind = "array" if source.array else _format(source.path)
     if source.select and kind in ("npy", "gdal", "csv"):
         raise DataError("select is for the dimensions of netCDF and HDF5; a band or a column is chosen by variable")
@@ -99,7 +97,7 @@ def open_raster(source: MapFile, files: ExitStack) -> DataArray:
 
 
 def open_variable(source: TableFile, files: ExitStack, with_time: bool = False) -> DataArray:
-    """Opens a variable that may vary in time, with its dimensions in the file's order."""
+    """Open a variable that may vary in time, with its dimensions in the file's order."""
     name = source.variable if isinstance(source, MapFile) else None
     if source.array:
         raster = netcdf.open_given(source.array)
@@ -117,8 +115,10 @@ def open_variable(source: TableFile, files: ExitStack, with_time: bool = False) 
 def _index_of(raster: DataArray, dim: str, value: float) -> int:
     if dim not in raster.dims:
         raise DataError(f'it has no dimension "{dim}" to select from; {choices(dim, raster.dims)}')
-    labels = raster[dim].values
-    if len(labels) > 1 and not np.isclose(labels, value, rtol=1e-6, atol=0).any():
+    labels = cf.labels(raster, dim)
+    if labels is None:
+        return 0
+    if not np.isclose(labels, value, rtol=1e-6, atol=0).any():
         raise DataError(f"it has no {dim} of {value:g}; {choices('', (f'{label:g}' for label in labels[:20]))}")
     return int(abs(labels - value).argmin())
 
@@ -154,5 +154,5 @@ def _format(path: Path) -> str | None:
 
 
 def side_files(path: Path) -> list[Path]:
-    """Lists the other files that a map's values or placement depend on."""
+    """List the other files that a map's values or placement depend on."""
     return gdal.side_files(path) if _format(path) == "gdal" else []

@@ -13,6 +13,7 @@ import numpy as np
 from xarray import DataArray
 
 from ...errors import DataError
+from ...geo.projection import library
 from ..codes import is_code
 from ..tables.numerals import is_missing
 from .raster import Window, choose, from_reader
@@ -54,18 +55,13 @@ def open_band(path: Path, name: str | None, files: ExitStack) -> DataArray:
         return from_reader(read, image.shape, first_row="north")
     centres = [edge + step * (np.arange(size) + 0.5) for (step, edge), size in zip(lines, image.shape, strict=True)]
     in_degrees = bool(crs) and crs.is_geographic and math.isclose(crs.units_factor[1], math.radians(1), rel_tol=1e-6)
-    return from_reader(
-        read,
-        image.shape,
-        centres,
-        x_is_longitude=in_degrees,
-        units=image.units[band - 1] or "",
-        crs=crs.to_wkt() if crs and (crs.is_geographic or crs.is_projected) else None,
-    )
+    wkt = crs.to_wkt() if crs and (crs.is_geographic or crs.is_projected) else None
+    units = image.units[band - 1] or ""
+    return from_reader(read, image.shape, centres, x_is_longitude=in_degrees, units=units, crs=wkt)
 
 
 def _has_words(path: Path) -> bool:
-    """Tells whether an ESRI ASCII grid has one among its numbers, such as NA. GDAL would read it as 0."""
+    """Tell whether an ESRI ASCII grid has one among its numbers, such as NA. GDAL would read it as 0."""
     with path.open("rb") as file:
         file.seek(_first_value(file.read(4096)))
         chunks = iter(lambda: file.read(2**22) + file.readline(), b"")
@@ -73,7 +69,7 @@ def _has_words(path: Path) -> bool:
 
 
 def _first_value(text: bytes) -> int:
-    """Finds where the values begin. That for no data, which ends the header, may be a word too."""
+    """Find where the values begin. That for no data, which ends the header, may be a word too."""
     header = _HEADER.match(text[:4096])
     assert header  # the pattern matches an empty text
     nodata = re.search(rb"(?i)nodata\w*\s+(?=\S+\s*\Z)", header[0])
@@ -81,9 +77,7 @@ def _first_value(text: bytes) -> int:
 
 
 def _without_words(path: Path, files: ExitStack) -> Any:
-    """Opens a copy of an ESRI ASCII grid with a number for each word that stands for no data."""
-    import rasterio
-
+    """Open a copy of an ESRI ASCII grid with a number for each word that stands for no data."""
     text = path.read_bytes().rstrip(b"\x1a")
     start = _first_value(text)
 
@@ -94,12 +88,13 @@ def _without_words(path: Path, files: ExitStack) -> Any:
             raise DataError(f'line {line}: "{spelling[:40]}" is not a number')
         return _FOR_A_WORD
 
-    copy = files.enter_context(rasterio.MemoryFile(text[:start] + _WORD.sub(number_for, text[start:]), ext=".asc"))
+    numbers = text[:start] + _WORD.sub(number_for, text[start:])
+    copy = files.enter_context(library("rasterio").MemoryFile(numbers, ext=".asc"))
     return files.enter_context(copy.open(driver="AAIGrid"))
 
 
 def side_files(path: Path) -> list[Path]:
-    """Lists the other files that GDAL reads with this one."""
+    """List the other files that GDAL reads with this one."""
     with ExitStack() as files:
         others = {Path(name) for name in _open(path, files).files if not path.samefile(name)}
     return sorted(other for other in others if not _is_for_display(other))
@@ -122,10 +117,7 @@ def _is_for_display(path: Path) -> bool:
 
 
 def _open(path: Path, files: ExitStack) -> Any:
-    try:
-        import rasterio
-    except ImportError:
-        raise DataError("GeoTIFF and ESRI ASCII need rasterio: install parbact with its [gis] extra") from None
+    rasterio = library("rasterio")
     files.enter_context(warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning))
     files.enter_context(rasterio.Env(AAIGRID_DATATYPE="Float64"))
     with path.open("rb") as file:
@@ -134,7 +126,7 @@ def _open(path: Path, files: ExitStack) -> Any:
 
 
 def _fit(points: Sequence[Any], shape: tuple[int, int]) -> list[tuple[float, float]]:
-    """Gives, for y and for x, the step from one pixel to the next, and the first one's outer edge."""
+    """Give, for y and for x, the step from one pixel to the next, and the first one's outer edge."""
     pixels = np.array([(point.row, point.col, 1) for point in points], float)
     places = np.array([(point.y, point.x) for point in points], float)
     if not (np.isfinite([*pixels.flat, *places.flat]).all() and np.ptp(np.c_[pixels[:, :2], places], axis=0).all()):

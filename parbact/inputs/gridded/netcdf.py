@@ -38,7 +38,7 @@ def open_given(packed: bytes) -> DataArray:
 
 
 def open_classic(path: Path, name: str | None, files: ExitStack) -> DataArray:
-    """Opens netCDF that is not HDF5: classic, 64-bit offset or CDF-5."""
+    """Open netCDF that is not HDF5: classic, 64-bit offset or CDF-5."""
     import netCDF4
 
     try:
@@ -60,7 +60,7 @@ def open_classic(path: Path, name: str | None, files: ExitStack) -> DataArray:
 
 
 def open_hdf5(path: Path, name: str | None, files: ExitStack, with_time: bool) -> DataArray:
-    """Opens netCDF-4, plain HDF5 or a result. A result gives its last finished frame or, `with_time`, all of them."""
+    """Open netCDF-4, plain HDF5 or a result. A result gives its last finished frame or, `with_time`, all of them."""
     file = files.enter_context(open_file(path))
     paths: list[str] = []
     file.visit(paths.append)
@@ -90,12 +90,12 @@ def open_hdf5(path: Path, name: str | None, files: ExitStack, with_time: bool) -
 
 
 def _stored(array: Any, name: str, dims: Sequence[str], attrs: Mapping[str, Any]) -> DataArray:
-    """Wraps an array as the file holds it, without reading it."""
+    """Wrap an array as the file holds it, without reading it."""
     return DataArray(lazy(array.__getitem__, array.shape, array.dtype), dims=distinct(dims), name=name, attrs=attrs)
 
 
 def _chosen(variables: Mapping[str, DataArray], name: str | None) -> DataArray:
-    """Decodes the named variable of a netCDF file, or its only map. `variables` are by their paths in the file."""
+    """Decode the named variable of a netCDF file, or its only map. `variables` are by their paths in the file."""
     with_dims = {key: variable for key, variable in variables.items() if variable.ndim}
     is_named = name is not None and name.lstrip("/") in with_dims
     path = choose(name, list(with_dims) if is_named else _maps_among(with_dims))
@@ -111,7 +111,7 @@ def _chosen(variables: Mapping[str, DataArray], name: str | None) -> DataArray:
 
 
 def _maps_among(variables: Mapping[str, DataArray]) -> list[str]:
-    """Leaves out the variables that only describe another."""
+    """Leave out the variables that only describe another."""
     describing = {
         name
         for variable in variables.values()
@@ -124,7 +124,7 @@ def _maps_among(variables: Mapping[str, DataArray]) -> list[str]:
 
 
 def _with_default_fill(attrs: Mapping[str, Any], dtype: np.dtype) -> Mapping[str, Any]:
-    """Adds what cells hold until they are written. Bytes have too few values to spare one."""
+    """Add what cells hold until they are written. Bytes have too few values to spare one."""
     from netCDF4 import default_fillvals
 
     default = default_fillvals.get(dtype.str[1:]) if dtype.itemsize > 1 else None
@@ -132,7 +132,7 @@ def _with_default_fill(attrs: Mapping[str, Any], dtype: np.dtype) -> Mapping[str
 
 
 def _least_size(root: Any) -> int:
-    """Counts the bytes that a classic file's header and values must take. netCDF reads zeros beyond its end."""
+    """Count the bytes that a classic file's header and values must take. netCDF reads zeros beyond its end."""
     count = 8 if root.data_model == "NETCDF3_64BIT_DATA" else 4
     offset = 4 if root.data_model == "NETCDF3_CLASSIC" else 8
 
@@ -151,7 +151,7 @@ def _least_size(root: Any) -> int:
 
 
 def _is_netcdf(file: h5py.File, datasets: list[h5py.Dataset]) -> bool:
-    """Tells whether netCDF wrote the file, and all of it."""
+    """Tell whether netCDF wrote the file, and all of it."""
     is_marked = "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in dataset.attrs for dataset in datasets)
     return is_marked and all("DIMENSION_LIST" in dataset.attrs or _is_scale(dataset) for dataset in datasets)
 
@@ -181,7 +181,7 @@ def _netcdf4_variable(dataset: h5py.Dataset, all_scales: list[h5py.Dataset]) -> 
 
 
 def _plain_hdf5(dataset: h5py.Dataset) -> DataArray:
-    """Places a dataset by its dimension scales, or else by the datasets x, y and z beside it."""
+    """Place a dataset by its dimension scales, or else by the datasets x, y and z beside it."""
     usual_names = ("t" * dataset.ndim + "zyx")[-dataset.ndim :]
     scales = [
         dim[0] if len(dim) else dataset.parent.get(name) for dim, name in zip(dataset.dims, usual_names, strict=True)
@@ -206,7 +206,7 @@ def _plain_hdf5(dataset: h5py.Dataset) -> DataArray:
 
 
 def _attributes(dataset: h5py.Dataset) -> dict[str, Any]:
-    """Leaves out those of a type that h5py cannot read, since no convention uses one."""
+    """Leave out those of a type that h5py cannot read, since no convention uses one."""
     attrs = {}
     for key in dataset.attrs:
         with suppress(OSError, TypeError):

@@ -1,7 +1,7 @@
 """A raster: a lazy `xarray.DataArray` of doubles, with NaN for no data, of which only the indexed window is read.
 
 A dimension has a coordinate only if the file places it. The coordinate's attributes may give its `axis`, `units`,
-`calendar`, `bounds` and `is_longitude`. The raster's own attributes are those of `_DEFAULTS`.
+`calendar`, `bounds` and `is_longitude`. The raster's attributes are those of `_DEFAULTS`, and what `cf.decoded` adds.
 """
 
 import itertools
@@ -32,7 +32,7 @@ _DEFAULTS = {
 
 
 class _Windows(BackendArray):
-    """Answers any of xarray's indices by reading the window around it."""
+    """It answers any of xarray's indices by reading the window around it."""
 
     def __init__(self, read: Reader, shape: Sequence[int], dtype: Any) -> None:
         self._read = read
@@ -50,14 +50,14 @@ class _Windows(BackendArray):
 
 
 def lazy(read: Reader, shape: Sequence[int], dtype: Any = float) -> Any:
-    """Makes the data of a DataArray from a function that reads a window."""
+    """Make the data of a DataArray from a function that reads a window."""
     return indexing.LazilyIndexedArray(_Windows(read, shape, dtype))
 
 
 def from_reader(
     read: Reader, shape: Sequence[int], coords: Sequence[Any] = (), dims: Iterable[str] = (), **attrs: Any
 ) -> DataArray:
-    """Makes a raster. `coords` has an array or None for each dimension."""
+    """Make a raster. `coords` has an array or None for each dimension."""
     names = distinct(dims) or [f"{UNNAMED}{n}" for n in range(len(shape))]
     placed = {
         name: (name, np.asarray(coordinate), getattr(coordinate, "attrs", {}))
@@ -100,14 +100,14 @@ def _runs(samples: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def axis_of(raster: DataArray, dim: str) -> str | None:
-    """Gives "x", "y", "z" or "t", if the file says which a dimension runs along."""
+    """Give "x", "y", "z" or "t", if the file says which a dimension runs along."""
     if raster.sizes[dim] == 1:
         return None
     return raster[dim].attrs.get("axis") if dim in raster.coords else AXES.get(dim.lower())
 
 
 def as_map(raster: DataArray, time: str | None = None) -> DataArray:
-    """Drops the dimensions of length 1, and orders the rest as z, y, x. The dimension `time` comes before them."""
+    """Drop the dimensions of length 1, and order the rest as z, y, x. The dimension `time` comes before them."""
     if 0 in raster.shape:
         raise DataError("the variable holds no values")
     raster = raster.isel({dim: 0 for dim in raster.dims if raster.sizes[dim] == 1 and dim != time}, drop=True)
@@ -139,21 +139,22 @@ def _refuse_time(raster: DataArray, axes: dict[str, str | None]) -> None:
 
 
 def _in_order(axes: dict[str, str | None]) -> list[str]:
-    """Sorts dimensions as z, y, x. Those of no known axis take the places left over."""
+    """Sort dimensions as z, y, x. Those of no known axis take the places left over."""
     known = [axis for axis in axes.values() if axis]
     for axis in known:
         if known.count(axis) > 1:
             names = " and ".join(f'"{dim}"' for dim in axes if axes[dim] == axis)
             raise DataError(f"its dimensions {names} both run along {axis}")
     left_over = [axis for axis in "zyx"[-len(axes) :] if axis not in known]
-    if len(known) < len(axes) != len(known) + len(left_over):
+    unknown = len(axes) - len(known)
+    if unknown and unknown != len(left_over):
         return list(axes)
     places = {dim: "zyx".index(axis or left_over.pop(0)) for dim, axis in axes.items()}
     return sorted(places, key=places.__getitem__)
 
 
 def distinct(dims: Iterable[str]) -> list[str]:
-    """Adds a prime to a name that comes again, which netCDF allows and xarray does not."""
+    """Add a prime to a name that comes again, which netCDF allows and xarray does not."""
     names = list(dims)
     return [name + "'" * names[:n].count(name) for n, name in enumerate(names)]
 

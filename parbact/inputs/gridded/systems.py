@@ -39,7 +39,7 @@ _HECTARE = 1e4  # square metres
 
 
 def located(raster: DataArray, source: MapFile, case: Case) -> DataArray:
-    """Gives a raster its `crs` as text and its coordinates in that one's unit. None stands for the grid's own."""
+    """Give a raster its `crs` as text and its coordinates in that one's unit. None stands for the grid's own."""
     if source.crs and not case.crs:
         raise DataError("it is given a crs, but the grid has none to bring it to; give grid.crs")
     if not case.crs or source.crs is False:
@@ -80,7 +80,7 @@ def _units(raster: DataArray) -> list[str]:
 
 
 def metres_in(unit: str) -> float | None:
-    """Gives the metres in a unit of length, which may be as "100 km" or "metres east"."""
+    """Give the metres in a unit of length, which may be as "100 km" or "metres east"."""
     for pattern, metres in _LENGTHS.items():
         if found := re.fullmatch(
             rf"(\d[\d.e+-]*)? *(?:international )?(?:{pattern})s?( (east|north)\w*)?",
@@ -138,7 +138,7 @@ def _refuse_bare_degrees(raster: DataArray, case: Case) -> None:
 
 
 def as_amounts(raster: DataArray, source: MapFile, case: Case) -> DataArray:
-    """Multiplies a density by its pixels' areas. Any other raster is given back as it is."""
+    """Multiply a density by its pixels' areas. Any other raster is given back as it is."""
     unit = raster.attrs["units"] if source.units is None else source.units or ""
     if not source.counts or not (unit_area := _square_metres(unit)):
         return raster
@@ -167,7 +167,7 @@ def as_amounts(raster: DataArray, source: MapFile, case: Case) -> DataArray:
 
 
 def _square_metres(unit: str) -> float | None:
-    """Gives the area that a unit such as "persons km-2" is per."""
+    """Give the area that a unit such as "persons km-2" is per."""
     for pattern in _PER_AREA:
         if found := re.search(pattern, unit.lower().replace("_", " ")):
             metres = metres_in(found["length"])
@@ -176,7 +176,7 @@ def _square_metres(unit: str) -> float | None:
 
 
 def _unit_square(placed: DataArray, case: Case) -> float:
-    """Gives the square metres in a unit square of the grid's coordinates, or 0 if nothing says."""
+    """Give the square metres in a unit square of the grid's coordinates, or 0 if nothing says."""
     if case.crs:
         return projection.system(case.crs).axis_info[0].unit_conversion_factor ** 2
     return float(np.prod([metres_in(unit) or 0 for unit in _units(placed)]))

@@ -33,6 +33,8 @@ _REAL = ("", "standard", "gregorian", "proleptic_gregorian")
 
 
 class Slices:
+    """A variable has a slice, which is a map or a single number, at each of its times."""
+
     def __init__(self, source: VaryingMapFile | SeriesFile, case: Case, files: ExitStack) -> None:
         self._source = source
         self._case = case
@@ -53,11 +55,11 @@ class Slices:
         return bool(re.search(rf"(time|\bt): *{method}", self._variable.attrs.get("cell_methods", "")))
 
     def _accumulation(self) -> str | bool:
-        """Tells what `accumulated` is by the file's own account. Only its times' bounds say where a sum starts."""
+        """Tell what `accumulated` is by the file's own account. Only its times' bounds say where a sum starts."""
         is_grib_sum = self._variable.attrs.get("GRIB_stepType") == "accum"
         is_sum = is_grib_sum or self._has_cell_method("sum")
         bounds = self._bounds
-        if not is_sum or (bounds is None and not is_grib_sum) or (bounds is not None and _are_apart(bounds)):
+        if not is_sum or (bounds is not None and _are_apart(bounds)):
             return False
         if bounds is not None and np.array_equal(bounds.max(axis=1), self._time.values):
             if np.ptp(bounds.min(axis=1)) == 0:
@@ -66,14 +68,14 @@ class Slices:
             if np.allclose(starts, np.ceil(self._clock - 1e-6) - 1, rtol=0, atol=1e-6):
                 return "daily"
         if not is_grib_sum:
-            return False  # running sums, each over a window of its own
+            return False  # sums with no bounds, or running sums, each over a window of its own
         raise DataError(
             'it is marked as accumulated, but does not say since when. Say accumulated = "daily" if its slices are sums'
             " since midnight, as in ERA5-Land; true if since the first; or false if each is on its own, as in ERA5"
         )
 
     def _in_days(self, numbers: np.ndarray) -> np.ndarray:
-        """Gives times in days since the origin or, without one, numbers as they stand."""
+        """Give times in days since the origin or, without one, numbers as they stand."""
         time = self._time
         origin = self._source.origin
         units = time.attrs.get("units", "")
@@ -104,7 +106,7 @@ class Slices:
         return self._days(self._time.values)
 
     def series(self, values: np.ndarray, fill: float | str | None = None) -> TimeSeries:
-        """Makes a series of a value for each slice. A slice that stands for an interval holds throughout it."""
+        """Make a series of a value for each slice. A slice that stands for an interval holds throughout it."""
         rows = 1 + np.arange(len(values))
         repeat = self._source.repeat
         bounds = self._bounds
@@ -131,7 +133,7 @@ class Slices:
 
     @functools.cached_property
     def _clock(self) -> np.ndarray:
-        """Gives the times in days since a midnight in UTC."""
+        """Give the times in days since a midnight in UTC."""
         origin = read_origin(self._source.origin or "2000-01-01")
         return self._times + (origin - origin.astype("datetime64[D]")) / np.timedelta64(1, "D")
 
@@ -143,7 +145,7 @@ class Slices:
         return self._maps.isel({self._time.name: number}, drop=True)
 
     def raster(self, number: int) -> DataArray:
-        """Gives one slice as a map. Of accumulated slices, it is the amount since the one before."""
+        """Give one slice as a map. Of accumulated slices, it is the amount since the one before."""
         now = self._slice(number)
         if not self._accumulated or number == 0:
             return now
@@ -154,7 +156,7 @@ class Slices:
         return with_values(now, lambda window: (read_window(now, window) - read_window(before, window)).clip(0))
 
     def column(self) -> np.ndarray:
-        """Gives the values of a variable that varies in time alone."""
+        """Give the values of a variable that varies in time alone."""
         return self._variable.values.ravel()
 
 
@@ -169,7 +171,7 @@ def _has_real_calendar(coordinate: DataArray) -> bool:
 
 
 def _has_real_dates(case: Case) -> bool:
-    """Tells whether any of a case's files has real dates, from which a model's calendar would drift away."""
+    """Tell whether any of a case's files has real dates, from which a model's calendar would drift away."""
     with ExitStack() as files:
         for source in (*case.observations.values(), *case.data.values()):
             if getattr(source, "origin", None) is None:
@@ -183,7 +185,7 @@ def _has_real_dates(case: Case) -> bool:
 
 
 def read_schedule(source: VaryingMapFile, case: Case, lags: list[float], as_of: float) -> TimeSeries:
-    """Gives the times of the slices that a run needs. The values are their numbers in the file."""
+    """Give the times of the slices that a run needs. The values are their numbers in the file."""
     start = -max(lags)
     end = case.time.end - min(lags)
     with ExitStack() as files:
@@ -210,7 +212,7 @@ def read_array_series(source: SeriesFile, case: Case, codes: Codes) -> TimeSerie
 
 
 def _days_from(origin: datetime, numbers: np.ndarray, units: str, calendar: str, as_real: bool) -> np.ndarray:
-    """Counts days of the file's calendar or, `as_real`, real days, with each date in the real month of its name."""
+    """Count days of the file's calendar or, `as_real`, real days, with each date in the real month of its name."""
     calendar = {"": "standard", "360": "360_day", "365": "noleap"}.get(calendar.lower(), calendar.lower())
     if not (parts := _UNITS.fullmatch(units.lower().strip())):
         raise DataError(f'its times are in "{units}", which cannot be read; they must be as "days since 2024-01-01"')
@@ -240,7 +242,7 @@ def _zone(parts: re.Match[str]) -> timedelta:
 
 
 def _in_month(months: float, calendar: str) -> Any:
-    """Gives the date from the months since the year 0, whose fraction is a share of that month."""
+    """Give the date from the months since the year 0, whose fraction is a share of that month."""
     whole = int(np.floor(months + 1e-9))
     start, end = (cftime.datetime(n // 12, n % 12 + 1, 1, calendar=calendar) for n in (whole, whole + 1))
     return start + timedelta(seconds=round((end - start).total_seconds() * (months - whole), 3))

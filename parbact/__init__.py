@@ -9,8 +9,9 @@ from .version import __version__
 if TYPE_CHECKING:
     from .analysis.convergence import converge
     from .analysis.equilibrium import steady
+    from .analysis.outcome import threshold
     from .analysis.reproduction import r0
-    from .analysis.sweeps import sweep, threshold
+    from .analysis.sweeps import sweep
     from .case.case import Case
     from .commands.backtest import backtest
     from .commands.fit import fit
@@ -34,7 +35,7 @@ _HOMES = {
     "converge": "analysis.convergence",
     "r0": "analysis.reproduction",
     "steady": "analysis.equilibrium",
-    "threshold": "analysis.sweeps",
+    "threshold": "analysis.outcome",
     "sweep": "analysis.sweeps",
     "new": "commands.new",
     "fit": "commands.fit",

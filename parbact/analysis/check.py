@@ -39,27 +39,32 @@ def check(case: Case, comm: MPI.Comm) -> dict[str, Any]:
             warn(team, f"{error}. So its maps and initial values were not checked")
             return _steps(case, np.array(case.frame_times)) | _tables(data) | _needs(case, sizes_of(case, data), team)
         with open_site(case, team) as site:
-            if case.output_regions:
-                site.regional.shares(case.output_regions)
-            system = System(site.problem(site.regional.as_stepped(case)), LineSolvers(site.grid, "reduced"))
-            system.start(site.grid.zeros(len(case.species)))
-            for name, source in case.observations.items():
-                if source.at:
-                    Point(system.problem, source.at, f"observations.{name}.at")
-            for caution in system.cautions():
-                warn(team, caution)
-            report = _steps(case, Timeline(system.problem).stops.times) | _tables(site.data) | _land(site, system)
-            if not case.time.tolerance:
-                require_slow_losses(system, Clock(Timeline(system.problem), case.time.step, 1).longest_step)
-            sizes = sizes_of(case, site.data, site.regional.as_stepped(case, counting=True))
-            if case.drift:
-                try:
-                    require_room_for_members(case, team, case.ensemble[0], sizes)
-                except InputError as error:
-                    warn(team, str(error))
-            return report | _needs(case, sizes, team)
+            return _check_on_site(case, site, team)
 
     return on_working_ranks(case, comm, work)
+
+
+def _check_on_site(case: Case, site: Site, team: MPI.Comm) -> dict[str, Any]:
+    if case.output_regions:
+        site.regional.shares(case.output_regions)
+    system = System(site.problem(site.regional.as_stepped(case)), LineSolvers(site.grid, "reduced"))
+    system.start(site.grid.zeros(len(case.species)))
+    for name, source in case.observations.items():
+        if source.at:
+            Point(system.problem, source.at, f"observations.{name}.at")
+    for caution in system.cautions():
+        warn(team, caution)
+    timeline = Timeline(system.problem)
+    report = _steps(case, timeline.stops.times) | _tables(site.data) | _land(site, system)
+    if not case.time.tolerance:
+        require_slow_losses(system, Clock(timeline, case.time.step, 1).longest_step)
+    sizes = sizes_of(case, site.data, site.regional.as_stepped(case, counting=True))
+    if case.drift:
+        try:
+            require_room_for_members(case, team, case.ensemble[0], sizes)
+        except InputError as error:
+            warn(team, str(error))
+    return report | _needs(case, sizes, team)
 
 
 def _needs(case: Case, sizes: needs.Sizes, comm: MPI.Comm) -> dict[str, Any]:
@@ -114,6 +119,7 @@ def _land(site: Site, system: System) -> dict[str, Any]:
     maps = {}
     for name in (name for name in problem.case.data if name in problem.maps or name in problem.varying):
         block = problem.fill(grid.zeros(), symbol(name), 0.0)
-        maps[name] = dict(zip(("min", "max", "total"), (*problem.extremes(block), total(block)), strict=True))
+        low, high = problem.extremes(block)
+        maps[name] = {"min": low, "max": high, "total": total(block)}
     nodes = grid.comm.allreduce(problem.on_land(area).size)
     return {"area": total(np.ones(grid.shape)), "land_nodes": nodes, "maps": maps}

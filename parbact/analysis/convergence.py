@@ -24,8 +24,12 @@ from ..solver.solver import LINE_SOLVERS, Solver
 
 _FIRST_TOLERANCE = 1e-6
 
-# A grid, and each species on this rank's own nodes of it; None on a rank that has no part of it.
-_Fields = tuple[Grid, list[np.ndarray]] | None
+
+class _Fields(NamedTuple):
+    """Each species is on this rank's own nodes. A rank with no part of the grid has None in the place of this."""
+
+    grid: Grid
+    species: list[np.ndarray]
 
 
 class _Level(NamedTuple):
@@ -72,7 +76,7 @@ def converge(
         return 100 * (sum(work[: len(rows)]) + work[len(rows)] * t / end) / sum(work)
 
     report = relayed(progress, percent_done, 100)
-    coarse: _Fields = None
+    coarse = None
     for number, level in enumerate(levels):
         started = time.monotonic()
         fields = _solve(level, comm, lines, exact, report)
@@ -124,8 +128,8 @@ def _require_finer(coarse: Case, fine: Case, exact: bool) -> None:
         raise InputError("with no exact solution each grid is compared with the next, whose cells must be a multiple")
 
 
-def _solve(level: _Level, comm: MPI.Comm, lines: str, exact: bool, report: Progress | None) -> _Fields:
-    """The errors if `exact`, and otherwise the solution."""
+def _solve(level: _Level, comm: MPI.Comm, lines: str, exact: bool, report: Progress | None) -> _Fields | None:
+    """Give the errors if `exact`, and otherwise the solution."""
     case = level.case
     fields = None
     with working_ranks(case, comm, announce=False) as team:
@@ -133,33 +137,34 @@ def _solve(level: _Level, comm: MPI.Comm, lines: str, exact: bool, report: Progr
             with Solver(case, team, lines, level.parts) as solver:
                 solver.advance_to(case.time.end, report)
                 read = now.error if exact else now.field
-                fields = solver.grid, [np.array(read(solver, name)) for name in case.species_names]
+                fields = _Fields(solver.grid, [np.array(read(solver, name)) for name in case.species_names])
     return fields
 
 
-def _subtract(comm: MPI.Comm, coarse_case: Case, coarse: _Fields, fine_case: Case, fine: _Fields) -> None:
+def _subtract(comm: MPI.Comm, coarse_case: Case, coarse: _Fields | None, fine_case: Case, fine: _Fields | None) -> None:
     ratios = [more // fewer for fewer, more in zip(coarse_case.cells, fine_case.cells, strict=True)]
     for number in range(len(fine_case.species)):
-        shared = coarse and (coarse[0], np.empty(coarse[1][number].shape))
-        inject(comm, ratios, fine and (fine[0], fine[1][number]), shared)
-        if coarse and shared:
-            coarse[1][number] -= shared[1]
+        source = (fine.grid, fine.species[number]) if fine else None
+        target = (coarse.grid, np.empty(coarse.species[number].shape)) if coarse else None
+        inject(comm, ratios, source, target)
+        if coarse and target:
+            coarse.species[number] -= target[1]
 
 
-def _measure(case: Case, comm: MPI.Comm, errors: _Fields, sobolev: bool) -> dict[str, dict[str, float]]:
+def _measure(case: Case, comm: MPI.Comm, errors: _Fields | None, sobolev: bool) -> dict[str, dict[str, float]]:
     sizes = {}
     with working_ranks(case, comm, announce=False) as team:
         if errors:
             with closing(grid_for(case, team)) as grid:
                 area = None if case.domain is None else land_for(case, grid).area
-                for name, error in zip(case.species_names, errors[1], strict=True):
+                for name, error in zip(case.species_names, errors.species, strict=True):
                     by_norm = norms(grid, error if area is None else np.nan_to_num(error), sobolev, area)
                     sizes[name] = {f"error_{norm}": size for norm, size in by_norm.items()}
     return sizes
 
 
 def _add_orders(rows: list[dict[str, Any]], levels: Sequence[_Level]) -> None:
-    """Add the observed orders: in h where the grid changes, and otherwise in τ."""
+    """Add the orders, log(e_coarse / e_fine) / log(h_coarse / h_fine), with τ for h where the grid is the same."""
     for n, row in enumerate(rows):
         before = levels[max(n - 1, 0)]
         level = levels[n]

@@ -1,11 +1,17 @@
-"""The steady state that the initial data lead to: step in time until it is near, then finish with Newton's method."""
+"""The steady state that the initial data lead to, and how an analysis that ends in one state stores it.
+
+The solver steps in time until the state is near, and Newton's method finishes.
+"""
 
 import math
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..case import needs
 from ..case.case import Case
 from ..codegen.subnormals import flush_subnormals
 from ..diagnostics import notify, says_once
@@ -14,23 +20,27 @@ from ..limits import DEFAULT_TOLERANCE
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
 from ..parallel.runtime import MPI, PETSc
-from ..parallel.together import apply_options
+from ..parallel.together import apply_options, on_root
+from ..results.outputs import claim_output, claimed, require_space
+from ..results.writer import ResultWriter, lay_out, provenance
+from ..solver import fields
 from ..solver.hooks import Hook
 from ..solver.solver import Solver
 from .jacobian import Jacobian
 from .linearisation import Linearisation, growth_sign, varies_in_time
-from .snapshot import snapshot, without_extrapolation
 
 # All relative to each species' largest value so far.
 NEAR = 1e-2  # a root further off than this may not be where the solution is going
 _NEWTON_TOLERANCE = 1e-11
-_LINEAR_TOLERANCE, _CLOSE_LINEAR_TOLERANCE = 1e-4, 1e-9  # unless -ksp_rtol is given
-_LOOK_EVERY, _MOST_STEPS = 20, 50_000
+_LINEAR_TOLERANCE = 1e-4  # this and the next yield to -ksp_rtol
+_CLOSE_LINEAR_TOLERANCE = 1e-9
+_LOOK_EVERY = 20
+_MOST_STEPS = 50_000
 _LATEST = 1e15  # times the fastest reaction's time
 
 
 class Root(NamedTuple):
-    """A steady state, with its distance from where the search began and its stability."""
+    """A root is a steady state. Its distance is from where the search began."""
 
     state: np.ndarray
     distance: float
@@ -42,8 +52,13 @@ def _whole_jacobian(solver: Solver) -> Jacobian:
     return Jacobian(solver, {species.name: species.reaction for species in solver.problem.case.species})
 
 
+def largest(solver: Solver, blocks: np.ndarray) -> np.ndarray:
+    """Give each block's largest magnitude. Collective."""
+    return maximum(solver.comm, [magnitude(block[solver.grid.owned]) for block in blocks])
+
+
 class RootFinder:
-    """PETSc's SNES on w_t = 0, from the solver's present state."""
+    """PETSc's SNES solves ∂w/∂t = 0, from the solver's present state."""
 
     def __init__(self, solver: Solver, scales: np.ndarray, jacobian: Jacobian | None = None) -> None:
         self._solver = solver
@@ -90,7 +105,7 @@ class RootFinder:
         return reasons.CONVERGED_SNORM_RELATIVE if done else reasons.CONVERGED_ITERATING
 
     def find(self) -> Root | None:
-        """A steady state near the present one, if there is one."""
+        """Find a steady state near the present one, if there is one."""
         self._start[...] = self._solver.integrator.state()
         root = self._solve(0.0, _LINEAR_TOLERANCE)
         if root and root.sign < 0:
@@ -132,45 +147,44 @@ def steady(
 
     def work(team: MPI.Comm) -> dict[str, Any]:
         with snapshot(case, team, output, overwrite, "steady state") as store, Solver(stepping, team) as solver:
-            if key := varies_in_time(solver):
+            if key := varies_in_time(solver) or next((f"events.{event.name}" for event in case.events), None):
                 raise case.error(key, "depends on t, so there is no steady state")
             with flush_subnormals():
                 root = _settle(solver)
-            if not root.sign:
-                notify(
-                    team,
-                    "this state is one of a family, so it carries the error of the steps that led to it: a"
-                    f" time.tolerance below {stepping.time.tolerance:g} lowers that",
-                )
             solver.integrator.state()[...] = root.state
-            species = {
-                name: statistics._asdict()
-                for name, statistics in zip(case.species_names, solver.statistics(), strict=True)
-            }
-            answer = {"stable": root.sign < 0, "growth_rate": root.growth_rate, "species": species}
-            if case.delays:
-                notify(team, "with a delay, neither the stability nor the growth rate is given: both depend on the lag")
-                answer |= {"stable": None, "growth_rate": None}
+            answer = _describe(solver, root)
             return {"output": store(solver, answer), **answer}
 
     return on_working_ranks(case, comm, work)
 
 
+def _describe(solver: Solver, root: Root) -> dict[str, Any]:
+    case = solver.case
+    if not root.sign:
+        notify(
+            solver.comm,
+            "this state is one of a family, so it carries the error of the steps that led to it: a"
+            f" time.tolerance below {case.time.tolerance:g} lowers that",
+        )
+    species = {name: values._asdict() for name, values in zip(case.species_names, solver.statistics(), strict=True)}
+    if case.delays:
+        notify(solver.comm, "with a delay, neither the stability nor the growth rate is given: both depend on the lag")
+        return {"stable": None, "growth_rate": None, "species": species}
+    return {"stable": root.sign < 0, "growth_rate": root.growth_rate, "species": species}
+
+
 class _Scales(Hook):
-    """Each species' largest value so far."""
+    """This hook keeps each species' largest value so far."""
 
     def __init__(self, solver: Solver) -> None:
         self._solver = solver
         self.values = np.zeros(len(solver.case.species))
 
-    def sizes(self, state: np.ndarray) -> np.ndarray:
-        return maximum(self._solver.comm, [magnitude(block[self._solver.grid.owned]) for block in state])
-
     def most_steps(self) -> int:
         return _LOOK_EVERY
 
     def look(self, votes: int) -> bool:
-        self.values = np.maximum(self.values, self.sizes(self._solver.integrator.state()))
+        self.values = np.maximum(self.values, largest(self._solver, self._solver.integrator.state()))
         return self._solver.integrator.steps >= _MOST_STEPS
 
 
@@ -189,28 +203,58 @@ def _settle(solver: Solver) -> Root:
         before = integrator.state().copy()
         until = solver.t + max(_LOOK_EVERY * pace, solver.t / 8, solver.system.terms.past.longest)
         solver.run(until, scales)
-        if (scales.sizes(before - integrator.state()) > quiet * scales.values).any():
+        if (largest(solver, before - integrator.state()) > quiet * scales.values).any():
             continue
 
         finder = finder or RootFinder(solver, scales.values, jacobian)
         root = finder.find()
-        if root and solver.case.delays and root.distance < 1e-6 and root.sign <= 0:  # the lag may yet undo it
-            return root
-        if root and solver.case.delays and root.sign <= 0:
-            quiet /= 10
-        elif root and root.sign > 0:
+        if not root:
+            quiet /= 2
+        elif root.sign > 0:
             # A solution lingers near an unstable state and then leaves, unless it lies exactly on the way there.
             first_met = min(first_met, solver.t)
             if root.distance < 1e-9 and root.growth_rate * (solver.t - first_met) > 40:
                 return root
             solver.advance_to(solver.t + min(10 / root.growth_rate, _MOST_STEPS / 10 * pace))
-        elif root and (root.sign < 0 or root.distance < 1e-5):
+        elif _is_reached(root, bool(solver.case.delays)):
             return root
         else:
-            # No root yet, or one of a family, where the choice errs by the square of the distance.
-            quiet /= 10 if root else 2
+            quiet /= 10
     raise RunError(
-        f"the solution has not settled by {solver.case.calendar.when(solver.t)}, after"
-        f" {integrator.steps:,} steps. It may oscillate or"
-        " drift for ever: look at the curves of a long run"
+        f"the solution has not settled by {solver.case.calendar.when(solver.t)}, after {integrator.steps:,} steps."
+        " It may oscillate or drift for ever: look at the curves of a long run"
     )
+
+
+def _is_reached(root: Root, has_delays: bool) -> bool:
+    """A lag may yet undo a stable root. In a family of roots, the choice errs by the square of the distance."""
+    if has_delays:
+        return root.distance < 1e-6
+    return root.sign < 0 or root.distance < 1e-5
+
+
+def without_extrapolation(case: Case) -> Case:
+    """Switch off Richardson extrapolation, because the analyses work on one grid's operators."""
+    return case.replace({"time.order": 2, "grid.order": min(case.space_order, 4)})
+
+
+@contextmanager
+def snapshot(
+    case: Case, comm: MPI.Comm, output: str | os.PathLike[str] | None, overwrite: bool, kind: str
+) -> Iterator[Callable[[Solver, dict[str, Any]], str]]:
+    """Claim the file before the work begins. Give a function that stores a solver's state with a summary."""
+    with claimed(comm, lambda: claim_output(output, f"{case.name}-{kind.split()[0]}.h5", case, overwrite)) as path:
+        on_root(comm, lambda: require_space(path, case, needs.result_bytes(case) // len(case.frame_times)))
+
+        def store(solver: Solver, summary: dict[str, Any]) -> str:
+            attributes = provenance(comm, solver.data.checksums) | {"kind": kind}
+            on_root(comm, lambda: lay_out(path, case, [0.0], 1, attributes))
+            samples = [[0.0, *fields.sample(solver)[1:]]]
+            writer = ResultWriter(path, case, solver.grid, [0.0])
+            with writer.closed_on_failure(solver.guard, samples):
+                writer.write_area(solver.site.land.area)
+                writer.write_frame(lambda name: fields.field(solver, name), samples)
+            writer.close(samples, summary)
+            return str(path)
+
+        yield store

@@ -17,9 +17,12 @@ from ..expressions.tree import ONE, ZERO, Expression, symbol, total
 from ..parallel.reductions import maximum
 from ..solver.solver import Solver
 
+# What is done to each coefficient of a part.
+Change = Callable[[Expression], Expression]
+
 
 class Part(NamedTuple):
-    """A coefficient times a species, or times a term of some more parts."""
+    """A part is a coefficient times a species, or times a nonlocal term of some more parts."""
 
     coefficient: Expression
     species: str = ""
@@ -31,23 +34,17 @@ class Part(NamedTuple):
     def is_local(self) -> bool:
         return not (self.term or self.is_delayed)
 
-    def applied(
-        self, coefficient: Callable[[Expression], Expression], value: Callable[[str], Expression]
-    ) -> Expression:
+    def applied(self, coefficient: Change, value: Callable[[str], Expression]) -> Expression:
         """Build the part's expression, with `coefficient` applied to each coefficient and `value` to each species."""
         return coefficient(self.coefficient) * self._operand(coefficient, value)
 
-    def _operand(
-        self, coefficient: Callable[[Expression], Expression], value: Callable[[str], Expression]
-    ) -> Expression:
+    def _operand(self, coefficient: Change, value: Callable[[str], Expression]) -> Expression:
         if not self.term:
             return value(self.species)
         inner = total(part.applied(coefficient, value) for part in self.inner)
         return ZERO if inner is ZERO else self.term.with_operands(inner, *self.term.operands[1:])
 
-    def transposed(
-        self, weight: Expression, coefficient: Callable[[Expression], Expression]
-    ) -> Iterator[tuple[Part, Expression]]:
+    def transposed(self, weight: Expression, coefficient: Change) -> Iterator[tuple[Part, Expression]]:
         """Yield this part and each within it, with the weight that a `weight` on its value puts on theirs."""
         yield self, weight
         if term := self.term:
@@ -86,13 +83,13 @@ def parts_of(expression: Expression, names: Collection[str], case: Case) -> tupl
 
 
 class Jacobian:
-    """∂r/∂w on the block for the given species' reactions, and what its size says of L's eigenvalues."""
+    """It holds ∂r/∂w on the block for some species' reactions, and what its size says of L's eigenvalues."""
 
     def __init__(self, solver: Solver, reactions: Mapping[str, Expression]) -> None:
         self.solver = solver
         self.names = list(reactions)
         self.species = [species for species in solver.case.species if species.name in reactions]
-        parts = [parts_of(reaction, self.names, solver.problem.case) for reaction in reactions.values()]
+        self.parts = parts = [parts_of(reaction, self.names, solver.problem.case) for reaction in reactions.values()]
         self._blocks: dict[Expression, tuple[str, np.ndarray]] = {}  # of the coefficients, with their names as maps
         self.entries = {
             (row, self.names.index(part.species)): self._stored(part.coefficient)[1]
@@ -100,23 +97,21 @@ class Jacobian:
             for part in row_parts
             if part.is_local
         }
-        self.parts = parts
-        self.beyond = [[part for part in row_parts if not part.is_local] for row_parts in parts]
+        self._beyond = [[part for part in row_parts if not part.is_local] for row_parts in parts]
         reaching = [
-            inner for row_parts in self.beyond for part in row_parts for inner, _ in part.transposed(ONE, self.as_map)
+            inner for row_parts in self._beyond for part in row_parts for inner, _ in part.transposed(ONE, self.as_map)
         ]
         self.recalls_itself = any(part.is_delayed for part in reaching)  # and not only other species
         self._reaching = [part.coefficient for part in reaching if self.as_map(part.coefficient)]
         self.is_delayed = any(not reaction.symbols.isdisjoint(solver.case.delays) for reaction in reactions.values())
-        self.moves_with_state = any(solver.system.movers[n].reads & set(self.names) for n in self._movers)
+        self._movers = {n: mover for n, mover in solver.system.movers.items() if mover.species.name in self.names}
+        # The species whose movement depends on one of these.
+        self._responsive = [n for n, mover in self._movers.items() if not mover.reads.isdisjoint(self.names)]
+        self.moves_with_state = bool(self._responsive)
         self.state: dict[str, np.ndarray] = {}  # a new one at each evaluation, if any movement reads it
 
-    @property
-    def _movers(self) -> list[int]:
-        return [n for n, mover in self.solver.system.movers.items() if mover.species.name in self.names]
-
     def slopes(self) -> list[np.ndarray]:
-        """The entries, and the sizes of the coefficients that reach beyond a node."""
+        """Give the entries, and the sizes of the coefficients that reach beyond a node."""
         return [*self.entries.values(), *(abs(self._stored(coefficient)[1]) for coefficient in self._reaching)]
 
     def _stored(self, coefficient: Expression) -> tuple[str, np.ndarray]:
@@ -132,10 +127,10 @@ class Jacobian:
     def maps(self) -> dict[str, np.ndarray]:
         return dict(self._blocks.values())
 
-    def _row_sums(self, row: int, name: str, coefficient: Callable[[Expression], Expression]) -> np.ndarray:
+    def _row_sums(self, row: int, name: str, coefficient: Change) -> np.ndarray:
         """Sum a row's nonlocal parts, with the species `name` at 1. Terms keep signs, so that bounds them."""
         tree = total(
-            part.applied(coefficient, lambda other: ONE if other == name else ZERO) for part in self.beyond[row]
+            part.applied(coefficient, lambda other: ONE if other == name else ZERO) for part in self._beyond[row]
         )
         problem = self.solver.problem
         return problem.on_land(problem.fill(self.solver.grid.zeros(), tree, 0.0, self.maps))
@@ -143,29 +138,18 @@ class Jacobian:
     def evaluate(self, state: np.ndarray) -> bool:
         """Evaluate at a state of all the case's species, ghosts included, and say whether every entry is finite."""
         solver = self.solver
-        count = len(self.names)
         fields = dict(zip(solver.case.species_names, state, strict=True))
-        extremes = np.zeros((2, count, count))
         for tree, (_, block) in self._blocks.items():
             solver.problem.fill(block, solver.system.kinetics.as_seen(tree), solver.t, fields)
-        if any(solver.system.movers[n].reads for n in self._movers):
+        if any(mover.reads for mover in self._movers.values()):
             self.state = solver.system.as_seen_by_movement(state.copy())
-        for place, block in self.entries.items():
-            entry = solver.problem.on_land(block)
-            extremes[:, place[0], place[1]] = entry.max(initial=-np.inf), -entry.min(initial=np.inf)
-        highest, minus_lowest = extremes = maximum(solver.comm, extremes)
-        beyond = np.zeros((2, count, count))  # its size, and how much of that holds back
-        if any(self.beyond):
-            for row, column in np.ndindex(count, count):
-                size = self._row_sums(row, self.names[column], lambda c: abs(self.as_map(c)))
-                signed = self._row_sums(row, self.names[column], self.as_map)
-                beyond[:, row, column] = size.max(initial=0), (size - signed).max(initial=0)
-        reach, holding_back = maximum(solver.comm, beyond)
+        highest, minus_lowest = extremes = self._local_extremes()
+        reach, holding_back = self._nonlocal_sizes()
         if not (np.isfinite(extremes).all() and np.isfinite(reach).all()):
             return False
 
         decay = np.diag([species.decay for species in self.species])
-        is_coupling = ~np.eye(count, dtype=bool)
+        is_coupling = ~np.eye(len(self.names), dtype=bool)
         self.sizes = extremes.max(axis=0) + reach
         self.own_rates = np.diag(decay - (highest - minus_lowest) / 2)
         # No species holds another back. Then solutions keep their order, and L's leading eigenvalue is real.
@@ -173,15 +157,32 @@ class Jacobian:
         self.cooperative &= bool((holding_back <= 1e-6 * self.sizes).all())
         # Diffusion only damps, so no eigenvalue of L lies to the right of this.
         self.bound = float(np.linalg.eigvals(np.where(is_coupling, self.sizes, highest + reach - decay)).real.max())
-        self.fastest = float(abs(np.linalg.eigvals(self.sizes + abs(decay))).max())
-        movers = [solver.system.movers[n] for n in self._movers]
-        across = [
-            rate / 6 / cells**2 for mover in movers for rate, cells in zip(mover.rates, solver.case.cells, strict=True)
-        ]
-        mixing = max(across, default=0)
-        self.typical_rate = self.fastest or mixing or 1 / solver.case.time.end
+        fastest = float(abs(np.linalg.eigvals(self.sizes + abs(decay))).max())
+        self.typical_rate = fastest or self._mixing_rate() or 1 / solver.case.time.end
         # Movement that answers to a species that is there can pile it up.
-        present = [n for n in self._movers if self.moves_with_state and solver.comm.allreduce(bool(state[n].any()))]
-        self.piles_up = any(solver.system.movers[n].reads & set(self.names) for n in present)
+        self.piles_up = any(solver.comm.allreduce(bool(state[n].any())) for n in self._responsive)
         self.cooperative &= not self.piles_up
         return True
+
+    def _local_extremes(self) -> np.ndarray:
+        """Give each entry's highest value on land, and minus its lowest, as two matrices."""
+        extremes = np.zeros((2, len(self.names), len(self.names)))
+        for (row, column), block in self.entries.items():
+            entry = self.solver.problem.on_land(block)
+            extremes[:, row, column] = entry.max(initial=-np.inf), -entry.min(initial=np.inf)
+        return maximum(self.solver.comm, extremes)
+
+    def _nonlocal_sizes(self) -> np.ndarray:
+        """Bound the nonlocal parts, and how much of them holds a species back, as two matrices."""
+        sizes = np.zeros((2, len(self.names), len(self.names)))
+        if any(self._beyond):
+            for row, column in np.ndindex(sizes.shape[1:]):
+                size = self._row_sums(row, self.names[column], lambda c: abs(self.as_map(c)))
+                signed = self._row_sums(row, self.names[column], self.as_map)
+                sizes[:, row, column] = size.max(initial=0), (size - signed).max(initial=0)
+        return maximum(self.solver.comm, sizes)
+
+    def _mixing_rate(self) -> float:
+        """Estimate the rate at which the fastest movement crosses the grid."""
+        along_axes = (zip(mover.rates, self.solver.case.cells, strict=True) for mover in self._movers.values())
+        return max((rate / 6 / cells**2 for pairs in along_axes for rate, cells in pairs), default=0)

@@ -1,12 +1,13 @@
 """The equations linearised about a state: L w = d H⁻¹Λ w − a w + J w, with J the reactions' exact Jacobian.
 
 L is itself a case, with reactions J w and silent walls, so the compiled kernels apply it and no matrix is stored.
+Its leading eigenvalues come from SLEPc's Krylov-Schur method.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,19 +29,21 @@ from .jacobian import Jacobian
 
 # From one vector's local values to another's.
 Map = Callable[[np.ndarray], np.ndarray]
+# An entry of L by which movement answers to a species: row, column, dimension, step to a neighbour, response and slope.
+_Response = tuple[int, int, int, int, np.ndarray, np.ndarray]
 
 
 def varies_in_time(solver: Solver) -> str | None:
-    """The key of what depends on t, if anything does. The events come last."""
+    """Give the key of a species' first expression that depends on t, if one does."""
     for species in solver.case.species:
         for key, expressions in species.expressions.items():
             if key not in ("initial", "history") and any(map(solver.problem.varies_in_time, expressions)):
                 return f"species.{species.name}.{key}"
-    return next((f"events.{event.name}" for event in solver.case.events), None)
+    return None
 
 
 class Shell:
-    """A function of local values, as the context of a PETSc Mat or PC."""
+    """A shell makes a function of local values the context of a PETSc Mat or PC."""
 
     def __init__(self, function: Map) -> None:
         self._function = function
@@ -52,7 +55,7 @@ class Shell:
 
 
 class Linearisation:
-    """The operator L. Its vectors hold each species' own nodes in turn, divided by `scales`, and 0 on value walls."""
+    """L's vectors hold each species' own nodes in turn, divided by `scales`, and 0 on value walls."""
 
     def __init__(self, jacobian: Jacobian, scales: Sequence[float] | np.ndarray, is_adjoint: bool = False) -> None:
         """The adjoint is for the product that weighs each node by its area."""
@@ -62,15 +65,14 @@ class Linearisation:
         self.scales = np.reshape(scales, (-1, 1, 1, 1))
         given = solver.problem
         maps = {**given.maps, **jacobian.maps}
-        problem = Problem(
-            _linear_case(jacobian, is_adjoint), grid, solver.site.land, maps, {}, {}, given.drift, given.regional
-        )
+        case = _linear_case(jacobian, is_adjoint)
+        problem = Problem(case, grid, solver.site.land, maps, {}, {}, given.drift, given.regional)
         problem.is_frozen = True
         problem.is_adjoint = is_adjoint
         self._system = System(problem, solver.system.lines)
         self._state: dict[str, np.ndarray] = {}
-        self._entries = {place[:: -1 if is_adjoint else 1]: entry for place, entry in jacobian.entries.items()}
-        self._responses: list[tuple[int, int, int, int, np.ndarray, np.ndarray]] = []
+        self._entries = {place[::-1] if is_adjoint else place: entry for place, entry in jacobian.entries.items()}
+        self._responses: list[_Response] = []
         self._blocks = grid.zeros(len(jacobian.names))
         self._inverses = [_SpeciesInverse(self._system, number) for number in range(len(jacobian.names))]
         self._shape = self._blocks[:, *grid.owned].shape
@@ -108,29 +110,30 @@ class Linearisation:
 
     def _follow_state(self) -> None:
         """Freeze each movement at the Jacobian's state, and find how it answers to a change in that."""
-        jacobian = self.jacobian
         state = self.jacobian.state
         if state is self._state or not state:
             return
         self._state = state
         self._responses = []
-        problem = jacobian.solver.problem
         for row, movement in self._system.movers.items():
             movement.begin(state)
-            if jacobian.piles_up and isinstance(movement, FluxMovement):
-                density = self.grid.zeros()
-                density[...] = state[jacobian.names[row]]
-                for expression, dimension, step, response in movement.responses(density):
-                    for column, name in enumerate(jacobian.names):
-                        if name in expression.symbols:
-                            slope = problem.fill(self.grid.zeros(), differentiate(expression, {name: ONE}), 0.0, state)
-                            self._responses.append(
-                                (row, column, dimension, step, response, np.nan_to_num(slope, posinf=0, neginf=0))
-                            )
+            if self.jacobian.piles_up and isinstance(movement, FluxMovement):
+                self._responses += self._responses_of(row, movement)
+
+    def _responses_of(self, row: int, movement: FluxMovement) -> Iterator[_Response]:
+        names = self.jacobian.names
+        problem = self.jacobian.solver.problem
+        density = self.grid.zeros()
+        density[...] = self._state[names[row]]
+        for expression, dimension, step, response in movement.responses(density):
+            for column, name in enumerate(names):
+                if name in expression.symbols:
+                    slope = problem.fill(self.grid.zeros(), differentiate(expression, {name: ONE}), 0.0, self._state)
+                    yield row, column, dimension, step, response, np.nan_to_num(slope, posinf=0, neginf=0)
 
     @property
     def bound(self) -> float:
-        """An upper bound on the eigenvalues' real parts. Where movement piles up, it is only a generous guess."""
+        """Bound the eigenvalues' real parts from above. Where movement piles up, it is only a generous guess."""
         self._follow_state()
         if not self._responses:
             return self.jacobian.bound
@@ -138,9 +141,8 @@ class Linearisation:
             abs(response).max() * abs(slope).max() * self.scales.item(column) / self.scales.item(row)
             for row, column, _, _, response, slope in self._responses
         ]
-        damping = min(
-            (mover.fastest.max() for mover in self._system.movers.values() if mover.fastest.max()), default=np.inf
-        )
+        rates = [mover.fastest.max() for mover in self._system.movers.values()]
+        damping = min(filter(None, rates), default=np.inf)
         return self.jacobian.bound + 4 * maximum(self.grid.comm, [sum(pulls)])[0] / damping * self.jacobian.typical_rate
 
     def matrix(self, function: Map) -> PETSc.Mat:
@@ -169,7 +171,7 @@ class Linearisation:
             inverse.prepare(np.maximum(rate, 1e-3 * jacobian.typical_rate))
 
     def _precondition(self, values: np.ndarray) -> np.ndarray:
-        """Gauss-Seidel over the species."""
+        """Make one Gauss-Seidel sweep over the species."""
         parts = values.reshape(self._shape).copy()
         for row, inverse in enumerate(self._inverses):
             for column in range(row):
@@ -179,7 +181,7 @@ class Linearisation:
         return parts.ravel()
 
     def solve(self, values: np.ndarray, tolerance: float) -> np.ndarray:
-        """(shift − L)⁻¹ values."""
+        """Give (shift − L)⁻¹ values."""
         self._right.array_w[...] = values * self._free.ravel()
         self._ksp.setTolerances(rtol=tolerance)
         self._ksp.solve(self._right, self._solution)
@@ -201,19 +203,14 @@ def _linear_case(jacobian: Jacobian, is_adjoint: bool) -> Case:
 
     def linear(species: Species) -> Species:
         walls = tuple(pair and (replace(pair[0], data=ZERO), replace(pair[1], data=ZERO)) for pair in species.walls)
-        return replace(
-            species,
-            reaction=reactions[species.name],
-            initial=ZERO,
-            walls=walls,
-            shore=species.shore and replace(species.shore, data=ZERO),
-        )
+        shore = species.shore and replace(species.shore, data=ZERO)
+        return replace(species, reaction=reactions[species.name], initial=ZERO, walls=walls, shore=shore)
 
     return replace(jacobian.solver.case, species=tuple(map(linear, jacobian.species)), delays={}, events=())
 
 
 class _SpeciesInverse:
-    """Roughly (rate − d H⁻¹Λ)⁻¹ for one species alone, by CN-CFD's preconditioner."""
+    """CN-CFD's preconditioner roughly applies (rate − d H⁻¹Λ)⁻¹ for one species alone."""
 
     def __init__(self, system: System, number: int) -> None:
         grid = system.grid
@@ -251,13 +248,10 @@ class _SpeciesInverse:
         return self._given.array_r / self._rate
 
 
-# MERGED: Leading eigenvalues of linearised equations, by SLEPc's Krylov-Schur method.
-
-
 def dominant(
     linear: Linearisation, operator: Map, tolerance: float, rightmost: bool = False
 ) -> tuple[complex, np.ndarray]:
-    """An operator's eigenvalue of the largest magnitude, or else of the largest real part, and its vector."""
+    """Find an operator's eigenvalue of the largest magnitude, or else of the largest real part, and its vector."""
     if SLEPc is None:
         raise InputError("eigenvalues need slepc4py, built for the same PETSc: see docs/install.md")
     failures: list[ParbactError] = []
@@ -294,7 +288,7 @@ def dominant(
 
 
 def _start(linear: Linearisation) -> np.ndarray:
-    """Positive, like the leading mode of an outbreak; without symmetry; and the same on any number of ranks."""
+    """The first vector is positive, like an outbreak's mode, has no symmetry, and is the same on any ranks."""
     grid = linear.grid
     phase = sum(
         along(n, (n + 1.3) * np.sqrt(span.indices % grid.global_shape[n] + 1.0) ** 3)
@@ -307,7 +301,7 @@ def _start(linear: Linearisation) -> np.ndarray:
 
 
 def leading_mode(linear: Linearisation, tolerance: float) -> tuple[float, np.ndarray]:
-    """The largest real part of an eigenvalue of L, and its vector."""
+    """Find the largest real part of an eigenvalue of L, and its vector."""
     jacobian = linear.jacobian
     inner = max(tolerance / 30, 1e-12)
     # Seen from a shift to the right of all eigenvalues, the nearest is the leading real one.
@@ -317,6 +311,7 @@ def leading_mode(linear: Linearisation, tolerance: float) -> tuple[float, np.nda
     modes = [((shift - 1 / value).real, vector)]
     if not jacobian.cooperative:
         # A growing oscillation may lie further off. An L-stable step of second order amplifies it most.
+        # The step is (1 + √2) R² − √2 R, with R = shift (shift − L)⁻¹.
         shift = 3.5 * jacobian.typical_rate
         linear.set_shift(shift)
 
@@ -332,7 +327,7 @@ def leading_mode(linear: Linearisation, tolerance: float) -> tuple[float, np.nda
 
 
 def growth_sign(linear: Linearisation) -> tuple[int, float]:
-    """Whether small changes grow (1), shrink (−1) or neither (0), and their rate, only as exact as that needs."""
+    """Tell whether small changes grow (1), shrink (−1) or neither (0). Their rate is only as exact as that needs."""
     jacobian = linear.jacobian
     # The start is close to the leading mode only if that is positive. Otherwise a loose search stops at another.
     if jacobian.cooperative:

@@ -1,39 +1,41 @@
-"""The outcome of a run: whether its outbreak dies or persists, and the measures that a sweep takes of it.
+"""The outcome of a run, which is whether its outbreak dies or persists, and the threshold between the two.
 
 No rule rests on slow change alone, which is also what a solution shows as it passes the unstable state at a
 threshold. docs/analysis.md gives the rules in words.
 """
 
 import functools
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
+import math
 from typing import Any
 
 import numpy as np
 
 from ..case.case import Case
-from ..errors import InputError, ParbactError
+from ..diagnostics import says_once
+from ..errors import InputError, RunError
 from ..expressions.intervals import enclose
 from ..parallel.grid import Grid
-from ..parallel.reductions import magnitude, maximum
-from ..parallel.together import on_root
-from ..results import checkpoint
-from ..results.outputs import checkpoint_path
-from ..solver.fields import next_sample_time, sample_number
-from ..solver.hooks import Checkpoints, Hook
+from ..parallel.reductions import maximum
+from ..parallel.runtime import MPI
+from ..solver.hooks import Hook
+from ..solver.pool import SolverCache
+from ..solver.progress import Progress
 from ..solver.solver import Solver
-from .equilibrium import NEAR, RootFinder
+from .equilibrium import NEAR, RootFinder, largest
 from .jacobian import Jacobian
-from .ledger import MEASURES
 from .linearisation import growth_sign, varies_in_time
 from .reproduction import balanced, disease_free_state, infected_reactions, source_of_infection
 
-EXTINCT, PERSISTS, UNDECIDED, FAILED = "extinct", "persists", "undecided", "failed"
+EXTINCT = "extinct"
+PERSISTS = "persists"
+UNDECIDED = "undecided"
+FAILED = "failed"
 
 _LOOKS = 100
 # Relative to each species' largest value so far.
-_GONE, _LONG_GONE, _QUIET = 1e-6, 1e-12, 1e-4
+_GONE = 1e-6
+_LONG_GONE = 1e-12
+_QUIET = 1e-4
 
 
 def require_uninfected_named(case: Case) -> None:
@@ -59,19 +61,18 @@ def require_uninfected_named(case: Case) -> None:
 
 
 class OutcomeWatch(Hook):
-    """A hook that decides the outcome. With `is_all`, it ends the run once that is known."""
+    """This hook decides the outcome. With `ends_run`, it ends the run once that is known."""
 
-    def __init__(self, solver: Solver, is_all: bool = False) -> None:
+    def __init__(self, solver: Solver, ends_run: bool = False) -> None:
         self._solver = solver
-        self._is_all = is_all
+        self._ends_run = ends_run
         case = solver.case
         self._infected = np.array([name not in case.disease_free for name in case.species_names])
         self._last_event = max((t for event in case.events for t in event.times(0, case.time.end)), default=-np.inf)
-        varies = varies_in_time(solver) or "events."
-        self._settles = varies.startswith("events.") and not any(event.every for event in case.events)
+        self._settles = not (varies_in_time(solver) or any(event.every for event in case.events))
         self._autonomous = False
         self._before = solver.integrator.state().copy()
-        self._sizes = self._peaks = self._largest(self._before)
+        self._sizes = self._peaks = largest(solver, self._before)
         self._history: list[np.ndarray] = []
         self._looks = 0
         self._quiet = _QUIET
@@ -82,30 +83,33 @@ class OutcomeWatch(Hook):
         return (self._looks + 1 - 2e-6) / _LOOKS * self._solver.case.time.end if self.outcome == UNDECIDED else np.inf
 
     def look(self, votes: int) -> bool:
-        solver = self._solver
-        looks = int(solver.t / solver.case.time.end * _LOOKS + 1e-6)
+        looks = int(self._solver.t / self._solver.case.time.end * _LOOKS + 1e-6)
         if self.outcome == UNDECIDED and looks > self._looks:
-            is_left_alone = self._looks / _LOOKS * solver.case.time.end > self._last_event * (1 + 1e-5)
-            self._autonomous = self._settles and is_left_alone
-            self._looks = looks
-            state = solver.integrator.state()
-            earlier = self._sizes
-            self._sizes = self._largest(state)
-            self._peaks = np.maximum(self._peaks, self._sizes)
-            self._history.append(self._sizes)
-            change = (state - self._before)[:, *solver.grid.owned].reshape(len(state), -1)
-            rise, fall = maximum(solver.comm, [change.max(axis=1), -change.min(axis=1)]) / self._units
-            self._before[...] = state
-            if not is_left_alone and looks < _LOOKS:
-                return False
-            if self._is_extinct(earlier, np.maximum(rise, fall)):
-                self.outcome = EXTINCT
-            elif self._persists(rise.max(), fall.max()):
-                self.outcome = PERSISTS
-        return self._is_all and self.outcome != UNDECIDED
+            self.outcome = self._judge(looks)
+        return self._ends_run and self.outcome != UNDECIDED
+
+    def _judge(self, looks: int) -> str:
+        """Compare the state with that at the last look."""
+        solver = self._solver
+        is_left_alone = self._looks / _LOOKS * solver.case.time.end > self._last_event * (1 + 1e-5)
+        self._autonomous = self._settles and is_left_alone
+        self._looks = looks
+        state = solver.integrator.state()
+        earlier = self._sizes
+        self._sizes = largest(solver, state)
+        self._peaks = np.maximum(self._peaks, self._sizes)
+        self._history.append(self._sizes)
+        change = (state - self._before)[:, *solver.grid.owned].reshape(len(state), -1)
+        rise, fall = maximum(solver.comm, [change.max(axis=1), -change.min(axis=1)]) / self._units
+        self._before[...] = state
+        if not is_left_alone and looks < _LOOKS:
+            return UNDECIDED
+        if self._is_extinct(earlier, np.maximum(rise, fall)):
+            return EXTINCT
+        return PERSISTS if self._persists(rise.max(), fall.max()) else UNDECIDED
 
     def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
-        """With `numbers`, all that a checkpoint needs, as for an integrator."""
+        """These and `numbers` are all that a checkpoint needs, as for an integrator."""
         return {"judge/before": (self._solver.grid, self._before)}
 
     def numbers(self) -> dict[str, Any]:
@@ -126,18 +130,13 @@ class OutcomeWatch(Hook):
     def _units(self) -> np.ndarray:
         return np.where(self._peaks > 0, self._peaks, 1.0)
 
-    def _largest(self, state: np.ndarray) -> np.ndarray:
-        return maximum(self._solver.comm, [magnitude(block[self._solver.grid.owned]) for block in state])
-
     def _is_extinct(self, earlier: np.ndarray, change: np.ndarray) -> bool:
         infected = self._infected
         at_end = self._looks >= _LOOKS
         left = (self._sizes / self._units)[infected].max()
         if self._autonomous and infected.all() and self._small_outbreaks_grow is False and self._small_ones_do_best:
             return True
-        if left > _GONE or (self._sizes > earlier)[infected].any():
-            return False
-        if self._is_still_to_come():
+        if left > _GONE or (self._sizes > earlier)[infected].any() or self._is_still_to_come():
             return False
         if not self._autonomous:
             return at_end or 0 < left < _LONG_GONE
@@ -147,11 +146,11 @@ class OutcomeWatch(Hook):
         return not left or (not infected.all() and change[~infected].max() < _GONE)
 
     def _is_still_to_come(self) -> bool:
-        """Whether a delay may yet bring infection back from the past."""
+        """Tell whether a delay may yet bring infection back from the past."""
         past = self._solver.system.terms.past
         if not self._infected[past.numbers].any():
             return False
-        sizes = self._largest(past.blocks).reshape(-1, len(past.numbers)) / self._units[past.numbers]
+        sizes = largest(self._solver, past.blocks).reshape(-1, len(past.numbers)) / self._units[past.numbers]
         return self._solver.t < past.longest or sizes[:, self._infected[past.numbers]].max() > _GONE
 
     def _persists(self, rise: float, fall: float) -> bool:
@@ -167,7 +166,7 @@ class OutcomeWatch(Hook):
 
     @functools.cached_property
     def _small_outbreaks_grow(self) -> bool | None:
-        """None where the linearised equations do not say."""
+        """This is None where the linearised equations do not say."""
         solver = self._solver
         jacobian = Jacobian(solver, infected_reactions(solver.problem.case))
         state = disease_free_state(solver)
@@ -180,7 +179,7 @@ class OutcomeWatch(Hook):
 
     @functools.cached_property
     def _small_ones_do_best(self) -> bool:
-        """Whether no derivative of a reaction is ever larger than at zero, so the linear equations bound the rest."""
+        """Tell whether no reaction's derivative ever exceeds that at zero, so the linear equations bound the rest."""
         solver = self._solver
         jacobian = Jacobian(solver, infected_reactions(solver.problem.case))
         state = disease_free_state(solver)
@@ -209,125 +208,75 @@ class OutcomeWatch(Hook):
         self._quiet /= 4
         self._finder = self._finder or RootFinder(self._solver, self._units)
         root = self._finder.find()
-        endemic = root and (self._largest(root.state) / self._units)[self._infected].max() > present / 2
+        endemic = root and (largest(self._solver, root.state) / self._units)[self._infected].max() > present / 2
         return bool(root and endemic and root.sign <= 0 and root.distance < NEAR * present)
 
     def _comes_in_lasting_waves(self) -> bool:
-        """Seasons or an oscillation: the last wave is as high as the one before, with real troughs between."""
+        """With seasons or an oscillation, the last wave is as high as the one before, with real troughs between."""
         curve = (np.array(self._history) / self._units)[:, self._infected].max(axis=1)
         inner = curve[1:-1]
         crests = 1 + np.flatnonzero((inner > curve[:-2]) & (inner >= curve[2:]))
         if len(crests) < 3 or crests[-1] < len(curve) // 2:
             return False
-        last, previous = curve[crests[-1]], curve[crests[-2]]
+        previous, last = curve[crests[-2:]]
         return last > max(0.95 * previous, _GONE) and curve[crests[-2] : crests[-1]].min() < 0.95 * last
 
 
-class CheckpointError(ParbactError):
-    """The fault is the disk's and not the run's, so it ends the sweep instead of going into the table."""
+@says_once
+def threshold(
+    case: Case,
+    parameter: str,
+    low: float,
+    high: float,
+    comm: MPI.Comm | None = None,
+    *,
+    tolerance: float | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Find the value of a parameter that parts extinction from persistence.
 
-    def __init__(self, cause: ParbactError) -> None:
-        super().__init__(cause)
-        self.cause = cause
-
-
-class Trial(Hook):
-    """One run of a sweep: its measures, and the checkpoint from which it goes on after a stop. Collective.
-
-    It has no result file, but its checkpoint is named as if `path` were one.
+    Bisection brackets it to within `tolerance` (by default 1e-4 of the range).
+    Raises `RunError` if both ends have the same outcome, or if a run is undecided at the case's end.
     """
+    case.require_species()
+    if not -math.inf < low < high < math.inf:
+        raise InputError(f"the range {low:g}:{high:g} must be low:high")
+    tolerance = 1e-4 * (high - low) if tolerance is None else tolerance
+    if not 1e-14 * max(abs(low), abs(high)) < tolerance < math.inf:
+        raise InputError(f"the tolerance must be greater than zero and than rounding, but is {tolerance:g}")
+    require_uninfected_named(case.replace({parameter: high}))
+    halvings = max(0, math.ceil(math.log2((high - low) / tolerance)))
 
-    def __init__(self, solver: Solver, path: Path, identity: str) -> None:
-        self._solver = solver
-        self._path = path
-        self._identity = identity
-        self._watch = OutcomeWatch(solver)
-        self._peaks = [(statistics.total, 0.0) for statistics in solver.statistics()]
-        self._latest = [[0.0, *(total for total, _ in self._peaks)]]
-        with _for_the_sweep():
-            self._restore()
+    def outcome(value: float, known: str = "") -> str:
+        varied = case.replace({parameter: value})
+        verdict = bench(varied, _decide)
+        if verdict == UNDECIDED:
+            raise RunError(
+                f"with {parameter} = {value:.9g} the outcome is still undecided at"
+                f" {varied.calendar.when(varied.time.end)}, so there is no threshold to give; try a later --end{known}"
+            )
+        return verdict
 
-    def finish(self, pool: Hook) -> dict[str, Any] | None:
-        """The outcome and the measures, or None if it was stopped first."""
-        solver = self._solver
-        case = self._solver.case
-        solver.run(case.time.end, self._watch, self, pool, Checkpoints(self._save, case.checkpoint_every))
-        if solver.t < case.time.end:
-            return None
-        species = {
-            name: dict(zip(MEASURES, (*peak, final.total, final.min, final.max), strict=True))
-            for name, peak, final in zip(case.species_names, self._peaks, solver.statistics(), strict=True)
-        }
-        return {"outcome": self._watch.outcome, "species": species}
-
-    def pause(self) -> float:
-        return next_sample_time(self._latest[-1][0], self._solver.case.time.end)
-
-    def look_before_events(self) -> None:
-        if self._is_at_event():
-            self._sample()
-
-    def look(self, votes: int) -> None:
-        end = self._solver.case.time.end
-        if sample_number(self._solver.t, end) != sample_number(self._latest[-1][0], end) or self._is_at_event():
-            self._sample()
-
-    def _is_at_event(self) -> bool:
-        t = self._solver.t
-        return any(len(event.times(t * (1 - 1e-11), t * (1 + 1e-11))) for event in self._solver.case.events)
-
-    def _sample(self) -> None:
-        """Sample the species' totals, and update their peaks."""
-        solver = self._solver
-        self._latest = [*self._latest[-2:], [solver.t, *(statistics.total for statistics in solver.statistics())]]
-        times, *curves = np.transpose(self._latest)
-        # Adaptive steps are long enough to stride over the top.
-        is_smooth = (
-            solver.case.time.tolerance
-            and np.diff(times).all()
-            and solver.integrator.timeline.jumps_around(times[-1] * (1 - 1e-9))[0] <= times[0]
-        )
-        for n, totals in enumerate(curves):
-            total = totals[-1]
-            when = times[-1]
-            if is_smooth and len(totals) == 3 and totals[1] - max(totals[0], totals[2]) > 1e-9 * abs(totals[1]):
-                parabola = np.polynomial.Polynomial.fit(times, totals, 2)
-                when = parabola.deriv().roots()[0]
-                total = parabola(when)
-            # A total that has levelled off must not peak at a time that rounding picks.
-            if total > self._peaks[n][0] + 1e-9 * abs(self._peaks[n][0]):
-                self._peaks[n] = float(total), float(when)
-
-    def _arrays(self, record: dict[str, Any] | None = None) -> checkpoint.Arrays:
-        return self._solver.arrays(record) | self._watch.arrays()
-
-    def _save(self) -> None:
-        solver = self._solver
-        record = solver.record() | {
-            "run_id": self._identity,
-            "judge": self._watch.numbers(),
-            "peak_totals": self._peaks,
-            "latest_totals": self._latest,
-        }
-        with _for_the_sweep():
-            on_root(solver.comm, lambda: self._path.parent.mkdir(exist_ok=True))
-            checkpoint.write_checkpoint(self._path, solver.comm, self._arrays(), record)
-
-    def _restore(self) -> None:
-        solver = self._solver
-        if record := on_root(solver.comm, lambda: checkpoint.read_record(self._path)):
-            if record["run_id"] != self._identity:
-                raise InputError(f"{checkpoint_path(self._path)} is the checkpoint of another run; remove it")
-            checkpoint.read_arrays(self._path, solver.comm, self._arrays(record), record)
-            solver.restore(record)
-            self._peaks = record["peak_totals"]
-            self._latest = record["latest_totals"]
-            self._watch.restore(record["judge"])
+    with SolverCache(MPI.COMM_WORLD if comm is None else comm) as bench:
+        below = outcome(low)
+        above = outcome(high)
+        if below == above:
+            raise RunError(
+                f'the outcome is "{below}" at both {parameter} = {low:g} and {high:g}, so they bracket no threshold'
+            )
+        for done in range(halvings):
+            middle = (low + high) / 2
+            verdict = outcome(middle, f" or a wider --tolerance. It lies between {low:.9g} and {high:.9g}")
+            if verdict == below:
+                low = middle
+            else:
+                high = middle
+            if progress:
+                progress(done + 3, halvings + 2)
+    return {"parameter": parameter, "value": (low + high) / 2, "bracket": [low, high], "below": below, "above": above}
 
 
-@contextmanager
-def _for_the_sweep() -> Iterator[None]:
-    try:
-        yield
-    except ParbactError as error:
-        raise CheckpointError(error) from error
+def _decide(solver: Solver) -> str:
+    watch = OutcomeWatch(solver, ends_run=True)
+    solver.run(solver.case.time.end, watch)
+    return watch.outcome

@@ -14,12 +14,12 @@ from ..errors import InputError, RunError, choices
 from ..expressions.routes import with_divisors
 from ..expressions.tree import ZERO, Expression, apply, symbol, total
 from ..parallel.ranks import on_working_ranks
-from ..parallel.reductions import magnitude, maximum
+from ..parallel.reductions import maximum
 from ..parallel.runtime import MPI
 from ..solver.solver import Solver
+from .equilibrium import largest, snapshot, without_extrapolation
 from .jacobian import Jacobian, parts_of
 from .linearisation import Linearisation, dominant, growth_sign, leading_mode, varies_in_time
-from .snapshot import snapshot, without_extrapolation
 
 FIELD = "sensitivity"
 _TOLERANCE = 1e-9
@@ -84,7 +84,7 @@ def sensitivity_map(
         return solver.problem.fill(solver.grid.zeros(), expression.replace(unchanged), 0.0, fields)
 
     def products(reactions: Mapping[str, Expression]) -> tuple[np.ndarray, np.ndarray]:
-        """ψ A φ and ψ dA φ."""
+        """Give ψ A φ and ψ dA φ, where A is these reactions' Jacobian."""
         parts = [
             (symbol(f"#ψ {name}"), part)
             for name in names
@@ -99,11 +99,10 @@ def sensitivity_map(
 
     whole = products({species.name: species.reaction for species in case.species})[1]
     if number is None:
-        below, above = filled(total(symbol(f"#ψ {name}") * right(name) for name in names)), whole
-    else:
-        below, new = products(case.new_infections)
-        above = number * (new + number * (whole - new))
-    return above / solver.totals(below).item()
+        overlap = filled(total(symbol(f"#ψ {name}") * right(name) for name in names))
+        return whole / solver.totals(overlap).item()
+    infections, new = products(case.new_infections)
+    return number * (new + number * (whole - new)) / solver.totals(infections).item()
 
 
 @says_once
@@ -115,31 +114,22 @@ def r0(
     overwrite: bool = False,
     sensitivity: str | None = None,
 ) -> dict[str, Any]:
-    """The growth rate of a small outbreak in the disease-free state, and R0 if the case names its new infections.
+    """Find the growth rate of a small outbreak in the disease-free state, and R0 if the case names new infections.
 
     R0 is infinite if an outbreak would not die even without them. `output` gets the shape in which it grows, and the
     map of R0's `sensitivity` to a parameter: or of the growth rate's, if there is no R0.
     """
     case.require_species()
-    fields = {f"output.fields.{name}": False for name in case.fields}
-    case = without_extrapolation(case).replace(fields | ({f"output.fields.{FIELD}": 0} if sensitivity else {}))
+    fields: dict[str, Any] = {f"output.fields.{name}": False for name in case.fields}
+    if sensitivity:
+        fields[f"output.fields.{FIELD}"] = 0
+    case = without_extrapolation(case).replace(fields)
     changed = None if sensitivity is None else with_a_change(case, sensitivity)
 
     def work(team: MPI.Comm) -> dict[str, Any]:
         storing = nullcontext() if output is None else snapshot(case, team, output, overwrite, "growing mode")
         with storing as store, Solver(case, team) as solver:
-            if (key := varies_in_time(solver)) and not key.startswith("events."):
-                cause = "depends on t, so there is no single growth rate; put in its mean or its peak, or use threshold"
-                raise case.error(key, cause)
-            if case.events:
-                notify(team, "the events are left out")
-            state = disease_free_state(solver)
-            if source := source_of_infection(solver, state):
-                raise case.error(
-                    "epidemic.disease_free",
-                    f"{source} does not stay at zero by itself, so there is no disease-free state. If it is not"
-                    " infected, give its value here; if it is, switch off the source or the wall that feeds it",
-                )
+            state = _steady_disease_free_state(solver)
             linear = balanced(_jacobian(solver, state, infected_reactions(solver.problem.case)))
             growth_rate, mode = (None, None) if linear.jacobian.is_delayed else leading_mode(linear, _TOLERANCE)
             if growth_rate is None:
@@ -156,6 +146,24 @@ def r0(
         return answer
 
     return on_working_ranks(case, comm, work)
+
+
+def _steady_disease_free_state(solver: Solver) -> np.ndarray:
+    """Give the disease-free state, and refuse a case that would not stay in it."""
+    case = solver.case
+    if key := varies_in_time(solver):
+        cause = "depends on t, so there is no single growth rate; put in its mean or its peak, or use threshold"
+        raise case.error(key, cause)
+    if case.events:
+        notify(solver.comm, "the events are left out")
+    state = disease_free_state(solver)
+    if source := source_of_infection(solver, state):
+        raise case.error(
+            "epidemic.disease_free",
+            f"{source} does not stay at zero by itself, so there is no disease-free state. If it is not"
+            " infected, give its value here; if it is, switch off the source or the wall that feeds it",
+        )
+    return state
 
 
 def _speak_of_the_delay(solver: Solver, jacobian: Jacobian) -> None:
@@ -202,9 +210,8 @@ def disease_free_state(solver: Solver) -> np.ndarray:
 
 
 def source_of_infection(solver: Solver, state: np.ndarray) -> str | None:
-    """An infected species that a source or a wall feeds even in the disease-free state."""
-    blocks = solver.system.rates(state, solver.t, at_rest=True)
-    rates = maximum(solver.comm, [magnitude(block[solver.grid.owned]) for block in blocks])
+    """Name an infected species that a source or a wall feeds even in the disease-free state."""
+    rates = largest(solver, solver.system.rates(state, solver.t, at_rest=True))
     for species, rate in zip(solver.case.species, rates, strict=True):
         wall_sizes = [np.max(np.abs(solver.problem.evaluate(datum, 0.0))) for datum in species.wall_data]
         on_walls = maximum(solver.comm, [0, *wall_sizes]).max()
@@ -231,9 +238,8 @@ def _jacobian(solver: Solver, state: np.ndarray, reactions: dict[str, Expression
 def _without_infections(solver: Solver, state: np.ndarray) -> Jacobian:
     case = solver.problem.case
     reactions = infected_reactions(case).items()
-    return _jacobian(
-        solver, state, {name: apply("-", reaction, case.new_infections.get(name, ZERO)) for name, reaction in reactions}
-    )
+    rest = {name: apply("-", reaction, case.new_infections.get(name, ZERO)) for name, reaction in reactions}
+    return _jacobian(solver, state, rest)
 
 
 def _reproduction_number(
@@ -241,7 +247,7 @@ def _reproduction_number(
 ) -> tuple[float | None, np.ndarray | None]:
     """With L = F − V and F the new infections, F/R0 − V has the eigenvalue zero: R0 is an eigenvalue of V⁻¹F.
 
-    Also gives its vector, if it has one.
+    Give R0, and its vector if it has one.
     """
     case = solver.problem.case
     if not case.new_infections:

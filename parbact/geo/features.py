@@ -47,14 +47,14 @@ class Features(NamedTuple):
 
 
 def side_files(path: Path) -> list[Path]:
-    """Gives the files that lie beside a shapefile and belong to it."""
+    """Give the files that lie beside a shapefile and belong to it."""
     endings = (".dbf", ".shx", ".prj", ".cpg") if path.suffix.lower() == ".shp" else ()
     spellings = (path.with_suffix(case(ending)) for ending in endings for case in (str.lower, str.upper))
     return [file for file in spellings if file.exists()]
 
 
 def stamp(source: RegionsFile) -> tuple[tuple[int, int], ...]:
-    """Gives the sizes and modification times of the regions' files, as a key for caches."""
+    """Give the sizes and modification times of the regions' files, as a key for caches."""
     if source.names:
         raise DataError("a grid or a map needs their polygons; give their file in the place of names")
     if source.array:
@@ -109,7 +109,7 @@ def _shapes(path: Path, geometry: np.ndarray) -> np.ndarray:
 
 
 def only_polygons(shape: Any) -> Any:
-    """Drops the lines and points of a collection, which mending and cutting leave too."""
+    """Drop the lines and points of a collection, which mending and cutting leave too."""
     shapely = library("shapely")
     if shapely.get_type_id(shape) in (shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON):
         return shape
@@ -127,7 +127,7 @@ def _may_be_labels(values: np.ndarray) -> bool:
 
 
 def _merged(source: RegionsFile, labels: list[str]) -> dict[str, str]:
-    """Gives the new label of each polygon that `merge` lists."""
+    """Give the new label of each polygon that `merge` lists."""
     merged: dict[str, str] = {}
     known = Names(list(dict.fromkeys(labels)) if source.merge else [])
     for member, whole in source.merge:
@@ -181,7 +181,7 @@ def _layer(source: RegionsFile) -> tuple[dict[str, Any], np.ndarray, list[np.nda
 
 
 def _as_texts(column: np.ndarray) -> np.ndarray:
-    """Reads the bytes of a column of text as those of any other file."""
+    """Read the bytes of a column of text as those of any other file."""
     raw = "\t".join(str(value or "").replace("\t", " ") for value in column).encode(_UNDECLARED)
     return np.array(as_text(raw).split("\t"), object)
 

@@ -138,7 +138,7 @@ def natural_crs(source: RegionsFile) -> str | None:
 
 
 def distortion(source: RegionsFile) -> str | None:
-    """Says how far the file's own projection is from true to scale at its middle, if that matters."""
+    """Say how far the file's own projection is from true to scale at its middle, if that matters."""
     crs = read(source).crs
     if not crs or natural_crs(source) != crs:
         return None
@@ -201,7 +201,7 @@ def _bounds(shapes: np.ndarray) -> np.ndarray:
 
 
 def _valid(shapes: np.ndarray) -> np.ndarray:
-    """Mends invalid polygons. Both halves of a bow tie are kept, and parts that overlap are joined."""
+    """Mend invalid polygons. Both halves of a bow tie are kept, and parts that overlap are joined."""
     shapely = library("shapely")
     shapes = shapes.copy()
     is_invalid = ~shapely.is_valid(shapes)
@@ -210,7 +210,7 @@ def _valid(shapes: np.ndarray) -> np.ndarray:
 
 
 def cut_to(frame: Any, shapes: np.ndarray) -> np.ndarray:
-    """Clips each of the shapes to the polygon `frame`."""
+    """Clip each of the shapes to the polygon `frame`."""
     shapely = library("shapely")
     shapes = shapes.copy()
     shapely.prepare(frame)
@@ -224,7 +224,7 @@ def cut_to(frame: Any, shapes: np.ndarray) -> np.ndarray:
 
 
 def _across_date_line(shapes: np.ndarray) -> np.ndarray:
-    """Moves longitudes to 0 to 360 if that brings the shapes together, whether or not they are cut at 180."""
+    """Move longitudes to 0 to 360 if that brings the shapes together, whether or not they are cut at 180."""
     shapely = library("shapely")
     west, _, east, _ = shapely.total_bounds(shapes)
     if east - west <= 180:
@@ -242,7 +242,7 @@ def _across_date_line(shapes: np.ndarray) -> np.ndarray:
 
 
 def _joined(shapes: np.ndarray) -> Any:
-    """Gives the union of shapes, with the thin gaps between them filled, which would otherwise be shores."""
+    """Give the union of shapes, with the thin gaps between them filled, which would otherwise be shores."""
     shapely = library("shapely")
     if len(shapes) == 1:
         return shapes[0]

@@ -13,7 +13,7 @@ DEGREES = "OGC:CRS84"
 
 @functools.cache
 def system(text: str) -> Any:
-    """Gives pyproj's coordinate system for a text."""
+    """Give pyproj's coordinate system for a text."""
     pyproj = library("pyproj")
     try:
         return pyproj.CRS.from_user_input(text)
@@ -22,7 +22,7 @@ def system(text: str) -> Any:
 
 
 def on_earth(text: str | None) -> str | None:
-    """Gives the text, or None for the stand-ins that GeoPackages and drawing programs store for no projection."""
+    """Give the text, or None for the stand-ins that GeoPackages and drawing programs store for no projection."""
     if not text or "undefined" in system(text).name.lower():
         return None
     return text if system(text).is_projected or system(text).is_geographic else None
@@ -38,7 +38,7 @@ def _transformer(source: str, target: str) -> Any:
 
 
 def transform(source: str, target: str, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Takes points from one coordinate system to another. Those that the target cannot show become infinite."""
+    """Take points from one coordinate system to another. Those that the target cannot show become infinite."""
     x, y = (np.array(values, dtype=float) for values in np.broadcast_arrays(x, y))
     return (x, y) if source == target else _transformer(source, target).transform(x, y)
 
@@ -55,7 +55,7 @@ def may_be_degrees(x: Any, y: Any) -> bool:
 
 @functools.lru_cache(64)
 def distortion(crs: str, x: float, y: float) -> str | None:
-    """Says how far a projection is from true to scale at a place, or gives None if it is near enough."""
+    """Say how far a projection is from true to scale at a place, or give None if it is near enough."""
     metres = system(crs).axis_info[0].unit_conversion_factor
     lon, lat = transform(crs, DEGREES, x + np.array([0, 100, 0]) / metres, y + np.array([0, 0, 100]) / metres)
     if not np.isfinite([lon, lat]).all():
@@ -70,7 +70,7 @@ def distortion(crs: str, x: float, y: float) -> str | None:
 
 
 def areas_on_earth(crs: str, x: Any, y: Any, widths: Any, heights: Any) -> np.ndarray:
-    """Gives the square metres of small boxes around some points, by the Jacobian of the way to the ellipsoid."""
+    """Give the square metres of small boxes around some points, by the Jacobian of the way to the ellipsoid."""
     earth = library("pyproj").Geod(ellps="WGS84")
     share = 1e-3  # of a box, for the differences
     lon, lat = transform(crs, DEGREES, x, y)
@@ -96,7 +96,7 @@ def degrees_on(crs: str, walls: Any, lon: float, lat: float, margin: float = 0.0
 
 
 def library(name: str) -> Any:
-    """Imports a GIS library, or says how to install it."""
+    """Import a GIS library, or say how to install it."""
     try:
         return importlib.import_module(name)
     except ImportError:

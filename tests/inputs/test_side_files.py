@@ -11,7 +11,7 @@ from rasterio.crs import CRS
 from support import from_text, refusal, summarise
 
 import parbact
-from parbact.analysis.ledger import Ledger
+from parbact.analysis.sweeps import SweepTable
 from parbact.parallel.hdf5 import h5py
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dataset has no geotransform")
@@ -69,7 +69,7 @@ def test_a_sweep_goes_on_only_with_the_same_side_files():
     case, combinations = case_with("map.tif"), [{"time.end": 1}]
 
     def table():
-        claim = Ledger(case, combinations).claim(None, False)
+        claim = SweepTable(case, combinations).claim(None, False)
         claim.close()
         return claim.path.name
 

@@ -69,7 +69,7 @@ class Following(Solver):
                 ahead.step(self.case.time.end)
                 self.members.state = self.filter.state
             if stop < ahead.t * (1 - 1e-9):
-                self.members.advance(stop, ahead.factors, reads=False)
+                self.members.advance(stop, ahead.factors)
             else:
                 self.members.state = ahead.state
                 self.filter = ahead if ahead.stop > self.filter.stop else self.filter
@@ -83,39 +83,34 @@ class Following(Solver):
 
     def _each(self, wide: np.ndarray, count: int) -> np.ndarray:
         """A view of a batch's blocks with the member first, as blocks of the plain grid without their padding."""
-        if self.members.ensemble.width == 1:
+        if self.members.width == 1:
             return wide[None]
         return np.moveaxis(wide[..., :count], FAST - 3, 0)[..., None, :]
 
     def _take_mean(self, t: float) -> None:
-        batches = self.members.state
+        states = self.members.state
         self.integrator.make_room({})  # only the members have a past
         runs = [blocks for name, (_, blocks) in self.integrator.arrays().items() if name.startswith("run")]
         for n, blocks in enumerate(runs):
-            total: Any = sum(self._each(batch.state.arrays[n], len(batch.members)).sum(axis=0) for batch in batches)
-            blocks[..., : total.shape[-1]] = total / self.case.ensemble[0]
-        work = sum(batch.state.numbers["node_steps"] for batch in batches)
-        self.integrator.restore(batches[0].state.numbers | {"t": t, "sizes": 0, "node_steps": work})
+            self._fill_with_mean(blocks, [state.arrays[n] for state in states])
+        work = sum(state.numbers["node_steps"] for state in states)
+        self.integrator.restore(states[0].numbers | {"t": t, "sizes": 0, "node_steps": work})
+
+    def _fill_with_mean(self, blocks: np.ndarray, of_batches: list[np.ndarray]) -> None:
+        pairs = zip(of_batches, self.members.batches, strict=True)
+        total: Any = sum(self._each(wide, len(batch)).sum(axis=0) for wide, batch in pairs)
+        blocks[..., : total.shape[-1]] = total / self.members.size
 
     def let_events_happen(self) -> None:
-        def work(solver: Solver, lanes: list[int]) -> None:
-            self.members.give(solver, lanes, self._ahead.factors)
-            solver.let_events_happen()
-
         after = self._events_until
         self._events_until = self.t * (1 + 1e-11)
         if any(len(event.times(after, self._events_until)) for event in self.case.events):
-            self.members.ensemble.change(work)
+            self.members.change(self._ahead.factors, Solver.let_events_happen)
             self._take_mean(self.t)
 
     def evaluate(self, expression: Expression) -> np.ndarray:
-        def work(solver: Solver, lanes: list[int]) -> np.ndarray:
-            self.members.give(solver, lanes, self._ahead.factors)
-            return self._each(solver.evaluate(expression), len(set(lanes))).sum(axis=0)
-
         block = self.grid.zeros()
-        total: Any = sum(part for _, part in self.members.ensemble.read(work))
-        block[..., : total.shape[-1]] = total / self.case.ensemble[0]
+        self._fill_with_mean(block, self.members.read(self._ahead.factors, lambda solver: solver.evaluate(expression)))
         return block
 
     @property
@@ -128,36 +123,36 @@ class Following(Solver):
         A batch's stacks have one member's blocks after another's.
         """
         self._stacks = {}
-        for number, batch in enumerate(self.filter.state):
+        for number, (batch, state) in enumerate(zip(self.members.batches, self.filter.state, strict=True)):
             if record:
                 self.integrator.make_room(record["batches"][number])
-            for (name, (grid, blocks)), wide in zip(self.integrator.arrays().items(), batch.state.arrays, strict=True):
-                stack = grid.zeros(len(batch.members), len(blocks if record else wide))
-                by_member = self._each(wide, len(batch.members))
+            for (name, (grid, blocks)), wide in zip(self.integrator.arrays().items(), state.arrays, strict=True):
+                stack = grid.zeros(len(batch), len(blocks if record else wide))
+                by_member = self._each(wide, len(batch))
                 if not record:
                     stack[..., : by_member.shape[-1]] = by_member
                 self._stacks[f"members{number}/{name}"] = grid, stack.reshape(-1, *stack.shape[2:])
         return self._stacks
 
     def record(self) -> dict[str, Any]:
-        numbers = [batch.state.numbers for batch in self.filter.state]
+        numbers = [state.numbers for state in self.filter.state]
         return super().record() | {"filter": self.filter.record(), "batches": numbers}
 
     def restore(self, record: dict[str, Any]) -> None:
-        ensemble = self.members.ensemble
-        batches = []
+        width = self.members.width
+        states = []
         stacks = iter(self._stacks.values())
-        for batch, numbers in zip(ensemble.batches, record["batches"], strict=True):
+        for batch, state, numbers in zip(self.members.batches, self.members.state, record["batches"], strict=True):
             arrays = []
-            count = len(batch.members)
-            for like, (_, stack) in zip(batch.state.arrays, stacks, strict=False):
+            count = len(batch)
+            for like, (_, stack) in zip(state.arrays, stacks, strict=False):
                 arrays.append(np.zeros((len(stack) // count, *like.shape[1:])))
-                by_member = self._each(arrays[-1], ensemble.width)
+                by_member = self._each(arrays[-1], width)
                 each = stack.reshape(count, -1, *stack.shape[1:])
-                by_member[...] = each[members.filled(range(count), ensemble.width), ..., : by_member.shape[-1]]
-            batches.append(batch._replace(state=batch.state._replace(arrays=arrays, numbers=numbers)))
+                by_member[...] = each[members.filled(range(count), width), ..., : by_member.shape[-1]]
+            states.append(state._replace(arrays=arrays, numbers=numbers))
         self.signs.peaks = record["peaks"]
-        self.filter.state = self.members.state = batches
+        self.filter.state = self.members.state = states
         self.filter.restore(record["filter"])
         self._take_mean(self.filter.t)
         if (t := record["integrator"]["t"]) > self.filter.t * (1 + 1e-9):
@@ -180,7 +175,7 @@ class Followed(Hook):
         entries = {}
         log_likelihood = 0.0
         for name, rows in solver.filter.rows.items():
-            model = solver.filter.bursts[name].model
+            model = solver.filter.observers[name].model
             model = model.on(model.table.rows(slice(len(rows))))
             expected = np.reshape([row.expected.mean(axis=1) for row in rows], model.is_seen.shape)
             entries[name] = model.totals(expected)

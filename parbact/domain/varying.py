@@ -1,9 +1,7 @@
-"""Maps that vary in time."""
+"""Maps that change in a run: those of time series, and the factors by which parameters drift."""
 
 import functools
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -27,54 +25,25 @@ class VaryingMap:
         return VaryingMap(lambda n: spread(values[n]) if spread else self.row(int(rows[n])), spread)
 
 
-# MERGED: The factors by which parameters have drifted, as maps. They are 1 until a filter sets them.
-
-
 class DriftMaps:
-    """The maps of drift of a stepped case, in which a factor by region has a symbol for each way of sharing nodes."""
+    """The factors by which parameters have drifted, as maps that are 1 until a filter sets them.
+
+    A factor by region has a symbol, and so a block, for each way of sharing nodes.
+    """
 
     def __init__(self, case: Case, spreading: Callable[..., Spreading], grid: Grid) -> None:
-        self._drift = case.drift
         self._spreading = spreading
-        self._grid = grid
-        self._spreaders: dict[str, tuple[np.ndarray, Any]] = {}
         symbols = sorted(case.symbols) if case.drift else []
-        self._symbols = {
-            name: [known_as for known_as in symbols if known_as.partition("@")[0] == drift_symbol(name)]
-            for name in case.drift
-        }
-        self._stacks = {name: grid.zeros(len(variants)) for name, variants in self._symbols.items() if variants}
         self.blocks: dict[str, np.ndarray] = {}
-        for name, stack in self._stacks.items():
-            stack[...] = 1
-            self.blocks |= zip(self._symbols[name], stack, strict=True)
-        if case.drift:  # counts are added up by species of their own, so a factor that only they name is never read
-            readings = {name: source for name, source in case.observations.items() if source.at}
-            read = replace(case, observations=readings).symbols
-            self._stacks = {
-                name: stack for name, stack in self._stacks.items() if read.intersection(self._symbols[name])
-            }
+        self._symbols: dict[str, list[str]] = {}
+        for name in case.drift:
+            self._symbols[name] = [symbol for symbol in symbols if symbol.partition("@")[0] == drift_symbol(name)]
+            self.blocks |= {symbol: grid.zeros() for symbol in self._symbols[name]}
+        for block in self.blocks.values():
+            block[...] = 1
 
-    def set(self, factors: Mapping[str, np.ndarray]) -> None:
-        """Fill the maps from each parameter's factors, which are [region, member]. Collective."""
-        for name, stack in self._stacks.items():
-            values = factors[name]
-            if self._drift[name].regions:
-                padded, matrix = self._spreader(name, len(values))
-                padded[:-1] = values
-                values = matrix @ padded
-            stack.reshape(-1, self._grid.width)[...] = values
-
-    def _spreader(self, name: str, count: int) -> tuple[np.ndarray, Any]:
-        """Room for the factors, with a row of ones for the land of no region, and the matrix from it to the nodes."""
-        if name not in self._spreaders:
-            from scipy import sparse
-
-            shape = (self._stacks[name][0].size // self._grid.width, count + 1)
-            parts = []
-            for known_as in self._symbols[name]:
-                spread = self._spreading(self._drift[name].regions, known_as.partition("@")[2], has_fill=True)
-                places = self._grid.places(spread.nodes)
-                parts.append(sparse.csr_matrix((spread.weights, (places, spread.regions)), shape))
-            self._spreaders[name] = np.ones((count + 1, self._grid.width)), sparse.vstack(parts, "csr")
-        return self._spreaders[name]
+    def of(self, name: str, regions: str | None) -> Iterator[tuple[np.ndarray, Spreading | None]]:
+        """Yield each block of a parameter, and how the regions' factors are spread over it. Collective."""
+        for symbol in self._symbols[name]:
+            variant = symbol.partition("@")[2]
+            yield self.blocks[symbol], self._spreading(regions, variant, has_fill=True) if regions else None

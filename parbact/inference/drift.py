@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..case.case import Case, values_of
+from ..case.scope import drift_symbol
 from ..inputs.counts import Observed
 
 _FURTHEST = 8  # sizes. In a long run of counts that the model cannot reach, x would go on for ever
@@ -55,3 +56,19 @@ def limits_of(case: Case, name: str, size: float) -> tuple[np.ndarray, np.ndarra
         # A change may have taken the value itself out of its range.
         low, high = np.fmax(low, np.minimum(least, 0)), np.fmin(high, np.maximum(most, 0))
     return low, high
+
+
+def driver_of(case: Case, table: str) -> str | None:
+    """The first drifting parameter in the equations of the species that a table depends on. It carries the bursts."""
+    by_name = {species.name: species for species in case.species}
+    waiting = set(case.observations[table].expression.symbols)
+    met = set()
+    read = set[str]()
+    while waiting:
+        met.add(symbol := waiting.pop())
+        if species := by_name.get(case.delays.get(symbol, (symbol,))[0]):
+            in_equation = {name for expression in species.given_in_time for name in expression.symbols}
+            in_events = [value for event in case.events for name, value in event.values if name == species.name]
+            read |= in_equation
+            waiting |= in_equation.union(*(value.symbols for value in in_events)) - met
+    return next((name for name in case.drift if drift_symbol(name) in read), None)

@@ -18,14 +18,16 @@ import numpy as np
 
 from ..case.case import Case
 from ..case.observations import Observation
+from ..domain.sharing import outer_factors
 from ..inputs.counts import Observed, marks_of, place_among
 from ..observe.bursts import LARGEST_BURST, Analysis, Bursts
 from ..observe.model import ObservationModel
-from .drift import drifts_of, limits_of
-from .members import Factors, Members, driver_of, outer_drifts, place_of
-from .steering import Steering
+from .drift import drifts_of, driver_of, limits_of
+from .localisation import place_of, size_of
+from .members import Factors, Members
+from .steering import Aim, Driver, Steering, with_unserved
 
-_RUNS_AGAIN = 2  # a fixed number, which keeps the likelihood smooth
+_UNSEEN = 1e-4  # how much a column with no count says, beside one that has
 _ROUNDING = 1e-9
 
 ByName = dict[str, np.ndarray]
@@ -68,8 +70,48 @@ class Row(NamedTuple):
     burst_scale: np.ndarray  # of the burst that `expected` lacks
 
 
+class Observer:
+    """What a filter needs of one table: from a run to the counts that it expects, and from those to an `Aim`."""
+
+    def __init__(self, case: Case, name: str, model: ObservationModel, members: Members) -> None:
+        self.model = model
+        self.bursts = Bursts(model, members.size)
+        self.place = place_of(case, name)
+        self._outer = outer_factors(case, model.source)
+        self.driver: Driver | None = None
+        if parameter := driver_of(case, name):
+            regions = case.drift[parameter].regions
+            to_regions = members.localisation(regions, self.place)
+            self.driver = Driver(parameter, to_regions, members.localisation(self.place, regions))
+        self.is_whole: list[bool] = model.is_seen.all(axis=1).tolist()  # whether every column of a row was counted
+        self._says = np.where(model.is_seen, 1, _UNSEEN * (model.table.lengths > 0))
+
+    def with_outer(self, read: np.ndarray, factors: Factors) -> np.ndarray:
+        """Apply the factors that only multiply the counts, and which the runs therefore leave out."""
+        for parameter in self._outer:
+            read = read * factors[parameter]
+        return read
+
+    def on_scale(self, row: int, expected: np.ndarray) -> np.ndarray:
+        return self.bursts.members_on_scale(expected * self.model.exposures[row])
+
+    def aim(self, driver: Driver, row: int, analysis: Analysis, targets: np.ndarray, size: float) -> Aim:
+        """`size` is that of the driver's drift. A column weighs as the precision of its count."""
+        model = self.model
+        level = self.bursts.off_scale(targets.sum(axis=1) / targets.shape[1])
+        weights = (self._says[row] / model.noise.deviation(level, model.dispersion) ** 2)[:, None]
+        if model.noise.is_logarithmic:
+            return Aim(driver, targets, weights, 1.0)
+        # The members' scatter comes of that of the parameter.
+        unit = np.hypot(analysis.deviation, analysis.scale)[:, None] / (np.hypot(size, model.burst) or 1)
+        return Aim(driver, targets, weights * unit**2, unit)
+
+
 class Filter:
-    """Takes members from stop to stop. A `copy` can go its own way, since each keeps its own `state` of the members."""
+    """Takes members from stop to stop. A `copy` can go its own way, since each keeps its own `state` of the members.
+
+    Mappings called `rows` give the row that ends at the stop in hand, for each table that has one.
+    """
 
     def __init__(
         self,
@@ -80,12 +122,16 @@ class Filter:
         stream: int = 0,
     ) -> None:
         """The members must be at t = 0. Each `stream` has its own random numbers."""
-        self._members, self._estimates, self._seed = members, estimates, (case.ensemble[1], stream)
+        self._members = members
+        self._estimates = estimates
+        self._seed = case.ensemble[1], stream
         self.state = members.state
-        self.t, self.stop = 0.0, 0  # the number of the next
+        self.t = 0.0
+        self.stop = 0  # the number of the next
         self.look_ahead(case, tables)
+        # The logarithms of the factors by which the parameters have drifted, as [region, member].
         self.x = {
-            name: np.zeros((members.count(drift.regions), case.ensemble[0])) for name, drift in case.drift.items()
+            name: np.zeros((size_of(members.solver, drift.regions), members.size)) for name, drift in case.drift.items()
         }
         self.factors: Factors = {}  # those of the latest run, with its bursts
         self.surges = False  # whether every burst to come is the largest that may be
@@ -96,144 +142,142 @@ class Filter:
 
     def look_ahead(self, case: Case, tables: Mapping[str, Observed]) -> None:
         """Go on with a case and tables that are the same as far as it has come."""
-        self._case, self.schedule = case, Schedule(case.observations, tables)
+        self._case = case
+        self.schedule = Schedule(case.observations, tables)
         self._drifts = drifts_of(case, tables, self._estimates)
         self._limits = {name: limits_of(case, name, drift.size) for name, drift in self._drifts.items()}
-        self._places = {name: place_of(case, name) for name in tables}
-        self._outer = {name: outer_drifts(case, name) for name in tables}
-        self._drivers = {name: driver_of(case, name) for name in tables}
-        noise = self._estimates.get("noise", {})
-        self.bursts = {
-            name: Bursts(ObservationModel.of(case.observations[name], table, noise.get(name)), case.ensemble[0])
-            for name, table in tables.items()
-        }
+        self.observers = {}
+        for name, table in tables.items():
+            model = ObservationModel.of(case.observations[name], table, self._estimates.get("noise", {}).get(name))
+            self.observers[name] = Observer(case, name, model, self._members)
 
     def advance(self, t: float) -> None:
         while not self.has_reached(t):
             self.step(t)
 
     def step(self, until: float) -> None:
-        """Go to the next stop and take in its counts, or only to `until` if that comes first."""
+        """Go to the next stop and assimilate its counts, or only to `until` if that comes first."""
+        members = self._members
+        members.state = self.state
         self._let_drift()
-        if self.next_time > until * (1 + _ROUNDING):
-            self._run(until, self.x, reads=False)
-            self.t, self.state = until, self._members.state
-            return
-        t, rows = self.next_time, self.schedule.rows[self.stop]
-
-        # Forecast: the period with the parameters as they have drifted.
-        read = self._run(t, self.x)
-        before = self._expected(rows, read, self.x)
-
-        # Analysis: each count moves the parameters by what lasts of its surprise, and gives each member a target.
-        x, analyses, targets = self._analyse(rows, before)
-
-        # Run the period again, with a burst that steers each member to its target.
-        steering = self._steering(rows, analyses, targets, x, self._expected(rows, read, x))
-        after = before
-        for _ in range(_RUNS_AGAIN if rows else 0):
-            read = self._run(t, steering.next_try())
-            after = self._expected(rows, read, x)
-            steering.hear(self._on_scale(rows, after))
-
-        for name, row in rows.items():
-            self._keep_row(name, row, analyses[name], before[name], after[name], steering)
-        self._keep_read(read, x)
-        self.x, self.state = x, self._members.state
-        self.due = t - self.schedule.times.item(max(self.stop - 1, 0))
-        self.t, self.stop = t, self.stop + 1
+        self.factors = _exp(self.x)
+        t = self.next_time
+        if t > until * (1 + _ROUNDING):
+            members.advance(until, self.factors)
+            self.t = until
+        else:
+            if rows := self.schedule.rows[self.stop]:
+                self._assimilate(t, rows)
+            else:
+                self._keep_read(members.expect(t, self.factors), self.factors)
+            self.due = t - self.schedule.times.item(max(self.stop - 1, 0))
+            self.t = t
+            self.stop += 1
+        self.state = members.state
 
     def _let_drift(self) -> None:
         if self.due:
             x = {}
             for number, (name, drift) in enumerate(self._drifts.items()):
-                shocks = _shocks((*self._seed, self.stop, number), len(self.x[name]) + 1, self.x[name].shape[1])
+                regions, size = self.x[name].shape
+                shocks = _shocks((*self._seed, self.stop, number), regions + 1, size)
                 x[name] = self._within_limits(name, drift.step(self.x[name], self.due, shocks))
-            self.x, self.due = x, 0.0
+            self.x = x
+            self.due = 0.0
 
     def _within_limits(self, name: str, x: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(x, self._limits[name][0]), self._limits[name][1])
+        low, high = self._limits[name]
+        return np.minimum(np.maximum(x, low), high)
 
-    def _run(self, t: float, x: Mapping[str, np.ndarray], reads: bool = True) -> ByName:
-        self._members.state = self.state
-        self.factors = {name: np.exp(values) for name, values in x.items()}
-        return self._members.advance(t, self.factors, reads)
+    def _assimilate(self, t: float, rows: Mapping[str, int]) -> None:
+        # Forecast: the period with the parameters as they have drifted.
+        read = self._members.expect(t, self.factors, stays=True)
+        expected = self._expected(rows, read, self.factors)
 
-    def _with_outer(self, name: str, read: np.ndarray, x: Mapping[str, np.ndarray]) -> np.ndarray:
-        for parameter in self._outer[name]:
-            read = read * np.exp(x[parameter])
-        return read
+        # Analysis: each count moves the parameters by what lasts of its surprise, and gives each member a target.
+        x, analyses, targets = self._analyse(rows, self._on_scale(rows, expected))
+        lasting = _exp(x)
 
-    def _expected(self, rows: Mapping[str, int], read: ByName, x: Mapping[str, np.ndarray]) -> ByName:
-        """[column, member] of the rows that end now, from what has just been `read` and what was before."""
+        # Run the period twice more, with a burst that steers each member to its target.
+        # A fixed number of runs keeps the likelihood smooth.
+        def values_of(read: ByName) -> ByName:
+            return self._on_scale(rows, self._expected(rows, read, lasting))
+
+        steering = Steering(self._aims(rows, analyses, targets), self.x, values_of(read), self.sensitivities)
+        steering.hear(values_of(self._members.expect(t, lasting | _exp(steering.next_try()), stays=True)))
+        self.factors = lasting | _exp(steering.next_try())
+        read = self._members.expect(t, self.factors)
+        self.x = x
+        self.sensitivities = steering.sensitivities
+
+        # Where nothing was counted, what a member expects is what it has had, burst and all.
+        if unseen := [name for name, row in rows.items() if not self.observers[name].is_whole[row]]:
+            steering.hear(values := values_of(read))
+            steered = self._expected(rows, read, lasting)
+            for name in unseen:
+                model = self.observers[name].model
+                missed = targets[name] - values[name]
+                had = with_unserved(steered[name], missed, steering.still_wanted(name), model.noise.is_logarithmic)
+                expected[name] = np.where(model.is_seen[rows[name], :, None], expected[name], had)
+
+        for name, row in rows.items():
+            scales = analyses[name].scale * self.observers[name].model.is_seen[row]
+            self.rows[name].append(Row(expected[name], analyses[name].log_density, scales))
+        self._keep_read(read, lasting)
+
+    def _expected(self, rows: Mapping[str, int], read: ByName, factors: Factors) -> ByName:
+        """Give [column, member] of the rows, from what has just been `read` and what was at earlier stops."""
         expected = {}
         for name, row in rows.items():
-            firsts = self.schedule.firsts[name][row][:, None]
-            expected[name] = self._with_outer(name, read[name], x) * (firsts <= self.stop)
+            firsts = self.schedule.firsts[name][row, :, None]
+            expected[name] = self.observers[name].with_outer(read[name], factors) * (firsts <= self.stop)
             for stop, values in self.read[name].items():
                 expected[name] += values * (firsts <= stop)
         return expected
 
     def _on_scale(self, rows: Mapping[str, int], expected: ByName) -> ByName:
-        return {
-            name: self.bursts[name].members_on_scale(expected[name] * self.bursts[name].model.exposures[row])
-            for name, row in rows.items()
-        }
+        return {name: self.observers[name].on_scale(row, expected[name]) for name, row in rows.items()}
 
-    def _analyse(self, rows: Mapping[str, int], expected: ByName) -> tuple[ByName, dict[str, Analysis], ByName]:
-        """The new x, and each table's analysis and targets. Tables are taken in turn, and each informs the others."""
+    def _analyse(self, rows: Mapping[str, int], values: ByName) -> tuple[ByName, dict[str, Analysis], ByName]:
+        """Give the new x, and each table's analysis and targets. Tables are taken in turn, and inform each other."""
+        localisation = self._members.localisation
         x = dict(self.x)
+        targets = dict(values)
         analyses = {}
-        targets = self._on_scale(rows, expected)
         for number, (name, row) in enumerate(rows.items()):
-            bursts, place = self.bursts[name], self._places[name]
-            analyses[name] = analysis = bursts.analyse(row, targets[name])
-            is_seen = bursts.model.is_seen[row]
+            observer = self.observers[name]
+            analyses[name] = analysis = observer.bursts.analyse(row, targets[name])
+            is_seen = observer.model.is_seen[row]
             update = analysis.z, analysis.increments, is_seen
             for parameter, drift in self._case.drift.items():
-                moves = self._members.localisation(drift.regions, place).regression(x[parameter], *update)
+                moves = localisation(drift.regions, observer.place).regression(x[parameter], *update)
                 x[parameter] = self._within_limits(parameter, x[parameter] + moves)
             for other in rows.keys() - {name}:
-                localisation = self._members.localisation(self._places[other], place)
-                targets[other] = targets[other] + localisation.regression(targets[other], *update)
+                moves = localisation(self.observers[other].place, observer.place).regression(targets[other], *update)
+                targets[other] = targets[other] + moves
             targets[name] = analysis.targets
-            if not is_seen.all():  # a forecast: the bursts come from their prior
+            if not observer.is_whole[row]:  # a forecast: the bursts come from their prior
                 uniforms = _uniforms((*self._seed, self.stop, number), *analysis.z.shape)
-                drawn = LARGEST_BURST if self.surges else bursts.draw(analysis.scale[:, None], uniforms)
+                drawn = LARGEST_BURST if self.surges else observer.bursts.draw(analysis.scale[:, None], uniforms)
                 targets[name] += drawn * ~is_seen[:, None]
         return x, analyses, targets
 
-    def _steering(
-        self, rows: Mapping[str, int], analyses: Mapping[str, Analysis], targets: ByName, x: ByName, expected: ByName
-    ) -> Steering:
-        self.sensitivities = dict(self.sensitivities)
-        steering = Steering(self.x, x, self.sensitivities)
-        for name, values in self._on_scale(rows, expected).items():
-            driver, localise = self._drivers[name], None
-            if driver:
-                places = self._case.drift[driver].regions, self._places[name]
-                localise = self._members.localisation(*places), self._members.localisation(*places[::-1])
-            size = self._drifts[driver].size if driver else 0.0
-            steering.aim(
-                name, driver, localise, self.bursts[name], rows[name], analyses[name], targets[name], values, size
-            )
-        return steering
+    def _aims(self, rows: Mapping[str, int], analyses: Mapping[str, Analysis], targets: ByName) -> dict[str, Aim]:
+        aims = {}
+        for name, row in rows.items():
+            if driver := self.observers[name].driver:
+                size = self._drifts[driver.name].size
+                aims[name] = self.observers[name].aim(driver, row, analyses[name], targets[name], size)
+        return aims
 
-    def _keep_row(
-        self, name: str, row: int, analysis: Analysis, before: np.ndarray, after: np.ndarray, steering: Steering
-    ) -> None:
-        is_seen = self.bursts[name].model.is_seen[row]
-        if not is_seen.all():
-            before = np.where(is_seen[:, None], before, steering.with_unserved(name, after))
-        self.rows[name].append(Row(before, analysis.log_density, analysis.scale * is_seen))
-
-    def _keep_read(self, read: ByName, x: ByName) -> None:
+    def _keep_read(self, read: ByName, factors: Factors) -> None:
+        """Keep what has been read so far, as long as a row that is still to end has it in its period."""
         kept = {}
         for name, values in read.items():
             earliest = self.schedule.earliest[name][len(self.rows[name])]
             kept[name] = {stop: earlier for stop, earlier in self.read[name].items() if stop >= earliest}
             if self.stop >= earliest:
-                kept[name][self.stop] = self._with_outer(name, values, x)
+                kept[name][self.stop] = self.observers[name].with_outer(values, factors)
         self.read = kept
 
     @property
@@ -251,7 +295,7 @@ class Filter:
     def log_densities(self, name: str) -> np.ndarray:
         """[row, column], for the rows that have been passed."""
         return np.reshape(
-            [row.log_density for row in self.rows[name]], (-1, len(self.bursts[name].model.table.columns))
+            [row.log_density for row in self.rows[name]], (-1, len(self.observers[name].model.table.columns))
         )
 
     def record(self) -> dict[str, Any]:
@@ -270,9 +314,11 @@ class Filter:
 
     def restore(self, record: Mapping[str, Any]) -> None:
         """Go on from a `record`, once the members' `state` has been set."""
-        self.t, self.stop, self.due = record["t"], record["passed"], record["due"]
+        self.t = record["t"]
+        self.stop = record["passed"]
+        self.due = record["due"]
         self.x = {name: np.array(x) for name, x in record["x"].items()}
-        self.factors = {name: np.exp(x) for name, x in self.x.items()}
+        self.factors = _exp(self.x)
         for name, table in record["tables"].items():
             self.sensitivities[name] = table["sensitivity"]
             self.read[name] = dict(enumerate(map(np.array, table["open"]), self.stop - len(table["open"])))
@@ -280,6 +326,10 @@ class Filter:
                 Row(np.array(expected)[:, None], np.array(log_density), np.zeros(len(expected)))
                 for expected, log_density in zip(table["expected"], table["log_densities"], strict=True)
             ]
+
+
+def _exp(logarithms: Mapping[str, np.ndarray]) -> ByName:
+    return {name: np.exp(values) for name, values in logarithms.items()}
 
 
 # The same random numbers at every point of a search make its likelihood smooth.

@@ -13,9 +13,8 @@ from ..diagnostics import Collector
 from ..errors import Stopped
 from ..inputs.counts import Observed
 from ..observe.model import USUAL_BURSTS, ObservationModel
-from ..solver.ensemble import Batch
 from ..solver.pool import Pool
-from ..solver.solver import Solver
+from ..solver.solver import Solver, State
 from .drift import drifts_of
 from .filter import Filter
 from .members import Factors, Members
@@ -49,7 +48,7 @@ class _Bookmark(NamedTuple):
 class _Future(NamedTuple):
     """A draw's members at the as-of time, and its factors up to each later stop."""
 
-    state: list[Batch]
+    state: list[State]
     periods: list[tuple[float, Factors]]
 
 
@@ -138,7 +137,7 @@ class FilteredPredictor(Predictor):
         if (key := (solver, size or case.ensemble[0])) not in self._held:
             self._held[key] = self._pool.bench.enter_context(Members(solver, case, size))
         members = self._held[key]
-        members.hooks = [StepLimit(members.ensemble.solver, request.most_steps), self._pool]
+        members.hooks = [StepLimit(members.solver, request.most_steps), self._pool]
         return members
 
     def _pass(self, members: Members, request: Request, case: Case, changed: Case | None) -> Prediction:
@@ -146,7 +145,7 @@ class FilteredPredictor(Predictor):
         kalman = self._until_as_of(members, request, case, end)
         if changed:
             members.state = kalman.state
-            members.change(changed)
+            members.set_case(changed)
             kalman.state = members.state
             kalman.look_ahead(changed, request.tables)
         kalman.surges = request.surges
@@ -154,7 +153,10 @@ class FilteredPredictor(Predictor):
         kalman.advance(end)
         log_densities = {name: kalman.log_densities(name) for name in request.tables}
         prediction = Prediction(
-            log_densities, also=also, estimates=request.estimates, steps_taken=members.ensemble.steps
+            log_densities,
+            also=also,
+            estimates=request.estimates,
+            steps_taken=max(state.numbers["steps"] for state in kalman.state),
         )
         if request.paths_after is None:
             return prediction
@@ -175,9 +177,8 @@ class FilteredPredictor(Predictor):
         else:
             members.reset(planned)
         for t, factors in self._futures[key].periods:
-            members.advance(t, factors, reads=False)
-        totals = members.ensemble.read(lambda solver, _: totals_of_the_goal(solver))
-        return Prediction(totals=np.hstack([values[:, : len(batch)] for batch, values in totals]))
+            members.advance(t, factors)
+        return Prediction(totals=members.joined(members.read({}, totals_of_the_goal)))
 
     def _future(self, solver: Solver, request: Request, planning: Members) -> _Future:
         case = self._cases(request)[0]
@@ -219,17 +220,14 @@ class FilteredPredictor(Predictor):
 def _also(kalman: Filter, members: Members, request: Request) -> dict[str, np.ndarray]:
     """Go through the first table's rows ahead, and take the totals at the end of each."""
 
-    def read(solver: Solver, lanes: list[int]) -> list[np.ndarray]:
-        members.give(solver, lanes, kalman.factors)
-        return [totals_by_region(solver, name) for name in request.also]
+    def read(solver: Solver) -> np.ndarray:
+        return np.array([totals_by_region(solver, name) for name in request.also])
 
     table = next(iter(request.tables.values()))
     rows = []
     for t in table.times[len(table.until(request.as_of).times) :].tolist():
         kalman.advance(t)
-        rows.append(
-            np.concatenate([np.array(totals)[..., : len(batch)] for batch, totals in members.ensemble.read(read)], -1)
-        )
+        rows.append(members.joined(members.read(kalman.factors, read)))
     return dict(zip(request.also, np.transpose(rows, (1, 3, 0, 2)), strict=True))
 
 
@@ -253,7 +251,8 @@ def _past(members: Members, request: Request, case: Case, t: float) -> bytes:
 
 def _paths(kalman: Filter, name: str, first: int, seed: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """From the row `first` on. A row that was counted is as it was foreseen one period before, with a burst drawn."""
-    bursts, rows = kalman.bursts[name], kalman.rows[name][first:]
+    bursts = kalman.observers[name].bursts
+    rows = kalman.rows[name][first:]
     columns = len(bursts.model.table.columns)
     members = next(iter(kalman.x.values())).shape[1]
     values = bursts.members_on_scale(np.reshape([row.expected for row in rows], (-1, members)))

@@ -1,224 +1,171 @@
-"""A filter's members on a grid, and the localisation of what their counts may move."""
+"""A filter's members on a grid: they take factors for the drifting parameters, and give the counts that they expect."""
 
 import functools
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from ..case import members
 from ..case.case import Case
-from ..case.scope import drift_symbol
-from ..domain.sharing import outer_factors
+from ..case.members import LANES
+from ..codegen.compiler import Call
+from ..codegen.kernels import sums
+from ..domain.shares import Spreading
 from ..errors import RunError, Stopped
-from ..solver.ensemble import Batch, Ensemble
-from ..solver.expectations import Accumulator, Point
+from ..parallel.grid import Grid
+from ..parallel.ranks import require_room_for_members
+from ..solver.ensemble import sizes_of
+from ..solver.expectations import Accumulator
 from ..solver.hooks import STOPPED, Hook
-from ..solver.solver import Solver
+from ..solver.solver import Solver, State
+from .localisation import localise, size_of
 
+T = TypeVar("T")
 Factors = Mapping[str, np.ndarray]  # [region, member] for each drifting parameter
-# The name of regions, a table's name with the point that it is read at, or None for the whole domain.
-Place = str | tuple[str, tuple[float, ...]] | None
 
 
-class Localisation:
-    """Says which places a table's columns may move. With few members, distant ones would be correlated by chance.
+class DriftSetter:
+    """Fills the maps of drift of a solver's grids from the factors of one batch of members. Collective."""
 
-    It is made from triples of a place, a column and a weight. Arrays are [place or column, member].
-    """
+    def __init__(self, solver: Solver) -> None:
+        self.problem = solver.problem
+        self._factors: dict[str, np.ndarray] = {}  # [region, lane], with a last row of ones for the land of no region
+        calls: list[Call] = []
+        for name, drift in solver.case.drift.items():
+            count = size_of(solver, drift.regions)
+            self._factors[name] = factors = np.ones((count + 1, solver.grid.width))
+            for system in solver.integrator.systems:
+                for block, spreading in system.problem.drift.of(name, drift.regions):
+                    calls.append(_spreading_call(factors, spreading, block, system.grid))
+        self._calls = calls
 
-    def __init__(self, count: int, places: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> None:
-        # A place that no column reaches gets a link of no weight, so that each has a sum.
-        alone = np.setdiff1d(np.arange(count), places)
-        places = np.r_[places, alone]
-        order = np.argsort(places, kind="stable")
-        self._places = places[order]
-        self._columns = np.r_[columns, 0 * alone][order]
-        self._weights = np.r_[weights, 0.0 * alone][order, None]
-        self._firsts = self._places.searchsorted(np.arange(count))
-
-    def total(self, values: np.ndarray) -> np.ndarray:
-        """The columns' values, weighted and added up at each place."""
-        return np.add.reduceat(self._weights * values[self._columns], self._firsts)
-
-    def regression(self, values: np.ndarray, z: np.ndarray, increments: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
-        """How far the places' values move: cov(value, z) × the increment of z.
-
-        Where several columns move one place, vague counts add up and precise ones are averaged, by their mean gain.
-        That is Kalman's rule if the columns all read the same thing, and cautious otherwise.
-        """
-        covariances = _covariances(values[self._places], z[self._columns])
-        moves = np.add.reduceat(self._weights * covariances * increments[self._columns], self._firsts)
-        gains = 1 - (1 + _covariances(increments, z)) ** 2
-        counts = np.maximum(self.total(is_seen[:, None]), 1)
-        return moves / (1 + (counts - 1) * self.total(gains) / counts)
+    def __call__(self, factors: Factors, lanes: np.ndarray) -> None:
+        for name, values in factors.items():
+            values.take(lanes, 1, self._factors[name][:-1], "clip")
+        for call in self._calls:
+            call()
 
 
-class Identity(Localisation):
-    """Each column is a place. This is the usual case, and needs no sums."""
-
-    def __init__(self) -> None:
-        pass
-
-    def total(self, values: np.ndarray) -> np.ndarray:
-        return values
-
-    def regression(self, values: np.ndarray, z: np.ndarray, increments: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
-        return _covariances(values, z) * increments
-
-
-def _covariances(values: np.ndarray, z: np.ndarray) -> np.ndarray:
-    return (values * z).sum(axis=1, keepdims=True) / z.shape[1]
+def _spreading_call(factors: np.ndarray, spreading: Spreading | None, block: np.ndarray, grid: Grid) -> Call:
+    if spreading is None:
+        return functools.partial(np.copyto, block, factors[0])
+    vectors = sums.by_vectors(grid.places(spreading.nodes), spreading.regions, spreading.weights, grid.width)
+    return sums.hand_out.bind(factors, np.zeros(LANES * factors.size), *vectors, block.ravel())
 
 
 class Members(ExitStack):
-    """They share the site and the ranks of a solver that is `counting`. Every method is collective.
+    """The members of a filter, which differ only in their drift. One solver takes batch after batch of them.
 
-    Their `state` is a value, so a period is run again by putting back the state that it began with.
+    Their `state` is a value, with an entry for each batch. They share the site and the ranks of a solver that is
+    `counting`, and they fail together. Every method is collective.
     """
 
     def __init__(self, solver: Solver, case: Case, size: int | None = None) -> None:
-        """There are `size` members, by default as many as the case says."""
+        """There are `size` members, by default as many as the case says. They start at t = 0."""
         super().__init__()
         if not case.observations:
             raise case.error("drift", "it follows counts, and there are none; add a table such as [observations.cases]")
         self.size = size or case.ensemble[0]
+        self.width = members.width_for(case, self.size)
         self.site = solver.open(case)
-        self.ensemble = self.enter_context(Ensemble(case, solver.comm, self.size, beside=solver))
-        self.localisation = functools.cache(self._localisation)
+        sizes = sizes_of(case, solver.data, self.site.regional.as_stepped(case, counting=True))
+        require_room_for_members(case, solver.comm, self.size, sizes)
+        self.batches = [range(first, min(first + self.width, self.size)) for first in range(0, self.size, self.width)]
+        self._lanes = [np.array(members.filled(batch, self.width)) for batch in self.batches]
+        self.localisation = functools.cache(lambda moved, counted: localise(self.solver, moved, counted))
         self.hooks: list[Hook] = []
-        self._accumulators: dict[Solver, tuple[Case, Accumulator]] = {}
-
-    @property
-    def case(self) -> Case:
-        return self.ensemble.cases[0]
-
-    @property
-    def state(self) -> list[Batch]:
-        return self.ensemble.batches
-
-    @state.setter
-    def state(self, batches: list[Batch]) -> None:
-        self.ensemble.batches = batches
+        self._setter: DriftSetter | None = None
+        self._accumulator: tuple[Case, Accumulator] | None = None
+        with ExitStack() as on_failure:
+            on_failure.push(self)
+            self.solver = solver.sibling()
+            self.callback(self.solver.close)
+            self.reset(case)
+            on_failure.pop_all()
 
     def reset(self, case: Case) -> None:
-        self.ensemble.reset([case] * self.size)
+        self.resume(case, [])
+        self.solver.reset(self._wide)
+        self.state = [self.solver.save()] * len(self.batches)
 
-    def change(self, case: Case) -> None:
-        """Go on with other parameters."""
-        self.ensemble.set_cases([case] * self.size)
-
-    def resume(self, case: Case, state: list[Batch]) -> None:
+    def resume(self, case: Case, state: list[State]) -> None:
         """Go on from a state, with a case that differs from its own only in what lies ahead."""
-        wide = members.side_by_side([case], self.ensemble.width)
-        self.state = [batch._replace(case=wide) for batch in state]
-        self.ensemble.cases = [case] * self.size
+        self.case = case
+        self._wide = members.side_by_side([case], self.width)
+        self.state = state
 
-    def first_of(self, state: list[Batch]) -> list[Batch]:
-        """A state for these members, from the first of a larger ensemble's. They must fit into one batch, if wide."""
-        if self.ensemble.width == 1:
+    def set_case(self, case: Case) -> None:
+        """Go on with other parameters."""
+        wide = members.side_by_side([case], self.width)
+        self.change({}, lambda solver: solver.set_case(wide))
+        self.case = case
+        self._wide = wide
+
+    def first_of(self, state: list[State]) -> list[State]:
+        """Give a state for these members, from the first of more. If they are wide, they must fit into one batch."""
+        if self.width == 1:
             return state[: self.size]
-        lanes = members.filled(range(min(self.size, len(state[0].members))), self.ensemble.width)
-        return [Batch(list(range(self.size)), state[0].case, state[0].state.of_lanes(lanes))]
+        return [state[0].of_lanes(self._lanes[0].tolist())]
 
-    def count(self, place: Place) -> int:
-        return len(self.site.regional.shares(place).areas) if isinstance(place, str) else 1
+    def read(self, factors: Factors, work: Callable[[Solver], T]) -> list[T]:
+        """Give what the work gives for each batch, with its factors. The `state` stays as it is."""
+        results = []
+        for state, lanes in zip(self.state, self._lanes, strict=True):
+            self.solver.load(self._wide, state)
+            self.give(factors, lanes)
+            results.append(work(self.solver))
+        return results
 
-    def advance(self, t: float, factors: Factors, reads: bool) -> dict[str, np.ndarray]:
-        """If it `reads`, gives [column, member] of each table: the readings at t, or the counts since the last read.
+    def change(self, factors: Factors, work: Callable[[Solver], T]) -> list[T]:
+        """The same, but the `state` becomes what the work has made of it."""
+        done = self.read(factors, lambda solver: (work(solver), solver.save()))
+        self.state = [state for _, state in done]
+        return [result for result, _ in done]
 
-        Those lack the `outer_factors`. Events at t wait for the next call, since they come after the counts. If
-        the `hooks` vote to stop, it raises `Stopped`.
+    def give(self, factors: Factors, lanes: np.ndarray) -> None:
+        """Give the solver the factors of some members."""
+        if self._setter is None or self._setter.problem is not self.solver.problem:
+            self._setter = DriftSetter(self.solver)
+        self._setter(factors, lanes)
+
+    def joined(self, of_batches: Sequence[np.ndarray]) -> np.ndarray:
+        """Join arrays that end with a batch's lanes into one that ends with the members."""
+        whole = np.concatenate(of_batches, axis=-1) if len(of_batches) > 1 else of_batches[0]
+        return whole[..., : self.size]
+
+    def advance(self, t: float, factors: Factors) -> None:
+        """Go to t. Events at t wait for the next call. If the `hooks` vote to stop, this raises `Stopped`."""
+        self.change(factors, lambda solver: self._run(t))
+
+    def expect(self, t: float, factors: Factors, stays: bool = False) -> dict[str, np.ndarray]:
+        """Give [column, member] of each table: the readings at t, or the counts since the last call.
+
+        Those lack the `outer_factors`. The members advance to t, unless the state `stays` for another try.
         """
-        case = self.case
-        read = {name: np.zeros((self.count(table.regions), self.size)) for name, table in case.observations.items()}
 
-        def work(solver: Solver, lanes: list[int]) -> None:
-            self.give(solver, lanes, factors)
-            if not t:  # the initial values may depend on the factors
-                solver.integrator.restart()
-                solver.integrator.derive()
-            elif solver.t:
-                solver.integrator.note_jump()
-            if (solver.run(t, *self.hooks, holds_events=True) | solver.poll(self.hooks)) & STOPPED:
-                raise Stopped("stopped on a signal")
-            if reads:
-                for name, values in self._accumulator(solver)().items():
-                    read[name][:, lanes] = values
+        def work(solver: Solver) -> dict[str, np.ndarray]:
+            self._run(t)
+            if not self._accumulator or self._accumulator[0] is not solver.case:
+                self._accumulator = solver.case, Accumulator(solver)
+            return self._accumulator[1]()
 
-        self.ensemble.advance(t, work)
-        for name, values in read.items():
-            if not np.isfinite(values).all():
-                raise RunError(f"what a member expects of {name} is not finite at {case.calendar.when(t)}")
-        return read
+        of_batches = self.read(factors, work) if stays else self.change(factors, work)
+        expected = {name: self.joined([read[name] for read in of_batches]) for name in of_batches[0]}
+        for name, values in expected.items():
+            if not math.isfinite(values.sum()):
+                raise RunError(f"what a member expects of {name} is not finite at {self.case.calendar.when(t)}")
+        return expected
 
-    def give(self, solver: Solver, lanes: list[int], factors: Factors) -> None:
-        in_lanes = {name: values[:, lanes] for name, values in factors.items()}
-        for system in solver.integrator.systems:
-            system.problem.drift.set(in_lanes)
-
-    def _accumulator(self, solver: Solver) -> Accumulator:
-        if solver not in self._accumulators or self._accumulators[solver][0] is not solver.problem.case:
-            self._accumulators[solver] = solver.problem.case, Accumulator(solver)
-        return self._accumulators[solver][1]
-
-    def _localisation(self, moved: Place, counted: Place) -> Localisation:
-        """By how much of the smaller of two regions lies in the other."""
-        from scipy import sparse
-
-        if moved == counted:
-            return Identity()
-        site = self.site
-        area = self.site.grid.zeros()
-        area[site.grid.owned] = np.broadcast_to(site.land.area, site.grid.shape)[site.grid.owned]
-        overlap: Any = self._shares(moved).T @ sparse.diags(area.ravel()) @ self._shares(counted)
-        overlap = site.grid.comm.allreduce(overlap).tocoo()
-        overlap.eliminate_zeros()
-        rows, columns, areas = overlap.row, overlap.col, overlap.data
-        smaller = np.minimum(np.bincount(rows, areas)[rows], np.bincount(columns, areas)[columns])
-        return Localisation(self.count(moved), rows, columns, areas / smaller)
-
-    def _shares(self, place: Place) -> Any:
-        """A sparse matrix [node, region] of the shares of nodes, by the people in them where that is known."""
-        from scipy import sparse
-
-        site = self.site
-        block = self.site.grid.zeros()
-        if isinstance(place, str):
-            shares = site.regional.shares(place)
-            weights = site.regional.weights(place, bool(self.case.weights[place]))
-            return sparse.csr_matrix((weights, (shares.nodes, shares.regions)), (block.size, self.count(place)))
-        block[site.grid.ghosted] = site.land.own_area > 0
-        if place:
-            problem = self.ensemble.solver.problem
-            nodes = np.flatnonzero(block)
-            weights = Point(problem, place[1], f"observations.{place[0]}.at").weights()
-            block.ravel()[nodes] = weights.reshape(-1, problem.grid.width)[problem.grid.places(nodes), 0].clip(0)
-        return sparse.csr_matrix(block.reshape(-1, 1))
-
-
-def place_of(case: Case, table: str) -> Place:
-    source = case.observations[table]
-    return (table, source.at) if source.at else source.regions
-
-
-def outer_drifts(case: Case, table: str) -> list[str]:
-    """The parameters whose drift only multiplies a table's counts, so that no run is needed to know its effect."""
-    return outer_factors(case, case.observations[table])
-
-
-def driver_of(case: Case, table: str) -> str | None:
-    """The first drifting parameter in the equations of the species that a table depends on. It carries the bursts."""
-    by_name = {species.name: species for species in case.species}
-    waiting = set(case.observations[table].expression.symbols)
-    met = set()
-    read = set[str]()
-    while waiting:
-        met.add(symbol := waiting.pop())
-        if species := by_name.get(case.delays.get(symbol, (symbol,))[0]):
-            in_equation = {name for expression in species.given_in_time for name in expression.symbols}
-            in_events = [value for event in case.events for name, value in event.values if name == species.name]
-            read |= in_equation
-            waiting |= in_equation.union(*(value.symbols for value in in_events)) - met
-    return next((name for name in case.drift if drift_symbol(name) in read), None)
+    def _run(self, t: float) -> None:
+        solver = self.solver
+        if not t:  # the initial values may depend on the factors
+            solver.integrator.restart()
+            solver.integrator.derive()
+        elif solver.t:
+            solver.integrator.note_jump()
+        votes = solver.run(t, *self.hooks, holds_events=True) if t > solver.t else solver.poll(self.hooks)
+        if votes & STOPPED:
+            raise Stopped("stopped on a signal")

@@ -1,121 +1,128 @@
 """The bursts that bring a filter's members to their targets: one factor for each region and member, for one period.
 
-It multiplies the drifting parameter that drives a table, and is sought by the secant method. A target that the model
-cannot reach is missed. Where several columns share a factor, it serves their mean, weighted by how much each says.
+The factor multiplies the drifting parameter that drives a table. Its logarithm b is sought by the secant method,
+
+    b ← b + gap / slope,        gap = Σ weight × (target − value) / Σ weight,
+
+where the sums are over the columns that share the factor, and a column's weight is how much its count says.
+A target that the model cannot reach is missed.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ..observe.bursts import Analysis, Bursts
-from .members import Localisation
+from .localisation import Localisation
 
 # Slopes are those of a table's logarithm over the parameter's, and steps are in the latter.
-_FIRST_SLOPE, _SLOPES, _STEPS = 1.3, (0.5, 6.0), (-3.0, 2.0)
+_FIRST_SLOPE = 1.3
+_LEAST_SLOPE, _MOST_SLOPE = 0.5, 6.0
+_LEAST_STEP, _MOST_STEP = -3.0, 2.0
 _TELLING = 1e-3  # the square of the shortest step from which a secant is trusted
-_UNSEEN = 1e-4  # how much a column with no count says, beside one that has
+
+ByName = Mapping[str, np.ndarray]
 
 
-@dataclass
-class _Aim:
-    """Of one table. Arrays are [column, member], on the table's scale."""
+class Driver(NamedTuple):
+    """The drifting parameter that carries a table's bursts."""
 
-    driver: str | None
-    localisations: tuple[Localisation, Localisation] | None  # from its columns to the driver's regions, and back
-    bursts: Bursts
+    name: str
+    to_regions: Localisation  # from the table's columns to the parameter's regions
+    to_columns: Localisation
+
+
+class Aim(NamedTuple):
+    """What one table asks of its driver. Arrays are [column, member] or [column, 1], on the table's scale."""
+
+    driver: Driver
     targets: np.ndarray
-    values: np.ndarray  # of the latest run
-    unit: np.ndarray | float  # what counts as 1 in a logarithm
     weights: np.ndarray
+    unit: np.ndarray | float  # what counts as 1 in a logarithm
 
 
 class Steering:
-    """The search for one period's bursts: `aim` for each table, and then `next_try` and `hear` for each run."""
+    """The search for one period's bursts. Each run takes the `next_try`, and `hear` gets what it gave."""
 
-    def __init__(self, tried: Mapping[str, np.ndarray], x: Mapping[str, np.ndarray], sensitivities: dict[str, float]):
-        """`tried` are the logarithms of the first run's factors, and `x` those that are to last.
+    def __init__(
+        self, aims: Mapping[str, Aim], tried: ByName, values: ByName, sensitivities: Mapping[str, float]
+    ) -> None:
+        """A first run, whose factors had the logarithms `tried`, has given each table its `values`.
 
         A table's sensitivity adds up how it has answered its driver so far. Only its sign is used: more recovery,
         say, gives fewer cases.
         """
-        self._tried, self._x, self._sensitivities = dict(tried), x, sensitivities
-        self._before = self._tried
-        self._aims: dict[str, _Aim] = {}
-        self._slopes: dict[str, np.ndarray] = {}
+        self._aims = aims
+        self.sensitivities = dict(sensitivities)
+        self._weights: dict[str, np.ndarray] = {}
+        for driver, _, weights, _ in aims.values():
+            self._weights[driver.name] = self._weights.get(driver.name, 1e-300) + driver.to_regions.total(weights)
+        self._tried = {name: tried[name] for name in self._weights}
+        self._slopes: dict[str, np.ndarray | float] = dict.fromkeys(self._weights, _FIRST_SLOPE)
+        self._gaps = self._gaps_to(values)
 
-    def aim(
-        self,
-        name: str,
-        driver: str | None,
-        localisations: tuple[Localisation, Localisation] | None,
-        bursts: Bursts,
-        row: int,
-        analysis: Analysis,
-        targets: np.ndarray,
-        values: np.ndarray,
-        size: float,
-    ) -> None:
-        model = bursts.model
-        unit = np.ones((len(targets), 1))
-        if not model.noise.is_logarithmic:  # the members' scatter comes of that of the parameter
-            unit = np.hypot(analysis.deviation, analysis.scale)[:, None] / (np.hypot(size, model.burst) or 1)
-        level = bursts.off_scale(targets.sum(axis=1) / targets.shape[1])
-        weights = (unit[:, 0] / model.noise.deviation(level, model.dispersion)) ** 2
-        weights *= np.where(model.is_seen[row], 1, _UNSEEN * (model.table.lengths[row] > 0))
-        self._aims[name] = _Aim(driver, localisations, bursts, targets, values, unit, weights[:, None])
-
-    def next_try(self) -> dict[str, np.ndarray]:
-        """The logarithms of the factors for the next run."""
-        self._before, self._tried = self._tried, dict(self._x)
-        for driver in {aim.driver for aim in self._aims.values() if aim.driver}:
-            step = self._gap(driver) / self._slopes.get(driver, _FIRST_SLOPE)
-            self._tried[driver] = self._before[driver] + np.minimum(np.maximum(step, _STEPS[0]), _STEPS[1])
+    def next_try(self) -> ByName:
+        """Give the logarithms of the drivers' factors for the next run."""
+        gaps = self._by_driver(self._gaps)
+        self._steps = {name: _within(gap / self._slopes[name], _LEAST_STEP, _MOST_STEP) for name, gap in gaps.items()}
+        self._tried = {name: self._tried[name] + step for name, step in self._steps.items()}
         return self._tried
 
-    def hear(self, values: Mapping[str, np.ndarray]) -> None:
-        """Take note of what that run gave."""
-        changes = {}
-        for name, aim in self._aims.items():
-            changes[name], aim.values = values[name] - aim.values, values[name]
-            if aim.driver and aim.localisations:
-                step = self._tried[aim.driver] - self._before[aim.driver]
-                self._sensitivities[name] += float((aim.localisations[0].total(changes[name] / aim.unit) * step).sum())
-        for driver in {aim.driver for aim in self._aims.values() if aim.driver}:
-            step = self._tried[driver] - self._before[driver]
-            secants = (step * self._pooled(driver, changes) + _TELLING * _FIRST_SLOPE) / (step * step + _TELLING)
-            self._slopes[driver] = np.minimum(np.maximum(secants, _SLOPES[0]), _SLOPES[1])
+    def hear(self, values: ByName) -> None:
+        """Take the secants from what that run gave."""
+        gaps = self._gaps_to(values)
+        # Each table's rise, times the step that caused it.
+        rises = {
+            name: (self._gaps[name] - gaps[name]) * self._steps[aim.driver.name] for name, aim in self._aims.items()
+        }
+        self._gaps = gaps
+        for name, rise in rises.items():
+            self.sensitivities[name] += float(rise.sum())
+        for name, rise in self._by_driver(rises).items():
+            secants = (rise + _TELLING * _FIRST_SLOPE) / (self._steps[name] ** 2 + _TELLING)
+            self._slopes[name] = _within(secants, _LEAST_SLOPE, _MOST_SLOPE)
 
-    def with_unserved(self, name: str, expected: np.ndarray) -> np.ndarray:
-        """What a table expects, with the part of its bursts that no factor of its own can carry, as counting noise.
+    def still_wanted(self, name: str) -> np.ndarray | float:
+        """Give the part of a table's miss that all the columns which share its factors have in common."""
+        if not (aim := self._aims.get(name)):
+            return 0.0
+        gap = self._by_driver(self._gaps)[aim.driver.name]
+        total = aim.driver.to_columns.total
+        return self._direction(name) * aim.unit * total(gap) / np.maximum(total(np.ones((len(gap), 1))), 1)
 
-        A member that stays above its target, as where a neighbour's burst reaches it, counts only that much.
-        """
-        aim = self._aims[name]
-        missed = unserved = aim.targets - aim.values
-        if aim.driver and aim.localisations:
-            back = aim.localisations[1]
-            gap = self._gap(aim.driver)
-            served = back.total(gap) / np.maximum(back.total(np.ones((len(gap), 1))), 1)
-            unserved = unserved - self._direction(name) * aim.unit * served
-        if aim.bursts.model.noise.is_logarithmic:
-            return expected * np.exp(np.minimum(missed, unserved.clip(0, _STEPS[1])))
-        return expected + unserved
+    def _gaps_to(self, values: ByName) -> dict[str, np.ndarray]:
+        """Each table's part of its driver's gap."""
+        return {
+            name: driver.to_regions.total(weights / unit * (targets - values[name])) / self._weights[driver.name]
+            for name, (driver, targets, weights, unit) in self._aims.items()
+        }
 
     def _direction(self, name: str) -> int:
-        return -1 if self._sensitivities[name] < 0 else 1
+        return -1 if self.sensitivities[name] < 0 else 1
 
-    def _gap(self, driver: str) -> np.ndarray:
-        return self._pooled(driver, {name: aim.targets - aim.values for name, aim in self._aims.items()})
+    def _by_driver(self, parts: ByName) -> dict[str, np.ndarray]:
+        """Add up the tables' parts, each in the direction in which it answers its driver."""
+        sums: dict[str, np.ndarray] = {}
+        for name, part in parts.items():
+            driver = self._aims[name].driver.name
+            signed = part if self._direction(name) > 0 else -part
+            sums[driver] = sums[driver] + signed if driver in sums else signed
+        return sums
 
-    def _pooled(self, driver: str, differences: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The weighted mean over the columns that each of a driver's regions serves."""
-        total = np.zeros(())
-        weight = np.full((), 1e-300)
-        for name, aim in self._aims.items():
-            if aim.driver == driver and aim.localisations:
-                to_regions = aim.localisations[0].total
-                total = total + to_regions(self._direction(name) * aim.weights / aim.unit * differences[name])
-                weight = weight + to_regions(aim.weights)
-        return total / weight
+
+def with_unserved(
+    expected: np.ndarray, missed: np.ndarray, wanted: np.ndarray | float, is_logarithmic: bool
+) -> np.ndarray:
+    """Add the part of a table's bursts that no factor of its own can carry to what it expects, as counting noise.
+
+    That is what was `missed` of its targets, less what its driver has `wanted` in vain. A member that stays above
+    its target, as where a neighbour's burst reaches it, counts only that much.
+    """
+    if is_logarithmic:
+        return expected * np.exp(np.minimum(missed, _within(missed - wanted, 0, _MOST_STEP)))
+    return expected + missed - wanted
+
+
+def _within(values: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Clip values. On so few, `np.clip` takes several times as long."""
+    return np.minimum(np.maximum(values, low), high)

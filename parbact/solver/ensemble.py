@@ -61,33 +61,26 @@ class Ensemble(ExitStack):
     Every method is collective, and changes nothing if it raises.
     """
 
-    def __init__(
-        self, case: Case, comm: MPI.Comm, count: int, lines: str = LINE_SOLVERS[0], beside: Solver | None = None
-    ) -> None:
-        """`beside` a solver, the members are as one: they all share its site and its ranks, and fail together."""
+    def __init__(self, case: Case, comm: MPI.Comm, count: int, lines: str = LINE_SOLVERS[0]) -> None:
         super().__init__()
         self.comm = comm
         self.width = members.width_for(case, count) if lines == LINE_SOLVERS[0] else 1
         least, most = math.ceil(case.nodes / _NODES_A_RANK[1]), case.nodes // _NODES_A_RANK[0]
         wanted = min(comm.size, max(least, min(most, comm.size // math.ceil(count / self.width))))
-        ranks = comm.size if beside else usable_ranks([axis.nodes for axis in case.axes], wanted)
-        self._is_one = bool(beside)
+        ranks = usable_ranks([axis.nodes for axis in case.axes], wanted)
         self._groups, self._number = comm.size // ranks, comm.rank // ranks  # spare ranks are a group with no batch
-        # Members that are as one have one case, so a solver goes from batch to batch by copying their states.
         affordable = _SOLVERS_BYTES * ranks // needs.memory_bytes(case) // self.width
-        self._most_solvers = 1 if beside else max(1, min(affordable, _MOST_SOLVERS))
-        sizes = sizes_of(case, beside.data, beside.site.regional.as_stepped(case, counting=True)) if beside else None
-        require_room_for_members(case, comm, count, sizes)
+        self._most_solvers = max(1, min(affordable, _MOST_SOLVERS))
+        require_room_for_members(case, comm, count)
         self._said = Collector()
         self.batches: list[Batch] = []
-        self._held: dict[int, Batch] = {}  # by each solver
         with ExitStack() as on_failure:
             on_failure.push(self)
             self.group = comm.Split(self._number)
             self.guard = Guard(comm)
             self.callback(self.guard.free)
             self.callback(self.group.Free)
-            self.solver = beside.sibling() if beside else Solver(None, self.group, lines)
+            self.solver = Solver(None, self.group, lines)
             self._solvers = [self.solver]
             self.callback(self.solver.close)
             self.reset([case] * count)
@@ -132,9 +125,8 @@ class Ensemble(ExitStack):
         self.batches = batches
         self.cases = list(cases)
 
-    def advance(self, t: float, work: Work[object] | None = None) -> None:
-        """`work` takes a batch to t, if more is wanted than its steps."""
-        self.change(work or (lambda solver, _: solver.advance_to(t)))
+    def advance(self, t: float) -> None:
+        self.change(lambda solver, _: solver.advance_to(t))
         self.t = t
 
     def change(self, work: Work[object]) -> None:
@@ -150,8 +142,6 @@ class Ensemble(ExitStack):
                     work(self._loaded(place, batch), members.filled(batch.members, self.width))
                     batches.append(self._saved(place, batch.members))
                 except RunError as error:
-                    if self._is_one:
-                        raise
                     lanes = list(range(len(batch.members)))
                     half = len(batch.members) // 2
                     if half:
@@ -179,7 +169,6 @@ class Ensemble(ExitStack):
             for place, batch in enumerate(self.batches):
                 result = work(self._loaded(place, batch), members.filled(batch.members, self.width))
                 results.append((batch.members, result))
-                self._held[place % self._most_solvers] = batch
         return results
 
     @property
@@ -196,26 +185,21 @@ class Ensemble(ExitStack):
         )
 
     def _solver(self, place: int) -> Solver:
-        """Give the solver for a place, and forget which batch it held."""
+        """Give the solver for the batch at a place."""
         place %= self._most_solvers
-        self._held.pop(place, None)
         while place >= len(self._solvers):
             self._solvers.append(self.solver.sibling())
             self.callback(self._solvers[-1].close)
         return self._solvers[place]
 
     def _loaded(self, place: int, batch: Batch) -> Solver:
-        is_held = self._held.get(place % self._most_solvers) is batch
         solver = self._solver(place)
-        if not is_held:
-            solver.load(batch.case, batch.state)
+        solver.load(batch.case, batch.state)
         return solver
 
     def _saved(self, place: int, numbers: list[int]) -> Batch:
-        place %= self._most_solvers
-        solver = self._solvers[place]
-        self._held[place] = Batch(numbers, solver.case, solver.save())
-        return self._held[place]
+        solver = self._solver(place)
+        return Batch(numbers, solver.case, solver.save())
 
     def _by_kind(self, batch: Batch, kinds: Sequence[Any]) -> list[Batch]:
         kinds = kinds[: len(batch.members)]

@@ -9,7 +9,7 @@ import numpy as np
 from ..case.grid import Axis
 from ..diagnostics import warn
 from ..domain.problem import Problem
-from ..domain.sharing import counters_of
+from ..domain.sharing import counters_of, goes_with_people
 from ..expressions.tree import Expression
 from ..geo import projection
 from ..inputs.counts import Observed, marks_of, place_among
@@ -89,7 +89,8 @@ class Accumulator:
     def __call__(self) -> dict[str, np.ndarray]:
         """[column, member] of each table: the readings now, or the counts since the last call."""
         integrator = self._solver.integrator
-        values = {name: np.atleast_2d(read(integrator.state())) for name, read in self._readers.items()}
+        state = integrator.state()
+        values = {name: np.array(read(state), ndmin=2) for name, read in self._readers.items()}
         integrator.clear(slice(len(self._solver.case.species), None))
         return values
 
@@ -105,7 +106,8 @@ def _reader(solver: Solver, name: str) -> Callable[[np.ndarray], np.ndarray]:
     counters = counters_of(solver.problem.case, name)
     if not source.regions:
         return lambda state: solver.totals(state[counters.start])
-    totals = solver.site.regional.totals(solver.case, source.regions, source.expression)
+    by_people = goes_with_people(solver.case, source.regions, source.expression)
+    totals = solver.system.terms.totaller(source.regions, by_people, counters.stop - counters.start)
     return lambda state: totals(state[counters])
 
 

@@ -122,6 +122,7 @@ class Solver:
         self._site_users = {self}
         self._form: object = None  # of the case that the plan serves. None while it is not to be trusted
         self.given_fields: dict[str, np.ndarray] = {}  # blocks that stand for some of the extra fields
+        self._saved: State | None = None  # the copy that `save` last gave, while nothing has changed since
         self._votes = np.zeros(1, dtype=np.intc)
         self.stepping_seconds = 0.0
         with ExitStack() as on_failure:
@@ -231,11 +232,13 @@ class Solver:
         self.open(case)
         stepped = self.sites[0].regional.as_stepped(case, self._counting)
         planned, self._form = self._form, None
+        self._saved = None
         self.case = case
         self._frames = frozenset(case.frame_times)
         if not (planned == stepped.form and self._follow(stepped, nonnegative)):
             self._plan(stepped, nonnegative)
         self._form = stepped.form
+        self._steps_a_vote = _steps_a_vote(case, self.grid.width, self.comm.size)
 
     def _follow(self, case: Case, nonnegative: Collection[str] | None) -> bool:
         """Gives up if there are other maps or other proofs of sign than the steps were planned with."""
@@ -280,38 +283,35 @@ class Solver:
 
     def run(self, until: float, *hooks: Hook, progress: Progress | None = None, holds_events: bool = False) -> int:
         """The loop over time. Gives the last votes. If it `holds_events`, those at its end wait for the next call."""
-        case = self.case
         votes = 0
-        cost = needs.runs(case) * (8 if case.time.tolerance else 1) * (20 if case.time.scheme == "cn" else 1)
-        cost *= self.grid.width
-        most = min(max(1, _NODE_STEPS_A_VOTE * self.comm.size // (cost * case.nodes)), MOST_STEPS)
+        most = self._steps_a_vote
         if isinstance(progress, OccasionalProgress):
-            progress.calendar = case.calendar
+            progress.calendar = self.case.calendar
         if self._vote(bool(progress) and not isinstance(progress, OccasionalProgress)):
             most = 1
-
-        def look() -> int:
-            if case.events:
-                for hook in hooks:
-                    hook.look_before_events()
-                if holds_events and self.t >= until:
-                    self.integrator.let_events_happen(but_for_now=True)
-                else:
-                    self.let_events_happen()
-            return sum(bool(hook.look(votes)) for hook in hooks)
-
         with flush_subnormals():
-            is_ended = look()
+            is_ended = self._look(hooks, votes, holds_events and self.t >= until)
             while not is_ended and self.t < until:
-                stops = [*(hook.stop() for hook in hooks), until]
-                # Of stops that differ only by rounding, the first hook's counts.
-                stop = next(t for t in stops if t <= min(stops) * (1 + 1e-9))
-                pause = min((hook.pause() for hook in hooks), default=math.inf)
-                votes = self.step(stop, pause, min([most, *(hook.most_steps() for hook in hooks)]), hooks)
-                is_ended = look()
+                stop, pause, count = _limits(hooks, until, most)
+                votes = self.step(stop, pause, count, hooks)
+                is_ended = self._look(hooks, votes, holds_events and self.t >= until)
                 if progress:
                     progress(self.t, until)
         return votes
+
+    def _look(self, hooks: Sequence[Hook], votes: int, holds_events: bool) -> bool:
+        """Let the events happen and every hook look. Says whether one of them ends the run."""
+        if self.case.events:
+            for hook in hooks:
+                hook.look_before_events()
+            if holds_events:
+                self.integrator.let_events_happen(but_for_now=True)
+            else:
+                self.let_events_happen()
+        is_ended = False
+        for hook in hooks:
+            is_ended |= bool(hook.look(votes))
+        return is_ended
 
     def let_events_happen(self) -> None:
         self.integrator.let_events_happen()
@@ -358,12 +358,19 @@ class Solver:
         self.statistics()
 
     def save(self) -> State:
+        """Copy the state. Until the next `load` or `reset` the solver must be left as it is."""
         integrator = self.integrator
-        peaks = dict(self.signs.peaks)
         arrays = [blocks.copy() for _, blocks in integrator.arrays().values()]
-        return State(arrays, integrator.numbers(), self.system.kinetics.proven, integrator.set_at, peaks)
+        proven = self.system.kinetics.proven
+        self._saved = State(arrays, integrator.numbers(), proven, integrator.set_at, dict(self.signs.peaks))
+        return self._saved
 
     def load(self, case: Case, state: State) -> None:
+        """Go on from a saved state, with the case that it had or with another of the same geometry."""
+        is_held = state is self._saved and case is self.case
+        self._saved = None
+        if is_held:
+            return
         held = self._form and case is self.case and (self.system.kinetics.proven, self.integrator.set_at)
         if held != (state.nonnegative, state.set_at):
             if not self._can_go_on_with(case):
@@ -372,10 +379,8 @@ class Solver:
             self.integrator.set_at = state.set_at
             self.integrator.make_room(state.numbers)
             self._adopt(case, state.nonnegative)
-        self.integrator.make_room(state.numbers)
-        for (_, blocks), saved in zip(self.integrator.arrays().values(), state.arrays, strict=True):
-            blocks[...] = saved
-        self.restore({"integrator": state.numbers, "peaks": dict(state.peaks)})
+        self.integrator.load(state.arrays, state.numbers)
+        self.signs.peaks = dict(state.peaks)
 
     def _can_go_on_with(self, case: Case) -> bool:
         """Whether the steps as they are planned serve a case, and owe nothing to its initial values."""
@@ -448,6 +453,23 @@ class Solver:
                 raise self._not_finite(Breakdown(self.t, number, next(filter(None, places))))
         self.signs.look(self.t, statistics)
         return statistics
+
+
+def _steps_a_vote(case: Case, width: int, ranks: int) -> int:
+    cost = needs.runs(case) * width * (8 if case.time.tolerance else 1) * (20 if case.time.scheme == "cn" else 1)
+    return min(max(1, _NODE_STEPS_A_VOTE * ranks // (cost * case.nodes)), MOST_STEPS)
+
+
+def _limits(hooks: Sequence[Hook], until: float, most: int) -> tuple[float, float, int]:
+    """The stop, the pause and the number of steps that all the hooks allow."""
+    stop = until
+    pause = math.inf
+    for hook in reversed(hooks):
+        if (wanted := hook.stop()) <= stop * (1 + 1e-9):  # of stops that differ by rounding, the first hook's counts
+            stop = wanted
+        pause = min(pause, hook.pause())
+        most = min(most, hook.most_steps())
+    return stop, pause, most
 
 
 class Checkups(Hook):

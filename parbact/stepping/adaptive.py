@@ -2,18 +2,19 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import limits
+from ..case.members import LANES
 from ..codegen.compiler import Call, Program
 from ..codegen.kernels import step_loop, step_size
 from ..codegen.kernels.step_size import Slot
 from ..errors import RunError
 from ..limits import DEFAULT_TOLERANCE, TOLERANCE_ON_A_MAP
-from ..parallel.grid import LANES, Grid
+from ..parallel.grid import Grid
 from ..parallel.runtime import MPI
 from .integrator import MOST_STEPS, Breakdown, Integrator
 from .system import System
@@ -23,6 +24,8 @@ from .wmethod import StepArrays, WMethod
 # In a step far longer than a wave takes to die, the factors leave it as it is, and no error shows. So steps start
 # from this many times the shortest such time, and each wave meets a length that damps it.
 _GENTLE_START = 30
+# Heun's step errs no more than a halved one may, if a stop has cut it to this share of the proposal.
+_HEUN_SHARE = 0.68
 _CRAWL_STEPS = 10_000
 # The slots that a checkpoint keeps, by their names in it.
 _KEPT = {name: Slot[name.upper()].value for name in ("step", "proposal", "moved_first", "halved", "latest_rate")}
@@ -93,6 +96,7 @@ class AdaptiveSteps(Integrator):
         # So that a run's error goes as the 4/3 power of the tolerance with either tableau.
         tableaus = np.array([KUTTA.table, HALVES.table])
         Tableau(tableaus[1]).error *= max(1, TOLERANCE_ON_A_MAP / slots[Slot.TOLERANCE]) ** (1 / 3)
+        slots[Slot.SHORT] = _HEUN_SHARE * min(1, slots[Slot.TOLERANCE] / TOLERANCE_ON_A_MAP) ** (1 / 9)
         # Stiff halved steps tighten a loose tolerance towards the usual one.
         slots[Slot.MOST_TIGHTENING] = min(slots[Slot.TOLERANCE], TOLERANCE_ON_A_MAP) / DEFAULT_TOLERANCE
         calls: list[Call] = [
@@ -115,8 +119,8 @@ class AdaptiveSteps(Integrator):
         slots, controls, methods = self._slots, self._controls, self._methods
         calls: list[Call] = [call for method in methods for call in method.reactions_first]
         if other := [call for method in methods for call in method.movement_first]:
-            choose = step_size.choose_order.bind(slots, controls.measured, len(other) + 1)
-            calls = [*share, choose, *other, step_loop.skip.bind(len(calls)), *calls]
+            choose = functools.partial(step_size.choose_order.bind, slots, controls.measured)
+            calls = [*share, *_either(choose, other, calls)]
         factorise = [call for method in methods for call in method.factorise]
         calls = [
             step_loop.skip_unless_changed.bind(controls.shift[1:], np.zeros(1), len(factorise)),
@@ -124,11 +128,13 @@ class AdaptiveSteps(Integrator):
             *(call for method in methods for call in method.begin),
             *calls,
         ]
-        if start := [call for method in methods for call in method.explicit_start]:
-            skip_if_stiff = functools.partial(step_size.skip_if_stiff.bind, slots, controls.measured, controls.tableau)
-            rest: list[Call] = [call for method in methods for call in method.explicit_rest]
+        if first := [call for method in methods for call in method.explicit.first]:
+            kutta = [call for method in methods for call in method.explicit.kutta]
+            heun = [call for method in methods for call in method.explicit.heun]
+            rest = _either(functools.partial(step_size.skip_unless_short.bind, slots), heun, kutta)
             rest.append(step_loop.skip.bind(len(calls)))
-            explicit: list[Call] = [*start, *share, skip_if_stiff(len(rest)), *rest]
+            skip_if_stiff = functools.partial(step_size.skip_if_stiff.bind, slots, controls.measured, controls.tableau)
+            explicit: list[Call] = [*first, *share, skip_if_stiff(len(rest)), *rest]
             calls = [skip_if_stiff(len(explicit)), *explicit, *calls]
         return calls
 
@@ -233,3 +239,8 @@ class AdaptiveSteps(Integrator):
         self._slots[Slot.PROPOSAL] = min(self._slots[Slot.PROPOSAL], self._slots[Slot.LONGEST])
         self._controls.sizes.ravel()[:] = numbers.get("sizes", 0)
         self._crawl_mark = self.steps, self.t
+
+
+def _either(skip_first: Callable[[int], Call], first: list[Call], second: list[Call]) -> list[Call]:
+    """The calls of a choice. `skip_first` makes the call that decides, from how many it is to skip for the `second`."""
+    return [skip_first(len(first) + 1), *first, step_loop.skip.bind(len(second)), *second]

@@ -124,6 +124,8 @@ class Integrator(ABC):
         after = self._events_until
         until = self.t * (1 - 1e-11) - 1e-300 if but_for_now else self.t * (1 + 1e-11)
         self._events_until = max(until, after)
+        if self.timeline.has_no_jump_between(after, self._events_until):  # every event is a jump
+            return
         for number, event in enumerate(self.case.events):
             if not len(event.times(after, self._events_until)):
                 continue
@@ -240,9 +242,17 @@ class Integrator(ABC):
         self.t, self.steps, self.node_steps = numbers["t"], numbers["steps"], numbers["node_steps"]
         self._noted_jump, self._combined_at = -np.inf, None
         self._events_until = numbers.get("events_until", self.t * (1 - 1e-11) if self.t else -1.0)
-        for grid, blocks in self.arrays().values():
-            for block in blocks:
-                grid.fill_ghosts(block)
+        if any(system.grid.has_ghosts for system in self.systems):
+            for grid, blocks in self.arrays().values():
+                for block in blocks:
+                    grid.fill_ghosts(block)
+
+    def load(self, arrays: Sequence[np.ndarray], numbers: dict[str, Any]) -> None:
+        """Go on from copies of its own `arrays` and `numbers`."""
+        self.make_room(numbers)
+        for (_, blocks), saved in zip(self.arrays().values(), arrays, strict=True):
+            blocks[...] = saved
+        self.restore(numbers)
 
     def take_over(self, other: "Integrator") -> None:
         """Go on from where another one on the same grid has come to."""

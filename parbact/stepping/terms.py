@@ -1,22 +1,19 @@
-"""The terms that read other nodes or earlier times: totals, links, smoothing and delays."""
+"""The terms that read other nodes: totals, links and smoothing. Those that read earlier times go to `History`."""
 
-import bisect
 import functools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ..case import needs
 from ..case.case import Case, regions_of
+from ..case.members import LANES
 from ..case.sources import DISTANCE
 from ..case.species import Species, Wall
 from ..codegen.compiler import BoundCall, Call
 from ..codegen.kernels import sums
 from ..codegen.nodes import Nodes, table_of_zeros
 from ..domain.problem import Problem
-from ..errors import InputError, RunError
 from ..expressions.operations import evaluate
 from ..expressions.routes import Route
 from ..expressions.tree import ONE, ZERO, Expression
@@ -25,106 +22,12 @@ from ..inputs.tables.matrices import Pairs
 from ..linear.lines import LineSolvers
 from ..linear.solve import Solve, Stage
 from ..linear.stages import Stages
-from ..parallel.grid import LANES
 from ..parallel.runtime import MPI
+from .history import History
 
 Vectors = tuple[np.ndarray, np.ndarray]
 
-_POINTS = 4  # of a cubic through the history
 _LONGEST = 100  # smoothing length, in lengths of the grid
-
-
-class History:
-    """The values of the species that are read with a lag, after each step, with cubics between them.
-
-    A time that is there twice is a barrier, at which they may jump or bend. No cubic reaches across one.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        delays = problem.case.delays.values()
-        self.numbers = sorted(
-            {problem.case.species_names.index(name) for name, _ in delays if name in problem.case.species_names}
-        )
-        self.longest = max((lag for _, lag in delays), default=0.0)
-        self._room = problem.grid.zeros(0, len(self.numbers))
-        self._first = 0
-        self.times: list[float] = []
-        self.fault: tuple[float, str] | None = None  # when this rank last read a history that is not finite, and where
-
-    @property
-    def blocks(self) -> np.ndarray:
-        """A view of the stored blocks, in the order of their times."""
-        return self._room[self._first : self._first + len(self.times)].reshape(-1, *self._room.shape[2:])
-
-    def make_room(self, times: list[float]) -> None:
-        """Make room for `blocks` at these times, which the caller fills in."""
-        self.times = []
-        self._first = 0
-        if len(times) > len(self._room):
-            self._move_to(len(times) + 1)
-        self.times = list(times)
-
-    def _move_to(self, capacity: int) -> None:
-        grid = self._problem.grid
-        kept = self._room[self._first : self._first + len(self.times)]
-        if capacity != len(self._room):
-            need = 8 * capacity * len(self.numbers) * math.prod(grid.global_shape) / grid.comm.size
-            if need > 2**28 and need > grid.comm.allreduce(needs.host_memory(), min) / 2:
-                raise RunError(
-                    f"the past over a lag of {self.longest:g} has grown to {len(self.times):,} steps, and would need"
-                    f" {needs.size_text(need)} on each rank; use a larger time.tolerance, fewer cells or more hosts"
-                )
-            self._room = grid.zeros(capacity, len(self.numbers))
-        self._room[: len(kept)] = kept
-        self._first = 0
-
-    def remember(self, t: float, state: np.ndarray) -> None:
-        """Store the state at t, and drop what no lag reaches any more. Collective."""
-        times = self.times
-        if times[-2:] == [t, t]:
-            times.pop()
-        stale = max(bisect.bisect_left(times, t - self.longest) - _POINTS, 0)
-        del times[:stale]
-        self._first += stale
-        if self._first + len(times) == len(self._room):
-            self._move_to(max(len(self._room), 3 * len(times) // 2 + 8))
-        self._room[self._first + len(times)] = state[self.numbers]
-        times.append(t)
-
-    def require(self, t: float) -> None:
-        """Refuse to go on from t if the history does not reach back over the longest lag."""
-        if self.numbers and t and not (self.times and self.times[0] <= max(t - self.longest, 0)):
-            raise InputError(
-                f"the past that a lag of {self.longest:g} needs has not been kept: during a run a lag cannot grow, nor"
-                " change to or from 0"
-            )
-
-    def recall(self, delay: str, t: np.ndarray, block: np.ndarray) -> None:
-        """Fill a block with a delay's values at the time that `t` holds."""
-        case, times = self._problem.case, self.times
-        name, lag = case.delays[delay]
-        number = case.species_names.index(name)
-        when = t.item() - lag
-        if when < 0 and (history := case.species[number].history):
-            if place := self._problem.first_not_finite(self._problem.fill(block, history, when)):
-                date = case.calendar.when(when)
-                self.fault = when, f"species.{name}.history is not a finite number at {date}, first at {place}"
-            return
-        first = last = max(bisect.bisect_right(times, when) - 1, 0)
-        while when >= 0 and last - first + 1 < _POINTS:
-            onward = times[last + 1] - when if last + 1 < len(times) and times[last + 1] > times[last] else math.inf
-            back = when - times[first - 1] if first and times[first - 1] < times[first] else math.inf
-            if onward == back == math.inf:
-                break
-            if onward < math.inf and (onward <= back or first == last):
-                last += 1
-            else:
-                first -= 1
-        knots = times[first : last + 1]
-        weights = [math.prod((when - other) / (knot - other) for other in knots if other != knot) for knot in knots]
-        rows = self._room[self._first + first : self._first + last + 1, self.numbers.index(number)]
-        np.einsum("n,n...->...", weights, rows, out=block, casting="unsafe")
 
 
 class Terms:
@@ -136,7 +39,9 @@ class Terms:
         self._lines = lines
         self.past = History(problem)
         self.recall = self.past.recall
-        self._vectors, self._smoother = functools.cache(self._make_vectors), functools.cache(self._make_smoother)
+        self._vectors = functools.cache(self._make_vectors)
+        self._smoother = functools.cache(self._make_smoother)
+        self.totaller = functools.cache(self._make_totaller)
         self._matrices: dict[tuple[object, ...], _Matrix] = {}
         self._at_once: dict[Expression, tuple[np.ndarray, np.ndarray, list[Call]]] = {}
 
@@ -205,9 +110,8 @@ class Terms:
 
     def _make_vectors(self, regions: str, by_people: bool, layer: int, adds_up: bool) -> Vectors:
         """They add up this rank's own nodes, or else hand out, to the ghosts too."""
-        regional, plain = self._problem.regional, self._grid.plain
-        area = plain.zeros()
-        area[plain.owned] = np.broadcast_to(regional.land.area, plain.shape)[plain.owned]
+        regional = self._problem.regional
+        area = self._own_area()
         if regions:
             shares = regional.shares(regions)
             nodes = shares.nodes
@@ -216,9 +120,41 @@ class Terms:
         else:
             nodes, numbers, weights = np.arange(area.size), np.zeros(area.size, int), np.ones(area.size)
         weights = weights if layer < 0 else 1.0 * (shares.layers == layer)
-        weights = weights * area.ravel()[nodes] if adds_up else weights
+        weights = weights * area[nodes] if adds_up else weights
         kept = weights != 0
         return sums.by_vectors(self._grid.places(nodes[kept]), numbers[kept], weights[kept], self._grid.width)
+
+    def _make_totaller(self, regions: str, by_people: bool, depth: int) -> Callable[[np.ndarray], np.ndarray]:
+        """Make a function that integrates a stack of blocks over each region, as [region, member].
+
+        The stack has one block, or one for each layer. What the function gives is good until its next call.
+        """
+        grid, shares = self._grid, self._problem.regional.shares(regions)
+        given = grid.zeros(depth)
+        totals = np.zeros((len(shares.areas), grid.width))
+        places = grid.places(shares.nodes)
+        if depth > 1:
+            places = places + shares.layers * (given[0].size // grid.width)
+        weights = self._problem.regional.weights(regions, by_people) * self._own_area()[shares.nodes]
+        kept = weights != 0
+        vectors = sums.by_vectors(places[kept], shares.regions[kept], weights[kept], grid.width)
+        add_up = sums.add_up.bind(given.ravel(), *vectors, np.zeros(LANES * totals.size), totals)
+
+        def total(blocks: np.ndarray) -> np.ndarray:
+            given[...] = blocks
+            add_up()
+            if grid.comm.size > 1:
+                grid.comm.Allreduce(MPI.IN_PLACE, totals)
+            return totals
+
+        return total
+
+    def _own_area(self) -> np.ndarray:
+        """The land of each of this rank's own nodes, as a flat block of the plain grid."""
+        plain = self._grid.plain
+        area = plain.zeros()
+        area[plain.owned] = np.broadcast_to(self._problem.regional.land.area, plain.shape)[plain.owned]
+        return area.ravel()
 
     def _matrix(self, route: Route, divisor: tuple[Expression, ...]) -> "_Matrix":
         if (key := (route._replace(layer=-1), *divisor)) not in self._matrices:
@@ -229,12 +165,8 @@ class Terms:
         return self._matrices[key]
 
     def _sums(self, expression: Expression, regions: str, by_people: bool) -> np.ndarray:
-        totals = np.zeros((self._count(regions), self._grid.width))
         block = self._problem.fill(self._grid.zeros(), expression, 0.0)
-        vectors = self._vectors(regions, by_people, -1, True)
-        add_up = sums.add_up.bind(block.ravel(), *vectors, np.zeros(LANES * totals.size), totals)
-        add_up()
-        return self._grid.comm.allreduce(totals)
+        return self.totaller(regions, by_people, 1)(block).copy()
 
     def _make_smoother(self, length: Expression) -> tuple[Nodes, Stage, np.ndarray]:
         """1 − length² Δ is the implicit operator of a species that only diffuses, between closed walls."""

@@ -5,6 +5,7 @@ which a switch changes: an expression that is constant in pieces, such as t < 5.
 finds every change, however short the time between two.
 """
 
+import bisect
 import enum
 import itertools
 import math
@@ -177,15 +178,19 @@ class Timeline:
         if t > self._horizon:
             self._horizon = np.inf if self._is_steady else max(t, 2 * self._horizon)
             self.stops: Stops = on_root(self._problem.grid.comm, self._find)
+            self._jumps = [-math.inf, *self.stops.jumps.tolist(), math.inf]
 
     def stretch_at(self, t: float) -> int:
         return last_by(self.stops.times, t)
 
     def jumps_around(self, t: float) -> tuple[float, float]:
         """The last jump by t, and the next."""
-        jumps = self.stops.jumps
-        n = last_by(jumps, t) + 1
-        return jumps.item(n - 1) if n else -np.inf, jumps.item(n) if n < len(jumps) else np.inf
+        following = bisect.bisect_right(self._jumps, t * (1 + 1e-15))
+        return self._jumps[following - 1], self._jumps[following]
+
+    def has_no_jump_between(self, start: float, end: float) -> bool:
+        """Whether it is known that none lies between two times, nor within rounding of either."""
+        return start > 0 and end <= self._horizon and self.jumps_around(end * (1 + 1e-9))[0] < start * (1 - 1e-9)
 
     def _find(self) -> Stops:
         case = self._problem.case

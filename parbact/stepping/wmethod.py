@@ -8,7 +8,7 @@ If movement is slow too, members leave T out, and the step is explicit.
 """
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -28,8 +28,8 @@ from .tableau import HALVES, KUTTA, Tableau
 
 # Below this share of its species' size, a value is too near a root's infinite slope for that to say anything.
 _NEAR_ZERO = 1e-3
-# On w′ = λw, an explicit step's estimate then stands to its true error as an implicit one's does.
-_EXPLICIT_ERROR = 1 / 24
+
+Measures = Mapping[int, list[Expression]]  # of each kind in `step_size`, a formula for each species
 
 
 class Elimination(NamedTuple):
@@ -88,6 +88,14 @@ class StepArrays(NamedTuple):
     sizes: np.ndarray  # of the species in each member, at the last try
 
 
+class ExplicitCalls(NamedTuple):
+    """An explicit step: the `first` pass, which also measures how stiff the reactions are, and two ways to go on."""
+
+    first: list[Call]
+    kutta: list[Call]
+    heun: list[Call]
+
+
 class WMethod:
     """The state on one grid, and the lists of calls from which the controller puts a step together."""
 
@@ -128,12 +136,11 @@ class WMethod:
         if self._may_move_first():
             self.movement_first = [call for i in range(4) for call in self._stage_moving_first(i)]
             self.movement_first += self._finish(self._factors.solve(self._k[3]))
-        self.explicit_start: list[Call] = []
-        self.explicit_rest: list[Call] = []
+        self.explicit = ExplicitCalls([], [], [])
         # Members are what fits wait for, and their grids are coarse.
         is_steady = not any(mover.varies for mover in system.movers.values())
         if grid.width > 1 and is_steady and (self._may_move_first() or not system.movers):
-            self.explicit_start, self.explicit_rest = self._explicit_step()
+            self.explicit = self._explicit_step()
         self.feed = self._nodes.feed(controls.times[4:])
         self.accept = self._nodes.assign(zip(self.state, self._k[3], strict=True))
 
@@ -216,45 +223,57 @@ class WMethod:
             calls += stage.calls(Solve(slopes[n], self.state[n], k[n], None))
         return calls
 
-    def _explicit_step(self) -> tuple[list[Call], list[Call]]:
-        """The first pass, which also measures how stiff the reactions are, and the other three.
-
-        With T = 0 the method is Kutta's 3/8 rule. Each stage's values y follow from the earlier ones, so no slope is
-        stored:
+    def _explicit_step(self) -> ExplicitCalls:
+        """With T = 0 the method is Kutta's 3/8 rule. Each stage's values y follow from the earlier ones:
 
             y₁ = w + τ f(w)/3,    y₂ = 2w − y₁ + τ f(y₁),    y₃ = 2y₁ − y₂ + τ f(y₂),
             w_new = (6y₂ + 3y₃ − w + τ f(y₃))/8
+
+        Heun's method of third order has the same first stage:
+
+            y₂ = w + 2τ f(y₁)/3,    w_new = (w + 3y₁ + 3τ f(y₂))/4
+
+        So no slope is stored. They are written as differences, so that a state that should rest does so exactly.
         """
-        w = self._w
-        y1, y2, y3, _ = self._k
-        first, second, third, last = map(self._explicit_slopes, range(4), [self.state, *self._slopes[:3]])
-        numbers = range(len(w))
-        # As differences, so that a state that should rest does so exactly.
-        stages = [
-            [w[n] + 1 / 3 * first[n] for n in numbers],
-            [w[n] + (w[n] - y1[n]) + second[n] for n in numbers],
-            [y1[n] + (y1[n] - y2[n]) + third[n] for n in numbers],
-            [w[n] + 1 / 8 * (6 * (y2[n] - w[n]) + 3 * (y3[n] - w[n]) + last[n]) for n in numbers],
-        ]
-        errors = [
-            _EXPLICIT_ERROR / species.slack * self._own * (6 * (y1[n] - w[n]) - 3 * (y3[n] - w[n]) + last[n])
-            for n, species in enumerate(self.system.case.species)
-        ]
-        at_end = {step_size.ERROR: errors, step_size.OLD: w, step_size.NEW: [self._own * new for new in stages[3]]}
+        w, y1, y2, y3 = (np.array(formulas) for formulas in (self._w, *self._k[:3]))
+        f0, f1, f2, f3 = map(self._explicit_slopes, range(4), [self.state, *self._slopes[:3]])
+        return ExplicitCalls(
+            first=self._explicit_pass(0, w + 1 / 3 * f0, self._before_explicit),
+            kutta=[
+                *self._explicit_pass(1, w + (w - y1) + f1),
+                *self._explicit_pass(2, y1 + (y1 - y2) + f2),
+                *self._explicit_end(
+                    w + 1 / 8 * (6 * (y2 - w) + 3 * (y3 - w) + f3), 1 / 24 * (6 * (y1 - w) - 3 * (y3 - w) + f3)
+                ),
+            ],
+            heun=[
+                *self._explicit_pass(1, w + 2 / 3 * f1),
+                *self._explicit_end(w + 3 / 4 * (y1 - w + f2), 1 / 8 * (3 * (y1 - w) - 3 * (y2 - w) + f2)),
+            ],
+        )
 
-        passes = []
-        for blocks, values, measures in zip(self._slopes, stages, (self._at_first, {}, {}, at_end), strict=True):
-            calls = self._nodes.assign(zip(blocks, values, strict=True), self._measuring(measures))
-            passes.append(calls + [call for n in self._implicit for call in exchange(self.system.grid, blocks[n])])
-        return passes[0], [call for calls in passes[1:] for call in calls]
+    def _explicit_pass(self, i: int, values: Iterable[Expression], measures: Measures = {}) -> list[Call]:
+        blocks = self._slopes[i]
+        calls = self._nodes.assign(zip(blocks, values, strict=True), self._measuring(measures))
+        return calls + [call for n in self._implicit for call in exchange(self.system.grid, blocks[n])]
 
-    def _explicit_slopes(self, i: int, blocks: np.ndarray) -> list[Expression]:
+    def _explicit_end(self, new: np.ndarray, errors: np.ndarray) -> list[Call]:
+        """On w′ = λw either estimate is (λτ)³/36, which stands to Kutta's true error as an implicit step's does."""
+        slacks = [species.slack for species in self.system.case.species]
+        measures = {
+            step_size.ERROR: [1 / slack * self._own * error for slack, error in zip(slacks, errors, strict=True)],
+            step_size.OLD: self._w,
+            step_size.NEW: [self._own * value for value in new],
+        }
+        return self._explicit_pass(3, new, measures)
+
+    def _explicit_slopes(self, i: int, blocks: np.ndarray) -> np.ndarray:
         """τ f of a stage's values."""
         rates = self.system.reactions([*map(self._nodes.array, blocks)], self._controls.times[i : i + 1])
         for n, stage in self.system.explicit.items():
             rate = rates[n] + cast(FluxStage, stage).rate(blocks[n])
             rates[n] = rate if self._free[n] is ONE else where(self._free[n], rate, ZERO)
-        return [self._tau * rate for rate in rates]
+        return np.array([self._tau * rate for rate in rates])
 
     def _unmoved(self, n: int, i: int, right: Expression) -> tuple[np.ndarray, Expression]:
         """The sum so far of the error's estimate, as it is before the movement's factors."""
@@ -314,21 +333,22 @@ class WMethod:
 
         # An implicit step would damp what grows too fast for it, and if that is still small, no error would show.
         lowest = [apply("min", factors.pivots[n], matrix[n, n]) for n in range(count)]
-        rounding = [
-            total(abs(matrix.get((n, m), ZERO) * w) for m, w in enumerate(self._w) if m != n) * factors.entries[n, n]
-            for n in range(count)
+        inflows = [
+            total(abs(matrix.get((n, m), ZERO) * w) for m, w in enumerate(self._w) if m != n) for n in range(count)
         ]
-        self._at_first = {
+        self._before_explicit = {
             step_size.GROWTH: [where(pivot < ONE, ONE - pivot, ZERO) for pivot in lowest],
-            step_size.ROUNDING: rounding,
+            step_size.ROUNDING: inflows,
             step_size.STIFFNESS: [matrix[n, n] - ONE for n in range(count)],
         }
+        damped = [inflow * factors.entries[n, n] for n, inflow in enumerate(inflows)]
+        measures = self._before_explicit | {step_size.ROUNDING: damped}
         stores = [*zip(self._slopes[0], self._reactions(0, self._w, drift), strict=True)]
         return self._nodes.assign(
-            [*stores, *((block, formula) for formula, block in blocks.items())], self._measuring(self._at_first)
+            [*stores, *((block, formula) for formula, block in blocks.items())], self._measuring(measures)
         )
 
-    def _measuring(self, measures: dict[int, list[Expression]]) -> list[tuple[np.ndarray, Expression]]:
+    def _measuring(self, measures: Measures) -> list[tuple[np.ndarray, Expression]]:
         """Each member has a lane of its own."""
         return [
             (lanes[kind][None, None] if self.system.grid.width > 1 else lanes[kind], formula)

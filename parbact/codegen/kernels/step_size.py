@@ -40,6 +40,7 @@ class Slot(enum.IntEnum):
     LATEST_RATE = 21  # the same of those that vary, in the last try
     MOST_TIGHTENING = 22  # of a halved step's tolerance
     FASTEST = 23  # the rate of any movement, or infinity if no step may be explicit
+    SHORT = 24  # the share of the proposal up to which an explicit step needs only three stages
 
 
 # What is measured of each species in a step. UNMOVED is the error as it is before the solves for movement, STIFFNESS
@@ -100,6 +101,12 @@ def skip_if_stiff(slots: Vector, measured: Block, tableau: Matrix, explicit: int
         for lane in measured[n, STIFFNESS]:
             is_slow &= lane < room
     return 0 if is_slow else explicit
+
+
+@Kernel
+def skip_unless_short(slots: Vector, calls: int) -> int:
+    """Skip some calls, unless the step is far shorter than its error allows."""
+    return 0 if slots[Slot.STEP] <= slots[Slot.SHORT] * slots[Slot.PROPOSAL] else calls
 
 
 @Kernel

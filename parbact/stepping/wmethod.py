@@ -252,9 +252,9 @@ class WMethod:
             ],
         )
 
-    def _explicit_pass(self, i: int, values: Iterable[Expression], measures: Measures = {}) -> list[Call]:
+    def _explicit_pass(self, i: int, values: Iterable[Expression], measures: Measures | None = None) -> list[Call]:
         blocks = self._slopes[i]
-        calls = self._nodes.assign(zip(blocks, values, strict=True), self._measuring(measures))
+        calls = self._nodes.assign(zip(blocks, values, strict=True), self._measuring(measures or {}))
         return calls + [call for n in self._implicit for call in exchange(self.system.grid, blocks[n])]
 
     def _explicit_end(self, new: np.ndarray, errors: np.ndarray) -> list[Call]:

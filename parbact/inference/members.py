@@ -10,12 +10,11 @@ import numpy as np
 
 from ..case import members
 from ..case.case import Case
-from ..case.members import LANES
 from ..codegen.compiler import Call
 from ..codegen.kernels import sums
 from ..domain.shares import Spreading
 from ..errors import RunError, Stopped
-from ..parallel.grid import Grid
+from ..parallel.grid import LANES, Grid
 from ..parallel.ranks import require_room_for_members
 from ..solver.ensemble import sizes_of
 from ..solver.expectations import Accumulator

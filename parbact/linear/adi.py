@@ -9,12 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from ..case.members import LANES
 from ..codegen.compiler import Call
 from ..codegen.kernels import tridiagonal
 from ..codegen.kernels.tridiagonal import BEFORE, GHOST, OTHER_END, WALL, Factors, identity
 from ..codegen.nodes import Passes
-from ..parallel.grid import FAST, MIDDLE, SLOW, Grid, aligned_zeros, along, padded
+from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, Grid, aligned_zeros, along, padded
 from ..space.movement import CompactMovement
 from ..space.operators import Factoring, LineOperators
 from .lines import LineSolvers, Pencil, ReducedLines, TransposedLines, add_spikes, ends_of

@@ -9,12 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from ..case.members import LANES
 from ..codegen.compiler import Call
 from ..codegen.kernels import tridiagonal
 from ..codegen.nodes import Passes, runs_of
 from ..expressions.tree import ONE, ZERO, Expression, where
-from ..parallel.grid import FAST, MIDDLE, aligned_zeros, along, padded
+from ..parallel.grid import FAST, LANES, MIDDLE, aligned_zeros, along, padded
 from ..space.flux import Bands
 from .lines import Coupling, add_spikes, ends_of
 

@@ -5,13 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from ..case.members import LANES
 from ..codegen.compiler import Call
 from ..codegen.kernels import step_loop
 from ..codegen.nodes import Nodes, Passes
 from ..domain.problem import Problem
 from ..expressions.tree import ONE, ZERO, Expression, where
-from ..parallel.grid import FAST, Grid
+from ..parallel.grid import FAST, LANES, Grid
 from ..parallel.runtime import LINES, STENCIL, logged
 from ..space.flux import FluxMovement
 from ..space.operators import Factoring

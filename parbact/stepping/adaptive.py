@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import limits
-from ..case.members import LANES
 from ..codegen.compiler import Call, Program
 from ..codegen.kernels import step_loop, step_size
 from ..codegen.kernels.step_size import Slot
 from ..errors import RunError
 from ..limits import DEFAULT_TOLERANCE, TOLERANCE_ON_A_MAP
-from ..parallel.grid import Grid
+from ..parallel.grid import LANES, Grid
 from ..parallel.runtime import MPI
 from .integrator import MOST_STEPS, Breakdown, Integrator
 from .system import System

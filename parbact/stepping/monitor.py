@@ -6,13 +6,12 @@ from contextlib import contextmanager
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ..case.members import LANES
 from ..codegen.compiler import Call
 from ..codegen.kernels import step_loop
 from ..codegen.nodes import runs_of
 from ..domain.problem import Problem
 from ..expressions.tree import ONE, ZERO, Expression, apply, total
-from ..parallel.grid import SLOW, along
+from ..parallel.grid import LANES, SLOW, along
 from ..parallel.reductions import maximum
 from ..parallel.together import on_root
 from .clock import Clock

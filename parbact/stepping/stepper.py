@@ -10,14 +10,13 @@ import itertools
 
 import numpy as np
 
-from ..case.members import LANES
 from ..codegen.compiler import Call, Program
 from ..codegen.kernels import step_loop
 from ..codegen.kernels.step_loop import END, FAULT_SPECIES, FAULT_STEP, LEAD, MIDDLE, START, STEP, TAKEN, WANTED
 from ..expressions.intervals import EVERYTHING, enclose
 from ..expressions.tree import ONE, Expression
 from ..linear.solve import Solve
-from ..parallel.grid import FAST
+from ..parallel.grid import FAST, LANES
 from ..parallel.runtime import STENCIL, logged
 from .integrator import MOST_STEPS, Breakdown
 from .monitor import ErrorMonitor

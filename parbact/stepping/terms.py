@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..case.case import Case, regions_of
-from ..case.members import LANES
 from ..case.sources import DISTANCE
 from ..case.species import Species, Wall
 from ..codegen.compiler import BoundCall, Call
@@ -22,6 +21,7 @@ from ..inputs.tables.matrices import Pairs
 from ..linear.lines import LineSolvers
 from ..linear.solve import Solve, Stage
 from ..linear.stages import Stages
+from ..parallel.grid import LANES
 from ..parallel.runtime import MPI
 from .history import History
 

@@ -14,8 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...case.members import LANES
-from ...parallel.grid import FAST, MIDDLE, SLOW, aligned_zeros, padded
+from ...parallel.grid import FAST, LANES, MIDDLE, SLOW, aligned_zeros, padded
 from ..arguments import Block, IndexTable, Indices, Matrix, Vector
 from ..compiler import Kernel
 from ..lanes import address, call_row_function, fma, from_left, from_right, load, prefetch, store

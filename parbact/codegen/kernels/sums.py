@@ -5,8 +5,7 @@ Sums are [region, member]. A vector holds eight nodes of a single run, or eight 
 
 import numpy as np
 
-from ...case.members import LANES
-from ...parallel.grid import aligned_zeros
+from ...parallel.grid import LANES, aligned_zeros
 from ..arguments import IndexTable, Indices, Matrix, Vector
 from ..compiler import Kernel
 from ..lanes import fma, load, store

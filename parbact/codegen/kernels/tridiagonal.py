@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...case.members import LANES
+from ...parallel.grid import LANES
 from ..arguments import Block, IndexTable, Matrix, StridedBlock, Vector
 from ..compiler import Kernel
 from ..lanes import Lanes, address, fma, load, prefetch, store, transposed

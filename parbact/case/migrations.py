@@ -63,7 +63,7 @@ def readings_of_files(document: Document) -> dict[str, Any]:
 
 
 def readings_of_tables(document: Document) -> dict[str, Any]:
-    """A date ended its period, weeks were ISO's, and what was doubtful in a table was taken as it stood."""
+    """A date ended its period, weeks were ISO's, and doubts and labels in a table were taken as they stood."""
     top = _top(document)
     regions = _tables(document, "regions")
     overrides: dict[str, Any] = {}

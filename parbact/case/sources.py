@@ -16,7 +16,7 @@ from .table import REQUIRED, Table, choice, key, keys_of
 
 INTERPOLATE = "interpolate"  # a series' fill
 MONTH, BETWEEN_ROWS = "month", "between-rows"  # periods
-TRUSTS = ("times", "periods", "totals", "parts", "names", "points")  # what a table may be taken at its word in
+TRUSTS = ("times", "periods", "totals", "parts", "names", "points", "labels")  # what is taken as it stands
 DISTANCE = "distance"  # in the weight of links
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5")
 

@@ -284,6 +284,10 @@ def test_a_hidden_count_is_its_range():
         (weekly(values=(50, 90, 100, 0)), {"cumulative": True}, [0, 0, 0], [14, 21, 28]),
         (by_year("MMWR_week"), {"time": ["year", "MMWR_week"]}, [2, 5], [14, 21]),
         (by_year("epiweek"), {"time": ["year", "epiweek"]}, [2, 5], [14, 21]),
+        (mid("2024S1,3", "2024S2,1"), {}, [3, 1], [7, 14]),
+        ("quarter,Mid\n2024-1,3\n2024-2,1\n", {"time": "quarter"}, [3, 1], [31, 60]),
+        (by_year("semester"), {"time": ["year", "semester"]}, [2, 5], [14, 21]),
+        (mid("202401,3", "202402,1"), {}, [3, 1], [202401, 202402]),
         (PORT, {}, [5, 9, 4, 7], [7, 14, 21, 28]),
         (SPARSE, {}, [1, 2, 1], [7, 14, 28]),
         (mid("2024W1,812", "2024W2,1.204"), {}, [812, 1.204], [7, 14]),
@@ -423,6 +427,14 @@ def test_series_have_the_same_shapes(text, keys, total):
 )
 def test_a_refusal_does_not_mislead(text, keys, unsaid):
     assert unsaid not in refusal(summarise, case_with(text, **keys))
+
+
+def test_a_missing_alias_brings_no_other_keys():
+    Path("people.csv").write_text("year,area,people\n2024,Côte-Ouest,5\n2024,Mid,6\n2024,Orient,7\n", encoding="utf-8")
+    people = {"file": "people.csv", "regions": "land", "column": "people", "counts": True}
+    said = refusal(summarise, case_with(weekly(), time="date", overrides={"data.people": people}))
+    assert "aliases" in said
+    assert "time =" not in said
 
 
 def test_a_blank_name_is_no_alias():

@@ -44,7 +44,7 @@ class RegionalTable:
 def table_of(rows: Rows) -> RegionalTable:
     table = _table(rows)
     if rows.highs is not None:
-        most = _table(rows._replace(values=rows.highs, report=ReadReport(is_excerpt=True))).values
+        most = _table(rows._replace(values=rows.highs, report=ReadReport.of_an_excerpt())).values
         table.margins = np.nan_to_num(most - table.values) / 2
         table.values = table.values + table.margins
     times = None if isinstance(rows.source, RegionTable) else table.times

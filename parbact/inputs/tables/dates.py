@@ -27,7 +27,7 @@ _LANGUAGES = ("en", "fr", "pt", "es")
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _MONTHS_IN = {"month": 1, "two months": 2, "quarter": 3, "half": 6, "year": 12}
 _FORMATS = {"dmy": "%d{0}%m{0}{1}", "mdy": "%m{0}%d{0}{1}", "ymd": "{1}{0}%m{0}%d"}  # by the order of the parts
-_MANY = 2000  # distinct cells, from which pandas reads those that are laid out alike
+_MANY = 300  # distinct cells, from which pandas reads those that are laid out alike
 
 Span = tuple[datetime, datetime | None]  # a moment has no end
 
@@ -140,6 +140,23 @@ def _range(parts: dict[str, str], hints: Hints) -> Span:
     return first, last + timedelta(1)
 
 
+def _range_of_days(parts: dict[str, str], hints: Hints) -> Span:
+    last = datetime(int(parts["year"]), _month(parts["month"]), int(parts["day"]))
+    month = _month(parts["first_month"] or parts["month"])
+    first = datetime(last.year - (month > last.month), month, int(parts["first_day"]))
+    return _range({"first": f"{first:%F}", "last": f"{last:%F}"}, hints)
+
+
+def _week_at(days_before: int) -> Callable[[dict[str, str], Hints], Span]:
+    """Reads a date that lies so many days after the start of its week."""
+
+    def read(parts: dict[str, str], hints: Hints) -> Span:
+        start = _span(parts["date"], hints)[0] - timedelta(days_before)
+        return start, start + timedelta(7)
+
+    return read
+
+
 def _range_of_months(parts: dict[str, str], hints: Hints) -> Span:
     first, last = _month(parts["first"]), _month(parts["last"])
     return _months(int(parts["year"]) - (last < first), first, (last - first) % 12 + 1)
@@ -212,9 +229,19 @@ _SPELLINGS: list[tuple[str, Callable[[dict[str, str], Hints], Span]]] = [
     ),
     # 2024-01-08/2024-01-14 and Week 2 2024-01-08 - 2024-01-14
     (rf"(?:.*[ (])??(?P<first>{_ANY_DATE}) ?(?:/|-|–|to|au|al?) ?(?P<last>{_ANY_DATE})\)?", _range),
-    # 2024-W05, 2024W5 and Week 5, 2024
+    # 8-14 Jan 2024 and Week 5 (29 Jan - 4 Feb 2024)
+    (
+        rf"(?:.*\()?(?P<first_day>\d\d?)(?: (?P<first_month>[a-z]{{3,}})\.?)? ?(?:-|–|to|au|al?) ?"
+        rf"{_DAY}(?: de)? {_NAMED}\.?(?: de)? {_YEAR}\)?",
+        _range_of_days,
+    ),
+    # Week starting 8 Jan 2024 and w/e 14/01/2024
+    (r"(?:week (?:starting|beginning|commencing|of)|w/c|semaine du|semana del?) (?P<date>.+)", _week_at(0)),
+    (r"(?:week end(?:ing|ed)|w/e) (?P<date>.+)", _week_at(6)),
+    # 2024-W05, 2024W5, SE 202405 and Week 5, 2024
     (rf"{_YEAR}{_GAP}{WEEK_MARK}{_GAP}{_N}", _of_unit("week")),
-    (rf"(?:{WEEK_MARK}|s){_GAP}{_N}[-_/, ]+{_YEAR}", _of_unit("week")),
+    (rf"{WEEK_MARK}{_GAP}{_YEAR}{_GAP}(?P<n>\d\d)", _of_unit("week")),
+    (rf"(?:{WEEK_MARK}|s){_GAP}{_N}(?: del? | of |[-_/, ]+){_YEAR}", _of_unit("week")),
     # DHIS2's 2025SunW1, 2024BiW1, 202401B, 2024Q1, 2024S1, 2024AprilS1 and 2024April
     (
         rf"{_YEAR}(?P<day>{'|'.join(_WEEKDAYS)})w{_N}",
@@ -235,8 +262,8 @@ _SPELLINGS: list[tuple[str, Callable[[dict[str, str], Hints], Span]]] = [
     (rf"{_YEAR}{_GAP}{_NAMED}\.?", _named_month),
     (rf"{_NAMED}\.?[- ](?P<year>\d\d)", _short_month),
     (rf"(?P<first>[a-z]+) ?(?:-|–| to ) ?(?P<last>[a-z]+) {_YEAR}", _range_of_months),
-    # 2024-03, 03/2024 and 202403: months, unless a key or the heading says otherwise
-    (rf"{_YEAR}[-_/ m](?P<n>\d{{1,3}})", _of_unit()),
+    # 2024-03, 2024-M03, 03/2024 and 202403: months, unless a key or the heading says otherwise
+    (rf"{_YEAR}(?:[-_/ ]|-?m)(?P<n>\d{{1,3}})", _of_unit()),
     (rf"{_N}[-_/ ]{_YEAR}", _of_unit()),
     (rf"{_YEAR}\.?(?P<n>\d\d)", _of_unit()),
     (_YEAR, _whole_year),

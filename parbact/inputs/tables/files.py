@@ -16,7 +16,7 @@ import numpy as np
 
 from ... import limits
 from ...case import arrays
-from ...case.sources import TableFile
+from ...case.sources import MapFile, TableFile
 from ...errors import DataError, choices
 from ...files import as_text
 from .dates import SERIAL_EPOCH
@@ -42,24 +42,29 @@ def require_size(source: TableFile) -> None:
 
 
 def open_sheet(source: TableFile) -> Sheet:
-    raw = _bytes(source)
-    if raw.startswith((_ZIP, _XLS)):
-        return _workbook_sheet(raw, source)
-    return _text_sheet(*_text(raw, source), source)
+    return _sheet(_bytes(source), source)
 
 
 def open_map(source: TableFile) -> np.ndarray | Sheet:
-    """Gives the numbers of a file that has nothing else, which spares making text of them, and otherwise its sheet."""
+    """Gives the numbers of a long file that has nothing else, which spares making text of it, or else its sheet."""
     raw = _bytes(source)
+    if len(raw) > _LONG and source.decimal != "," and source.sheet is None:
+        delimiter = next((mark for mark in "\t," if mark.encode() in raw[:_LONG]), None)
+        with suppress(ValueError):
+            values = np.loadtxt(io.BytesIO(raw), delimiter=delimiter, comments=None, encoding="utf-8-sig")
+            if not np.isinf(values).any():
+                return values
+    return _sheet(raw, source)
+
+
+def _sheet(raw: bytes, source: TableFile) -> Sheet:
     if raw.startswith((_ZIP, _XLS)):
         return _workbook_sheet(raw, source)
     text, delimiter = _text(raw, source)
-    if len(text) > _LONG and delimiter != ";" and source.decimal != ",":
-        with suppress(ValueError):
-            values = np.loadtxt(text.split("\n"), delimiter=None if delimiter == " " else delimiter, comments=None)
-            if not np.isinf(values).any():
-                return values
-    return _text_sheet(text, delimiter, source)
+    frame = _long_frame(text, delimiter) if len(text) > _LONG and delimiter.isascii() else None
+    if frame is None:
+        frame = _frame(dict(_rows(text, delimiter)))
+    return Sheet.of(frame, decimal=source.decimal, text=text, delimiter=delimiter)
 
 
 def _bytes(source: TableFile) -> bytes:
@@ -99,17 +104,17 @@ def _text(raw: bytes, source: TableFile) -> tuple[str, str]:
         return text, ","
     if declared := re.match(r'"?sep=(.)"?(?=\n)', text, re.IGNORECASE):
         return text[declared.end() :], declared[1]
-    last_lines = [line for line in text[-_LONG:].split("\n") if line.strip()][-50:]
+    return text, _delimiter(text)
+
+
+def _delimiter(text: str) -> str:
+    """Gives the mark that most of the last lines have. Notes may outnumber the rows, so quotes may tell too."""
+    last_lines = [line for line in text[-_LONG:].rsplit("\n", 500) if line.strip()][-50:]
     unquoted = [re.sub(r'"[^"]*"', "", line).strip(" ") for line in last_lines]
     counts = Counter(mark for line in unquoted for mark in _DELIMITERS if mark in line)
-    return text, next((mark for mark in _DELIMITERS if 2 * counts[mark] > len(unquoted)), ",")
-
-
-def _text_sheet(text: str, delimiter: str, source: TableFile) -> Sheet:
-    frame = _long_frame(text, delimiter) if len(text) > _LONG and delimiter.isascii() else None
-    if frame is None:
-        frame = _frame(dict(_rows(text, delimiter)))
-    return Sheet.of(frame, decimal=source.decimal, text=text, delimiter=delimiter)
+    usual = next((mark for mark in _DELIMITERS if 2 * counts[mark] > len(unquoted)), None)
+    quoted = re.search(r'\w"([\t;])"', text[:_LONG]) if usual in (None, " ") else None
+    return quoted[1] if quoted else usual or ","
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -170,7 +175,7 @@ def _workbook_sheet(raw: bytes, source: TableFile) -> Sheet:
         sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet]
         sheets.sort(key=lambda sheet: sheet.visible != calamine.SheetVisibleEnum.Visible)
         title = _title([sheet.name for sheet in sheets], source.sheet)
-        stored: Any = book.get_sheet_by_name(title, load_merged_cells=False).to_python(False, preserve_errors=True)
+        stored = _stored_rows(book, title, source)
         settings, cells = _xlsx_parts(raw, title)
     except (calamine.CalamineError, zipfile.BadZipFile, ElementTree.ParseError) as error:
         raise DataError(f"it cannot be read as a workbook ({error}); save it as .xlsx or CSV") from None
@@ -182,6 +187,33 @@ def _workbook_sheet(raw: bytes, source: TableFile) -> Sheet:
         row[column] = fault
     advice = "" if source.sheet else '. This is the first sheet: for another, give sheet = "its name"'
     return Sheet.of(_frame(dict(sorted(rows.items()))), decimal=source.decimal, advice=advice)
+
+
+def _stored_rows(book: Any, title: str, source: TableFile) -> list[list[Any]]:
+    from python_calamine import MergedCellsNotSupported
+
+    has_labels = not (isinstance(source, MapFile) or "labels" in getattr(source, "trust", ()))
+    try:
+        sheet = book.get_sheet_by_name(title, load_merged_cells=has_labels)
+        merged = sheet.merged_cell_ranges if has_labels else []
+    except MergedCellsNotSupported:  # as in .ods
+        sheet = book.get_sheet_by_name(title, load_merged_cells=False)
+        merged = []
+    rows = sheet.to_python(False, preserve_errors=True)
+    _repeat_merged_labels(rows, merged)
+    return rows
+
+
+def _repeat_merged_labels(rows: list[list[Any]], ranges: list[Any]) -> None:
+    """Writes a name or a time that is merged down the side in each row that it spans. A count is never repeated."""
+    from_the_right = sorted(ranges, key=lambda corners: corners[0][1], reverse=True)
+    for (top, column), (bottom, _) in from_the_right:
+        for row in rows[top + 1 : bottom + 1]:
+            if any(cell != "" for cell in row[column + 1 :]):
+                label = rows[top][column]
+                # A number, such as a year, is a label only if its row has nothing before it.
+                if not (isinstance(label, int | float) and any(row[:column])):
+                    row[column] = label
 
 
 def _title(titles: list[str], wanted: str | None) -> str:

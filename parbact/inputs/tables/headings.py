@@ -10,39 +10,46 @@ from .numerals import is_missing, plain
 # The words of each role, in lower case and without accents. A heading's role is the first that it has a word of.
 _WORDS = {
     "stamp": r"last ?updated|updated|created|stored ?by|modified|comments?|follow ?up|birth\w*|dob",
-    "start": r"start(s|ing)?|begin(s|ning)?|commenc\w+|debut|inicio|week ?of|week(start|beginning)",
-    "end": r"end(s|ing)?|ended|fin|until|weekending",
+    "start": (
+        r"start(s|ing)?|begin(s|ning)?|commenc\w+|debut(sem\w*)?|inicio|ini se|week ?of|week(start|beginning)"
+        r"|\w*startdate|sdate|first day|week monday|w c"
+    ),
+    "end": r"end(s|ing)?|ended|fin|until|weekending|\w*enddate|edate",
     "people": r"population|pop|people|inhabitants|habitant(e?s)|poblacion|populacao",
     "other": (
         r"cfr|rate|ratio|taux|incidence|percent\w*|rain\w*|precip\w*|pluie"
         r"|temp|temperature|humidity|age|edad|idade|alter|sexe?|sexo|gender|lat|latitude|lon|lng|longitude|^long$"
-        r"|km|distance|rank|^id$|^index$|^unnamed|data ?element|\w*option ?combo"
+        r"|km|distance|rank|sort ?order|^id$|^index$|^unnamed|data ?element|\w*option ?combo"
     ),
-    "deaths": r"deaths?|deces|obitos|muertes|fallecidos",
-    "count": r"cases?|cas|casos?|falle|counts?|trips|flows?|weight|commuters|travell?ers",
+    "deaths": r"deaths?|(total)?deces|obitos|muertes|fallecidos",
+    "count": r"(total)?(cases?|cas|casos?)|falle|counts?|conteo|current week$",
+    "flow": r"trips|flows?|weight|commuters|travell?ers",
     "date": r"dates?|fecha|datum|time|^t$|period\w*|onset",
-    "week": r"\w*weeks?|wk|semaines?|semanas?|woche|mmwr\w*|epi ?wk",
+    "week": r"\w*weeks?|wk|semaines?|semanas?|woche|mmwr(?! ?y)\w*|epi ?wk|(iso)?yw|numsem|sem (not|pri)",
     "month": r"\w*months?|mois|mes|mese|monat",
     "quarter": r"quarters?|trimestres?|qtr",
     "half": r"semesters?|semestres?|half",
     "day": r"days?|day ?of ?year|doy|[yj]day|julian|jour|dia",
-    "year": r"\w*years?|yr|annee|ano|jahr",
+    "year": r"\w*years?|yr|annee|ano|anio|jahr",
     "place": (
         r"regions?|districts?|provinces?|provincia|states?|count(y|ry|ies)|location|areas?|zones?|org ?unit\w*|ou"
-        r"|organi[sz]ation ?unit\w*|governorate|depart[ae]?mento?|municip\w+|communes?|adm(in)? ?\d\w*|lga|woreda|place"
+        r"|organi[sz]ation ?unit\w*|governorate|depart[ae]?mento?|municip\w*|communes?|adm(in)? ?\d\w*|lga|woreda|place"
     ),
-    "origin": r"from|src|^o$|orig\w*|source|home",
-    "destination": r"to|dst|^d$|dest\w*|target",
+    "origin": r"from|src|^o$|orig\w*|source|home|residence|depart(ure)?|desde|von",
+    "destination": r"to|dst|^d$|dest\w*|target|workplace|arrival|arrivee|hasta|nach",
     "value": r"values?|number|^n$|nombre|valeur|valor|observation",
     "running": r"cum|cumul\w*|acumul\w*|to date|ytd",
+    "estimate": r"casos est|estimat\w+|estimad\w+",
     "cdc": r"mmwr\w*|cdc",
-    "epi": r"epi(week|wk|year|demiolog\w+)?",
+    "epi": r"epi(week|wk|year|dem\w*)?|^(se|ew)$|(se|ew) ?\d+|sem (not|pri)",
+    "code": r"codes?|\w*codigo|cod \w+|fips",
     "name": r"\w*name|nom|nome",
 }
 # These are places too, such as Mon and Long An, so they count only above a column that is known to hold times.
 _ABBREVIATIONS = {"week": {"se", "kw", "ew"}, "month": {"mon", "mth"}, "quarter": {"q"}, "year": {"an"}}
 _UNITS = ("week", "month", "quarter", "half", "day", "year")
 OF_TIME = ("start", "end", "date", *_UNITS)
+_OF_NO_REGION = ("total", "stamp", "people", "other", "deaths", "count", "flow", "value", *OF_TIME)
 
 _TOTAL = re.compile(
     r"((grand|annual|overall|national) )?"
@@ -58,6 +65,7 @@ _KNOWN_UNIT = re.compile(
 )
 # The digits that a unit may have: m3/s, kg m-2, 1/d, cfu/100 ml, 10^3, UTC+1.
 _DIGITS_OF_UNITS = re.compile(r"(?<=[a-z])\^?-?[1-3]\b|^1(?=/[a-z])|(/|per )10+|10\^-?\d|(?<=utc|gmt) ?[-+][\d:]+")
+_REMARK = re.compile(r"\(?[*†©`]|---|&$|\D+:|(\S*[^\W\d]\S* +){2}|\W*\d+ (rows?|records?)\b")
 # The US Geological Survey gives each column's width and type in this row.
 _WIDTH_AND_TYPE = re.compile(r"\d+[sdn]")
 
@@ -88,16 +96,7 @@ def may_head_a_region(heading: str) -> bool:
     """Says whether a column of numbers may be a region's. "North District" and "East End" may; "deaths" may not."""
     if role(heading) in ("start", "end"):
         return not has_role(heading, "date", *_UNITS) and len(words(heading).split()) > 1
-    return bool(heading) and role(heading) not in (
-        "total",
-        "stamp",
-        "people",
-        "other",
-        "deaths",
-        "count",
-        "value",
-        *OF_TIME,
-    )
+    return bool(heading) and role(heading) not in _OF_NO_REGION
 
 
 def unit_of(heading: str) -> str | None:
@@ -108,8 +107,18 @@ def unit_of(heading: str) -> str | None:
     return None
 
 
+def says_start(heading: str) -> bool:
+    """Says whether a column of dates is headed as their periods' starts. Cholera databases have TL and TR."""
+    return has_role(heading, "start", "origin") or words(heading) in ("tl", "wc")
+
+
 def is_total(name: str) -> bool:
     return bool(_TOTAL.fullmatch(plain(name)))
+
+
+def is_subtotal(name: str) -> bool:
+    """Says whether a name such as "Sub-total" or "Total North" stands for some of the others."""
+    return bool(re.search(r"\b(sub)?tota(ls?|ux)\b", name, re.IGNORECASE))
 
 
 def is_units(row: list[str], below: list[str], key: int) -> bool:
@@ -131,5 +140,6 @@ def is_tags(row: list[str]) -> bool:
 
 
 def is_footnote(row: list[str]) -> bool:
-    """Says whether a last row is a remark, such as "Source: the ministry"."""
-    return len(row) == 1 and bool(re.match(r"[*†©`]|\D+:|(\S*[^\W\d]\S* +){2}|\W*\d+ (rows?|records?)\b", row[0]))
+    """Says whether a row below the data is a remark, such as "Source: the ministry"."""
+    cells = list(filter(None, row))
+    return bool(_REMARK.match(cells[0])) if len(cells) == 1 else len(cells) == 2 and cells[0].endswith(":")

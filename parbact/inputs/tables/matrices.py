@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from .files import open_sheet
 from .headings import has_role, may_head_a_region, role, words
 from .naming import choose_names, require_named
 from .numerals import is_missing, is_number
-from .report import some_of
+from .report import only_one
 from .sheet import TOP, Sheet
 
 
@@ -31,9 +30,9 @@ def read_pairs(source: LinksFile, names: Names, key: str) -> Pairs:
     """`key` is that of the regions."""
     require_named(names, key)
     sheet = open_sheet(source)
-    rows = list(islice(sheet.top_rows(), TOP))
-    widest = max(map(len, rows), default=0)
-    table = sheet.likeliest_table(lambda row: len(row) > 1 and 2 * len(row) > widest)
+    table = sheet.likeliest_table(lambda row: len(row) > 1 and 2 * len(row) > sheet.widest)
+    if list(map(names.knows, table.headings)) == [True, True, False] and is_number(table.headings[2]):
+        raise DataError(f"line {table.line}: it needs a row of headings above this one, such as from,to,trips")
     is_square = any(map(names.knows, table.headings[1:]))
     ends = _naming_columns(table, names, is_square)
     table = table.without_margins(ends[0], [], names.knows)
@@ -124,13 +123,12 @@ def _weights_column(table: Sheet, ends: list[int], source: LinksFile) -> int:
     numbers = [n for n in others if any(map(is_number, table.distinct(n)[1][:TOP]))] or others
     for places in (
         numbers,
-        [n for n in numbers if role(headings[n]) in ("count", "value")],
+        [n for n in numbers if role(headings[n]) in ("count", "flow", "value")],
         [n for n in numbers if may_head_a_region(headings[n]) and not has_role(headings[n], "origin", "destination")],
     ):
         if len(places) == 1:
             return places[0]
-    which = some_of([headings[n] for n in numbers], 8)
-    raise DataError(f'any of {which} could hold the weights; say which, as in column = "{headings[numbers[0]]}"')
+    return table.place(only_one([headings[n] for n in numbers], "column", "hold the weights"))
 
 
 def _regions(spellings: Sequence[str] | np.ndarray, by: Names, key: str) -> np.ndarray:

@@ -1,22 +1,25 @@
 """Which column names the regions, and by which of their attributes."""
 
 import json
-from collections.abc import Mapping, Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from ...case.observations import Observation
 from ...case.sources import Layout
 from ...errors import DataError
 from ...geo.names import JOINER, Names, likeliest, plain, require_regions
-from .headings import is_total
 from .numerals import is_number
-from .report import ReadReport, so_many, some_of
+from .report import ReadReport, some_of
 from .sheet import Sheet
 
 Spellings = Mapping[int, tuple[str, Sequence[str]]]  # for some columns: the heading, and cells of the same rows
 
-
 _MOST_UNMATCHED = 0.01  # of the counts
+# What a table may write around a name: "330010 North", "Xland / Hills / North", "North District".
+_KINDS = r"(district|province|region|state|county|governorate|municipality|lga)"
+_AROUND_A_NAME = re.compile(rf"^\d+\W+(?=[^\W\d])|^.*( / |::)|^{_KINDS}( of| de)? | {_KINDS}$", re.IGNORECASE)
 
 
 def require_named(names: Names, key: str) -> None:
@@ -109,7 +112,12 @@ def choose_names(columns: Spellings, names: Names, is_given: bool = False) -> tu
     if headed := [pair for pair in counts if is_headed(*pair) and 2 * counts[pair] > most]:
         return max(headed, key=counts.__getitem__)
     if not most:
-        return max(columns, key=lambda place: sum(not is_number(cell) for cell in columns[place][1])), names
+
+        def likeness(place: int) -> tuple[int, int]:
+            cells = columns[place][1]
+            return len(regions_within(set(cells), names)), sum(not is_number(cell) for cell in cells)
+
+        return max(columns, key=likeness), names
     best, *rivals = sorted(
         (pair for pair in counts if counts[pair] == most), key=lambda pair: any(map(is_number, columns[pair[0]][1][:1]))
     )
@@ -122,6 +130,13 @@ def choose_names(columns: Spellings, names: Names, is_given: bool = False) -> tu
             both = f'"{columns[best[0]][0]}" and "{columns[rival[0]][0]}"'
             raise DataError(f'both {both} could name the regions; say which, as in region = "{columns[best[0]][0]}"')
     return best
+
+
+def regions_within(spellings: Iterable[str], names: Names) -> dict[str, int]:
+    """Matches the names within spellings. A name that is within two may be a namesake's, and is not matched."""
+    regions = {spelling: names.find(_AROUND_A_NAME.sub("", spelling)) for spelling in spellings}
+    counts = Counter(regions.values())
+    return {spelling: region for spelling, region in regions.items() if region is not None and counts[region] == 1}
 
 
 def _other_names(columns: Spellings, place: int, by: Names, names: Names) -> int | None:
@@ -156,7 +171,12 @@ def _may_be_chance(cells: set[str], by: Names, names: Names, is_needed: bool, is
 
 
 def report_names(
-    spellings: Mapping[str, int], counted: float, source: Layout, names: Names, report: ReadReport
+    spellings: Mapping[str, int],
+    counted: float,
+    stray_sums: Mapping[str, float],
+    source: Layout,
+    names: Names,
+    report: ReadReport,
 ) -> None:
     """Says which names matched which regions, and refuses counts of which too many are of none."""
     is_observed, is_skipping = isinstance(source, Observation), source.unmatched == "skip"
@@ -167,21 +187,17 @@ def report_names(
     report.spellings = {name: " + ".join(matched.get(n, ())) or None for n, name in enumerate(names.names)}
     lacking = [name for name, spelling in report.spellings.items() if spelling is None]
 
-    sums = dict(report.stray_sums)
+    sums = dict(stray_sums)
     whole = national_total(sums, counted + sum(sums.values()), 1e-9 if lacking else 0.01)
     if whole is not None and len(spellings) + len(sums) > 2:
         del sums[whole]
     left_out = sum(sums.values())
     share = left_out / (left_out + counted) if left_out > 0 else 0
-    if is_observed and regions and share > _MOST_UNMATCHED and not is_skipping:
+    if is_observed and share > _MOST_UNMATCHED and not is_skipping:
         raise _unmatched(sums, share, lacking, str(source.regions), names, report)
     may_lack = is_observed or isinstance(getattr(source, "fill", None), float)
-    if not (is_observed and is_skipping and regions):
+    if not (is_observed and is_skipping):
         require_regions(names, regions, report.strays, str(source.regions), may_lack)
-    strays = [name for name in report.strays if not is_total(name)]
-    if report.stray_rows or (strays and (left_out or lacking)):
-        what = so_many(report.stray_rows, "row") if report.stray_rows else so_many(len(report.strays), "column")
-        report.notes.append(f"{what} of no region left out: {some_of(strays or report.strays)}{report.about_nameless}")
 
 
 def national_total(sums: Mapping[str, float], whole: float, tolerance: float) -> str | None:

@@ -9,6 +9,11 @@ import numpy as np
 from ...errors import CellError
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—"})
+# These say that a number is not known, so they never stand for a zero. The first five are the CDC's.
+_UNKNOWN = frozenset(
+    {"u", "n", "nn", "np", "nc", "nr", "nd", "n.d.", "n/d", "n.a.", "sd", "s/d", ".", "..", "...", "…", ":", "*"}
+)
+_FOOTNOTE_MARKS = "*†‡§ "
 
 _USUAL_SIGNS = str.maketrans("−－’．，", "--'.,")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?")
@@ -75,8 +80,10 @@ def points_part_thousands(texts: Collection[str]) -> bool:
     return bool(marked and 10 * np.median(marked) < largest < 1000)
 
 
-def read_numbers(texts: Collection[str], mark: str, has_ranges: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Gives the least and the most that each cell may be. Both are NaN for a missing one."""
+def read_numbers(
+    texts: Collection[str], mark: str, has_ranges: bool = False, blank: float = math.nan
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gives the least and the most that each cell may be. Both are NaN for one that is not known."""
     is_bare = _BARE[mark].fullmatch
     lows, highs = [], {}
     for place, text in enumerate(texts):
@@ -87,7 +94,7 @@ def read_numbers(texts: Collection[str], mark: str, has_ranges: bool = False) ->
                 lows.append(bounds[0])
                 highs[place] = bounds[1]
             else:
-                lows.append(_number(text, mark))
+                lows.append(blank if is_missing(text) else _number(text, mark))
         except ValueError as error:
             raise CellError(place, f'"{text}" {error}') from None
     least = np.array(lows, float)
@@ -113,9 +120,11 @@ def _number(text: str, mark: str) -> float:
         if text.fault:
             raise ValueError(text.fault)
         return text.number
-    if is_missing(text):
+    if plain(text) == "nil":
+        return 0.0
+    if plain(text) in _UNKNOWN:
         return math.nan
-    if _GROUPED[mark].fullmatch(text := plain(text)):
+    if _GROUPED[mark].fullmatch(text := plain(text).rstrip(_FOOTNOTE_MARKS)):
         return float(text.translate(str.maketrans(mark, ".", _GROUPING[mark])))
     if is_number(text):
         raise ValueError(f'is not a number with the decimal mark "{mark}"')

@@ -11,7 +11,7 @@ from ...case.observations import Observation
 from ...case.sources import BETWEEN_ROWS, MONTH, Layout
 from ...errors import DataError
 from .dates import read_origin
-from .headings import has_role, words
+from .headings import has_role, says_start, words
 from .report import ReadReport, so_many
 from .times import HALF_A_YEAR, IF_RIGHT, NEEDS_AN_ORIGIN, Times, dates_of
 
@@ -102,7 +102,7 @@ def _months_between(times: np.ndarray, source: Layout) -> Step | None:
 def with_dated(times: Times, source: Layout, is_origin_chosen: bool = True) -> tuple[Times, Layout]:
     """Settles where in its period each date lies, if no key says so. A date within a month becomes that month."""
     heading, at = " ".join(source.time), times.values
-    if times.ends is not None or (not source.dated and has_role(heading, "start", "origin")):
+    if times.ends is not None or (not source.dated and says_start(heading)):
         return times, replace(source, dated="start")
     if source.dated:
         return times, source

@@ -14,7 +14,7 @@ from ...geo.names import Names, plain
 from ..codes import Codes
 from .dates import read_origin
 from .files import open_sheet
-from .guess import other_keys
+from .guess import suggesting_keys
 from .headings import role
 from .naming import report_names, require_named
 from .numerals import is_count, is_number
@@ -38,29 +38,29 @@ class Rows(NamedTuple):
         """Gives the rows as if the file had no more. They are not doubted again, and nothing is said of them."""
         highs = None if self.highs is None else self.highs[:count]
         cut = self.times.take(slice(count)), self.parts, self.values[:count], highs, self.lines[:count]
-        return Rows(self.source, *cut, self.columns, ReadReport(is_excerpt=True))
+        return Rows(self.source, *cut, self.columns, ReadReport.of_an_excerpt())
 
 
 def read_rows(source: Layout, names: Names | None, codes: Codes) -> Rows:
-    sheet, report = open_sheet(source), ReadReport(source.trust)
+    sheet = open_sheet(source)
+    report = ReadReport(source.trust)
     if names:
         require_named(names, str(source.regions))
-    try:
-        entries = Shape(sheet, source, names, report).entries()
-        entries = entries._replace(values=entries.values if source.line_list else codes(entries.values))
-        if names:
-            spellings = dict(zip(entries.spellings, entries.regions, strict=True))
-            report_names(spellings, np.nansum(entries.values) if report.stray_sums else 0, source, names, report)
+    with suggesting_keys(sheet, source, names):
+        shape = Shape(sheet, source, names, report)
+        entries = shape.entries()
+    if not source.line_list:
+        entries = entries._replace(values=codes(entries.values))
+    if names:  # some have matched, so other keys would be no cure for the rest
+        counted = np.nansum(entries.values) if shape.stray_sums else 0
+        report_names(entries.regions, counted, shape.stray_sums, source, names, report)
+    with suggesting_keys(sheet, source, names):
         return rows_of(entries, source, names, report)
-    except DataError as error:
-        advice = other_keys(sheet, source, names)
-        raise DataError(f"{error}{advice.removeprefix('.') if str(error).endswith('?') else advice}") from None
 
 
 def rows_of(entries: Entries, source: Layout, names: Names | None, report: ReadReport) -> Rows:
-    times, lines = entries.times or Times(np.zeros((1, 1))), entries.table.lines
-    if not entries.values.size:
-        raise DataError("it has no rows of data")
+    times = entries.times or Times(np.zeros((1, 1)))
+    lines = entries.table.lines
     if source.line_list:
         times, rows = counted_by_period(times, lines, source, report)
     else:
@@ -83,8 +83,8 @@ def rows_of(entries: Entries, source: Layout, names: Names | None, report: ReadR
     has_repeats = np.count_nonzero(first_lines) < places.size
     if has_repeats and not source.sum:
         raise _twice(entries, places, parts, source)
-    values = _placed(entries.values, places, first_lines, has_repeats, source)
-    highs = None if entries.highs is None else _placed(entries.highs, places, first_lines, has_repeats, source)
+    values = _placed(entries.values, places, first_lines, has_repeats)
+    highs = None if entries.highs is None else _placed(entries.highs, places, first_lines, has_repeats)
     if isinstance(source, Observation) and not source.at and source.noise != "normal":
         _drop_negative(values, first_lines, report)
     if times.are_dates:
@@ -115,7 +115,7 @@ def _distinct_times(times: Times) -> tuple[Times, np.ndarray]:
 
 def _parts(entries: Entries) -> tuple[list[tuple[int, str]], np.ndarray]:
     """Gives a region and a spelling for each name and group, and the place of each entry among those."""
-    keys = [(region, plain(spelling)) for region, spelling in zip(entries.regions, entries.spellings, strict=True)]
+    keys = [(entries.regions[spelling], plain(spelling)) for spelling in entries.spellings]
     spellings: dict[tuple[int, str], str] = {}
     for key, spelling in zip(keys, entries.spellings, strict=True):
         spellings.setdefault(key, spelling)
@@ -126,10 +126,8 @@ def _parts(entries: Entries) -> tuple[list[tuple[int, str]], np.ndarray]:
     return parts, firsts + entries.groups if groups > 1 else firsts
 
 
-def _placed(values: np.ndarray, places: np.ndarray, lines: np.ndarray, has_repeats: bool, source: Layout) -> np.ndarray:
-    """Gives [time, name]. A blank makes a sum unknown, unless the case says that it is zero."""
-    if source.absent == "zero" and not source.cumulative:
-        values = np.nan_to_num(values)
+def _placed(values: np.ndarray, places: np.ndarray, lines: np.ndarray, has_repeats: bool) -> np.ndarray:
+    """Gives [time, name]. A number that is not known makes its sum unknown."""
     if has_repeats:
         sums = np.bincount(places.ravel(), values.ravel(), lines.size).reshape(lines.shape)
         return np.where(lines > 0, sums, np.nan)

@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +12,14 @@ import numpy as np
 from ...case.observations import Observation
 from ...case.sources import Layout, RegionTable
 from ...errors import CellError, DataError, choices
-from ...geo.names import Names
+from ...geo.names import Names, require_regions
 from .dates import Hints, looks_like_a_time, read_spans
-from .headings import is_total, may_head_a_region
-from .naming import choose_names, names_column
+from .headings import is_subtotal, is_total, may_head_a_region
+from .naming import choose_names, names_column, regions_within
 from .numerals import is_missing, is_number
 from .report import ReadReport, so_many, some_of
 from .sheet import TOP, Column, Sheet
-from .times import Times, column_times, heading_times, is_yearless, without_x
+from .times import Times, column_times, heading_times, is_time_heading, without_x
 
 
 class Entries(NamedTuple):
@@ -28,7 +27,7 @@ class Entries(NamedTuple):
 
     table: Sheet
     spellings: list[str]
-    regions: list[int]  # of the spellings
+    regions: dict[str, int]  # by spelling
     names: np.ndarray  # places among the spellings
     groups: np.ndarray  # tells apart the rows that a list under `where` lets through
     times: Times | None
@@ -44,15 +43,23 @@ class Shape:
     """Names run down the side or along the top, and so do times. The keys that are given say which."""
 
     def __init__(self, sheet: Sheet, source: Layout, names: Names | None, report: ReadReport) -> None:
-        may_have_two_rows = source.column and names and not isinstance(source, RegionTable)
-        self._two_rowed = sheet.two_rowed(str(source.column)) if may_have_two_rows else None
-        self._source = source = replace(source, column=None) if self._two_rowed is not None else source
+        self._picked = None
+        if source.column and names and not isinstance(source, RegionTable):
+            self._picked = sheet.picked(source.column, lambda text: is_time_heading(text) or names.knows(text))
+        self._source = source = source if self._picked is None else replace(source, column=None)
         self._sheet = sheet
         self._names = names
         self._report = report
+        self.stray_sums: dict[str, float] = {}  # of the names of no region
         self._known = [*source.time, *filter(None, (source.column, source.region)), *dict(source.where)]
 
     def entries(self) -> Entries:
+        entries = self._entries()
+        if not entries.values.size:
+            raise DataError("it has no rows of data")
+        return entries
+
+    def _entries(self) -> Entries:
         source, names, report = self._source, self._names, self._report
         if isinstance(source, Observation) and source.column and not source.time:
             raise DataError("counts need a time")
@@ -78,18 +85,29 @@ class Shape:
         return self._down(self._kept(table), (place, by))
 
     def _headed(self, fits: Callable[[list[str]], bool] = lambda row: True) -> Sheet:
-        return self._sheet.table(*self._known, fits=fits) if self._two_rowed is None else self._two_rowed
+        return self._sheet.table(*self._known, fits=fits) if self._picked is None else self._picked
 
     def _table(self, key: Column, fits: Callable[[list[str]], bool] = lambda row: True) -> Sheet:
         return self._headed(fits).without_margins(key, self._report.notes)
 
     def _kept(self, table: Sheet) -> Sheet:
+        """Gives the rows that `where` keeps. In a table of regions, a subtotal may stand in a column of times."""
+        for heading in self._source.time if self._names else ():
+            table = self._without_subtotals(table, table.where(heading, is_subtotal))
         kept = rows_where(table, self._source)
         if len(kept) < len(table):
             self._report.notes.append(
                 f"where leaves out {len(table) - len(kept):,} of its {so_many(len(table), 'row')}"
             )
         return kept
+
+    def _without_subtotals(self, table: Sheet, is_sum: np.ndarray) -> Sheet:
+        if not is_sum.any():
+            return table
+        self._report.notes.append(
+            f"{so_many(is_sum.sum(), 'row')} skipped as subtotals, from line {table.lines[is_sum.argmax()]}"
+        )
+        return table.only(~is_sum)
 
     def _groups(self, table: Sheet) -> np.ndarray:
         groups = np.zeros((1, 1), int)
@@ -101,17 +119,14 @@ class Shape:
         return groups
 
     def _fits_names(self, names: Names) -> Callable[[list[str]], bool]:
-        rows = list(islice(self._sheet.top_rows(), TOP))
-        most = max((sum(map(names.has, row[1:])) for row in rows), default=0)
-        widest = max(map(len, rows), default=0)
-        return lambda row: sum(map(names.has, row[1:])) >= most and 2 * len(row) > widest
+        most = max((sum(map(names.has, row[1:])) for row in self._sheet.top), default=0)
+        return lambda row: sum(map(names.has, row[1:])) >= most and 2 * len(row) > self._sheet.widest
 
     def _fits_times(self, names: Names) -> Callable[[list[str]], bool]:
         """Dates may head the columns anywhere, but plain numbers only above the first row of data."""
-        rows = list(islice(self._sheet.top_rows(), TOP))
-        widest = max(map(len, rows), default=0)
+        widest = self._sheet.widest
         above = []
-        for row in rows:
+        for row in self._sheet.top:
             if 2 * len(row) > widest and len(row) > 1:
                 labels = [cell for cell in row if not is_number(cell)]
                 if not labels or any(map(names.knows, filter(None, labels))) or is_total(row[0]):
@@ -135,7 +150,7 @@ class Shape:
         elif not places or all(is_number(headings[n]) for n in places):
             places = [n for n, heading in enumerate(headings) if is_number(heading)]
         between = range(places[0], places[-1] + 1) if places else ()
-        return [n for n in between if not is_total(headings[n]) and (headings[n] or self._two_rowed is None)]
+        return [n for n in between if not is_total(headings[n]) and (headings[n] or self._picked is None)]
 
     def _report_timeless(self, table: Sheet, times: list[int], naming: int) -> None:
         """A column of numbers before the first time or after the last may be a time that is mistyped."""
@@ -144,7 +159,7 @@ class Shape:
         others = []
         for n in (*range(times[0]), *range(times[-1] + 1, len(headings))):
             heading, nearest = headings[n], headings[times[0 if n < times[0] else -1]]
-            is_dropped = n in taken or is_total(heading) or (not heading and (self._two_rowed is not None or not n))
+            is_dropped = n in taken or is_total(heading) or (not heading and (self._picked is not None or not n))
             if is_dropped or not any(map(is_number, sample.texts(n)[:TOP])):
                 continue
             is_alike = difflib.SequenceMatcher(None, heading, nearest).ratio() > 0.6 or heading[:1].isdigit()
@@ -167,13 +182,25 @@ class Shape:
             raise DataError(f'row: no row begins with "{wanted}"; {choices(wanted, texts.tolist()[:30])}')
         return table.only(is_wanted[places])
 
-    def _match(self, spellings: list[str], by: Names) -> np.ndarray:
-        """Gives each one's region, or −1."""
+    def _match(self, spellings: list[str], by: Names) -> dict[str, int]:
+        """Gives the region of each spelling that has one, and refuses a table in which none has."""
+        source, report = self._source, self._report
         if by is not self._names:
-            self._report.notes.append(f'its names are matched with the regions\' "{by.attribute}"')
-        regions = [by.find(spelling) for spelling in spellings]
-        self._report.strays = list(dict.fromkeys(spelling for spelling in spellings if not by.has(spelling)))
-        return np.array([-1 if region is None else region for region in regions], int)
+            report.notes.append(f'its names are matched with the regions\' "{by.attribute}"')
+        regions = {spelling: region for spelling in spellings if (region := by.find(spelling)) is not None}
+        if "labels" not in source.trust:
+            within = regions_within(set(spellings) - regions.keys(), by)
+            if len(within) >= len(regions) and set(within.values()).isdisjoint(regions.values()):
+                regions |= within
+        report.strays = list(dict.fromkeys(spelling for spelling in spellings if spelling not in regions))
+        if not regions:
+            require_regions(by, set(), report.strays, str(source.regions), may_lack=False)
+        return regions
+
+    def _note_strays(self, count: int, noun: str) -> None:
+        report = self._report
+        strays = [name for name in report.strays if not is_total(name)] or report.strays
+        report.notes.append(f"{so_many(count, noun)} of no region left out: {some_of(strays)}{report.about_nameless}")
 
     def _numbers(self, table: Sheet, columns: list[int]) -> tuple[np.ndarray, np.ndarray | None]:
         source = self._source
@@ -181,35 +208,46 @@ class Shape:
             return np.broadcast_to(1.0, (len(table), 1)), None
         are_whole = are_whole_counts(source) or (isinstance(source, RegionTable) and source.counts)
         has_ranges = are_whole_counts(source) and not source.cumulative
-        return table.bounds(columns, are_whole and "points" not in source.trust, has_ranges)
+        blank = 0.0 if source.absent == "zero" and not source.cumulative else np.nan
+        return table.bounds(columns, are_whole and "points" not in source.trust, has_ranges, blank)
 
     def _along(self, table: Sheet, names: Names) -> Entries:
+        """Reads a table whose names run along the top."""
         source = self._source
         taken = {*map(table.place, self._known), *([0] if source.row is not None else [])}
-        places = np.array([n for n, heading in enumerate(table.headings) if heading and n not in taken], int)
-        spellings = [table.headings[n] for n in places]
+        headings = {n: heading for n, heading in enumerate(table.headings) if heading and n not in taken}
+        spellings = list(headings.values())
         regions = self._match(spellings, choose_names({0: ("", spellings)}, names)[1])
-        for n in places[regions < 0].tolist():
-            with suppress(DataError):
-                if may_head_a_region(table.headings[n]):
-                    self._report.stray_sums[table.headings[n]] = np.nansum(self._numbers(table, [n])[0])
-        columns = places[regions >= 0].tolist()
+        for n, heading in headings.items():
+            if heading not in regions and may_head_a_region(heading) and not is_subtotal(heading):
+                with suppress(DataError):
+                    self.stray_sums[heading] = np.nansum(self._numbers(table, [n])[0])
+        lacks_some = len(set(regions.values())) < len(names.names)
+        if any(self.stray_sums.values()) or (lacks_some and not all(map(is_total, self._report.strays))):
+            self._note_strays(len(self._report.strays), "column")
+        columns = [n for n, heading in headings.items() if heading in regions]
         times = column_times(table, source, self._report, is_wide=True).take(np.s_[:, None]) if source.time else None
-        spellings = [table.headings[n] for n in columns]
-        naming = spellings, regions[regions >= 0].tolist(), np.arange(len(columns))[None]
-        return Entries(table, *naming, self._groups(table), times, *self._numbers(table, columns))
+        spellings = [headings[n] for n in columns]
+        names_along = np.arange(len(columns))[None]
+        values, highs = self._numbers(table, columns)
+        return Entries(table, spellings, regions, names_along, self._groups(table), times, values, highs)
 
     def _down(self, table: Sheet, naming: tuple[int, Names] | None) -> Entries:
+        """Reads a table whose names run down the side, or that has none."""
         source, report = self._source, self._report
         columns = [table.place(source.column)] if source.column else self._time_columns(table.headings)
         if source.line_list:
             table = self._dated_rows(table)
-        spellings, regions, names = [source.column or "cases"], [0], np.zeros((1, 1), int)
+        spellings = [source.column or "cases"]
+        regions = {spellings[0]: 0}
+        names = np.zeros((1, 1), int)
         if naming:
-            table = self._rows_of_regions(table, *naming, columns)
-            places, texts = table.distinct(naming[0])
+            place, by = naming
+            regions = self._match(table.distinct(place)[1].tolist(), by)
+            if report.strays:
+                table = self._rows_of_regions(table, place, regions, columns)
+            places, texts = table.distinct(place)
             spellings, names = texts.tolist(), places[:, None]
-            regions = [naming[1].find(spelling) or 0 for spelling in spellings]
         times = None
         if source.time:
             is_wide = naming is None and not (source.line_list or source.sum or source.where)
@@ -219,24 +257,30 @@ class Shape:
                 raise DataError("it has no row of headings that suits these keys")
             times = heading_times(table, columns, source, report).take(None)
             self._report_timeless(table, columns, naming[0])
-        return Entries(table, spellings, regions, names, self._groups(table), times, *self._numbers(table, columns))
+        values, highs = self._numbers(table, columns)
+        return Entries(table, spellings, regions, names, self._groups(table), times, values, highs)
 
-    def _rows_of_regions(self, table: Sheet, place: int, by: Names, columns: list[int]) -> Sheet:
+    def _rows_of_regions(self, table: Sheet, place: int, regions: dict[str, int], columns: list[int]) -> Sheet:
         """Drops the rows whose names are of no region, and reports them."""
-        report = self._report
-        places, texts = table.distinct(place)
-        is_stray = self._match(texts.tolist(), by) < 0
-        if not is_stray.any():
-            return table
-        report.stray_rows = int(is_stray[places].sum())
+        is_stray = ~table.where(place, regions.__contains__)
+        strays = table.only(is_stray)
+        is_sum = strays.where(place, is_subtotal)
+        if (is_nameless := strays.texts(place) == "").any():
+            # A subtotal may be labelled in another column, such as that of the provinces.
+            for other in range(place):
+                is_sum |= is_nameless & strays.where(other, is_subtotal)
+        strays = self._without_subtotals(strays, is_sum)
+        places, texts = strays.distinct(place)
         if "" in texts:
-            report.nameless = int(table.lines[(texts == "")[places].argmax()])
-        is_counted = is_stray & ~np.array(list(map(is_total, texts)))
-        with suppress(DataError):
-            values = self._numbers(table.only(is_counted[places]), columns)[0]
-            sums = np.bincount(places[is_counted[places]], np.nansum(values, axis=1), len(texts))
-            report.stray_sums = dict(zip(texts[is_counted], sums[is_counted], strict=True))
-        return table.only(~is_stray[places])
+            advice = "if a name stands for the rows below it, as in merged cells, write it in each"
+            line = strays.lines[(texts == "")[places].argmax()]
+            self._report.about_nameless = f". Line {line} has no name: {advice}"
+        if len(strays):
+            self._note_strays(len(strays), "row")
+            with suppress(DataError):
+                sums = np.bincount(places, np.nansum(self._numbers(strays, columns)[0], axis=1))
+                self.stray_sums = {name: sums[n] for n, name in enumerate(texts) if not is_total(name)}
+        return table.only(~is_stray)
 
     def _dated_rows(self, table: Sheet) -> Sheet:
         is_undated = np.any([table.where(heading, is_missing) for heading in self._source.time], axis=0)
@@ -244,10 +288,6 @@ class Shape:
             return table
         self._report.warnings.append(f"cases with no date are left out: {is_undated.sum():,} of {len(table):,}")
         return table.only(~is_undated)
-
-
-def is_time_heading(heading: str) -> bool:
-    return looks_like_a_time(without_x(heading)) or is_yearless(heading)
 
 
 def rows_where(table: Sheet, source: Layout) -> Sheet:

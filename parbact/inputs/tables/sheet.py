@@ -1,5 +1,7 @@
 """A frame of cells, and the table that lies in it. Columns are read by their distinct cells."""
 
+import functools
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -10,13 +12,15 @@ from typing import Any, Self
 import numpy as np
 
 from ...errors import CellError, DataError, choices
-from .headings import is_footnote, is_tags, is_total, is_units, role
+from .dates import looks_like_a_time
+from .headings import is_footnote, is_tags, is_total, is_units, role, words
 from .numerals import is_count, is_marked, is_missing, is_number, points_part_thousands, read_numbers, settled_mark
 
 Column = str | int  # a heading, or a place
 
 TOP = 50  # rows, among which headings that are not known are sought
 _LONGEST_TITLE = 10_000  # rows
+_LONGEST_NOTES = 200  # rows
 _SAMPLE = 3000  # rows
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]$)")  # but not a spreadsheet's #DIV/0!
 
@@ -84,6 +88,19 @@ class Sheet:
         for start in range(0, min(len(self), _LONGEST_TITLE), TOP):
             yield from map(_without_empty_end, self.frame.iloc[start : start + TOP].to_numpy(object).tolist())
 
+    @functools.cached_property
+    def top(self) -> list[list[str]]:
+        return list(islice(self.top_rows(), TOP))
+
+    @functools.cached_property
+    def widest(self) -> int:
+        """The length of the longest row at the top. A title is shorter."""
+        return max(map(len, self.top), default=0)
+
+    def title(self) -> list[str]:
+        """Gives the cells above the headings."""
+        return self.whole.loc[: self.line - 1].head(TOP).to_numpy(object).ravel().tolist()
+
     def place(self, column: Column) -> int:
         if not isinstance(column, str):
             return column
@@ -129,7 +146,7 @@ class Sheet:
         return self.bounds(columns)[0]
 
     def bounds(
-        self, columns: Sequence[Column], are_whole: bool = False, has_ranges: bool = False
+        self, columns: Sequence[Column], are_whole: bool = False, has_ranges: bool = False, blank: float = math.nan
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Gives the least that each cell may be and, if some are ranges, the most. All have one decimal mark."""
         import pandas
@@ -139,7 +156,8 @@ class Sheet:
         else:
             places, texts = pandas.factorize(self.frame[list(map(self.place, columns))].to_numpy(object).ravel())
         with self.blaming(places := places.reshape(len(self), len(columns))):
-            least, most = read_numbers(texts, self.decimal or self._decimal_mark(texts, are_whole), has_ranges)
+            mark = self.decimal or self._decimal_mark(texts, are_whole)
+            least, most = read_numbers(texts, mark, has_ranges, blank)
         return least[places], None if most is least else most[places]
 
     def _decimal_mark(self, texts: np.ndarray, are_whole: bool) -> str:
@@ -171,7 +189,7 @@ class Sheet:
         for line, row in self._possible_headings():
             if all(places_of(name, row) for name in required) and fits(row):
                 return self.under(line, row)
-        headings: list[str] = max(islice(self.top_rows(), 20), key=len, default=[])
+        headings: list[str] = max(self.top[:20], key=len, default=[])
         for name in required:
             if not places_of(name, headings):
                 raise DataError(f'no column "{name}"; {choices(name, headings)}{self.advice}')
@@ -194,13 +212,31 @@ class Sheet:
             yield line, others if is_mark else [first.lstrip("# "), *others]
             yield line, [first, *others]
 
-    def two_rowed(self, lower_heading: str) -> Self | None:
-        """Gives the table under two rows of headings, if the lower one repeats a heading such as "cases".
+    def picked(self, label: str, is_name_or_time: Callable[[str], bool]) -> Self | None:
+        """Gives the table in which a label such as "cases" heads a column for each region or time, if there is one.
 
-        Each of those columns takes the upper heading that spans it, and the others under that one take none.
+        Those columns are headed with their regions or times, and those of other labels, such as "deaths", with nothing.
         """
-        for number, (upper, lower) in enumerate(pairwise(islice(self.top_rows(), TOP)), 1):
-            chosen = places_of(lower_heading, lower)
+        table = self._picked_from_two_rows(label)
+        return self._picked_from_one_row(label, is_name_or_time) if table is None else table
+
+    def _picked_from_one_row(self, label: str, is_name_or_time: Callable[[str], bool]) -> Self | None:
+        """The headings are such as North_cases, or "Cases January 2024"."""
+        affix = re.compile(rf"^{re.escape(label)}[\W_]+|[\W_]+{re.escape(label)}$", re.IGNORECASE)
+        for line, row in zip(self.lines, self.top, strict=False):
+            if places_of(label, row):
+                break
+            rests = {n: affix.sub("", cell) for n, cell in enumerate(row) if affix.search(cell)}
+            if sum(map(is_name_or_time, rests.values())) > 1:
+                is_rival = re.compile(rf"\b({'|'.join(map(words, rests.values()))})\b").search
+                others = ["" if is_rival(words(cell)) else cell for cell in row]
+                return self.under(line, [rests.get(n, cell) for n, cell in enumerate(others)])
+        return None
+
+    def _picked_from_two_rows(self, label: str) -> Self | None:
+        """The label is repeated in the lower row, and each upper heading spans the blanks that follow it."""
+        for number, (upper, lower) in enumerate(pairwise(self.top), 1):
+            chosen = places_of(label, lower)
             if len(chosen) < 2 or any(map(is_number, lower)):
                 continue
             repeated = {heading for heading in lower if heading and lower.count(heading) > 1}
@@ -216,7 +252,7 @@ class Sheet:
             return replace(self.under(self.lines[number], headings), line=self.lines[number - 1])
         return None
 
-    def without_margins(self, key: Column, notes: list[str], is_name: Callable[[str], bool] | None = None) -> Self:
+    def without_margins(self, key: Column, notes: list[str], is_name: Callable[[str], bool] = lambda _: False) -> Self:
         """Drops a table's tags, units, totals and footnotes. `key` is the column that tells its rows apart."""
         place, start, stop = self.place(key), 0, len(self)
         if stop and is_tags(self.row(0)):
@@ -227,11 +263,17 @@ class Sheet:
         while stop > start:
             last = self.row(stop - 1)
             label = next((cell for cell in (*last[place : place + 1], *last) if not is_missing(cell)), "")
-            is_remark = is_footnote(last) and len(self.headings) > 1
-            if not (is_remark or is_total(label)) or (is_name and is_name(label)):
+            if is_name(label):
                 break
-            stop -= 1
-            notes.append(f"line {self.lines[stop]} is skipped as {'a footnote' if is_remark else 'a row of totals'}")
+            if is_total(label):
+                stop -= 1
+                notes.append(f"line {self.lines[stop]} is skipped as a row of totals")
+            elif (first := self._first_footnote(start, stop, is_name)) is not None:
+                more = ", with those below it" if first < stop - 1 else ""
+                notes.append(f"line {self.lines[first]} is skipped as a footnote{more}")
+                stop = first
+            else:
+                break
         hidden = [
             line
             for line, row in self.comments
@@ -242,6 +284,20 @@ class Sheet:
         table = self.only(slice(start, stop))
         table.require_headings(self.row(0) if len(self) else [])
         return table
+
+    def _first_footnote(self, start: int, stop: int, is_name: Callable[[str], bool]) -> int | None:
+        """Gives the first remark below the last row of data. The notes that follow it may be written anyhow."""
+        if len(self.headings) < 2:
+            return None
+        first = None
+        for number in reversed(range(start, stop)[-_LONGEST_NOTES:]):
+            row = self.row(number)
+            is_remark = is_footnote(row)
+            if any(is_name(cell) or (not is_remark and (is_count(cell) or looks_like_a_time(cell))) for cell in row):
+                break
+            if is_remark:
+                first = number
+        return first
 
     def require_headings(self, first_row: Sequence[str] = ()) -> None:
         """Refuses a cell that has no heading above it."""

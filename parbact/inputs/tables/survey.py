@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -20,15 +19,15 @@ from ...geo.names import Names, plain
 from .by_region import table_of
 from .dates import looks_like_a_time, read_origin
 from .files import open_sheet
-from .guess import Guess, guess
-from .headings import is_total, role
+from .guess import NO_TIMES, Guess, guess
+from .headings import is_subtotal, is_total, role
 from .naming import national_total
 from .numerals import is_missing, is_number
 from .periods import with_dated
 from .report import ReadReport
 from .rows import rows_of
 from .shapes import Entries, Shape, rows_where
-from .sheet import TOP, Sheet
+from .sheet import Sheet
 from .times import Times, dates_of
 
 _SOME_ORIGIN = "2000-01-01"  # serves until the first date is known
@@ -55,7 +54,7 @@ def people_keys(path: Path, names: list[str], given: Mapping[str, Any]) -> dict[
     with _opened(path, given) as sheet:
         if not any(map(Names(names).knows, set(sheet.frame.to_numpy(object).ravel()))):
             raise DataError(f'it names none of the regions of the counts, such as "{names[0]}"')
-        headings = {cell for row in islice(sheet.top_rows(), TOP) for cell in row if role(cell) == "people"}
+        headings = {cell for row in sheet.top for cell in row if role(cell) == "people"}
         column = {"column": headings.pop()} if len(headings) == 1 else {}
         found = guess(sheet, column | dict(given), Names(names))
         if found.headed_regions and ("row" in given or len(found.table) == 1):
@@ -75,50 +74,64 @@ def _opened(path: str | Path, keys: Mapping[str, Any]) -> Iterator[Sheet]:
 
 
 def _survey(path: Path, sheet: Sheet, given: dict[str, Any]) -> Survey:
+    """Reads the table twice: for the names that are totals and for its first date, and then as a case will."""
     found = guess(sheet, given)
     if "row" in found.keys:
-        raise DataError('none of its columns seems to hold times; give the heading of theirs, as in time = "date"')
+        raise DataError(NO_TIMES)
     keys = found.keys | given
-    has_regions = bool(found.headed_regions or "region" in keys)
-    source = _source(path, keys, has_regions)
+    source = _source(path, keys, has_regions=bool(found.headed_regions) or found.naming is not None)
     names = _names(found, source)
-    if has_regions and not names:
-        raise DataError("it has no names of regions")
     if not source.origin and _has_dates(found, source):
         source = replace(source, origin=_SOME_ORIGIN, has_own_origin=False)
-    entries = Shape(sheet, source, Names(names) if names else None, ReadReport(source.trust)).entries()
-    if not entries.values.size:
-        raise DataError("it has no rows of data")
-    if whole := _totals(entries) if names else []:
-        names = [name for name in names if name not in whole]
-        entries = Shape(sheet, source, Names(names), ReadReport(source.trust)).entries()
-    assert entries.times is not None
+    draft = Shape(sheet, source, Names(names) if names else None, ReadReport(source.trust)).entries()
+    assert draft.times is not None
+    totals = _totals(draft)
+    names = [name for name in names if name not in totals]
+    if draft.times.are_dates and (dated := _dated(draft, source, "origin" in given)):
+        keys["dated"] = dated
+        source = replace(source, dated=dated)
+    finds_origin = draft.times.are_dates and "origin" not in given
+    if finds_origin:  # days are added up, and cases counted, from the first date
+        first = dates_of(draft.times.values.min(), read_origin(_SOME_ORIGIN))
+        source = replace(
+            source, origin=str(first.astype("M8[M]" if source.period == MONTH else "M8[D]").astype("M8[D]"))
+        )
 
-    times = entries.times
-    if times.ends is None and not source.line_list:
-        distinct = Times(np.unique(times.values), None, times.are_dates)
-        settled, dated_source = with_dated(distinct, source, is_origin_chosen="origin" in given)
-        if times.are_dates and settled.ends is None:
-            keys["dated"], source = dated_source.dated, dated_source
-    if times.are_dates and "origin" not in given:
-        # Days are added up, and cases counted, from the first date.
-        first = dates_of(times.values.min(), read_origin(_SOME_ORIGIN)).astype(
-            "M8[M]" if source.period == MONTH else "M8[D]"
-        )
-        source = replace(source, origin=str(first.astype("M8[D]")))
-        shift = (first - read_origin(_SOME_ORIGIN)) / DAY
-        entries = entries._replace(
-            times=Times(times.values - shift, None if times.ends is None else times.ends - shift, True)
-        )
-    table = table_of(rows_of(entries, source, Names(names) if names else None, ReadReport(source.trust)))
+    regions = Names(names) if names else None
+    report = ReadReport(source.trust)
+    entries = Shape(sheet, source, regions, report).entries()
+    table = table_of(rows_of(entries, source, regions, report))
     assert table.starts is not None
-    origin, start = None, 0.0
-    if times.are_dates:
-        start = 0.0 if "origin" in given else float(table.starts.min())
-        origin = Calendar(read_origin(str(source.origin))).date(start)
-    return Survey(
-        keys, origin, float(table.times[-1]) - start, names, {} if source.line_list else _people(entries, names)
-    )
+    start = float(table.starts.min()) if finds_origin else 0.0
+    origin = Calendar(read_origin(str(source.origin))).date(start) if draft.times.are_dates else None
+    people = {} if source.line_list else _people(entries, names)
+    return Survey(keys, origin, float(table.times[-1]) - start, names, people)
+
+
+def _dated(entries: Entries, source: Layout, is_origin_chosen: bool) -> str | None:
+    """Says where in their periods the dates lie, unless they name whole periods or are those of cases."""
+    assert entries.times is not None
+    if entries.times.ends is not None or source.line_list:
+        return None
+    distinct = Times(np.unique(entries.times.values), are_dates=True)
+    times, settled = with_dated(distinct, source, is_origin_chosen)
+    if source.time and not source.dated and _begin_numbered_weeks(entries, read_origin(str(source.origin))):
+        return "start"
+    return settled.dated if times.ends is None else None
+
+
+def _begin_numbered_weeks(entries: Entries, origin: np.datetime64) -> bool:
+    """Says whether each date is the Sunday or the Monday that begins the week whose number stands beside it."""
+    import pandas
+
+    assert entries.times is not None
+    days = pandas.DatetimeIndex(dates_of(entries.times.values[:, 0], origin))
+    for place, heading in enumerate(entries.table.headings):
+        if role(heading) == "week":
+            before, after = ((days + n * DAY).isocalendar().week.to_numpy(int) for n in (-1, 1))
+            if ((pandas.to_numeric(entries.table.texts(place), "coerce") == after) & (after != before)).all():
+                return True
+    return False
 
 
 def _case(path: Path, keys: Mapping[str, Any]) -> Table:
@@ -137,12 +150,21 @@ def _source(path: Path, keys: Mapping[str, Any], has_regions: bool) -> Layout:
 def _names(found: Guess, source: Layout) -> list[str]:
     """Gives the first spelling of each name."""
     spellings = found.headed_regions
-    if "region" in found.keys:
-        spellings = rows_where(found.table, source).distinct(found.keys["region"])[1].tolist()
+    if found.naming is not None:
+        spellings = rows_where(found.table, source).distinct(found.naming)[1].tolist()
     firsts: dict[str, str] = {}
     for spelling in spellings:
-        if not is_missing(spelling):
+        if not (is_missing(spelling) or (is_subtotal(spelling) and len(spellings) > 1)):
             firsts.setdefault(plain(spelling), str(spelling))
+    if (
+        len(firsts) > 1
+        and "region" in found.keys
+        and all(role(name) in ("count", "deaths") for name in firsts.values())
+    ):
+        where = f'{{ "{found.keys["region"]}" = "{spellings[0]}" }}'
+        raise DataError(f"its rows are of several things, and not of regions; choose one, as in where = {where}")
+    if source.regions and not firsts:
+        raise DataError("it has no names of regions")
     return list(firsts.values())
 
 
@@ -150,9 +172,7 @@ def _has_dates(found: Guess, source: Layout) -> bool:
     if source.year or source.date_format or len(source.time) > 1:
         return True
     cells = found.table.distinct(source.time[0])[1][:1] if source.time else found.table.headings[1:]
-    if any(looks_like_a_time(cell) for cell in cells):
-        return True
-    return not any(map(is_number, cells))
+    return any(map(looks_like_a_time, cells)) or not any(map(is_number, cells))
 
 
 def _totals(entries: Entries) -> list[str]:
@@ -178,8 +198,11 @@ def _people(entries: Entries, names: list[str]) -> dict[str, float]:
     columns = [n for n, heading in enumerate(table.headings) if role(heading) == "people"]
     if len(columns) != 1 or entries.names.shape[1] > 1 or entries.times is None:
         return {}
+    if not table.where(columns[0], is_number).any():  # it may say which people are counted, such as "all ages"
+        return {}
     people = table.bounds(columns, are_whole=True)[0][:, 0]
-    regions, times = np.array(entries.regions)[entries.names[:, 0]], entries.times.values[:, 0]
+    regions = np.array([entries.regions[spelling] for spelling in entries.spellings])[entries.names[:, 0]]
+    times = entries.times.values[:, 0]
     frame = pandas.DataFrame(
         dict(zip(("region", "time", "people"), np.broadcast_arrays(regions, times, people), strict=True))
     )

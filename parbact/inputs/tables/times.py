@@ -45,6 +45,8 @@ def column_times(table: Sheet, source: Layout, report: ReadReport, is_wide: bool
     else:
         places, texts = table.distinct(heading, may_repeat=True)
         unit = unit_of(heading)
+        if "labels" in source.trust and unit not in ("week", "month"):
+            unit = None
         if is_wide and source.year:
             places, texts = np.arange(len(table)), table.texts(heading)
     with table.blaming(places):
@@ -53,7 +55,7 @@ def column_times(table: Sheet, source: Layout, report: ReadReport, is_wide: bool
             if unit in ("week", "month", "quarter", "year"):
                 _doubt_days(times, f'the numbers under "{heading}"', source, report)
             return times
-        return _read(texts, heading, unit, source).take(places)
+        return _read(texts, source.time, unit, source).take(places)
 
 
 def heading_times(table: Sheet, places: Sequence[int], source: Layout, report: ReadReport) -> Times:
@@ -62,7 +64,8 @@ def heading_times(table: Sheet, places: Sequence[int], source: Layout, report: R
     unit = "year" if all(re.fullmatch(r"(19|20)\d\d", text) for text in texts) else None
     try:
         if not _are_numbers(texts, unit, source):
-            return _read(texts, "", unit, source)
+            title = [] if "labels" in source.trust else [cell for cell in table.title() if has_role(cell, "week")]
+            return _read(texts, title, unit, source)
         times = Times(read_numbers(texts, table.decimal or ("," if "," in "".join(texts) else "."))[0])
     except CellError as error:
         raise DataError(f"line {table.line}: {error}") from None
@@ -70,6 +73,10 @@ def heading_times(table: Sheet, places: Sequence[int], source: Layout, report: R
         raise DataError(f"line {table.line}: a column among the times has no time for its heading")
     _doubt_days(times, f"its headings, from {texts[0]},", source, report)
     return times
+
+
+def is_time_heading(heading: str) -> bool:
+    return looks_like_a_time(without_x(heading)) or is_yearless(heading)
 
 
 def without_x(heading: str) -> str:
@@ -91,11 +98,16 @@ def _joined(table: Sheet, headings: Sequence[str]) -> tuple[np.ndarray, np.ndarr
 
 
 def _unit_beside_a_year(source: Layout, texts: np.ndarray, report: ReadReport) -> str | None:
-    unit = unit_of(source.time[1])
+    first, heading = source.time[:2]
+    if "labels" in source.trust and unit_of(heading) in ("half", "year"):
+        return "week"
+    if unit_of(heading) == "year":
+        heading = first
+    unit = unit_of(heading)
     if unit or source.weeks or source.period == MONTH or not all(re.fullmatch(r"\d+-\d+", text) for text in texts):
         return unit
     advice = 'say weeks = "iso" or weeks = "cdc" if they are weeks, or period = "month"'
-    report.doubt("times", f'the heading "{source.time[1]}" does not say what its numbers are; {advice}')
+    report.doubt("times", f'the heading "{heading}" does not say what its numbers are; {advice}')
     return "week"
 
 
@@ -105,15 +117,18 @@ def _are_numbers(texts: np.ndarray, unit: str | None, source: Layout) -> bool:
         return True
     if source.has_own_origin or source.date_format or source.year:
         return False
-    is_year = unit == "year" and re.fullmatch(r"(19|20)\d\d", texts[0]) and "times" not in source.trust
-    return (
-        is_number(texts[0]) and not is_year and not (looks_like_a_time(texts[0]) and not _is_fraction(texts[0], unit))
-    )
+    first = texts[0]
+    if unit == "year" and re.fullmatch(r"(19|20)\d\d", first) and "times" not in source.trust:
+        return False
+    # 2024.05 is a week or a month only if a heading or a key says so.
+    is_unsaid = _unit(unit, source) not in ("week", "month")
+    if is_unsaid and re.fullmatch(r"\d{4}\.?\d\d" if "labels" in source.trust else r"\d{4}\.\d\d", first):
+        return True
+    return is_number(first) and not looks_like_a_time(first)
 
 
-def _is_fraction(text: str, unit: str | None) -> bool:
-    """2024.05 is a week or a month only if the heading says so."""
-    return unit not in ("week", "month") and bool(re.fullmatch(r"\d{4}\.\d\d", text))
+def _unit(unit_of_heading: str | None, source: Layout) -> str | None:
+    return "week" if source.weeks else "month" if source.period == MONTH else unit_of_heading
 
 
 def _plain_times(table: Sheet, heading: str, texts: np.ndarray) -> np.ndarray:
@@ -135,18 +150,27 @@ def _doubt_days(times: Times, what: str, source: Layout, report: ReadReport) -> 
         )
 
 
-def _read(texts: np.ndarray, heading: str, unit: str | None, source: Layout) -> Times:
+def _weeks(texts: np.ndarray, headings: Sequence[str], source: Layout) -> str | None:
+    """Says whose weeks they are. Epidemiological weeks begin on Sunday in some countries, and on Monday in others."""
+    if source.weeks:
+        return source.weeks
+    if any(has_role(heading, "cdc") for heading in headings) and not source.date_format:
+        return "cdc"
+    is_epidemiological = any(has_role(text, "epi") for text in (*headings, *texts[:1]))
+    return "unknown" if is_epidemiological and "times" not in source.trust else None
+
+
+def _read(texts: np.ndarray, headings: Sequence[str], unit: str | None, source: Layout) -> Times:
     if source.origin is None:
         raise DataError(f"its times are dates, so {NEEDS_AN_ORIGIN}")
-    weeks = source.weeks or ("cdc" if has_role(heading, "cdc") and not source.date_format else None)
-    if not weeks and has_role(" ".join([heading, *texts[:1]]), "epi") and "times" not in source.trust:
-        weeks = "unknown"
-    unit = "week" if source.weeks else "month" if source.period == MONTH else unit
+    unit = _unit(unit, source)
+    if "labels" in source.trust and len(texts) and re.fullmatch(r"\d{4}\W*[sS]\d", texts[0]):
+        unit = "week"
     if source.year:
         texts = _with_years(texts, source.year, unit)
     elif len(texts) and is_yearless(texts[0]) and not looks_like_a_time(texts[0]):
         raise CellError(0, f'"{texts[0]}" has no year; give that of the first time, as in year = 2024')
-    starts, ends = read_spans(texts, Hints(unit, weeks, source.date_format))
+    starts, ends = read_spans(texts, Hints(unit, _weeks(texts, headings, source), source.date_format))
     origin = read_origin(source.origin)
     return Times((starts - origin) / DAY, None if ends is None else (ends - origin) / DAY, are_dates=True)
 

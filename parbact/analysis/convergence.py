@@ -13,8 +13,7 @@ from ..case.case import Case
 from ..diagnostics import says_once
 from ..domain.site import grid_for, land_for
 from ..errors import InputError
-from ..parallel.grid import Grid
-from ..parallel.nesting import inject
+from ..parallel.grid import Grid, inject
 from ..parallel.ranks import require_room, working_ranks
 from ..parallel.reductions import norms
 from ..parallel.runtime import MPI

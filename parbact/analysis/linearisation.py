@@ -18,12 +18,14 @@ from ..domain.problem import Problem
 from ..errors import InputError, ParbactError, RunError
 from ..expressions.operations import differentiate
 from ..expressions.tree import ONE, ZERO, symbol, total
+from ..linear.krylov import Preconditioner
 from ..parallel.grid import along, neighbours
 from ..parallel.reductions import maximum
 from ..parallel.runtime import PETSc, SLEPc
 from ..parallel.together import apply_options
 from ..solver.solver import Solver
 from ..space.flux import FluxMovement
+from ..space.matrices import assembler_for
 from ..stepping.system import System
 from .jacobian import Jacobian
 
@@ -218,7 +220,7 @@ class _SpeciesInverse:
         self.fixed = ~np.broadcast_to(system.problem.land.own_area > 0, grid.shape)[grid.owned].ravel()
         self._diffuses = movement is not None
         if movement:
-            self._assembler = assembler = movement.assembler()
+            self._assembler = assembler = assembler_for(grid, movement)
             self.fixed = assembler.fixed_rows
             self._compact = assembler.allocate()
             self._matrix = assembler.allocate()
@@ -228,7 +230,8 @@ class _SpeciesInverse:
             self._ksp.setOperators(self._matrix)
             self._ksp.setType("preonly")
             # The coupling between species limits GMRES, so a closer inverse would only cost more.
-            self._preconditioner = system.stages.preconditioner(movement, self._ksp, assembler.row_weights, 20)
+            adi = system.stages.adi(movement)
+            self._preconditioner = Preconditioner(grid, movement, self._ksp, assembler.row_weights, adi, 20)
         self._rate = np.array(np.inf)
 
     def prepare(self, rate: np.ndarray) -> None:

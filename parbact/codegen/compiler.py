@@ -119,7 +119,8 @@ class Program:
     def __call__(self, start: int = 0) -> None:
         if not self._is_loaded:
             self.load()
-        calls, place = self._calls, start
+        calls = self._calls
+        place = start
         while True:
             if isinstance(calls[place], BoundCall):
                 self._place[0] = place

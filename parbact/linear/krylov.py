@@ -1,4 +1,7 @@
-"""CN-CFD's implicit operator, m H − σ d Λ, solved by a PETSc KSP."""
+"""CN-CFD's implicit operator, m H − σ d Λ, solved by a PETSc KSP.
+
+Its preconditioner is made of ADI factors while dτ/h² is moderate, and is multigrid beyond.
+"""
 
 from __future__ import annotations
 
@@ -14,18 +17,21 @@ from ..case.species import Species
 from ..codegen.compiler import Call, Program
 from ..errors import RunError
 from ..expressions.tree import ZERO
-from ..parallel.grid import FAST, SLOW, Grid, Span
+from ..parallel.grid import Grid, Span
 from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import apply_options
-from ..space.movement import Movement
-from ..space.operators import Factoring
-from .adi import no_factors
-
-# MERGED: The preconditioner for m H − σ d Λ: ADI factors while dτ/h² is moderate, and multigrid beyond.
+from ..space.matrices import assembler_for
+from ..space.movement import Factoring, Movement
 
 _COARSEST_UNKNOWNS = 300
 # The most sets, for one, two and three axes. The cycle of several sets converges only in two.
 _MOST_SETS = (1, 4, 1)
+
+_RELATIVE_TOLERANCE = 1e-11
+# An increment need not be known better than the rounding of what it is added to.
+_ROUNDING = 2e-16
+_REMEMBERED = 4  # solutions, for the initial guess
+_NEGLIGIBLE_PART = 1e-14  # a difference this small is noise, and its image is another noise's
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,8 @@ class _Line:
         bounds = np.array([0, *span.comm.allgather(span.stop)])
         if span.axis is None:
             return cls(np.arange(1), np.arange(1), bounds, 0, None, [], 0.0)
-        axis, walls = span.axis, species.walls[span.number] or ()
+        axis = span.axis
+        walls = species.walls[span.number] or ()
         fixed = [side * axis.cells for side, wall in enumerate(walls) if wall.kind == "value"]
         stiffness = species.constant_diffusion[span.number] / axis.spacing**2
         period = axis.cells if axis.periodic else None
@@ -75,7 +82,7 @@ class _Line:
         return np.where(exists, np.searchsorted(coarse.unknowns, points), -1), weights
 
 
-def interpolations(grid: Grid, species: Species) -> list[PETSc.Mat]:
+def _interpolations(grid: Grid, species: Species) -> list[PETSc.Mat]:
     """Geometric multigrid's interpolations from each level to the next finer one, the finest first.
 
     They serve a grid of any size, whereas PETSc's own coarsening of a DMDA needs cells that halve evenly. A coarse grid
@@ -104,12 +111,16 @@ def _interpolation(grid: Grid, fine: Sequence[_Line], coarse: Sequence[_Line]) -
     sizes = np.einsum("k,j,i->kji", *counts).ravel()
 
     # PETSc numbers the ranks' blocks one after another, and within a block x runs fastest.
-    weights, exists, rank, within = np.array(1.0), np.array(True), np.array(0), np.array(0)
+    weights = np.array(1.0)
+    exists = np.array(True)
+    rank = np.array(0)
+    within = np.array(0)
     for dimension in range(3):
         others = [other for other in range(6) if other % 3 != dimension]
         index, weight = (np.expand_dims(table, others) for table in fine[dimension].weights_from(coarse[dimension]))
         block = np.searchsorted(starts[dimension], np.maximum(index, 0), side="right") - 1
-        weights, exists = weights * weight, exists & (index >= 0)
+        weights = weights * weight
+        exists = exists & (index >= 0)
         rank = rank * len(counts[dimension]) + block
         within = within * counts[dimension][block] + index - starts[dimension][block]
     columns = ((np.cumsum(sizes) - sizes)[rank] + within)[exists].astype(PETSc.IntType)
@@ -146,7 +157,9 @@ class AdiCycle:
     """
 
     def __init__(self, grid: Grid, make_factors: MakeFactors, row_weights: np.ndarray) -> None:
-        self._grid, self._make_factors, self._row_weights = grid, make_factors, row_weights
+        self._grid = grid
+        self._make_factors = make_factors
+        self._row_weights = row_weights
         self._sets: list[_Set] = []
         self._block = grid.zeros()
         self._image = grid.keep_petsc(grid.dmda.createGlobalVec())
@@ -164,7 +177,8 @@ class AdiCycle:
             factors.factorise()
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        owned, remaining = self._block[self._grid.owned], residual
+        owned = self._block[self._grid.owned]
+        remaining = residual
         correction.zeroEntries()
         for n, (factors, gain) in enumerate(zip(self._sets, self._gains, strict=False)):
             if n:
@@ -182,29 +196,34 @@ class Preconditioner:
     def __init__(
         self,
         grid: Grid,
-        rates: Sequence[float],
+        movement: Movement,
         ksp: PETSc.KSP,
         row_weights: np.ndarray,
         make_factors: MakeFactors,
-        ratio_per_set: float,
-        levels: Callable[[], list[PETSc.Mat]] | None,
+        ratio_per_set: float = 5,
     ) -> None:
-        """`levels` gives geometric multigrid's interpolations. Without it, multigrid is algebraic."""
-        self._grid, self._ksp, self._ratio_per_set, self._levels = grid, ksp, ratio_per_set, levels
+        """One set of ADI factors is taken to deal with eigenvalues that differ by `ratio_per_set`."""
+        self._grid = grid
+        self._species = movement.species
+        self._rates = movement.rates
+        self._ksp = ksp
+        # The flux form's factors do not commute, so there is no cycle of them, and coasts need algebraic multigrid.
+        self._is_compact = movement.has_mass
+        self._ratio_per_set = ratio_per_set if self._is_compact else 10 * ratio_per_set
         self._cycle = AdiCycle(grid, make_factors, row_weights)
         self._requested = PETSc.Options().getString("pc_type", "")
         self._kind = ""
         self._coarse: list[PETSc.Mat] = []
-        self._rates = rates
 
     def prepare(self, matrix: PETSc.Mat, mass: float, weight: float) -> None:
         # The factors miss only products of two axes' terms, so they are exact however stiff a single axis is.
         ratio = 1 + 2 * weight * sorted([0, *self._rates])[-2] / max(mass, 0.1)
         sets = max(1, math.ceil(math.log(ratio, self._ratio_per_set)))
-        most = _MOST_SETS[len(self._grid.axes) - 1] if self._levels else 1
+        most = _MOST_SETS[len(self._grid.axes) - 1] if self._is_compact else 1
         kind = self._requested or ("python" if sets <= most else "mg")
-        kind = "gamg" if kind == "mg" and not self._levels else kind
-        pc, is_new = self._ksp.pc, kind != self._kind
+        kind = "gamg" if kind == "mg" and not self._is_compact else kind
+        pc = self._ksp.pc
+        is_new = kind != self._kind
         if is_new:
             pc.setType(kind)
             self._kind = kind
@@ -218,7 +237,7 @@ class Preconditioner:
 
     @functools.cached_property
     def _interpolations(self) -> list[PETSc.Mat]:
-        return self._levels() if self._levels else []
+        return _interpolations(self._grid, self._species)
 
     def _prepare_multigrid(self, pc: PETSc.PC, matrix: PETSc.Mat, is_new: bool) -> None:
         finest = len(self._interpolations)
@@ -248,13 +267,6 @@ def _prepare_algebraic_multigrid(pc: PETSc.PC) -> None:
         smoother.pc.setType("sor")
 
 
-_RELATIVE_TOLERANCE = 1e-11
-# An increment need not be known better than the rounding of what it is added to.
-_ROUNDING = 2e-16
-_REMEMBERED = 4  # solutions, for the initial guess
-_NEGLIGIBLE_PART = 1e-14  # a difference this small is noise, and its image is another noise's
-
-
 class InitialGuess:
     """A starting guess for a linear solve, from the solutions of the last few steps.
 
@@ -262,7 +274,8 @@ class InitialGuess:
     """
 
     def __init__(self, grid: Grid, matrix: PETSc.Mat) -> None:
-        self._comm, self._matrix = grid.comm, matrix
+        self._comm = grid.comm
+        self._matrix = matrix
         self._image = grid.keep_petsc(matrix.createVecLeft())
         self._solutions, self._images = np.zeros((2, _REMEMBERED, self._image.getLocalSize()))
         self._count = 0
@@ -292,18 +305,14 @@ class InitialGuess:
 class KrylovSolver:
     """A KSP solves one species' assembled matrix. `shift` holds m and σ."""
 
-    def __init__(
-        self, grid: Grid, movement: Movement, shift: np.ndarray, preconditioner: Callable[..., Preconditioner]
-    ) -> None:
-        self._grid, self._species, self._shift = grid, movement.species, shift
-        # The compact operator's kernels only build the right side and add the result.
-        self.fast = no_factors(grid, FAST)
-        self.slow = no_factors(grid, SLOW)
-        self.beside = None
+    def __init__(self, grid: Grid, movement: Movement, shift: np.ndarray, make_factors: MakeFactors) -> None:
+        self._grid = grid
+        self._species = movement.species
+        self._shift = shift
         self.iterations = 0
         walls = movement.species.all_walls
 
-        self._assembler = assembler = movement.assembler()
+        self._assembler = assembler = assembler_for(grid, movement)
         self._matrix = assembler.allocate()
         has_wall_values = any(wall.kind == "value" and wall.data is not ZERO for wall in walls)
         self._wall_columns = assembler.allocate(on_walls=True) if has_wall_values else None
@@ -314,7 +323,7 @@ class KrylovSolver:
         self._ksp.setOperators(self._matrix)
         self._ksp.setType("cg" if assembler.is_symmetric else "gmres")
         self._ksp.setTolerances(rtol=_RELATIVE_TOLERANCE, max_it=1000)
-        self._preconditioner = preconditioner(movement, self._ksp, assembler.row_weights)
+        self._preconditioner = Preconditioner(grid, movement, self._ksp, assembler.row_weights, make_factors)
         self._own_floor = not PETSc.Options().hasName("ksp_atol")
         self._configured = False
         # The real KSP takes its options once it has a preconditioner. A bad one must show before any stepping.
@@ -345,7 +354,8 @@ class KrylovSolver:
 
     def _solve_block(self, block: np.ndarray, old: np.ndarray) -> None:
         """Turn the right side in `block` into the solution."""
-        values, fixed = block[self._grid.owned], self._assembler.fixed_rows
+        values = block[self._grid.owned]
+        fixed = self._assembler.fixed_rows
         right, solution = self._right, self._solution
         np.multiply(values, self._assembler.row_weights, out=right.array_w.reshape(values.shape))
         on_walls = right.array_r[fixed]
@@ -367,7 +377,9 @@ class KrylovSolver:
         values[...] = solution.array_r.reshape(values.shape)
 
     def _solve(self, unit: float, old: np.ndarray) -> None:
-        ksp, right, solution = self._ksp, self._right, self._solution
+        ksp = self._ksp
+        right = self._right
+        solution = self._solution
         if self._own_floor:
             solution.array_w.reshape(old.shape)[...] = old
             solution.scale(1 / unit)
@@ -375,7 +387,8 @@ class KrylovSolver:
         right.scale(1 / unit)
         self._guess.make(right, solution)
         ksp.solve(right, solution)
-        reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+        reason = ksp.getConvergedReason()
+        iterations = ksp.getIterationNumber()
         if reason < 0:
             names = [name for name, code in vars(PETSc.KSP.ConvergedReason).items() if code == reason]
             raise RunError(

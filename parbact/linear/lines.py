@@ -37,10 +37,13 @@ class Coupling:
     """
 
     def __init__(self, comm: MPI.Comm, periodic: bool) -> None:
-        self._comm, self._periodic = comm, periodic
+        self._comm = comm
+        self._periodic = periodic
         self._halves: list[_Link] = []  # of this rank's join
         self._above_join: int | None = None
-        low, high, above = 0, comm.size, None
+        low = 0
+        high = comm.size
+        above = None
         while high - low > 1:
             middle = (low + high) // 2
             if middle == comm.rank:
@@ -71,7 +74,8 @@ class Coupling:
     def _plan_join(self, lower: np.ndarray, upper: np.ndarray) -> None:
         """A join is linear in the halves' four ends and the two ghosts outside them. Find the coefficients."""
         lower_first, lower_last, upper_first, upper_last, before, after = np.eye(6)[..., None, None]
-        from_below, from_above = lower_last + lower[1, 0] * before, upper_first + upper[0, 1] * after
+        from_below = lower_last + lower[1, 0] * before
+        from_above = upper_first + upper[0, 1] * after
         last = (from_below + lower[1, 1] * from_above) / (1 - lower[1, 1] * upper[0, 0])
         first = from_above + upper[0, 0] * last
         lower_first = lower_first + lower[0, 0] * before + lower[0, 1] * first
@@ -105,7 +109,10 @@ class Coupling:
         else:
             comm.Send(found, self._above_join, _UP)
             comm.Recv(rows[4:], self._above_join, _TO_JOIN)
-        rows[1:3], rows[0], rows[3] = _times(self._inner, rows), rows[4], rows[5]
+        # The rows become the lower half's two ghosts, and then the upper half's.
+        rows[1:3] = _times(self._inner, rows)
+        rows[0] = rows[4]
+        rows[3] = rows[5]
         return [comm.Isend(rows[:2], *lower), comm.Isend(rows[2:4], *upper)]
 
     def _round_the_period(self, found: np.ndarray) -> np.ndarray:
@@ -150,20 +157,24 @@ class Pencil:
     """The blocks' lines, transposed so that each rank holds a share of them whole."""
 
     def __init__(self, grid: Grid, dimension: int) -> None:
-        self._grid, self._comm = grid, grid.spans[dimension].comm
+        self._grid = grid
+        self._comm = grid.spans[dimension].comm
         source = [slice(0, other.count) for other in grid.spans]
         source[dimension] = grid.box[dimension]
         shared = max((other for other in range(3) if other != dimension), key=lambda other: source[other].stop)
         target = list(source)
         target[dimension] = slice(0, grid.global_shape[dimension])
-        target[shared] = slice(*block_bounds(source[shared].stop, self._comm.size)[self._comm.rank :][:2])
-        self._source, self._target = tuple(source), tuple(target)
+        bounds = block_bounds(source[shared].stop, self._comm.size)
+        target[shared] = slice(bounds[self._comm.rank], bounds[self._comm.rank + 1])
+        self._source = tuple(source)
+        self._target = tuple(target)
         self.shape = [side.stop - side.start for side in target]
         self.values = aligned_zeros(self.shape)
 
     def plan(self, block: np.ndarray, values: np.ndarray) -> Redistribution:
         """Plan the transpose from a block's own nodes to `values`, and back."""
-        own, whole = block[self._grid.owned], values[..., : self.shape[FAST]]
+        own = block[self._grid.owned]
+        whole = values[..., : self.shape[FAST]]
         return self._grid.keep(Redistribution(self._comm, own, self._source, whole, self._target))
 
 
@@ -184,7 +195,8 @@ class TransposedLines(LocalLines[F]):
     """Whole lines go to a pencil, are solved there, and come back."""
 
     def __init__(self, factors: F, pencil: Pencil) -> None:
-        self.factors, self._pencil = factors, pencil
+        self.factors = factors
+        self._pencil = pencil
 
     def solve(self, block: np.ndarray) -> list[Call]:
         values = self._pencil.values
@@ -196,7 +208,9 @@ class ReducedLines(LocalLines[F]):
     """Each rank solves its own block, and only the two end rows travel. Nothing is truncated."""
 
     def __init__(self, factors: F, grid: Grid, dimension: int) -> None:
-        self.factors, self._dimension, self._span = factors, dimension, grid.spans[dimension]
+        self.factors = factors
+        self._dimension = dimension
+        self._span = grid.spans[dimension]
         self._coupling = Coupling(self._span.comm, bool(self._span.axis and self._span.axis.periodic))
         self.ghosts = np.zeros((2, *np.delete(grid.padded_shape, dimension)))
 
@@ -229,7 +243,8 @@ class LineSolvers:
     """Makes line solvers of one kind. They run one at a time, so those along one axis share a pencil."""
 
     def __init__(self, grid: Grid, kind: str) -> None:
-        self._grid, self._reduced = grid, kind == "reduced"
+        self._grid = grid
+        self._reduced = kind == "reduced"
         self._pencils: dict[int, Pencil] = {}
 
     def along(self, dimension: int, factors_on: Callable[[Pencil | None], F]) -> LocalLines[F]:

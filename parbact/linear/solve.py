@@ -14,7 +14,7 @@ from ..codegen.compiler import Call
 from ..expressions.tree import Expression
 from ..parallel.grid import Grid
 from ..parallel.runtime import EXCHANGE, logged
-from ..space.walls import Walls
+from ..space.movement import Walls
 
 
 class Solve(NamedTuple):

@@ -12,9 +12,10 @@ Box = tuple[slice, ...]
 
 def datatype(view: np.ndarray) -> MPI.Datatype:
     """The MPI type of a strided view, at its absolute address, so that no offset has to fit in 32 bits."""
-    contiguous = view.strides[-1] == view.itemsize
-    layers = [MPI.DOUBLE.Create_contiguous(view.shape[-1] if contiguous else 1)]
-    for count, stride in list(zip(view.shape, view.strides, strict=True))[::-1][contiguous:]:
+    dimensions = list(zip(view.shape, view.strides, strict=True))
+    run = dimensions.pop()[0] if view.strides[-1] == view.itemsize else 1
+    layers = [MPI.DOUBLE.Create_contiguous(run)]
+    for count, stride in reversed(dimensions):
         layers.append(layers[-1].Create_hvector(count, 1, stride))
     placed = layers[-1].Create_hindexed([1], [view.ctypes.data]).Commit()
     for layer in layers:

@@ -1,4 +1,4 @@
-"""Fitting a job's ranks to a case."""
+"""Fitting a job's ranks to a case: how many lie along each axis, which stay idle, and whether memory will do."""
 
 import itertools
 import math
@@ -16,7 +16,7 @@ from ..errors import InputError
 from .runtime import MPI, PETSc
 from .together import Guard, together
 
-# MERGED: How many ranks to put along each axis.
+T = TypeVar("T")
 
 # Some places along an axis, and how much work lies below each.
 Profile = tuple[np.ndarray, np.ndarray]
@@ -64,9 +64,6 @@ def balanced_bounds(axis: Axis, parts: int, profile: Profile) -> list[int]:
     return [0, *(least + spare)[1:-1].astype(int).tolist(), axis.nodes]
 
 
-T = TypeVar("T")
-
-
 @contextmanager
 def working_ranks(case: Case, comm: MPI.Comm, announce: bool = True) -> Iterator[MPI.Comm | None]:
     """A communicator of as many ranks as the grid can use, rank 0 among them, and None on the rest.
@@ -107,7 +104,8 @@ def require_room(case: Case, comm: MPI.Comm) -> None:
             )
         if shortage:
             raise case.error("grid.cells", f"{case.nodes:,} nodes need {shortage}; use fewer cells or more hosts")
-        if case.nodes * math.prod(2 for _ in case.axes if case.space_order == 6) > np.iinfo(PETSc.IntType).max:
+        finest = case.nodes * 2 ** len(case.axes) if case.space_order == 6 else case.nodes
+        if finest > np.iinfo(PETSc.IntType).max:
             raise case.error("grid.cells", f"{case.nodes:,} nodes need a PETSc built with 64-bit indices")
 
 

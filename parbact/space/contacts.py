@@ -16,7 +16,7 @@ from ..case.species import Species, Wall
 from ..domain.problem import Problem
 from ..expressions.tree import ZERO, Expression, apply
 from ..parallel.grid import along
-from .walls import Face, wall_faces
+from .movement import Face, wall_faces
 
 _NEAREST = 0.05  # of a cell. A node nearer than this to a shore with a value is on it
 
@@ -68,7 +68,9 @@ class Contacts:
         return self._problem.evaluate(self._species.diffusion[number], 0.0, face.region, places=face.places)
 
     def _wall(self, face: Face) -> None:
-        dimension, wall, grid = face.dimension, face.wall, self._problem.grid
+        dimension = face.dimension
+        wall = face.wall
+        grid = self._problem.grid
         opening = np.take(self.openings[dimension], [-face.side], dimension)
         if wall.kind == "value":
             self.fixed[face.region] |= opening > 0
@@ -87,7 +89,8 @@ class Contacts:
                     self._add(self.outlets, dimension, face.region, (2 * face.side - 1) * opening)
 
     def _open_shore(self, wall: Wall) -> None:
-        shore, grid = self._problem.land.shore, self._problem.grid
+        shore = self._problem.land.shore
+        grid = self._problem.grid
         assert shore
         moving = [grid.dimensions[number] for number in self._species.moves_along]
         face = Face(wall, -1, 0, shore.nodes, dict(zip("xy", shore.middle, strict=True)), along=moving)
@@ -100,7 +103,8 @@ class Contacts:
         gain = share * sum(squares * self._diffusion(number, face) for number, squares in enumerate(shore.squares))
         self.faces.append(face._replace(gain=gain))
         for number in self._species.moves_along:
-            dimension, outlet = grid.dimensions[number], share * shore.normal[number]
+            dimension = grid.dimensions[number]
+            outlet = share * shore.normal[number]
             if wall.alpha:
                 self._add(self.losses, dimension, shore.nodes, wall.alpha * gain / len(moving))
             if (velocity := self._species.velocity[number]) is not ZERO:
@@ -120,17 +124,20 @@ class Contacts:
         return (normals * (shore.middle - self._positions(shore.nodes))).sum(axis=0), normals
 
     def _hold_shore(self, wall: Wall) -> None:
-        grid, land = self._problem.grid, self._problem.land
+        grid = self._problem.grid
+        land = self._problem.land
         assert land.shore and land.mask is not None
         distance = np.where(np.broadcast_to(land.mask, grid.shape), np.inf, -np.inf)
         normal = np.zeros((2, *grid.shape))
         distance[land.shore.nodes], normal[:, *land.shore.nodes] = self._distances()
         inside = distance > _NEAREST * min(axis.spacing for axis in grid.axes)
-        self.fixed, self.area = land.mask & ~inside, land.whole_cells
+        self.fixed = land.mask & ~inside
+        self.area = land.whole_cells
         self.faces.append(Face(wall, -1, 0, np.nonzero(self.fixed), {}))
 
         for number in self._species.moves_along:
-            dimension, spacing = grid.dimensions[number], grid.axes[number].spacing
+            dimension = grid.dimensions[number]
+            spacing = grid.axes[number].spacing
             padding = [(int(n == dimension),) * 2 for n in range(3)]
             is_inside = np.moveaxis(np.pad(inside, padding, "edge"), dimension, 0)
             is_whole = np.moveaxis(is_inside[:-1] & is_inside[1:], 0, dimension) & (land.openings[dimension] > 0)

@@ -28,11 +28,10 @@ from ..parallel.grid import aligned_zeros, along, neighbours
 from ..parallel.reductions import maximum
 from ..parallel.together import together
 from .contacts import Contacts
-from .matrices import Assembler, FluxAssembler
-from .movement import off_value_walls
-from .walls import Face
+from .movement import Face, off_value_walls
 
-_MOST_PECLET, _MOST_COURANT = 2, 8
+_MOST_PECLET = 2
+_MOST_COURANT = 8
 # On more, the memory of what the bands are made from matters more than the time to plan their passes again.
 _FEW_NODES = 2**16
 
@@ -55,26 +54,27 @@ class FluxMovement:
     has_mass = False
 
     def __init__(self, nodes: Nodes, number: int) -> None:
-        self._number, self._nodes, self._problem, self._grid = number, nodes, nodes.problem, nodes.problem.grid
-        grid, species, on_land = self._grid, self.species, nodes.problem.land.own_area > 0
+        self._number = number
+        self._nodes = nodes
+        self._problem = nodes.problem
+        self._grid = nodes.problem.grid
         problem = self._problem
+        grid = self._grid
+        species = self.species
+        on_land = problem.land.own_area > 0
         # Those that change in a run are worked out at the nodes, for each stage.
         self._has_nodal_diffusion = not all(map(problem.is_fixed, species.diffusion))
         self.varies = not (all(map(problem.is_fixed, species.of_movement)) or problem.is_frozen)
         symbols = frozenset().union(*(coefficient.symbols for coefficient in species.of_movement))
-        self.reads = symbols - {
-            "t",
-            *problem.constants,
-            *problem.curve_of,
-            *problem.maps,
-            *(axis.name for axis in grid.axes),
-        }
+        coordinates = {"t", *(axis.name for axis in grid.axes)}
+        self.reads = symbols.difference(coordinates, problem.constants, problem.curve_of, problem.maps)
         self._state = {name: grid.zeros() for name in sorted(self.reads - problem.live.keys())}
         self._has_begun = False
         self._negatives: dict[object, np.ndarray] = defaultdict(lambda: np.array([0.0, -1, 0, 0]))
         self._rates: list[tuple[Passes, int, list[Expression]]] = []
         contacts = Contacts(self._problem, species)
-        self._area, self._obeys = contacts.area, on_land & ~contacts.fixed
+        self._area = contacts.area
+        self._obeys = on_land & ~contacts.fixed
         self.free = ONE
         if nodes.problem.land.mask is None:
             self.free = off_value_walls(nodes, species)
@@ -99,7 +99,8 @@ class FluxMovement:
         for record in self._negatives.values():
             record[:2] = 0, -1
         if self._state:
-            self._derived_from, self._has_begun = None, True
+            self._derived_from = None
+            self._has_begun = True
             self._derive()
 
     @property
@@ -112,7 +113,8 @@ class FluxMovement:
         return np.divide(1, area, out=np.zeros(area.shape), where=obeys)
 
     def _derive(self) -> None:
-        grid, species = self._grid, self.species
+        grid = self._grid
+        species = self.species
         values = species.diffusion, species.all_walls, self._problem.parameters_in(species.of_movement)
         if values == self._derived_from:
             return
@@ -123,9 +125,8 @@ class FluxMovement:
             self.faces[:] = contacts.faces
             for axis in species.moves_along:
                 self._gather_ingredients(axis, contacts)
-            self._calculate = self._calculate or [
-                call for n in species.moves_along for call in self._along(n, contacts)
-            ]
+            if not self._calculate:
+                self._calculate = [call for n in species.moves_along for call in self._along(n, contacts)]
             self._set_to(0.0)
         if self._problem.is_adjoint:
             self._transpose()
@@ -176,7 +177,8 @@ class FluxMovement:
     def fault(self) -> tuple[float, str] | None:
         faults = []
         for key, numbers in self._negatives.items():
-            numbers[:1], (_, t, node, value) = maximum(self._grid.comm, numbers[:1]), numbers
+            numbers[:1] = maximum(self._grid.comm, numbers[:1])
+            t, node, value = numbers[1:]
             if t >= 0:
                 place = self._grid.describe(np.unravel_index(int(node), self._grid.padded_shape))
                 when = self._problem.case.calendar.when(t)
@@ -200,11 +202,9 @@ class FluxMovement:
                             call()
                         yield expression, dimension, step, np.nan_to_num(block, copy=False, posinf=0, neginf=0)
 
-    def assembler(self) -> Assembler:
-        return FluxAssembler(self._grid, self.bands, self.per_area())
-
     def cautions(self) -> list[str]:
-        case, name = self._problem.case, self.species.name
+        case = self._problem.case
+        name = self.species.name
         with together(self._grid.comm):
             if any(map(self._problem.varies_in_time, self.species.velocity)):
                 for t in np.linspace(case.time.end, 0, 16):
@@ -268,7 +268,8 @@ class FluxMovement:
 
     def _conductance(self, number: int, opening: np.ndarray) -> np.ndarray:
         """ℓ d/h of the face above each node. Each half of a link has its own d, and the two lie in series."""
-        grid, axis = self._grid, self._grid.axes[number]
+        grid = self._grid
+        axis = self._grid.axes[number]
         dimension = grid.dimensions[number]
         halves = []
         for step in (0, 1):
@@ -309,10 +310,13 @@ class FluxMovement:
         return {key: block for key, block in self._ingredients.items() if isinstance(key, str) and key[0] == "#"}
 
     def _gather_ingredients(self, axis: int, contacts: Contacts) -> None:
-        dimension, ghosted, blocks = self._grid.dimensions[axis], self._grid.ghosted, self._ingredients
+        dimension = self._grid.dimensions[axis]
+        ghosted = self._grid.ghosted
+        blocks = self._ingredients
         opening = blocks["opening", axis][ghosted]
         np.moveaxis(opening, dimension, 0)[:-1] = np.moveaxis(contacts.openings[dimension], dimension, 0)[1:-1]
-        is_nodal, spacing = self._has_nodal_diffusion, self._grid.axes[axis].spacing
+        is_nodal = self._has_nodal_diffusion
+        spacing = self._grid.axes[axis].spacing
         blocks["conductance", axis][ghosted] = opening / spacing if is_nodal else self._conductance(axis, opening)
         for key, arrays in (("losses", contacts.losses), ("outlets", contacts.outlets)):
             if dimension in arrays:
@@ -325,7 +329,9 @@ class FluxMovement:
 
     def _along(self, axis: int, contacts: Contacts) -> list[Call]:
         """The pass that fills one axis's bands."""
-        grid, velocity, blocks = self._grid, self.species.velocity[axis], self._ingredients
+        grid = self._grid
+        velocity = self.species.velocity[axis]
+        blocks = self._ingredients
         dimension = grid.dimensions[axis]
         passes = Passes(grid.shape, self.is_own, is_masked=True)
         opening, conductance, speeds = (blocks[key, axis] for key in ("opening", "conductance", "speeds"))
@@ -365,9 +371,8 @@ class FluxMovement:
                 net += passes.table(contacts.drains[dimension, sign]) * _positive(sign * here)
 
         if dimension not in self.bands:
-            self.bands[dimension] = Bands(
-                grid.zeros(), grid.zeros(), None if net is ZERO and not self._problem.is_adjoint else grid.zeros()
-            )
+            has_net = net is not ZERO or self._problem.is_adjoint
+            self.bands[dimension] = Bands(grid.zeros(), grid.zeros(), grid.zeros() if has_net else None)
         per_area = passes.table(self.per_area())
         crossings = here * passes.constant(1 / grid.axes[axis].spacing)
         formulas = from_below, from_above, net

@@ -7,7 +7,7 @@ from ..domain.problem import Problem
 from ..expressions.tree import ZERO
 from ..parallel.together import together
 from .contacts import Contacts
-from .walls import wall_faces
+from .movement import wall_faces
 
 
 def set_initial_values(problem: Problem, state: np.ndarray) -> None:
@@ -15,7 +15,8 @@ def set_initial_values(problem: Problem, state: np.ndarray) -> None:
     case = problem.case
     fields = dict(zip(case.species_names, state, strict=True))
     for number in initial_order(case.species):
-        species, block = case.species[number], state[number]
+        species = case.species[number]
+        block = state[number]
         problem.fill(block, species.initial, 0.0, fields)
         with together(problem.grid.comm):
             _impose_walls(problem, species, block, 0.0)

@@ -1,14 +1,18 @@
 """The operators as PETSc matrices over the DMDA's vectors, assembled a whole block at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from ..parallel.grid import Grid, along
 from ..parallel.runtime import PETSc
-from .operators import LineOperators
+from .compact import CompactMovement, LineOperators
+from .movement import Movement
+
+if TYPE_CHECKING:
+    from .flux import FluxMovement
 
 
 class Assembler(ABC):
@@ -19,7 +23,8 @@ class Assembler(ABC):
 
     def __init__(self, grid: Grid, fixed: np.ndarray) -> None:
         """The `fixed` nodes of the block are no unknowns."""
-        self._grid, self._fixed = grid, fixed
+        self._grid = grid
+        self._fixed = fixed
         self.fixed_rows = fixed[grid.owned].ravel()
 
     @abstractmethod
@@ -70,7 +75,8 @@ class CompactAssembler(Assembler):
     """Each row has 3, 9 or 27 entries, the products of one weight from each axis."""
 
     def __init__(self, grid: Grid, operators: Sequence[LineOperators], is_symmetric: bool = False) -> None:
-        self._operators, self.is_symmetric = operators, is_symmetric
+        self._operators = operators
+        self.is_symmetric = is_symmetric
         fixed = np.zeros(grid.shape, dtype=bool)
         for dimension, line in enumerate(operators):
             fixed |= along(dimension, line.fixed)
@@ -94,9 +100,11 @@ class CompactAssembler(Assembler):
         return numbers[index].reshape(len(self.fixed_rows), -1)
 
     def entries(self, mass: float, diffusion: float) -> np.ndarray:
-        total, compact = np.array(mass), np.array(1.0)
+        total = np.array(mass)
+        compact = np.array(1.0)
         for dimension, line in enumerate(self._operators):
-            average, difference = self._spread(dimension, line.compact), self._spread(dimension, line.difference)
+            average = self._spread(dimension, line.compact)
+            difference = self._spread(dimension, line.difference)
             total = total * average + compact * (diffusion * line.stiffness * difference)
             compact = compact * average
         return (total * self.row_weights[..., None, None, None]).reshape(len(self.fixed_rows), -1)
@@ -105,9 +113,10 @@ class CompactAssembler(Assembler):
 class FluxAssembler(Assembler):
     """H is the identity. Weighing each row by its node's area makes diffusion symmetric."""
 
-    def __init__(self, grid: Grid, bands: Mapping[int, Any], per_area: np.ndarray) -> None:
+    def __init__(self, grid: Grid, movement: "FluxMovement") -> None:
+        per_area = movement.per_area()
         super().__init__(grid, per_area == 0)
-        self._bands = bands
+        self._bands = movement.bands
         owned = per_area[grid.owned]
         cell = np.prod([axis.spacing for axis in grid.axes])
         self.row_weights = np.divide(1 / cell, owned, out=np.ones(owned.shape), where=owned > 0)
@@ -118,15 +127,22 @@ class FluxAssembler(Assembler):
         def beside(dimension: int, step: int) -> np.ndarray:
             return np.roll(around, -step, dimension)[1:-1, 1:-1, 1:-1][self._grid.owned].ravel()
 
-        return np.column_stack(
-            [*(beside(n, -1) for n in self._bands), beside(0, 0), *(beside(n, 1) for n in self._bands)]
-        )
+        below = [beside(dimension, -1) for dimension in self._bands]
+        above = [beside(dimension, 1) for dimension in self._bands]
+        return np.column_stack([*below, beside(0, 0), *above])
 
     def entries(self, mass: float, diffusion: float) -> np.ndarray:
         owned = self._grid.owned
-        lower, upper, net = (
-            [bands[n][owned] for bands in self._bands.values() if bands[n] is not None] for n in range(3)
-        )
+        lower = [bands.lower[owned] for bands in self._bands.values()]
+        upper = [bands.upper[owned] for bands in self._bands.values()]
+        net = [bands.net[owned] for bands in self._bands.values() if bands.net is not None]
         rows = diffusion * np.stack([*lower, -sum(lower + upper + net), *upper], axis=-1)
         rows[..., len(lower)] += mass
         return (rows * self.row_weights[..., None]).reshape(len(self.fixed_rows), -1)
+
+
+def assembler_for(grid: Grid, movement: Movement) -> Assembler:
+    if isinstance(movement, CompactMovement):
+        is_symmetric = all(wall.kind == "value" for wall in movement.species.all_walls)
+        return CompactAssembler(grid, movement.operators, is_symmetric)
+    return FluxAssembler(grid, cast("FluxMovement", movement))

@@ -1,85 +1,24 @@
-"""A species' movement on a block: what either operator provides, and the compact operator's with its walls."""
+"""What the compact operator and the flux form each provide: a species' `Movement`, and the `Walls` of its stages.
 
+Wall data are expressions, so they are known on ghost nodes without an exchange. A scheme samples them at a few times,
+and then asks for weighted sums of the samples.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..case.species import Species
+from ..case.species import Species, Wall
 from ..codegen.compiler import Call
 from ..codegen.nodes import Nodes
-from ..domain.problem import Problem
-from ..expressions.tree import ONE, Expression
-from ..parallel.grid import along
-from .matrices import Assembler, CompactAssembler
-from .operators import Factoring, LineOperators
-from .walls import Face, Walls, wall_faces
+from ..domain.problem import Problem, Region
+from ..expressions.tree import ONE, ZERO, Expression
+from ..parallel.grid import Grid, along
 
-
-class CompactWalls(Walls):
-    """What the walls add to the compact operator's right side.
-
-    A derivative or Robin wall adds 2 d b / h, under the other axes' H. The right side is zero on a value wall, and gets
-    the wall's own increment, under whatever the solver applies along that wall.
-    """
-
-    def __init__(
-        self, problem: Problem, species: Species, operators: Sequence[LineOperators], factoring: Callable[[], Factoring]
-    ) -> None:
-        super().__init__(problem, wall_faces(problem.grid, species))
-        self._operators = operators
-        self._factoring = factoring
-        grid = problem.grid
-
-        def pair_of_faces(dimension: int) -> np.ndarray:
-            shape = np.delete(grid.padded_shape, dimension)
-            return np.zeros((0 if self.are_silent or dimension not in grid.dimensions else 2, *shape))
-
-        self.terms = tuple(map(pair_of_faces, range(3)))
-
-    def _clear(self) -> None:
-        for terms in self.terms:
-            terms.fill(0)
-
-    def _source(self, face: Face, data: np.ndarray) -> np.ndarray:
-        axis = self._problem.grid.spans[face.dimension].axis
-        assert axis
-        return 2 * axis.spacing * self._operators[face.dimension].stiffness * data
-
-    def _add_inflow(self, face: Face, data: np.ndarray) -> None:
-        self._add(face, self._source(face, data), [line.compact for line in self._operators])
-
-    def _add_change(self, face: Face, data: np.ndarray) -> None:
-        """The change of a flux belongs to its axis's factor, and so passes through those of the earlier axes.
-
-        Left out, that is a source of the size τ² at each corner, whose effect grows as log h.
-        """
-        mass, weight, is_factored = self._factoring()
-        rows = [
-            line.implicit(mass, weight * (is_factored and dimension > face.dimension)) * ~line.fixed[:, None]
-            for dimension, line in enumerate(self._operators)
-        ]
-        self._add(face, weight * self._source(face, data), rows)
-
-    def _add_value(self, face: Face, change: np.ndarray) -> None:
-        mass, weight, is_factored = self._factoring()
-        rows = [
-            line.implicit(mass, weight) if is_factored else np.tile((0.0, 1.0, 0.0), (len(line.fixed), 1))
-            for line in self._operators
-        ]
-        # An edge between two value walls is counted once, by the later axis, which is the slower dimension.
-        for dimension in range(face.dimension):
-            rows[dimension][self._operators[dimension].fixed] = 0
-        self._add(face, change, rows)
-
-    def _add(self, face: Face, values: np.ndarray, rows: Sequence[np.ndarray]) -> None:
-        """Add values under an operator along each of the other dimensions."""
-        grid = self._problem.grid
-        for dimension in grid.dimensions:
-            if dimension != face.dimension:
-                values = self._operators[dimension].apply(rows[dimension], values, dimension)
-        owned = tuple(cut for dimension, cut in enumerate(grid.owned) if dimension != face.dimension)
-        self.terms[face.dimension][face.side][owned] += values.squeeze(face.dimension)[owned]
+Weights = Sequence[float] | np.ndarray | None
+Samples = list[np.ndarray]  # for each face, a stack of its values
 
 
 class Movement(Protocol):
@@ -104,58 +43,140 @@ class Movement(Protocol):
     def fault(self) -> tuple[float, str] | None:
         """When and how a coefficient first turned negative on this rank. Collective."""
 
-    def assembler(self) -> Assembler: ...
-
     def cautions(self) -> list[str]:
         """The warnings about a grid or a step that is too coarse for it. Collective."""
 
 
 def off_value_walls(nodes: Nodes, species: Species) -> Expression:
     """A formula that is 0 on the value walls and 1 elsewhere: `Movement.free`, where there is no shore."""
-    grid, free = nodes.problem.grid, ONE
+    grid = nodes.problem.grid
+    free = ONE
     for axis, dimension, walls in zip(grid.axes, grid.dimensions, species.walls, strict=True):
         if held := [side * axis.cells for side, wall in enumerate(walls or ()) if wall.kind == "value"]:
             free *= nodes.table(along(dimension, ~np.isin(grid.spans[dimension].indices, held)))
     return free
 
 
-class CompactMovement:
-    """The `Movement` of the compact operator. Its lists are filled in again when the parameters change."""
+class Factoring(NamedTuple):
+    """ADI's factor along each axis: mass × H − weight × d δ²."""
 
-    varies = False
-    reads = frozenset[str]()
-    has_mass = True
+    mass: float
+    weight: float
+    is_factored: bool = True  # if not, the solver has only the weight in common with ADI
 
-    def __init__(self, nodes: Nodes, number: int) -> None:
-        self.problem, self._number, self._grid = nodes.problem, number, nodes.problem.grid
-        self.operators: list[LineOperators] = []
-        self.rates: list[float] = []
-        self.problem.follow(self._derive)
-        self.free = off_value_walls(nodes, self.species)
+
+class Face(NamedTuple):
+    """Some nodes that meet one wall. A piece of shore has no dimension, and may have its data at other `places`."""
+
+    wall: Wall
+    dimension: int
+    side: int
+    region: Region
+    places: Mapping[str, np.ndarray] = {}
+    gain: Any = 1.0  # for each node, in the flux form
+    along: Sequence[int] = ()  # the dimensions whose factors share its flux
 
     @property
-    def species(self) -> Species:
-        return self.problem.case.species[self._number]
+    def shape(self) -> list[int]:
+        first = self.region[0]
+        if isinstance(first, np.ndarray):
+            return [len(first)]
+        return [cut.stop - cut.start for cut in self.region]  # type: ignore[union-attr]
 
-    def _derive(self) -> None:
-        self.operators[:] = [LineOperators.on(span, self.species) for span in self._grid.spans]
-        # The eigenvalues of −H⁻¹δ² reach 6/h².
-        self.rates[:] = [6 * self.operators[dimension].stiffness for dimension in self._grid.dimensions]
-        self.fastest = np.array([sum(self.rates)])
 
-    def begin(self, state: Mapping[str, np.ndarray]) -> None:
-        pass
+def wall_faces(grid: Grid, species: Species) -> list[Face]:
+    """The faces of the walls that this rank's block touches. Later axes come later, and so win at the corners."""
+    faces = []
+    for dimension, walls in zip(grid.dimensions, species.walls, strict=True):
+        span = grid.spans[dimension]
+        for side, wall in enumerate(walls or ()):
+            if not span.ghosts[side]:
+                region = list(grid.ghosted)
+                region[dimension] = slice(span.size - 1, span.size) if side else slice(0, 1)
+                faces.append(Face(wall, dimension, side, tuple(region), along=[dimension]))
+    return faces
 
-    def refresh(self, t: np.ndarray, species: Mapping[str, Expression], is_trial: bool) -> list[Call]:
-        return []
 
-    def fault(self) -> tuple[float, str] | None:
-        return None
+class Walls(ABC):
+    """The walls of one stage. Each operator says how their data enter its right side."""
 
-    def assembler(self) -> Assembler:
-        return CompactAssembler(
-            self._grid, self.operators, all(wall.kind == "value" for wall in self.species.all_walls)
-        )
+    def __init__(self, problem: Problem, faces: list[Face]) -> None:
+        self._problem = problem
+        self._faces = faces
+        self.vary = any(problem.varies_in_time(face.wall.data) for face in self._faces)
+        self.are_silent = all(face.wall.data is ZERO for face in self._faces)
 
-    def cautions(self) -> list[str]:
-        return []
+    def sample(self, *times: float) -> Samples:
+        """The data at the first time, and how much more they are at each of the others."""
+        samples = self._stack(lambda data: [(data, t) for t in times])
+        for stack in samples:
+            stack[1:] -= stack[0]
+        return samples
+
+    def sample_with_slope(self, t: float) -> Samples:
+        """The data at t, and their derivative in time."""
+        return self._stack(lambda data: [(data, t), (self._problem.time_derivative(data), t)])
+
+    def _stack(self, wanted: Callable[[Expression], list[tuple[Expression, float]]]) -> Samples:
+        samples = []
+        for face in self._faces:
+            values = [self._problem.evaluate(*pair, face.region, places=face.places) for pair in wanted(face.wall.data)]
+            samples.append(np.array([np.broadcast_to(value, face.shape) for value in values], dtype=float))
+        self._agree_on_edges(samples)
+        return samples
+
+    def _agree_on_edges(self, samples: Samples) -> None:
+        """Where two value walls meet, give the earlier one the later one's data."""
+        on_values = [
+            (face, stack)
+            for face, stack in zip(self._faces, samples, strict=True)
+            if face.wall.kind == "value" and face.dimension >= 0
+        ]
+        for n, (later, winner) in enumerate(on_values):
+            for earlier, stack in on_values[:n]:
+                if earlier.dimension != later.dimension:
+                    pair = earlier.dimension + 1, later.dimension + 1
+                    edge = np.moveaxis(winner, pair, (0, 1))[-earlier.side, 0]
+                    np.moveaxis(stack, pair, (0, 1))[0, -later.side] = edge
+
+    def load(
+        self,
+        samples: Samples,
+        inflow: Weights = None,
+        change: Weights = None,
+        value: Weights = None,
+        less: np.ndarray | None = None,
+    ) -> None:
+        """Set what the walls give the stage's next solves, from weighted sums of the samples.
+
+        `inflow` gives step × b, and `change` the change of b, which enters as σ × change. `value`, less any block
+        `less`, gives D on the value walls.
+        """
+        if self.are_silent:
+            return
+        self._clear()
+        for face, stack in zip(self._faces, samples, strict=True):
+            if face.wall.kind == "value":
+                if value is not None:
+                    self._add_value(face, _sum(value, stack) - (0 if less is None else less[face.region]))
+            elif face.wall.data is not ZERO:
+                if inflow is not None:
+                    self._add_inflow(face, _sum(inflow, stack))
+                if change is not None and self._problem.varies_in_time(face.wall.data):
+                    self._add_change(face, _sum(change, stack))
+
+    @abstractmethod
+    def _clear(self) -> None: ...
+
+    @abstractmethod
+    def _add_inflow(self, face: Face, data: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _add_change(self, face: Face, data: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _add_value(self, face: Face, change: np.ndarray) -> None: ...
+
+
+def _sum(weights: Any, stack: np.ndarray) -> np.ndarray:
+    return np.einsum("n,n...->...", weights, stack)

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..case.case import Case
 from ..errors import RunError
-from ..parallel.grid import Grid
-from ..parallel.nesting import inject
+from ..parallel.grid import Grid, inject
 from ..parallel.reductions import max_norm
 from ..space.initial import set_values
 from .system import System

@@ -18,10 +18,10 @@ from ..codegen.kernels import step_size
 from ..codegen.nodes import runs_of
 from ..expressions.operations import OPERATIONS, SlopeFilter
 from ..expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
-from ..linear.flux_stage import FluxStage
+from ..linear.flux import FluxStage
 from ..linear.solve import Solve, exchange
 from ..space.flux import FluxMovement
-from ..space.walls import Samples
+from ..space.movement import Samples
 from .kinetics import FormulaMatrix, finite_or_zero
 from .system import System
 from .tableau import HALVES, KUTTA, Tableau

@@ -37,11 +37,11 @@ def test_another_cpu_has_its_own_code_and_the_same_answer(tmp_path):
     assert len(list((tmp_path / "cache").iterdir())) == 2
 
 
-def test_a_warm_run_does_without_numba():
+def test_a_warm_run_does_without_numba_and_the_solvers_that_it_does_not_use():
     command(*TINY, "-o", "first.h5")
     imports = command(*TINY, program=("-X", "importtime", "-m", "parbact")).stderr.split()
     assert "llvmlite" in imports
-    assert "numba" not in imports
+    assert not {"numba", "parbact.linear.krylov", "parbact.space.matrices"} & set(imports)
 
 
 def test_a_home_that_cannot_be_written_falls_back_to_a_temporary_folder(tmp_path):

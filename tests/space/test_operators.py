@@ -23,8 +23,8 @@ def operators(case):
     """H, Λ and δx²δy² on the interior nodes."""
     from parbact.parallel.grid import Grid
     from parbact.parallel.runtime import MPI
+    from parbact.space.compact import LineOperators
     from parbact.space.matrices import CompactAssembler
-    from parbact.space.operators import LineOperators
 
     grid = Grid(case.axes, MPI.COMM_SELF)
     lines = [LineOperators.on(span, case.species[0]) for span in grid.spans]

@@ -47,7 +47,8 @@ class Scratch(NamedTuple):
 
     @classmethod
     def for_block(cls, shape: tuple[int, ...]) -> "Scratch":
-        rows, width = shape[MIDDLE], padded(shape[FAST])
+        rows = shape[MIDDLE]
+        width = padded(shape[FAST])
         return cls(
             aligned_zeros((3, rows, width)), aligned_zeros((2, rows + 1, width)), aligned_zeros((LANES * width,))
         )
@@ -83,7 +84,8 @@ def _store_across(pairs: np.ndarray, j: int, a: _Triple, b: _Triple, weights: tu
 def _across_inside(a: _Triple, b: _Triple, at: int, side: float, c: float) -> Any:
     """The same away from walls, where H is 1 + side δ². It takes half the multiplications and the registers."""
     a1, b1 = load(a[1], at), load(b[1], at)
-    of_a, of_b = fma(-2.0, a1, load(a[0], at) + load(a[2], at)), fma(-2.0, b1, load(b[0], at) + load(b[2], at))
+    of_a = fma(-2.0, a1, load(a[0], at) + load(a[2], at))
+    of_b = fma(-2.0, b1, load(b[0], at) + load(b[2], at))
     return a1 + side * of_a + c * of_b, b1 + side * of_b
 
 
@@ -118,7 +120,8 @@ def _right_side(
     upcoming: tuple[int, int],
 ) -> None:
     """One line of R, from the three rows around it. Along x, H a + c δ² b is a + δ²e with e = a/12 + c b."""
-    of_a, of_b = fast.weights[fast.low + 1, 0], cx * fast.weights[fast.low + 1, 3]
+    of_a = fast.weights[fast.low + 1, 0]
+    of_b = cx * fast.weights[fast.low + 1, 3]
     width = len(a[0])
     here, next_b = _across_inside(a, b, 0, side, c)
     e_before = e = of_a * here + of_b * next_b
@@ -144,7 +147,8 @@ def _right_side(
 def _add_walls(tile: np.ndarray, line: int, k: int, j: int, walls: _Triple, stencils: tuple[Stencil, ...]) -> None:
     """walls[dimension] is empty, or has the terms for the block's low and high faces."""
     for dimension, position, other in ((SLOW, k, j), (MIDDLE, j, k)):
-        faces, stencil = walls[dimension], stencils[dimension]
+        faces = walls[dimension]
+        stencil = stencils[dimension]
         if len(faces) and (position == stencil.low or position == stencil.high - 1):
             terms = faces[int(position != stencil.low), other]
             for at in range(0, len(terms), LANES):
@@ -159,7 +163,8 @@ def _solve_layers(
 ) -> None:
     """A tile of eight layers. Their elimination fills the time in which each node along x waits for the last."""
     width = plane.shape[1]
-    x, low_end = fma(0.0, 0.0, 0.0), eliminate_tile(tile, width, fast, upcoming[0])
+    x = fma(0.0, 0.0, 0.0)
+    low_end = eliminate_tile(tile, width, fast, upcoming[0])
     for at in range(width - LANES, -1, -LANES):
         x, solved = substitute_square(tile, at, x, low_end, fast, upcoming[1])
         eliminate(plane, start, at, solved, slow)
@@ -193,9 +198,13 @@ def _sweep(is_box: bool) -> Kernel:
         slow, middle, fast = stencils
         q, pairs, tile = scratch
         rows, first_row, own_rows = (w.shape[MIDDLE], middle.low, middle.high - middle.low) if is_box else (1, 0, 1)
-        width, row_bytes = w.shape[FAST], w.strides[MIDDLE]
+        width = w.shape[FAST]
+        row_bytes = w.strides[MIDDLE]
         c = step[0] * stiffness[SLOW], step[0] * stiffness[MIDDLE], step[0] * stiffness[FAST]
-        forced, line, written, bad = 0, 0, 0, fault[0]
+        forced = 0
+        line = 0
+        written = 0
+        bad = fault[0]
         has_walls = len(walls[SLOW]) + len(walls[MIDDLE]) + len(walls[FAST]) > 0
         for k in range(slow.low, slow.high):
             k0, k1, k2 = _neighbours(slow, k)
@@ -205,23 +214,29 @@ def _sweep(is_box: bool) -> Kernel:
                 forced += 1
             q0, q1, q2 = q[_in_ring(k0)], q[_in_ring(k1)], q[_in_ring(k2)]
             for j in range(rows * is_box):
-                a, b = (q0[j], q1[j], q2[j]), (w[k0, j], w[k1, j], w[k2, j])
+                a = (q0[j], q1[j], q2[j])
+                b = (w[k0, j], w[k1, j], w[k2, j])
                 _store_across(pairs, j, a, b, _weights(slow, k), c[SLOW])
 
             for j in range(first_row, first_row + own_rows):
                 ahead = ((k + 2) * rows + j) * row_bytes
                 if is_box:
                     j0, j1, j2 = _neighbours(middle, j)
-                    a, b = (pairs[0, j0], pairs[0, j1], pairs[0, j2]), (pairs[1, j0], pairs[1, j1], pairs[1, j2])
+                    a = (pairs[0, j0], pairs[0, j1], pairs[0, j2])
+                    b = (pairs[1, j0], pairs[1, j1], pairs[1, j2])
                     weights, c_across = _weights(middle, j), c[MIDDLE]
                 else:
-                    a, b = (q0[0], q1[0], q2[0]), (w[k0, 0], w[k1, 0], w[k2, 0])
+                    a = (q0[0], q1[0], q2[0])
+                    b = (w[k0, 0], w[k1, 0], w[k2, 0])
                     weights, c_across = _weights(slow, k), c[SLOW]
                 side = weights[0]
                 if side != weights[2] or weights[1] == 0.0:  # a wall's row
                     _store_across(pairs, rows, a, b, weights, c_across)
                     done_a, done_b = pairs[0, rows], pairs[1, rows]
-                    a, b, side, c_across = (done_a, done_a, done_a), (done_b, done_b, done_b), 0.0, 0.0
+                    a = (done_a, done_a, done_a)
+                    b = (done_b, done_b, done_b)
+                    side = 0.0
+                    c_across = 0.0
                 _right_side(tile, line, a, b, side, c_across, fast, c[FAST], (streams[0] + ahead, streams[3] + ahead))
                 if has_walls:
                     _add_walls(tile, line, k, j, walls, stencils)
@@ -236,7 +251,8 @@ def _sweep(is_box: bool) -> Kernel:
                             layer, row = divmod(written + done, own_rows)
                             plane = out[:, first_row + row]
                             eliminate_row(plane, slow.low + layer, tile, done * LANES, LANES * LANES, slow_factors)
-                    line, written = 0, written + line
+                    written += line
+                    line = 0
 
         for j in range(first_row, first_row + own_rows):
             solve_ends(out[:, j], slow_factors)

@@ -134,8 +134,10 @@ def factorise(
 
 def eliminate(plane: np.ndarray, start: int, at: int, rights: tuple[Lanes, ...], factors: Factors) -> None:
     """One vector in each of the rows from `start` on, given their right sides."""
-    table, low_end = factors.table, plane[np.uintp(factors.low)]
-    z, first = load(plane[np.uintp(max(start - 1, factors.low))], at), fma(0.0, 0.0, 0.0)
+    table = factors.table
+    low_end = plane[np.uintp(factors.low)]
+    z = load(plane[np.uintp(max(start - 1, factors.low))], at)
+    first = fma(0.0, 0.0, 0.0)
     for line in range(len(rights)):
         i = np.uintp(start + line)
         z = fma(table[LOWER, i], z, table[SCALE, i] * rights[line])
@@ -178,11 +180,14 @@ def substitute(plane: np.ndarray, base: np.ndarray, keep: float, factors: Factor
 def _substitute_rows(
     plane: np.ndarray, base: np.ndarray, keep: float, factors: Factors, above: np.ndarray, cut: Any, top: int, rows: int
 ) -> None:
-    table, low = factors.table, np.uintp(factors.low)
+    table = factors.table
+    low = np.uintp(factors.low)
     for at in range(plane.shape[1] - LANES, -1, -LANES):
-        x, low_end = load(above, at), load(plane[low], at)
+        x = load(above, at)
+        low_end = load(plane[low], at)
         if cut is not None:
-            ghosts, answers = cut[0], (load(cut[1][BEFORE], at), load(cut[1][AFTER], at))
+            ghosts = cut[0]
+            answers = (load(cut[1][BEFORE], at), load(cut[1][AFTER], at))
             low_end = low_end + ghosts[0, low] * answers[0] + ghosts[1, low] * answers[1]
         for n in range(rows):
             i = np.uintp(top - n)
@@ -241,7 +246,8 @@ def eliminate_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: int
 
 def substitute_square(tile: np.ndarray, start: int, x: Lanes, low_end: Lanes, factors: Factors, upcoming: int) -> Any:
     """The solution at eight nodes from `start` on, given `x` at the next. Gives it at `start`, and as eight rows."""
-    table, columns = factors.table, (x, x, x, x, x, x, x, x)
+    table = factors.table
+    columns = (x, x, x, x, x, x, x, x)
     for n in range(LANES - 1, -1, -1):
         node = np.uintp(start + n)
         prefetch(upcoming, (start + n) * LANES)
@@ -251,7 +257,8 @@ def substitute_square(tile: np.ndarray, start: int, x: Lanes, low_end: Lanes, fa
 
 
 def solve_tile(tile: np.ndarray, width: int, factors: Factors, upcoming: tuple[int, int]) -> None:
-    x, low_end = fma(0.0, 0.0, 0.0), eliminate_tile(tile, width, factors, upcoming[0])
+    x = fma(0.0, 0.0, 0.0)
+    low_end = eliminate_tile(tile, width, factors, upcoming[0])
     for at in range(width - LANES, -1, -LANES):
         x, solved = substitute_square(tile, at, x, low_end, factors, upcoming[1])
         for line in range(LANES):
@@ -312,10 +319,14 @@ def solve(
 
     z[i] = scale[i] (r[i] + σ lower[i] z[i−1]),      x[i] = z[i] + σ scale[i] upper[i] x[i+1].
     """
-    (scales, lowers, uppers), weight = factors, ratio[0][0] / ratio[1][0]
+    scales, lowers, uppers = factors
+    weight = ratio[0][0] / ratio[1][0]
     for n in range(len(strips)):
         tile, start, stop = strips[n, 0], strips[n, 1], strips[n, 2]
-        scale, lower, upper, top = scales[tile], lowers[tile], uppers[tile], tile * LANES
+        scale = scales[tile]
+        lower = lowers[tile]
+        upper = uppers[tile]
+        top = tile * LANES
         x = fma(0.0, 0.0, 0.0)
         for at in range(start, stop, LANES):
             columns = _tile_columns(rows, top, at)

@@ -1,22 +1,32 @@
-"""CN-ADI-CFD's implicit operator. For m H − σ dΛ it is a product of one tridiagonal factor for each of the k axes,
+"""A stage of the compact operator, and its ADI factors.
+
+In the place of m H − σ dΛ, CN-ADI-CFD solves with a product of one tridiagonal factor for each of the k axes,
 
     m Π (H − σ′ d δ²),        σ′ = σ / m,        m = 1 + aτ/2 and σ = τ/2 in the paper's step.
 
 The paper's is Π ((1 + aσ/k) H − σ d δ²). It has a term (aσ/k)² too many, and so is wrong for a fast decay.
 """
 
+from __future__ import annotations
+
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..codegen.compiler import Call
-from ..codegen.kernels import tridiagonal
+from ..codegen.kernels import compact, tridiagonal
 from ..codegen.kernels.tridiagonal import BEFORE, GHOST, OTHER_END, WALL, Factors, identity
-from ..codegen.nodes import Passes
+from ..codegen.nodes import Nodes, Passes, RowFunction
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, Grid, aligned_zeros, along, padded
-from ..space.movement import CompactMovement
-from ..space.operators import Factoring, LineOperators
+from ..parallel.runtime import LINES, STENCIL, logged
+from ..space.compact import CompactMovement, CompactWalls, LineOperators
+from ..space.movement import Factoring
 from .lines import LineSolvers, Pencil, ReducedLines, TransposedLines, add_spikes, ends_of
+from .solve import Solve, exchange
+
+if TYPE_CHECKING:
+    from .krylov import KrylovSolver
 
 
 class SharedFactors:
@@ -28,13 +38,16 @@ class SharedFactors:
         span = grid.spans[dimension]
         self._dimension = dimension
         nodes = np.arange(pencil.shape[dimension]) if pencil else span.indices[span.owned]
-        size, owned = (len(nodes), slice(0, len(nodes))) if pencil else (span.size, span.owned)
+        size = len(nodes) if pencil else span.size
+        owned = slice(0, size) if pencil else span.owned
         is_cut = span.comm.size > 1 and not pencil
         outside = OTHER_END if span.axis and span.axis.periodic else WALL
         beyond = tuple(GHOST if ghosts and is_cut else outside for ghosts in span.ghosts)
 
         self.whole = identity(padded(size), owned)
-        self._owned, self._shape, self._spikes = owned, grid.shape, self.whole.table[BEFORE:]
+        self._owned = owned
+        self._shape = grid.shape
+        self._spikes = self.whole.table[BEFORE:]
         self.influence = ends_of(self._spikes, 1, owned)[..., None, None]
         parts = movement.problem.derived(lambda: LineOperators.on(span, movement.species, nodes).parts())
         self._factorise = tridiagonal.factorise.bind(parts, *settings, beyond, self.whole)
@@ -63,13 +76,8 @@ class SharedFactors:
         return mend
 
 
-def no_factors(grid: Grid, dimension: int) -> Factors:
-    """Identity factors, for an axis along which the kernels are to leave the solve to others."""
-    return identity(padded(grid.shape[dimension]), grid.owned[dimension])
-
-
 class AdiSolver:
-    """`shift` holds m and σ. `fast` and `slow` are the factors that the kernels apply themselves.
+    """`shift` holds m and σ. `fused` has, by dimension, the factors that the kernels may apply themselves.
 
     `beside` has the ghosts of the lines along x, if they are cut.
     """
@@ -84,9 +92,11 @@ class AdiSolver:
             dimension: solvers.along(dimension, partial(SharedFactors, grid, movement, dimension, self._settings))
             for dimension in grid.dimensions
         }
-        fused = {n: lines.factors for n, lines in self._lines.items() if not isinstance(lines, TransposedLines)}
-        self.fast = fused[FAST].whole if FAST in fused else no_factors(grid, FAST)
-        self.slow = fused[SLOW].whole if SLOW in fused else no_factors(grid, SLOW)
+        self.fused = {
+            dimension: lines.factors.whole
+            for dimension, lines in self._lines.items()
+            if not isinstance(lines, TransposedLines)
+        }
         along_x = self._lines[FAST]
         self.beside = along_x.ghosts if isinstance(along_x, ReducedLines) else None
 
@@ -112,3 +122,79 @@ class AdiSolver:
     def solve(self, block: np.ndarray) -> list[Call]:
         """The whole solve, in place."""
         return [call for lines in self._lines.values() for call in lines.solve(block)]
+
+
+class CompactStage:
+    """A stage of the compact operator, as two passes over memory.
+
+    Both schemes share the right side, H q + step × (dΛ w + b), and differ only in the solver.
+    """
+
+    def __init__(
+        self, nodes: Nodes, movement: CompactMovement, solver: AdiSolver | KrylovSolver, scratch: compact.Scratch
+    ) -> None:
+        self._nodes = nodes
+        self._grid = nodes.problem.grid
+        self._solver = solver
+        self._scratch = scratch
+        fused = solver.fused if isinstance(solver, AdiSolver) else {}
+        self._fast = fused.get(FAST) or self._no_factors(FAST)
+        self._slow = fused.get(SLOW) or self._no_factors(SLOW)
+        self._beside = solver.beside if isinstance(solver, AdiSolver) else None
+        operators = movement.operators
+        self.walls = CompactWalls(nodes.problem, movement.species, operators, lambda: solver.factoring)
+        derived = nodes.problem.derived
+        self._stiffness = derived(lambda: np.array([line.stiffness for line in operators]))
+        weights = [derived(lambda n=n: operators[n].weights) for n in range(3)]  # type: ignore[misc]
+        self._stencils = tuple(
+            compact.Stencil(line.neighbours, line_weights, cut.start, cut.stop)
+            for line, line_weights, cut in zip(operators, weights, self._grid.owned, strict=True)
+        )
+
+    def _no_factors(self, dimension: int) -> Factors:
+        """Identity factors, for an axis along which the kernels are to leave the solve to the solver."""
+        return identity(padded(self._grid.shape[dimension]), self._grid.owned[dimension])
+
+    @property
+    def iterations(self) -> int:
+        return self._solver.iterations
+
+    def factorise(self) -> list[Call]:
+        return self._solver.factorise()
+
+    def calls(self, solve: Solve) -> list[Call]:
+        row = self._nodes.row_function(solve.forcing)
+        return [
+            *row.before,
+            logged(STENCIL, self._sweep(solve, row)),
+            *self._solver.between_passes(solve.out, solve.w),
+            logged(LINES, self._update(solve)),
+            *exchange(self._grid, solve.out),
+        ]
+
+    def _sweep(self, solve: Solve, row: RowFunction) -> Call:
+        out, w, _, step, _, fault = solve
+        streams = dict.fromkeys(block.ctypes.data for block in (w, out, *row.reads) if block.shape == w.shape)
+        sweep = compact.sweep_box if w.shape[MIDDLE] > 1 else compact.sweep_plane
+        return sweep.bind(
+            out,
+            w,
+            row.address,
+            row.words,
+            self._grid.shape[FAST],
+            np.resize(list(streams), 4),
+            self._stencils,
+            self._stiffness,
+            np.zeros(1) if step is None else step,
+            self.walls.terms,
+            self._fast,
+            self._slow,
+            self._scratch,
+            np.zeros(1, np.intp) if fault is None else fault,
+        )
+
+    def _update(self, solve: Solve) -> Call:
+        arguments = solve.out, solve.w, solve.keep, self._slow, self._scratch.tile
+        if self._beside is None:
+            return compact.update.bind(*arguments)
+        return compact.update_cut.bind(*arguments, self._fast, self._beside)

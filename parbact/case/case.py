@@ -26,17 +26,26 @@ class Outlook(NamedTuple):
     draw: int = 0
 
 
+class Context(NamedTuple):
+    """What a run adds to a case. It is no part of the document, so it is neither compared nor stored."""
+
+    outlook: Outlook | None = None
+    members: tuple[Case, ...] = ()  # if the case stands for several that step side by side
+
+
+_NO_CONTEXT = Context()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Case(Model):
     """A checked and immutable case, as `parbact.load` makes it."""
 
     document: Document
-    members: tuple[Case, ...] = ()  # if it stands for several that step side by side
-    outlook: Outlook | None = None
+    context: Context = _NO_CONTEXT
 
     @property
     def form(self) -> tuple[object, ...]:
-        return *super().form, len(self.members)
+        return *super().form, len(self.context.members)
 
     @property
     def arrays(self) -> dict[str, bytes]:
@@ -45,11 +54,14 @@ class Case(Model):
 
     def with_outlook(self, outlook: Outlook | None) -> Case:
         """Gives this case with a forecast's view of the series, or with none."""
-        return self if outlook == self.outlook else replace(self, outlook=outlook)
+        if outlook == self.context.outlook:
+            return self
+        return replace(self, context=self.context._replace(outlook=outlook))
 
     def known_until(self, name: str) -> float:
         """Gives the time of the last row of a series that may be read."""
-        return self.outlook.as_of if self.outlook and not getattr(self.data[name], "known_ahead", True) else math.inf
+        outlook = self.context.outlook
+        return outlook.as_of if outlook and not getattr(self.data[name], "known_ahead", True) else math.inf
 
     def to_toml(self) -> str:
         """Writes the complete case, with its base and overrides applied."""
@@ -67,13 +79,13 @@ class Case(Model):
         if all(name in self.regional_parameters and _is_table_of_floats(value) for name, value in values.items()):
             # Nothing is worked out from a value by region before it is on the grid.
             return replace(self, regional_parameters={**self.regional_parameters, **values}, document=document)
-        return build(document).with_outlook(self.outlook)
+        return build(document).with_outlook(self.context.outlook)
 
     def without(self, table: str) -> Case:
         """Gives this case without one of its top-level tables."""
         document = self.document.overridden({})
         document.tables.pop(table, None)
-        return build(document).with_outlook(self.outlook)
+        return build(document).with_outlook(self.context.outlook)
 
     def with_cells(self, cells: Sequence[int]) -> Case:
         """Gives this case on the same extent with other numbers of cells."""

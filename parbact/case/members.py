@@ -50,7 +50,7 @@ def _shared(case: Case) -> object:
         for species in case.species
     ]
     counted = [(observation.expression, observation.at) for observation in case.observations.values()]
-    given = case.data, case.regions, list(case.regional_parameters), case.fields, case.outlook, case.events
+    given = case.data, case.regions, list(case.regional_parameters), case.fields, case.context.outlook, case.events
     return case.form, case.geometry, case.time, case.frame_times, given, of_species, counted
 
 
@@ -75,7 +75,8 @@ def side_by_side(cases: Sequence[Case], width: int) -> Case:
     alike = {
         name: value for name, value in first.parameters.items() if all(case.parameters[name] == value for case in cases)
     }
-    return replace(first, parameters=alike, species=merged, members=tuple(filled(cases, width)))
+    context = first.context._replace(members=tuple(filled(cases, width)))
+    return replace(first, parameters=alike, species=merged, context=context)
 
 
 def numbers(case: Case) -> dict[str, float]:

@@ -79,7 +79,7 @@ class Problem:
             *(known_as for known_as, name in self.curve_of.items() if name in varying),
         ]
         self._dimensions = dict.fromkeys(everywhere, frozenset(grid.dimensions))
-        if case.members:
+        if case.context.members:
             for name, block in maps.items():
                 self._dimensions[name] = frozenset(n for n in (*grid.dimensions, FAST) if block.shape[n] > 1)
         for axis, dimension in zip(grid.axes, grid.dimensions, strict=True):
@@ -100,7 +100,7 @@ class Problem:
     def parameters_in(self, expressions: Iterable[Expression]) -> list[dict[str, object]]:
         """The values of the parameters that the expressions name, for each member."""
         names = {name.partition("@")[0] for expression in expressions for name in expression.symbols}
-        cases = self.case.members or [self.case]
+        cases = self.case.context.members or [self.case]
         known = [{**members.numbers(case), **case.regional_parameters} for case in cases]
         return [{name: values[name] for name in names & values.keys()} for values in known]
 

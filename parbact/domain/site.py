@@ -88,7 +88,7 @@ class Site:
 
     def maps(self, case: Case, grid: Grid) -> dict[str, np.ndarray]:
         """Give every map that a stepped case reads: the site's own, its values by region, and its members' numbers."""
-        numbers = [members.numbers(member) for member in case.members]
+        numbers = [members.numbers(member) for member in case.context.members]
         maps = {name: along(FAST, np.array([values[name] for values in numbers])) for name in (numbers or [{}])[0]}
         variants = {case.unlagged(name)[0] for name in case.symbols if "@" in name}
         for known_as in sorted({*variants, *case.regional_parameters}):
@@ -103,16 +103,16 @@ class Site:
 
     def _parameter(self, case: Case, known_as: str, grid: Grid) -> np.ndarray:
         """Give the map of a parameter by region, with each member's values in its own lane."""
-        if not case.members:
+        if not case.context.members:
             return grid.widened(self.regional.parameter(case, known_as))
-        distinct = {id(member): member for member in case.members}
+        distinct = {id(member): member for member in case.context.members}
         blocks = {key: grid.widened(self.regional.parameter(member, known_as)) for key, member in distinct.items()}
-        return np.concatenate([blocks[id(member)] for member in case.members], FAST)
+        return np.concatenate([blocks[id(member)] for member in case.context.members], FAST)
 
     def problem(self, case: Case, grid: Grid | None = None) -> Problem:
         """Make the `Problem` of a stepped case. `grid` is the site's, borrowed or widened."""
         grid = grid or self.grid
-        land = self.land.widened(grid) if case.members else self.land
+        land = self.land.widened(grid) if case.context.members else self.land
         maps = self.maps(case, grid)
         curves, varying = self.series(case)
         drift = DriftMaps(case, self.regional.spreading, grid)
@@ -125,10 +125,10 @@ class Site:
         self.data.require_until(self.data.end, case)
         for known_as, curve in self._curves.items():
             name = known_as.partition("@")[0]
-            if case.outlook and (as_of := case.known_until(name)) < np.inf:
+            if case.context.outlook and (as_of := case.known_until(name)) < np.inf:
                 is_raster = isinstance(case.data[name], VaryingMapFile)
                 known = curve if is_raster else self.data.known(name, as_of)
-                seed = case.ensemble[1], case.outlook.draw
+                seed = case.ensemble[1], case.context.outlook.draw
                 curves[known_as], rows = series.continued(known, as_of, self.data.end, case.year_of(name), seed)
                 if known_as in varying:
                     varying[known_as] = varying[known_as].rearranged(rows, curves[known_as].values)

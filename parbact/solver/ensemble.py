@@ -179,7 +179,7 @@ class Ensemble(ExitStack):
     def _part(self, batch: Batch, lanes: list[int]) -> Batch:
         if len(lanes) == len(batch.members):
             return batch
-        case = members.side_by_side([batch.case.members[lane] for lane in lanes], self.width)
+        case = members.side_by_side([batch.case.context.members[lane] for lane in lanes], self.width)
         return Batch(
             [batch.members[lane] for lane in lanes], case, batch.state.of_lanes(members.filled(lanes, self.width))
         )

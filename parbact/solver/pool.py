@@ -38,7 +38,7 @@ class SolverCache(ExitStack):
             self.callback(team.Free)
             self._solvers = {0: Solver(None, team, counting=self._counting)}
             self.callback(self._solvers[0].close)
-        if (width := len(case.members)) not in self._solvers:
+        if (width := len(case.context.members)) not in self._solvers:
             self._solvers[width] = self._solvers[0].sibling()
             self.callback(self._solvers[width].close)
         with together(comm), (solver := self._solvers[width]).guard:

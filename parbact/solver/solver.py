@@ -246,7 +246,7 @@ class Solver:
         for system, site in zip(systems, self.sites, strict=True):
             if (maps := site.maps(case, system.grid)).keys() != system.problem.maps.keys():
                 return False
-            if case.outlook or system.problem.case.outlook:
+            if case.context.outlook or system.problem.case.context.outlook:
                 system.problem.curves, system.problem.varying = site.series(case)
             system.problem.set(case, maps)
             system.assume(nonnegative)
@@ -263,7 +263,7 @@ class Solver:
         self._held_by_plan.close()
         systems = []
         for site in self.sites:
-            grid = WideGrid(site.grid, len(case.members)) if case.members else site.grid.borrowed()
+            grid = WideGrid(site.grid, len(case.context.members)) if case.context.members else site.grid.borrowed()
             self._held_by_plan.enter_context(closing(grid))
             systems.append(System(site.problem(case, grid), LineSolvers(grid, self._lines), nonnegative))
             self._held_by_plan.callback(systems[-1].problem.derivations.clear)  # they hold arrays in a cycle

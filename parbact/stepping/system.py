@@ -44,7 +44,7 @@ class System:
     def _decays(self) -> np.ndarray:
         """A case's members do not have the species that add up its counts."""
         count = len(self.case.species)
-        cases = self.case.members or [self.case]
+        cases = self.case.context.members or [self.case]
         return self.grid.by_member(
             [([species.decay for species in case.species] + [0] * count)[:count] for case in cases]
         )

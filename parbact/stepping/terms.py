@@ -260,7 +260,7 @@ def _by_distance(case: Case, name: str, weight: Expression) -> Pairs:
     origins, destinations = np.nonzero(~np.eye(len(centres), dtype=bool))
     given = {f"#{DISTANCE}": np.hypot(*(centres[origins] - centres[destinations]).T), "h": case.spacing}
     weights = np.column_stack(
-        [evaluate(weight, {**member.parameters, **given}) + 0 * origins for member in case.members or [case]]
+        [evaluate(weight, {**member.parameters, **given}) + 0 * origins for member in case.context.members or [case]]
     )
     if (is_bad := ~(np.isfinite(weights) & (weights >= 0))).any():
         link = is_bad.any(axis=1).argmax()

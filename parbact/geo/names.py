@@ -109,7 +109,8 @@ class Names:
             if (region := self.find(spelling)) is None:
                 strays.append(spelling)
             elif region in places:
-                first, name = spellings[places[region]], self.names[region]
+                first = spellings[places[region]]
+                name = self.names[region]
                 both = f'"{first}" and "{spelling}" are both the region "{name}"'
                 raise ValueError(f'the region "{name}" is there twice' if first == spelling else both)
             else:

@@ -104,7 +104,10 @@ def place_among(marks: np.ndarray, times: Any) -> Any:
 
 def _observed_in(table: RegionalTable, source: Observation, calendar: Calendar, end: float) -> Observed:
     """Gives the rows from t = 0 on, notes what is left out, and refuses counts whose meaning is in doubt."""
-    times, values, report, period = table.times, table.values, table.report, table.step.length
+    times = table.times
+    values = table.values
+    report = table.report
+    period = table.step.length
     if table.starts is None:
         period = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     starts = (times - period)[:, None] if table.starts is None else table.starts
@@ -147,12 +150,14 @@ def _observed_in(table: RegionalTable, source: Observation, calendar: Calendar, 
 
 
 def _report_early(table: RegionalTable, is_early: np.ndarray, source: Observation, calendar: Calendar) -> None:
-    rows, report = np.flatnonzero(is_early.any(axis=1)), table.report
+    rows = np.flatnonzero(is_early.any(axis=1))
+    report = table.report
     said = (
         f"{so_many(len(rows), 'row')} from before {calendar.when(0)} left out, with a sum of"
         f" {table.values[is_early].sum():,.9g}"
     )
-    last, is_first = table.times[rows[-1]], rows[-1] == 0 and table.times[0] >= 0
+    last = table.times[rows[-1]]
+    is_first = rows[-1] == 0 and table.times[0] >= 0
     if source.at or not (is_first or last > 0):
         report.notes.append(said)
     elif source.dated or source.cumulative or table.dated == "start":
@@ -165,9 +170,11 @@ def _report_early(table: RegionalTable, is_early: np.ndarray, source: Observatio
 
 def _require_cumulative(table: RegionalTable, source: Observation) -> None:
     """Refuses counts that may be running totals."""
-    values, is_seen = table.values, ~np.isnan(table.values)
+    values = table.values
+    is_seen = ~np.isnan(table.values)
     highest = np.fmax.accumulate(values, axis=0)
-    rises, falls = np.diff(highest, axis=0) > 0, (values < highest).sum(axis=0)
+    rises = np.diff(highest, axis=0) > 0
+    falls = (values < highest).sum(axis=0)
     never_falls = is_seen.any(axis=1).sum() >= _LONG_RISE and rises.any(axis=1).sum() >= 3 and not falls.any()
     is_long = (is_seen.sum(axis=0) >= _LONG_RISE) & (rises.sum(axis=0) + falls >= 3)
     # One total in many may have been revised down.

@@ -149,13 +149,18 @@ def test_an_export_is_read_as_it_states(text, keys, needed, span):
         (dated("SE", (202401, 202402))[0], {}, 'weeks = "cdc"'),
         (TABNET, YEAR, 'weeks = "cdc"'),
         ("S/N,onset,LGA\n1,2024-01-01,Akora\n2,2024-01-01,Akora\n", {}, "line_list = true"),
-        ("indicator,2024W1,2024W2\nCases,12,20\nDeaths,0,1\n", {}, 'where = { "indicator" = "Cases" }'),
         (long("week,district,Male,Female,Total", "2024W{time},{name},0,{n},{n}"), {}, '"Female", "Total"'),
     ],
     ids=lambda value: str(value)[:20],
 )
 def test_what_an_export_leaves_open_is_asked_for(text, given, advice):
     assert advice in refusal(alone, saved(text), given)
+
+
+def test_rows_of_cases_and_deaths_are_no_regions():
+    path = saved("indicator,2024W1,2024W2\nCases,12,20\nDeaths,0,1\n")
+    assert 'where = { "indicator" = "Cases" }' in refusal(alone, path, {})
+    assert read(alone(path, {"where": {"indicator": "Cases"}})) == ([[12], [20]], MONDAYS)
 
 
 def test_a_weeks_number_says_that_the_date_beside_it_is_its_start():
@@ -190,6 +195,7 @@ def test_merged_cells_repeat_a_label_and_never_a_count():
     book.save("cases.xlsx")
     for case in (alone("cases.xlsx", {}), with_a_case("cases.xlsx", CASES | {"time": ["year", "week"]})):
         np.testing.assert_array_equal(read(case)[0], [[12, 3], [1204, np.nan]])
+    assert "line 4" in refusal(Counts, case.replace({"observations.cases.trust": ["labels"]}))
 
 
 def test_an_opendocument_spreadsheet_is_read():

@@ -17,7 +17,9 @@ from .rows import Rows
 from .times import Times, dates_of
 
 # How far a running total may be revised down without a warning, and the share below which it has collapsed.
-_REVISED_SHARE, _REVISED_CASES, _REVISED_ROWS = 0.1, 5, 4
+_REVISED_SHARE = 0.1
+_REVISED_CASES = 5
+_REVISED_ROWS = 4
 _COLLAPSED = 0.5
 
 
@@ -82,7 +84,8 @@ def _by_region(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
     if np.array_equal(regions, np.arange(len(rows.columns))):
         return rows.values, rows.lines
     shape = len(rows.values), len(rows.columns)
-    values, lines = np.full(shape, np.nan), np.zeros(shape, np.int32)
+    values = np.full(shape, np.nan)
+    lines = np.zeros(shape, np.int32)
     values[:, regions] = rows.values
     lines[:, regions] = rows.lines
     for region in np.flatnonzero(np.bincount(regions) > 1):
@@ -93,7 +96,8 @@ def _by_region(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sum_of_parts(rows: Rows, part_columns: np.ndarray, region: str) -> np.ndarray:
-    source, spellings = rows.source, [rows.parts[n][1] for n in part_columns]
+    source = rows.source
+    spellings = [rows.parts[n][1] for n in part_columns]
     parts, renamings = _chains(rows.values[:, part_columns], spellings)
     if parts.shape[1] == 1:
         return parts[:, 0]
@@ -176,7 +180,8 @@ def _near_new_year(times: Times, source: Layout) -> np.ndarray:
     """Gives the rows that may be a year's first: some 1 January lies within a week of the time since the row before."""
     if not times.are_dates:
         return np.empty(0, int)
-    origin, at = read_origin(str(source.origin)), times.values
+    origin = read_origin(str(source.origin))
+    at = times.values
     return 1 + np.flatnonzero(
         dates_of(at[:-1] - 8, origin).astype("M8[Y]") != dates_of(at[1:] + 7, origin).astype("M8[Y]")
     )
@@ -200,7 +205,8 @@ def _give_periods(table: RegionalTable, times: Times, source: Layout) -> None:
     elif source.absent == "zero":
         table.starts = _fill_with_zeros(table, starts[:, 0])[:, None]
         return
-    is_seen, usual = ~np.isnan(table.values), table.step.length
+    is_seen = ~np.isnan(table.values)
+    usual = table.step.length
     if source.cumulative or starts.shape[1] > 1 or (is_seen.any(axis=0) & ~table.lines.all(axis=0)).any():
         # What was not observed fills the time between counts. Within another count's period, it is of no time at all.
         rest = np.maximum(np.r_[-np.inf, table.times[:-1]], np.nanmin(np.where(is_seen, starts, ends - usual), axis=1))
@@ -228,14 +234,18 @@ def _add_up(table: RegionalTable, step: Step) -> None:
     """Adds short periods up to longer ones, from t = 0. One of which some part was not observed is not observed."""
     assert table.starts is not None
     edges = edges_from_zero(step, table.times[-1])
-    starts, slack = np.broadcast_to(table.starts, table.values.shape), 1e-9 * step.length
+    starts = np.broadcast_to(table.starts, table.values.shape)
+    slack = 1e-9 * step.length
     periods = edges.searchsorted(table.times - slack) - 1
     is_within = (periods >= 0) & (periods < len(edges) - 1)
     rows, regions = np.nonzero(
         is_within[:, None] & (starts >= edges[periods.clip(0), None] - slack) & ~np.isnan(table.values)
     )
-    shape, places = (max(len(edges) - 1, 0), len(table.columns)), (periods[rows], regions)
-    sums, covered, lines = np.zeros(shape), np.zeros(shape), np.zeros(shape, np.int32)
+    shape = (max(len(edges) - 1, 0), len(table.columns))
+    places = (periods[rows], regions)
+    sums = np.zeros(shape)
+    covered = np.zeros(shape)
+    lines = np.zeros(shape, np.int32)
     np.add.at(sums, places, table.values[rows, regions])
     np.add.at(covered, places, table.times[rows] - starts[rows, regions])
     np.maximum.at(lines, places, table.lines[rows, regions])
@@ -245,14 +255,18 @@ def _add_up(table: RegionalTable, step: Step) -> None:
     if left_out := np.nansum(table.values) - sums[is_whole].sum():
         table.report.notes.append(f"{left_out:,.9g} cases left out, in periods that its rows do not fill")
     kept = slice(is_whole.any(axis=1).argmax(), None)
-    table.values, table.lines = np.where(is_whole, sums, np.nan)[kept], lines[kept]
-    table.starts, table.times = edges[:-1, None][kept], edges[1:][kept]
+    table.values = np.where(is_whole, sums, np.nan)[kept]
+    table.lines = lines[kept]
+    table.starts = edges[:-1, None][kept]
+    table.times = edges[1:][kept]
     table.step = step
 
 
 def _take_rises(table: RegionalTable) -> np.ndarray:
     """Turns running totals into their rises, and gives the starts of those."""
-    totals, is_known, report = table.values, ~np.isnan(table.values), table.report
+    totals = table.values
+    is_known = ~np.isnan(table.values)
+    report = table.report
     lowered = np.where(is_known, np.fmin.accumulate(totals[::-1], axis=0)[::-1], np.nan)
     if (falls := lowered < totals).any():
         report.notes.append(
@@ -294,7 +308,8 @@ def _doubt_falls(table: RegionalTable, lowered: np.ndarray) -> None:
 
 def _doubt_uneven_rises(table: RegionalTable, starts: np.ndarray, source: Layout) -> None:
     """As data, a rise over two weeks would hold twice the value for twice the time."""
-    lengths, usual = (table.times[:, None] - starts)[~np.isnan(table.values)], table.step.length
+    lengths = (table.times[:, None] - starts)[~np.isnan(table.values)]
+    usual = table.step.length
     if source.period is None and (abs(lengths - usual) > 0.1 * usual).any():
         table.report.doubt(
             "times",

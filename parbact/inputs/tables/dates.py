@@ -158,7 +158,8 @@ def _week_at(days_before: int) -> Callable[[dict[str, str], Hints], Span]:
 
 
 def _range_of_months(parts: dict[str, str], hints: Hints) -> Span:
-    first, last = _month(parts["first"]), _month(parts["last"])
+    first = _month(parts["first"])
+    last = _month(parts["last"])
     return _months(int(parts["year"]) - (last < first), first, (last - first) % 12 + 1)
 
 
@@ -200,9 +201,13 @@ def _financial_year(parts: dict[str, str], hints: Hints) -> Span:
     return _months(_financial(parts), _month(parts["month"]), 12)
 
 
-_YEAR, _SOME_YEAR, _N = r"(?P<year>(?:19|20)\d\d)", r"(?P<year>\d{4}|\d\d)", r"(?P<n>\d\d?)"
-_DAY, _NAMED = r"(?P<day>\d\d?)(?:st|nd|rd|th|er|o)?", r"(?P<month>[a-z]{3,})"
-_GAP, _SEPARATOR = r"[-_/., ]*", r"(?: del? |[-/., ]*)"
+_YEAR = r"(?P<year>(?:19|20)\d\d)"
+_SOME_YEAR = r"(?P<year>\d{4}|\d\d)"
+_N = r"(?P<n>\d\d?)"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er|o)?"
+_NAMED = r"(?P<month>[a-z]{3,})"
+_GAP = r"[-_/., ]*"
+_SEPARATOR = r"(?: del? |[-/., ]*)"
 _WEEKDAY = r"(?:[a-z-]{3,}\.?,? )?"
 _CLOCK = (
     r"(?:(?:t|,? )(?P<hour>\d\d?)[:h](?P<minute>\d\d)(?::(?P<second>[0-5]\d(?:\.\d+)?))?(?: ?(?P<half>[ap])\.?m\.?)?)?"
@@ -288,7 +293,8 @@ def _formatted(text: str, hints: Hints) -> Span:
     if "%Z" in form and (zone := re.search(r" *\b([A-Z]{2,4}T|UTC?)\b", text)):
         # Python would ignore a zone's name or refuse it, depending on the machine's own.
         hours = _offset(zone[1].lower()) // timedelta(hours=1)
-        text, form = text.replace(zone[0], f"{hours:+03}00"), re.sub(" *%Z", "%z", form)
+        text = text.replace(zone[0], f"{hours:+03}00")
+        form = re.sub(" *%Z", "%z", form)
     try:
         if re.search("%[djaAwuxcFD]", form) or not re.search("%[WUVmbB]", form):
             return in_utc(datetime.strptime(text, form)), None

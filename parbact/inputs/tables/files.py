@@ -23,7 +23,8 @@ from .dates import SERIAL_EPOCH
 from .numerals import Stored
 from .sheet import Sheet
 
-_ZIP, _XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_ZIP = b"PK\x03\x04"
+_XLS = b"\xd0\xcf\x11\xe0"
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # the comma comes late, because it may be a decimal mark
 _LONG = 2**18  # characters, from which text is left to pandas' parser
 _FORMULA = re.compile(rb'<c r="([A-Z]+)(\d+)"([^>]*)><f[^>]*?(?:/>|>([^<]*)</f>)(?:<v>([^<]*))?')

@@ -45,18 +45,21 @@ def read_pairs(source: LinksFile, names: Names, key: str) -> Pairs:
         with table.blaming(places):
             return _regions(texts, by, key)[places]
 
-    firsts, lines = regions_in(ends[0]), table.lines
+    firsts = regions_in(ends[0])
+    lines = table.lines
     if is_square:
         columns = [n for n in range(len(table.headings)) if n != ends[0] and _is_of_a_region(table, n, by)]
         try:
             seconds = np.tile(_regions([table.headings[n] for n in columns], by, key), len(table))
         except CellError as error:
             raise DataError(f"line {table.line}: {error}") from None
-        firsts, lines = firsts.repeat(len(columns)), lines.repeat(len(columns))
+        firsts = firsts.repeat(len(columns))
+        lines = lines.repeat(len(columns))
         weights = table.numbers(*columns).ravel()
         is_turned = _direction(table.headings[ends[0]]) == "destinations"
     else:
-        seconds, weights = regions_in(ends[1]), table.numbers(_weights_column(table, ends, source))[:, 0]
+        seconds = regions_in(ends[1])
+        weights = table.numbers(_weights_column(table, ends, source))[:, 0]
         if np.isnan(weights).any():
             raise DataError(
                 f"line {lines[np.isnan(weights).argmax()]}: the pair has no number; write 0, or leave it out"
@@ -84,7 +87,8 @@ def _direction(heading: str) -> str | None:
 
 def _naming_columns(table: Sheet, names: Names, is_square: bool) -> list[int]:
     """Gives the column of a square's names, or the two of a long table's, in the order of the file."""
-    sample, scores = table.sample(), {}
+    sample = table.sample()
+    scores = {}
     for place, heading in enumerate(table.headings):
         cells = sample.distinct(place)[1]
         known = [cell for cell in cells if names.knows(cell)]
@@ -110,7 +114,8 @@ def _naming_columns(table: Sheet, names: Names, is_square: bool) -> list[int]:
 
 def _is_of_a_region(table: Sheet, place: int, by: Names) -> bool:
     """Says whether a square's column must be some region's. A total, a population or a code need not."""
-    heading, cells = table.headings[place], table.distinct(place)[1]
+    heading = table.headings[place]
+    cells = table.distinct(place)[1]
     has_numbers = any(map(is_number, cells)) or (bool(heading) and all(map(is_missing, cells)))
     return by.has(heading) or (has_numbers and (may_head_a_region(heading) or (not heading and place > 0)))
 

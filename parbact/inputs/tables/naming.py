@@ -179,7 +179,8 @@ def report_names(
     report: ReadReport,
 ) -> None:
     """Says which names matched which regions, and refuses counts of which too many are of none."""
-    is_observed, is_skipping = isinstance(source, Observation), source.unmatched == "skip"
+    is_observed = isinstance(source, Observation)
+    is_skipping = source.unmatched == "skip"
     regions = set(spellings.values())
     matched: dict[int, list[str]] = {}
     for spelling, region in spellings.items():

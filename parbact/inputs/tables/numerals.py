@@ -85,7 +85,8 @@ def read_numbers(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gives the least and the most that each cell may be. Both are NaN for one that is not known."""
     is_bare = _BARE[mark].fullmatch
-    lows, highs = [], {}
+    lows = []
+    highs = {}
     for place, text in enumerate(texts):
         try:
             if type(text) is str and is_bare(text):

@@ -101,7 +101,8 @@ def _months_between(times: np.ndarray, source: Layout) -> Step | None:
 
 def with_dated(times: Times, source: Layout, is_origin_chosen: bool = True) -> tuple[Times, Layout]:
     """Settles where in its period each date lies, if no key says so. A date within a month becomes that month."""
-    heading, at = " ".join(source.time), times.values
+    heading = " ".join(source.time)
+    at = times.values
     if times.ends is not None or (not source.dated and says_start(heading)):
         return times, replace(source, dated="start")
     if source.dated:
@@ -184,7 +185,8 @@ def _periods_of_labels(times: Times, lines: np.ndarray, source: Layout) -> Perio
         ends = ends - 1
     if (overlaps := ends[:-1] > starts[1:]).any():
         raise DataError(f"line {lines[overlaps.argmax() + 1].max()}: its period overlaps the one before")
-    step, given = step_of_labels(times._replace(ends=ends), source), given_step(source)
+    step = step_of_labels(times._replace(ends=ends), source)
+    given = given_step(source)
     if given and not source.line_list and given.length != step.length:
         raise DataError("its times name whole periods, so leave out period")
     return Periods(starts[:, None], ends[:, None], step)
@@ -228,11 +230,13 @@ def counted_by_period(times: Times, lines: np.ndarray, source: Layout, report: R
     """For a line list, gives the whole periods from t = 0, and each case's place among them, or −1."""
     at = times.values
     if times.ends is None:
-        step, offset = given_step(source) or Step(7.0), 0.0
+        step = given_step(source) or Step(7.0)
+        offset = 0.0
         last = at.max() + (1 if (at == np.rint(at)).all() else 0)
     else:
         step = step_of_labels(times, source)
-        offset, last = at.min(), times.ends.max()
+        offset = at.min()
+        last = times.ends.max()
     edges = edges_from_zero(step, last, offset)
     if len(edges) < 2:
         raise DataError("its cases fill no whole period after t = 0; is the origin right?")
@@ -250,7 +254,8 @@ def _doubt_last_cases(periods: np.ndarray, lines: np.ndarray, days: float, repor
     """The list is taken to go on to its last case, so a mistyped year would make zeros of all the periods up to it."""
     counts = np.bincount(periods + 1)
     filled = np.flatnonzero(counts)
-    gaps, after = np.diff(filled) - 1, len(periods) - counts[filled].cumsum()[:-1]
+    gaps = np.diff(filled) - 1
+    after = len(periods) - counts[filled].cumsum()[:-1]
     longest_before = np.maximum.accumulate(np.r_[0, gaps])[:-1]
     is_few = (after <= max(_FEW_CASES, len(periods) / 50)) & (2 * after < len(periods))
     for n in np.flatnonzero(is_few & (gaps >= _LONG_GAP) & (gaps > 2 * longest_before)):

@@ -99,7 +99,8 @@ def _distinct_times(times: Times) -> tuple[Times, np.ndarray]:
     """Gives them in order, and the place of each entry among them."""
     import pandas
 
-    shape, flat = times.values.shape, times.values.ravel()
+    shape = times.values.shape
+    flat = times.values.ravel()
     ends = None if times.ends is None else times.ends.ravel()
     if (np.diff(flat) > 0).all():
         return Times(flat, ends, times.are_dates), np.arange(len(flat)).reshape(shape)
@@ -137,7 +138,8 @@ def _placed(values: np.ndarray, places: np.ndarray, lines: np.ndarray, has_repea
 
 
 def _twice(entries: Entries, places: np.ndarray, parts: list[tuple[int, str]], source: Layout) -> DataError:
-    table, order = entries.table, np.argsort(places, axis=None, kind="stable")
+    table = entries.table
+    order = np.argsort(places, axis=None, kind="stable")
     pair = order[np.argmax(np.diff(places.ravel()[order]) == 0) :][:2]
     first, second = pair // places.shape[1]
     name = parts[places.ravel()[pair[0]] % len(parts)][1]

@@ -1,4 +1,7 @@
-"""Time series: values at times, interpolated linearly; or for periods, throughout which they hold."""
+"""Time series: values at times, interpolated linearly; or for periods, throughout which they hold.
+
+Beyond a forecast's as-of time, a series is continued by a seasonal block bootstrap of its own past.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -11,6 +14,9 @@ from ...errors import DataError
 from .by_region import RegionalTable
 
 _ROUNDING = 1e-12
+# Of the bootstrap, in years: the length of a block, and how far its season may lie from the nearest that is known.
+_BLOCK = 4 / 52
+_WINDOW = 3 / 52 + 1e-3
 
 
 class Gaps(NamedTuple):
@@ -88,7 +94,8 @@ def series_of(table: RegionalTable, source: SeriesFile) -> TimeSeries:
             ) from None
     if not source.regions:
         return columns[0]
-    times, first = np.unique(np.concatenate([column.times for column in columns])), columns[0]
+    times = np.unique(np.concatenate([column.times for column in columns]))
+    first = columns[0]
     values = np.column_stack(
         [column.at(times) if column.is_stepped else np.interp(times, column.times, column.values) for column in columns]
     )
@@ -102,7 +109,9 @@ def series_of(table: RegionalTable, source: SeriesFile) -> TimeSeries:
 def _column(table: RegionalTable, region: int, source: SeriesFile) -> TimeSeries:
     """A region that lacks a row which most others have is missing its value."""
     rows = table.usual_rows | (table.lines[:, region] > 0)
-    times, values, lines = table.times[rows], table.values[rows, region], table.lines[rows, region]
+    times = table.times[rows]
+    values = table.values[rows, region]
+    lines = table.lines[rows, region]
     if table.starts is None:
         return series_from(times, values, lines, source.repeat, source.fill)
     starts = np.broadcast_to(table.starts, table.values.shape)[rows, region]
@@ -114,7 +123,8 @@ def _column(table: RegionalTable, region: int, source: SeriesFile) -> TimeSeries
             f'line {lines[overlaps.argmax() + 1]}: its period overlaps the one before; give period = "between-rows"'
         )
     holes = np.flatnonzero(np.r_[starts[1:], np.inf] > times + 1e-9 * table.step.length)[: len(times)]
-    edges, values = np.insert(starts, holes + 1, times[holes]), np.insert(values, holes + 1, np.nan)
+    edges = np.insert(starts, holes + 1, times[holes])
+    values = np.insert(values, holes + 1, np.nan)
     values[-1:] = values[-2:-1]
     return series_from(edges, values, np.insert(lines, holes + 1, 0), source.repeat, source.fill, is_stepped=True)
 
@@ -138,7 +148,8 @@ def series_from(
     if period and period < span * (1 - _ROUNDING):
         raise DataError(f"it spans {span:g}, which is longer than repeat = {period:g}")
     if period and period > span * (1 + _ROUNDING):
-        times, order = np.append(times, times[0] + period), np.append(order, order[0])
+        times = np.append(times, times[0] + period)
+        order = np.append(order, order[0])
     series = TimeSeries(times, values[order], period, None, is_stepped)
 
     missing = np.isnan(series.values)
@@ -151,7 +162,10 @@ def series_from(
 
 def _bridged(series: TimeSeries, lines: np.ndarray, is_allowed: bool) -> TimeSeries:
     """With straight lines across the missing values. A run may use those lines only if that is allowed."""
-    times, values, period, missing = series.times, series.values, series.period, np.isnan(series.values)
+    times = series.times
+    values = series.values
+    period = series.period
+    missing = np.isnan(series.values)
     known = np.flatnonzero(~missing)
     if len(known) < (1 if period else 2):
         raise DataError(f"line {lines[missing].max()}: a value is missing, and too few are left for a series")
@@ -176,12 +190,6 @@ def _bridged(series: TimeSeries, lines: np.ndarray, is_allowed: bool) -> TimeSer
     values = values.copy()
     values[missing] = np.interp(times[missing], at, given)
     return replace(series, times=times[kept], values=values[kept], gaps=gaps)
-
-
-# MERGED: A series beyond a forecast's as-of time, by a seasonal block bootstrap of its own past.
-
-# In years: the length of a block, and how far its season may lie from the nearest that the series has.
-_BLOCK, _WINDOW = 4 / 52, 3 / 52 + 1e-3
 
 
 def continued(

@@ -60,7 +60,9 @@ class Shape:
         return entries
 
     def _entries(self) -> Entries:
-        source, names, report = self._source, self._names, self._report
+        source = self._source
+        names = self._names
+        report = self._report
         if isinstance(source, Observation) and source.column and not source.time:
             raise DataError("counts need a time")
         if names is None:
@@ -154,11 +156,13 @@ class Shape:
 
     def _report_timeless(self, table: Sheet, times: list[int], naming: int) -> None:
         """A column of numbers before the first time or after the last may be a time that is mistyped."""
-        headings, sample = table.headings, table.sample()
+        headings = table.headings
+        sample = table.sample()
         taken = {naming, *map(table.place, self._known)}
         others = []
         for n in (*range(times[0]), *range(times[-1] + 1, len(headings))):
-            heading, nearest = headings[n], headings[times[0 if n < times[0] else -1]]
+            heading = headings[n]
+            nearest = headings[times[0 if n < times[0] else -1]]
             is_dropped = n in taken or is_total(heading) or (not heading and (self._picked is not None or not n))
             if is_dropped or not any(map(is_number, sample.texts(n)[:TOP])):
                 continue
@@ -184,7 +188,8 @@ class Shape:
 
     def _match(self, spellings: list[str], by: Names) -> dict[str, int]:
         """Gives the region of each spelling that has one, and refuses a table in which none has."""
-        source, report = self._source, self._report
+        source = self._source
+        report = self._report
         if by is not self._names:
             report.notes.append(f'its names are matched with the regions\' "{by.attribute}"')
         regions = {spelling: region for spelling in spellings if (region := by.find(spelling)) is not None}
@@ -234,7 +239,8 @@ class Shape:
 
     def _down(self, table: Sheet, naming: tuple[int, Names] | None) -> Entries:
         """Reads a table whose names run down the side, or that has none."""
-        source, report = self._source, self._report
+        source = self._source
+        report = self._report
         columns = [table.place(source.column)] if source.column else self._time_columns(table.headings)
         if source.line_list:
             table = self._dated_rows(table)
@@ -247,7 +253,8 @@ class Shape:
             if report.strays:
                 table = self._rows_of_regions(table, place, regions, columns)
             places, texts = table.distinct(place)
-            spellings, names = texts.tolist(), places[:, None]
+            spellings = texts.tolist()
+            names = places[:, None]
         times = None
         if source.time:
             is_wide = naming is None and not (source.line_list or source.sum or source.where)

@@ -240,7 +240,8 @@ class Sheet:
             if len(chosen) < 2 or any(map(is_number, lower)):
                 continue
             repeated = {heading for heading in lower if heading and lower.count(heading) > 1}
-            headings, span = [], ""
+            headings = []
+            span = ""
             for place, (above, below) in enumerate(zip_longest(upper, lower, fillvalue="")):
                 span = above or span
                 if place in chosen:
@@ -254,7 +255,9 @@ class Sheet:
 
     def without_margins(self, key: Column, notes: list[str], is_name: Callable[[str], bool] = lambda _: False) -> Self:
         """Drops a table's tags, units, totals and footnotes. `key` is the column that tells its rows apart."""
-        place, start, stop = self.place(key), 0, len(self)
+        place = self.place(key)
+        start = 0
+        stop = len(self)
         if stop and is_tags(self.row(0)):
             start += 1
         if stop - start > 1 and is_units(self.row(start), self.row(start + 1), place):

@@ -48,7 +48,8 @@ def column_times(table: Sheet, source: Layout, report: ReadReport, is_wide: bool
         if "labels" in source.trust and unit not in ("week", "month"):
             unit = None
         if is_wide and source.year:
-            places, texts = np.arange(len(table)), table.texts(heading)
+            places = np.arange(len(table))
+            texts = table.texts(heading)
     with table.blaming(places):
         if len(source.time) == 1 and _are_numbers(texts, unit, source):
             times = Times(_plain_times(table, heading, texts))
@@ -193,7 +194,8 @@ def is_yearless(text: str) -> bool:
 
 def _with_years(texts: np.ndarray, year: int, unit: str | None) -> np.ndarray:
     """The year goes on into the next where the times wrap."""
-    whole, before = [], 0.0
+    whole = []
+    before = 0.0
     for place, text in enumerate(texts):
         if found := _yearless(text, unit):
             spelling, share = found
@@ -220,7 +222,8 @@ def doubt_order(
     def refuse(row: int, cause: str) -> None:
         report.doubt("times", f"line {lines[row]}: {dates_of(times[row], origin).astype('M8[D]')} {cause}. {IF_RIGHT}")
 
-    gaps, steps = np.diff(times), np.sign(np.diff(lines))
+    gaps = np.diff(times)
+    steps = np.sign(np.diff(lines))
     direction = np.sign(steps.sum())
     is_against = steps * direction < 0
     if is_against.any() and (row := _exchanged(dates_of(times, origin), lines)) is not None:
@@ -231,7 +234,8 @@ def doubt_order(
         if (has_periods and fewer <= 2) or (is_against[widest] and is_against.sum() <= 2):
             refuse(widest if fewer == widest + 1 else widest + 1, f"lies {gaps[widest]:,.0f} days from the other rows")
     if 0 < is_against.mean() <= 0.25:
-        usual, order = np.median(gaps), np.argsort(lines, kind="stable")
+        usual = np.median(gaps)
+        order = np.argsort(lines, kind="stable")
         is_alone = np.minimum(np.r_[np.inf, gaps], np.r_[gaps, np.inf]) > 3 * usual
         above, rows, below = order[:-2], order[1:-1], order[2:]
         is_astray = is_alone[rows] & (abs(times[below] - times[above]) < 2.5 * usual)

@@ -137,8 +137,7 @@ def _has_bare_times(source: VaryingMapFile | SeriesFile) -> bool:
 
 
 def _tables(document: Document, kind: str) -> dict[str, dict[str, Any]]:
-    tables = document.get((kind,))
-    return {name: keys for name, keys in tables.items() if isinstance(keys, dict)} if isinstance(tables, dict) else {}
+    return {name: keys for name, keys in document.table(kind).items() if isinstance(keys, dict)}
 
 
 def _top(document: Document) -> Table:

@@ -11,10 +11,11 @@ from ..expressions.tree import ONE, ZERO, Expression, number
 from ..geo.projection import may_be_degrees
 from . import arrays
 from .sources import Layout, check_shape, inherited_origin, packed_array, with_frames_keys
-from .table import REQUIRED, Table, choice, key, keys_of
+from .table import REQUIRED, Table, between, choice, key, keys_of
 
 NOISES = ("negative-binomial", "poisson", "normal", "lognormal")
 BY_REGION = "by-region"  # an observation's dispersion
+_LOG_SCALE = between(0, 10, "the scale of a logarithm")
 FITTED_KEYS = (
     "format",
     "first",
@@ -56,13 +57,6 @@ def _dispersion(table: Table, name: str) -> float | str:
     return BY_REGION if table.value(name) == BY_REGION else table.positive(name)
 
 
-def _log_scale(table: Table, name: str) -> float:
-    scale = table.constant(name)
-    if not 0 <= scale <= 10:
-        raise table.error(name, f"is the scale of a logarithm, and must be from 0 to 10, but is {scale:g}")
-    return scale
-
-
 def _completeness(table: Table, name: str) -> tuple[float, ...]:
     shares = table.one_or_more(name)
     if not (_is_count(table) and all(0 < share <= 1 for share in shares)):
@@ -72,10 +66,7 @@ def _completeness(table: Table, name: str) -> tuple[float, ...]:
 
 def _mean_and_deviation(table: Table, name: str) -> tuple[float, float]:
     law = table.table(name, ("mean", "sd"))
-    deviation = law.constant("sd")
-    if deviation < 0:
-        raise law.error("sd", "cannot be negative")
-    return law.positive("mean"), deviation
+    return law.positive("mean"), law.not_negative("sd")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,8 +79,8 @@ class Observation(Layout):
     dispersion: float | str | None = key(_dispersion)
     track: bool = key(Table.switch, False)
     tails: float | None = key(Table.positive)
-    burst: float | None = key(_log_scale)
-    sparse: float | None = key(_log_scale)
+    burst: float | None = key(_LOG_SCALE)
+    sparse: float | None = key(_LOG_SCALE)
     completeness: tuple[float, ...] = key(_completeness, ())  # of the last period, of the one before, and so on
     generation_time: tuple[float, float] | None = key(_mean_and_deviation)
 
@@ -131,21 +122,14 @@ def _require_parameter(tables: Table, name: str, *other_keys: str) -> None:
         raise tables.error(name, f"there is no such parameter; {choices(name, [*parameters, *other_keys])}")
 
 
-def _share(table: Table, name: str) -> float:
-    share = table.constant(name)
-    if not 0 <= share <= 1:
-        raise table.error(name, f"is a share, and must be from 0 to 1, but is {share:g}")
-    return share
-
-
 @dataclass(frozen=True)
 class Drift:
     """How a parameter's logarithm drifts in time. What is None is left to a fit."""
 
     regions: str | None = key(Table.regions)
-    size: float | None = key(_log_scale)
+    size: float | None = key(_LOG_SCALE)
     memory: float | None = key(Table.positive)
-    shared: float | None = key(_share)
+    shared: float | None = key(between(0, 1, "a share"))
 
 
 def read_drift(tables: Table, name: str) -> Drift:

@@ -20,25 +20,9 @@ from .sources import Source, read_data, read_links, read_regions, read_weight
 from .species import Species, needs_flux_form, noisy_key, read_species, with_slopes_for_fluxes
 from .table import REQUIRED, Table, key, keys_of
 
-_TOP_KEYS = (
-    "title",
-    "base",
-    "grid",
-    "regions",
-    *NAMED_TABLES,
-    "species",
-    "time",
-    "output",
-    "links",
-    "events",
-    "plan",
-    "epidemic",
-    "observations",
-    "drift",
-    "ensemble",
-    "fit",
-    "fitted",
-)
+_OF_THE_MODEL = ("grid", "regions", *NAMED_TABLES, "species", "time", "output", "links", "events", "epidemic")
+_OF_INFERENCE = ("observations", "drift", "ensemble", "fit", "fitted", "plan")
+_TOP_KEYS = ("title", "base", *_OF_THE_MODEL, *_OF_INFERENCE)
 
 
 def read_model(document: Document, changed: str | None = None) -> Model:
@@ -244,13 +228,12 @@ def _check_stored_names(model: Model, top: Table) -> None:
 def _misspelt_parameters(parameters: Table) -> tuple[str, ...]:
     """A parameter that nothing uses is often a failed attempt to change another."""
     scope = parameters.scope
+    origins = {name: scope.document.origin(("parameters", name)) for name in parameters.entries}
     notices = []
-    for name in parameters.entries:
-        path = (*parameters.key, name)
-        origin = scope.document.origin(path)
+    for name, origin in origins.items():
+        path = ("parameters", name)
         if name in scope.used or origin in built_in_cases():
             continue
-        origins = {other: scope.document.origin(("parameters", other)) for other in parameters.entries}
         earlier = [other for other in origins if origins[other] not in (origin, OVERRIDE)]
         is_new = path in scope.document.added and origin in (scope.document.label, OVERRIDE)
         hint = suggestion(name, earlier) if is_new else ""

@@ -69,13 +69,6 @@ def _given(table: Table, name: str) -> Expression:
     return table.expression(name, table.scope.given)
 
 
-def _not_negative(table: Table, name: str, advice: str = "") -> float:
-    value = table.constant(name, advice=advice)
-    if value < 0:
-        raise table.error(name, f"cannot be negative, but is {value:g}")
-    return value
-
-
 def _history(table: Table, name: str) -> Expression:
     return table.expression(name, {"t", *table.scope.places}, "it may vary only with the place and t")
 
@@ -92,7 +85,7 @@ class Species:
     reaction: Expression = key(Table.expression, ZERO)
     initial: Expression = key(Table.expression, REQUIRED)
     exact: Expression | None = key(_given)
-    negligible: float = key(_not_negative, 0.0)
+    negligible: float = key(Table.not_negative, 0.0)
     nonnegative: bool | None = key(Table.switch, off=False)  # None leaves it to what the case proves
     history: Expression | None = key(_history)  # before t = 0
     walls: tuple[tuple[Wall, Wall] | None, ...]  # these and the shore are under the key `boundary`
@@ -269,7 +262,7 @@ def _read_wall(table: Table) -> Wall:
         raise table.scope.document.error(table.key, "give exactly one of value, derivative, robin and flux")
     (kind,) = kinds
     if kind == "robin":
-        alpha = _not_negative(table, kind, "a coefficient that varies along a wall is not supported, but rhs may vary")
+        alpha = table.not_negative(kind, "a coefficient that varies along a wall is not supported, but rhs may vary")
         return _with_inflow(table, Wall(kind, _given(table, "rhs") if "rhs" in table else ZERO, alpha))
     table.refuse(["rhs"], "belongs to a robin wall only")
     if kind == "derivative":

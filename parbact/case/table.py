@@ -11,7 +11,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from ..errors import InputError, choices
 from ..expressions.tree import Expression
@@ -33,7 +33,7 @@ def key(
 
     `names` are the key's, if it is not called as the field is. `off` is what `false` means, if not the default.
     """
-    return dataclasses.field(default=default, repr=repr, metadata={"key": (read, names, off)})
+    return dataclasses.field(default=default, repr=repr, metadata={"read": read, "names": names, "off": off})
 
 
 def choice(*options: Any) -> Reader:
@@ -41,29 +41,29 @@ def choice(*options: Any) -> Reader:
     return lambda table, name: table.choice(name, options)
 
 
+def between(low: float, high: float, meaning: str) -> Reader:
+    """Makes the reader of a constant in a closed range. Its error says what the constant means."""
+
+    def read(table: Table, name: str) -> float:
+        value = table.constant(name)
+        if not low <= value <= high:
+            raise table.error(name, f"is {meaning}, and must be from {low} to {high}, but is {value:g}")
+        return value
+
+    return read
+
+
 @functools.cache
 def keys_of(*kinds: type) -> tuple[str, ...]:
     """Gives the names of the keys that some dataclasses declare."""
-    return tuple(dict.fromkeys(declared.name for kind in kinds for declared in _declarations(kind)))
-
-
-class _Declaration(NamedTuple):
-    name: str
-    field: str
-    read: Reader
-    off: Any
-    is_required: bool
+    return tuple(dict.fromkeys(name for kind in kinds for name, _ in _declared(kind)))
 
 
 @functools.cache
-def _declarations(kind: type) -> list[_Declaration]:
-    declarations = []
-    for field in dataclasses.fields(kind):
-        if "key" in field.metadata:
-            read, names, off = field.metadata["key"]
-            for name in names or [field.name]:
-                declarations.append(_Declaration(name, field.name, read, off, field.default is REQUIRED))
-    return declarations
+def _declared(kind: type) -> list[tuple[str, dataclasses.Field[Any]]]:
+    """Gives each key's name with its field. A key may fill several fields, and a field may have several keys."""
+    fields = [field for field in dataclasses.fields(kind) if field.metadata]
+    return [(name, field) for field in fields for name in field.metadata["names"] or [field.name]]
 
 
 class Table:
@@ -113,11 +113,11 @@ class Table:
     def fields(self, kind: type, /, **otherwise: Any) -> dict[str, Any]:
         """Reads the keys that a dataclass declares. `otherwise` has values for fields that the table leaves out."""
         fields = otherwise
-        for name, field, read, off, is_required in _declarations(kind):
-            if name in self or (is_required and field not in fields):
-                fields[field] = read(self, name)
-            elif name in self.entries and off is not _AS_IF_ABSENT:
-                fields[field] = off
+        for name, field in _declared(kind):
+            if name in self or (field.default is REQUIRED and field.name not in fields):
+                fields[field.name] = field.metadata["read"](self, name)
+            elif name in self.entries and field.metadata["off"] is not _AS_IF_ABSENT:
+                fields[field.name] = field.metadata["off"]
         return fields
 
     def each(self, read: Callable[[Table, str], T]) -> dict[str, T]:
@@ -166,22 +166,29 @@ class Table:
         return value
 
     def choice(self, name: str, options: Sequence[T]) -> T:
-        """Reads one of the options, of which the first is the default."""
-        value = self.value(name, options[0])
+        """Reads one of the options, in any case of letters."""
+        value = self.value(name)
         for option in options:
             if str(value).lower() == str(option):
                 return option
         raise self.error(name, f'cannot be "{value}"; {choices(str(value), map(str, options))}')
 
-    def constant(self, name: str, default: Any = REQUIRED, advice: str = "") -> float:
+    def constant(self, name: str, advice: str = "") -> float:
         """Reads a number, or an expression that does not vary. `advice` says what to write if it does."""
-        return self.scope.constant((*self.key, name), self.value(name, default), advice)
+        return self.scope.constant((*self.key, name), self.value(name), advice)
 
     def positive(self, name: str) -> float:
         """Reads a constant above zero."""
         value = self.constant(name)
         if value <= 0:
             raise self.error(name, f"must be greater than zero, but is {value:g}")
+        return value
+
+    def not_negative(self, name: str, advice: str = "") -> float:
+        """Reads a constant that is zero or more."""
+        value = self.constant(name, advice=advice)
+        if value < 0:
+            raise self.error(name, f"cannot be negative, but is {value:g}")
         return value
 
     def constants(self, name: str, default: Any = REQUIRED) -> list[float]:

@@ -18,7 +18,7 @@ from ..diagnostics import warn
 from ..geo import projection
 from ..inputs.tables import series
 from ..inputs.tables.series import TimeSeries
-from ..parallel.grid import FAST, Grid, along
+from ..parallel.grid import FAST, Grid, aligned, along
 from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
@@ -89,7 +89,7 @@ class Site:
     def maps(self, case: Case, grid: Grid) -> dict[str, np.ndarray]:
         """Give every map that a stepped case reads: the site's own, its values by region, and its members' numbers."""
         numbers = [members.numbers(member) for member in case.context.members]
-        maps = {name: along(FAST, np.array([values[name] for values in numbers])) for name in (numbers or [{}])[0]}
+        maps = {name: aligned(along(FAST, np.array([values[name] for values in numbers]))) for name in (numbers or [{}])[0]}
         variants = {case.unlagged(name)[0] for name in case.symbols if "@" in name}
         for known_as in sorted({*variants, *case.regional_parameters}):
             name = known_as.partition("@")[0]
@@ -107,7 +107,7 @@ class Site:
             return grid.widened(self.regional.parameter(case, known_as))
         distinct = {id(member): member for member in case.context.members}
         blocks = {key: grid.widened(self.regional.parameter(member, known_as)) for key, member in distinct.items()}
-        return np.concatenate([blocks[id(member)] for member in case.context.members], FAST)
+        return aligned(np.concatenate([blocks[id(member)] for member in case.context.members], FAST))
 
     def problem(self, case: Case, grid: Grid | None = None) -> Problem:
         """Make the `Problem` of a stepped case. `grid` is the site's, borrowed or widened."""

@@ -56,6 +56,13 @@ def aligned_zeros(shape: Sequence[int]) -> np.ndarray:
     return memory[offset : offset + size].reshape(shape)
 
 
+def aligned(rows: np.ndarray) -> np.ndarray:
+    """A copy of rows of whole vectors that starts on a cache line. Loads that straddle two lines cost double."""
+    copy = aligned_zeros(rows.shape)
+    copy[...] = rows
+    return copy
+
+
 def shifted(block: np.ndarray, dimension: int, step: int) -> np.ndarray:
     """Each node's neighbour, for a block from `aligned_zeros`. Past an edge lies whatever is next in memory."""
     memory: Any = block.base
@@ -307,7 +314,7 @@ class WideGrid(Grid):
         return rows * self.shape[MIDDLE] + columns
 
     def by_member(self, values: Sequence[Any]) -> np.ndarray:
-        return np.ascontiguousarray(np.transpose(values), float)[..., None, :]
+        return aligned(np.transpose(values)[..., None, :])
 
 
 def inject(

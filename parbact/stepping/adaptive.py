@@ -13,7 +13,7 @@ from ..codegen.kernels import step_loop, step_size
 from ..codegen.kernels.step_size import Slot
 from ..errors import RunError
 from ..limits import DEFAULT_TOLERANCE, TOLERANCE_ON_A_MAP
-from ..parallel.grid import LANES, Grid
+from ..parallel.grid import LANES, Grid, aligned_zeros
 from ..parallel.runtime import MPI
 from .integrator import MOST_STEPS, Breakdown, Integrator
 from .system import System
@@ -44,7 +44,7 @@ class AdaptiveSteps(Integrator):
             slots[Slot.IS_HALVED :][:1],
             np.ones(2),
             np.zeros(5),
-            np.zeros((count, step_size.MEASURES, max(LANES, self.grid.width))),
+            aligned_zeros((count, step_size.MEASURES, max(LANES, self.grid.width))),
             np.zeros((count, self.grid.width)),
         )
         self._methods = [WMethod(system, self._controls) for system in self.systems]

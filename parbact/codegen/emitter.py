@@ -234,6 +234,8 @@ class _Emitter:
         offset = self._offsets[strides]
         if level != EACH_ROW:
             offset = self._emit(level, f"add i64 {offset}, %i")
+            # Otherwise LLVM works out a pointer into each array for each row, which on a short row costs most.
+            offset = self._emit(level, f"freeze i64 {offset}")
         place = self._emit(level, f"getelementptr double, double* {place}, i64 {offset}")
         if level == EACH_VECTOR and strides[0]:
             self._in_blocks[array] = place

@@ -89,7 +89,8 @@ class Site:
     def maps(self, case: Case, grid: Grid) -> dict[str, np.ndarray]:
         """Give every map that a stepped case reads: the site's own, its values by region, and its members' numbers."""
         numbers = [members.numbers(member) for member in case.context.members]
-        maps = {name: aligned(along(FAST, np.array([values[name] for values in numbers]))) for name in (numbers or [{}])[0]}
+        names = numbers[0] if numbers else ()
+        maps = {name: aligned(along(FAST, np.array([values[name] for values in numbers]))) for name in names}
         variants = {case.unlagged(name)[0] for name in case.symbols if "@" in name}
         for known_as in sorted({*variants, *case.regional_parameters}):
             name = known_as.partition("@")[0]

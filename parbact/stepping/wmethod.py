@@ -336,13 +336,16 @@ class WMethod:
         inflows = [
             total(abs(matrix.get((n, m), ZERO) * w) for m, w in enumerate(self._w) if m != n) for n in range(count)
         ]
-        self._before_explicit = {
-            step_size.GROWTH: [where(pivot < ONE, ONE - pivot, ZERO) for pivot in lowest],
-            step_size.ROUNDING: inflows,
-            step_size.STIFFNESS: [matrix[n, n] - ONE for n in range(count)],
-        }
+        growth = [where(pivot < ONE, ONE - pivot, ZERO) for pivot in lowest]
+        stiffness = [matrix[n, n] - ONE for n in range(count)]
         damped = [inflow * factors.entries[n, n] for n, inflow in enumerate(inflows)]
-        measures = self._before_explicit | {step_size.ROUNDING: damped}
+        measures = {step_size.GROWTH: growth, step_size.ROUNDING: damped, step_size.STIFFNESS: stiffness}
+        # An explicit step asks only for the largest of all species.
+        self._before_explicit = {
+            step_size.GROWTH: [_largest([ZERO, *(ONE - pivot for pivot in lowest)])],
+            step_size.ROUNDING: inflows,
+            step_size.STIFFNESS: [_largest([abs(entry) for entry in stiffness if entry is not ZERO] or [ZERO])],
+        }
         stores = [*zip(self._slopes[0], self._reactions(0, self._w, drift), strict=True)]
         return self._nodes.assign(
             [*stores, *((block, formula) for formula, block in blocks.items())], self._measuring(measures)
@@ -353,7 +356,7 @@ class WMethod:
         return [
             (lanes[kind][None, None] if self.system.grid.width > 1 else lanes[kind], formula)
             for kind, formulas in measures.items()
-            for lanes, formula in zip(self._controls.measured, formulas, strict=True)
+            for lanes, formula in zip(self._controls.measured, formulas, strict=False)
             if formula is not ZERO
         ]
 
@@ -407,3 +410,7 @@ class WMethod:
         weights = (HALVES if self._controls.is_halved.item() else KUTTA).walls
         explicit.load(self._samples[n], inflow=weights.inflow[i], value=weights.rate[i] / step)
         implicit.load(self._samples[n], change=weights.change[i], value=weights.k[i])
+
+
+def _largest(formulas: list[Expression]) -> Expression:
+    return functools.reduce(lambda first, second: where(first < second, second, first), formulas)

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..arguments import Block, Matrix, Vector
 from ..compiler import STOP, Kernel
-from .step_loop import take_largest
 
 
 class Slot(enum.IntEnum):
@@ -92,15 +91,37 @@ def plan(
         times[n] = min(max(t + share * (slots[Slot.END] - t), stops[stretch, 2]), stops[stretch, 3])
 
 
+def _largest_of_all(measured: np.ndarray, kind: int) -> float:
+    """The largest measure of a kind, over the species and the members."""
+    largest = 0.0
+    for n in range(len(measured)):
+        for lane in range(measured.shape[2]):
+            largest = _larger(largest, measured[n, kind, lane])
+    return largest
+
+
+def _larger(largest: float, magnitude: float) -> float:
+    """A NaN counts as infinite."""
+    if magnitude <= largest:
+        return largest
+    return magnitude if magnitude == magnitude else np.inf
+
+
+def _clear(measured: np.ndarray) -> None:
+    for n in range(len(measured)):
+        for kind in range(MEASURES):
+            for lane in range(measured.shape[2]):
+                measured[n, kind, lane] = 0
+
+
 @Kernel
 def skip_if_stiff(slots: Vector, measured: Block, tableau: Matrix, explicit: int) -> int:
     """Skip the calls that are `explicit`, unless movement and the reactions that have been measured are slow."""
     room = (_EXPLICIT_TO - slots[Slot.STEP] * slots[Slot.FASTEST]) * tableau[1, 0]
-    is_slow = True
-    for n in range(len(measured)):
-        for lane in measured[n, STIFFNESS]:
-            is_slow &= lane < room
-    return 0 if is_slow else explicit
+    if _largest_of_all(measured[:1], STIFFNESS) < room:
+        return 0
+    _clear(measured)  # an implicit step takes its own measures
+    return explicit
 
 
 @Kernel
@@ -112,10 +133,7 @@ def skip_unless_short(slots: Vector, calls: int) -> int:
 @Kernel
 def choose_order(slots: Vector, measured: Block, moving_first: int) -> int:
     """Skip the calls that are `moving_first`, unless every reaction is slow beside the step."""
-    is_slow = True
-    for n in range(len(measured)):
-        for lane in measured[n, STIFFNESS]:
-            is_slow &= lane < _SLOW
+    is_slow = _largest_of_all(measured, STIFFNESS) < _SLOW
     slots[Slot.IS_MOVING_FIRST] = is_slow
     return 0 if is_slow else moving_first
 
@@ -125,19 +143,24 @@ def _on_ladder(step: float, longest: float) -> float:
     return min(top * 2.0 ** (np.floor(_RUNGS * np.log2(step / top) + 1e-6) / _RUNGS), longest)
 
 
-def _error(measured: np.ndarray, factors: float) -> float:
-    """Where several factors are large, their product is far above their sum, which it stands for. The solution then
+def _error(error: float, unmoved: float, stiffness: float, factors: float) -> float:
+    """Correct the estimate of a step's error for the lag of a product of factors.
+
+    Where several factors are large, their product is far above their sum, which it stands for. The solution then
     lags behind what drives it, and the estimate shrinks along with the step's change. So put the sum in its place.
     """
-    error, unmoved, stiffness = (
-        take_largest(measured[ERROR]),
-        take_largest(measured[UNMOVED]),
-        take_largest(measured[STIFFNESS]),
-    )
     if not 0 < error < unmoved:
         return error
     each = (unmoved / error) ** (1 / factors)
     return max(error, unmoved / _LAG_SLACK * ((1 + stiffness) / (each + stiffness)))
+
+
+def _gather(measured: np.ndarray) -> None:
+    """In a single run the lanes hold different nodes. Leave the largest in the first."""
+    for n in range(len(measured)):
+        for kind in range(MEASURES):
+            for lane in range(measured.shape[2]):
+                measured[n, kind, 0] = _larger(measured[n, kind, 0], measured[n, kind, lane])
 
 
 def _is_instant(slots: np.ndarray) -> bool:
@@ -170,21 +193,28 @@ def judge(
     `factors` says of how many each species' solve for movement is the product. Each member is held to its own sizes.
     A species that is `switched` may stop at zero, and then errs by the same share of itself in any last step.
     """
-    step, worst, worst_newborn, growth = slots[Slot.STEP], 0.0, 0.0, 0.0
-    lanes, slots[Slot.LATEST_RATE] = measured.shape[2] // sizes.shape[1], 0
-    for n, member in np.ndindex(sizes.shape):
-        measures = measured[n, :, member * lanes : (member + 1) * lanes]
-        old, new = take_largest(measures[OLD]), take_largest(measures[NEW])
-        allowed = slots[Slot.TOLERANCE] * max(old, new, negligible[n], _VANISHED)
-        error = _error(measures, factors[n]) / (allowed + 64 * _EPSILON * take_largest(measures[ROUNDING]))
-        if not (error < np.inf and new < np.inf):
-            worst = np.inf
-        elif old == 0:
-            worst_newborn = max(worst_newborn, error)
-        elif not (error > 1 and switched[n] and _is_instant(slots)):
-            worst = max(worst, error)
-        sizes[n, member], growth = old, max(growth, take_largest(measures[GROWTH]))
-        slots[Slot.LATEST_RATE] = max(slots[Slot.LATEST_RATE], take_largest(measures[RATE]))
+    if sizes.shape[1] == 1:
+        _gather(measured)
+    step = slots[Slot.STEP]
+    worst = worst_newborn = 0.0
+    for n in range(len(sizes)):
+        for member in range(sizes.shape[1]):
+            old = sizes[n, member] = measured[n, OLD, member]
+            new = measured[n, NEW, member]
+            allowed = slots[Slot.TOLERANCE] * max(old, new, negligible[n], _VANISHED)
+            allowed += 64 * _EPSILON * _larger(0.0, measured[n, ROUNDING, member])
+            unmoved = _larger(0.0, measured[n, UNMOVED, member])
+            error = _error(measured[n, ERROR, member], unmoved, measured[n, STIFFNESS, member], factors[n]) / allowed
+            if not (error < np.inf and new < np.inf):
+                worst = np.inf
+            elif old == 0:
+                worst_newborn = max(worst_newborn, error)
+            elif not (error > 1 and switched[n] and _is_instant(slots)):
+                worst = max(worst, error)
+    growth = _largest_of_all(measured, GROWTH)
+    slots[Slot.LATEST_RATE] = _largest_of_all(measured, RATE)
+    _clear(measured)
+
     theta, order, error_constant = tableau[1, 0], tableau[1, 1], tableau[1, 2]
     growth /= theta * min(slots[Slot.GROWTH], (slots[Slot.TOLERANCE] / error_constant) ** (1 / (order + 1)))
 

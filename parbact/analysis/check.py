@@ -61,7 +61,7 @@ def _check_on_site(case: Case, site: Site, team: MPI.Comm) -> dict[str, Any]:
     sizes = sizes_of(case, site.data, site.regional.as_stepped(case, counting=True))
     if case.drift:
         try:
-            require_room_for_members(case, team, case.ensemble[0], sizes)
+            require_room_for_members(case, team, case.ensemble.members, sizes)
         except InputError as error:
             warn(team, str(error))
     return report | _needs(case, sizes, team)
@@ -72,7 +72,7 @@ def _needs(case: Case, sizes: needs.Sizes, comm: MPI.Comm) -> dict[str, Any]:
 
     def estimate() -> dict[str, Any]:
         memory = {
-            "shared": needs.shared_memory(case, sizes, case.ensemble[0] if case.drift else 0),
+            "shared": needs.shared_memory(case, sizes, case.ensemble.members if case.drift else 0),
             "each_rank": needs.rank_memory(case, sizes),
             "fitting": needs.fitting_memory(case, sizes) if case.observations else {},
         }

@@ -190,7 +190,9 @@ class _Rounds:
             known = len(forecaster.table.until(as_of).times)
             rows = forecaster.table.rows(slice(known, known + self._ahead))
             whole = job.tables[name]
-            of_model = paths.ahead(forecaster.model, modelled[name], known, job.case.ensemble[1]) if modelled else None
+            of_model = (
+                paths.ahead(forecaster.model, modelled[name], known, job.case.ensemble.seed) if modelled else None
+            )
             quantiles = paths.quantiles(of_model.counts[:, : self._ahead]) if of_model else None
             issued = forecaster.issue(known, len(rows.times), quantiles, self._issued[name])
             shares = np.pad(

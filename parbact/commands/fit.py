@@ -116,7 +116,7 @@ def _conclude(job: Job, optimum: Optimum, fitted: Case, as_of: float | None, pat
         known = len(model.table.until(draws.until).times)
         expected = model.expected(draws.centre.expected[name])
         log_densities = draws.centre.log_densities[name]
-        bands = paths.behind(model, modelled[name], len(table.times), _SAMPLES_FOR_A_BAND, fitted.ensemble[1])
+        bands = paths.behind(model, modelled[name], len(table.times), _SAMPLES_FOR_A_BAND, fitted.ensemble.seed)
         low, high = bands.quantiles[paths.BANDS[95], :, :-1]
         is_held_out = np.arange(len(table.times))[:, None] >= known
         entries[name] = _noise(model, bool(fitted.drift)) | {"rows": int(model.is_seen[:known].sum()), "held_out": None}

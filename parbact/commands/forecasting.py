@@ -164,7 +164,7 @@ def make_forecasts(
 ) -> dict[str, Forecast]:
     """On rank 0. The model, if the method has it, gives `count` paths as it is and under each of the `changes`."""
     case = job.case
-    seed = job.case.ensemble[1]
+    seed = job.case.ensemble.seed
     passes = 2 + len(changes) if changes else 1
     require_room(case, job.tables, 1 if method == "trend" else count * passes)
     request = window.known(job.counts)._replace(paths_after=-np.inf, also=tuple(also))
@@ -267,7 +267,7 @@ def _records(
                 table = forecaster.table.rows(slice(then + count))
                 table = table._replace(values=np.where(np.arange(then + count)[:, None] < then, table.values, np.nan))
                 counts = paths.ahead(
-                    forecaster.model.on(table), outcome.paths[name], then, job.case.ensemble[1], 512
+                    forecaster.model.on(table), outcome.paths[name], then, job.case.ensemble.seed, 512
                 ).counts
                 quantiles = paths.quantiles(counts)
             records[name].append(forecaster.issue(then, count, quantiles, records[name]))

@@ -129,7 +129,7 @@ class Site:
             if case.context.outlook and (as_of := case.known_until(name)) < np.inf:
                 is_raster = isinstance(case.data[name], VaryingMapFile)
                 known = curve if is_raster else self.data.known(name, as_of)
-                seed = case.ensemble[1], case.context.outlook.draw
+                seed = case.ensemble.seed, case.context.outlook.draw
                 curves[known_as], rows = series.continued(known, as_of, self.data.end, case.year_of(name), seed)
                 if known_as in varying:
                     varying[known_as] = varying[known_as].rearranged(rows, curves[known_as].values)

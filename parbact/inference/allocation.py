@@ -26,7 +26,8 @@ class Budgets(NamedTuple):
     amounts: np.ndarray
 
     def spent(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.owner, self.cost * values)
+        """What values spend of each budget. They may be several sets, as [..., value]."""
+        return np.add.reduceat(self.cost * values, self.owner.searchsorted(np.arange(len(self.amounts))), axis=-1)
 
     @property
     def typical(self) -> np.ndarray:
@@ -36,12 +37,12 @@ class Budgets(NamedTuple):
 
     def _affordable(self, values_at: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The values at the lowest price that keeps within each budget. They must fall as it rises."""
-        low, high = np.full((2, len(self.amounts)), [[-600.0], [600.0]])
+        low, high = np.full((2, len(self.amounts)), [[-600.0], [600.0]])  # logarithms of prices
         for _ in range(70):
             middle = (low + high) / 2
-            is_dear = self.spent(values_at(np.exp(middle)[self.owner]).clip(0, self.most)) > self.amounts
+            is_dear = self.spent(values_at(np.exp(middle)[..., self.owner]).clip(0, self.most)) > self.amounts
             low, high = np.where(is_dear, middle, low), np.where(is_dear, high, middle)
-        return values_at(np.exp(high)[self.owner]).clip(0, self.most)
+        return values_at(np.exp(high)[..., self.owner]).clip(0, self.most)
 
     def in_proportion(self, weights: np.ndarray) -> np.ndarray:
         """What one region cannot take goes to the others, and at last to those with no weight."""
@@ -150,7 +151,8 @@ def refine(budgets: Budgets, objectives: Iterable[Objective], near: np.ndarray, 
             bend = np.divide(rises / steepness, far - near, out=np.zeros(len(near)), where=far != near)
             bend = np.maximum(bend, 0.02 / way)
         chosen = np.random.default_rng(0).integers(len(slopes), size=(_SAMPLES, len(slopes)))
-        others = np.array([budgets.best_by(near, slopes[draws].mean(axis=0), bend * steepness) for draws in chosen])
+        resampled = np.array([slopes[draws].mean(axis=0) for draws in chosen])
+        others = budgets.best_by(near, resampled, bend * steepness)
         low, high = np.quantile(others, RANGE, axis=0)
         narrow = _SETTLED * min(len(slopes) / 32, 1)  # a bootstrap of few draws is too sure of itself
         if ((high - low) * budgets.cost < narrow * budgets.amounts[budgets.owner]).all():

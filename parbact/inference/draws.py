@@ -118,7 +118,7 @@ class Draws:
 
     def _normal_within_ranges(self, spread: np.ndarray) -> np.ndarray:
         parameters = self._parameters
-        random = np.random.default_rng(self._case.ensemble[1])
+        random = np.random.default_rng(self._case.ensemble.seed)
         # Latin hypercubes, so that even a few draws have the whole spread.
         size = min(self.count, max(1, _STRATIFIED_PATHS // self._predictor.paths_a_run))
         shape = 50 * math.ceil(self.count / size), size, spread.shape[1]

@@ -124,7 +124,7 @@ class Filter:
         """The members must be at t = 0. Each `stream` has its own random numbers."""
         self._members = members
         self._estimates = estimates
-        self._seed = case.ensemble[1], stream
+        self._seed = case.ensemble.seed, stream
         self.state = members.state
         self.t = 0.0
         self.stop = 0  # the number of the next
@@ -338,8 +338,8 @@ def _exp(logarithms: Mapping[str, np.ndarray]) -> ByName:
 @functools.lru_cache(2048)
 def _shocks(seed: tuple[int, ...], rows: int, members: int) -> np.ndarray:
     shocks = np.random.default_rng(seed).standard_normal((rows, members))
-    shocks -= shocks.mean(axis=1, keepdims=True)
-    return shocks / shocks.std(axis=1, keepdims=True)
+    shocks -= shocks.sum(axis=1, keepdims=True) / members
+    return shocks / np.sqrt((shocks * shocks).sum(axis=1, keepdims=True) / members)
 
 
 @functools.lru_cache(512)

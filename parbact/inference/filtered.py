@@ -1,6 +1,7 @@
 """The predictor of a case with drift: one run is a pass of the filter, and each of its members is a path."""
 
 import hashlib
+import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from ..case.calendar import DAYS_A_YEAR
 from ..case.case import Case
+from ..case.members import filled, width_for
 from ..diagnostics import Collector
 from ..errors import Stopped
 from ..inputs.counts import Observed
@@ -56,10 +58,14 @@ class FilteredPredictor(Predictor):
     """Passes that share their past, as those of a backtest do, go on from a bookmark."""
 
     nudge = 0.02  # far above what the error of the steps does to a count's probability
+    rough_tolerance = 3e-2  # each count corrects the members, so errors do not add up
     has_sampling_error = True
 
     def __init__(self, case: Case, pool: Pool) -> None:
-        self.paths_a_run = case.ensemble[0]
+        self.paths_a_run = case.ensemble.members
+        self._planning_members = min(_PLANNING_MEMBERS, self.paths_a_run)
+        # As many as the widest vectors hold.
+        self._plans_at_once = max(1, width_for(case, self.paths_a_run) // _PLANNING_MEMBERS)
         self._held: dict[tuple[Solver, int], Members] = {}
         self._bookmarks: dict[str, _Bookmark] = {}
         self._futures: dict[str, _Future] = {}
@@ -89,12 +95,15 @@ class FilteredPredictor(Predictor):
                 path = "noise", name, "dispersion", place
                 yield FreeParameter.setting(f"{name}.dispersion{label}", path, model.dispersion[place], *ends)
 
-    def rough(self) -> Mapping[str, Any]:
+    def rough(self) -> dict[str, Any]:
+        """A fine grid is coarsened too."""
         case = self.case
+        overrides = super().rough()
         if case.nodes < 4 * _ROUGH_NODES:
-            return {}
+            return overrides
         share = (_ROUGH_NODES / case.nodes) ** (1 / len(case.axes))
-        overrides: dict[str, Any] = {"grid.crs": case.crs} if case.crs else {}
+        if case.crs:
+            overrides["grid.crs"] = case.crs
         if case.pinned() is not case:
             overrides |= {f"grid.{axis.name}": (axis.low, axis.high) for axis in case.axes}
         return overrides | {"grid.cells": tuple(max(4, math.floor(share * count)) for count in case.cells)}
@@ -112,16 +121,28 @@ class FilteredPredictor(Predictor):
         self._members_on(solver, self.case, Request({}))
 
     def _batches(self, requests: Sequence[Request]) -> list[list[int]]:
-        return [[number] for number in range(len(requests))]
+        """Each pass goes alone, and the plans that one draw tries go side by side."""
+
+        def draw(number: int) -> object:
+            request = requests[number]
+            return number if request.plan is None else (_key(request), request.outlook)
+
+        batches = []
+        for _, group in itertools.groupby(range(len(requests)), draw):
+            alike = list(group)
+            batches += [
+                alike[first : first + self._plans_at_once] for first in range(0, len(alike), self._plans_at_once)
+            ]
+        return batches
 
     def _perform(self, requests: Sequence[Request]) -> list[Outcome] | None:
-        (request,) = requests
+        request = requests[0]
 
         def work(solver: Solver) -> list[Outcome] | None:
             try:
                 if request.plan is None:
                     return [self._pass(self._members_on(solver, case, request), request, case, changed)]
-                return [self._tally(solver, request, changed or case)]
+                return self._try_plans(solver, requests)
             except Stopped:
                 return None
 
@@ -134,7 +155,7 @@ class FilteredPredictor(Predictor):
             for held in self._held.values():
                 held.close()
             self._held, self._bookmarks, self._futures = {}, {}, {}
-        if (key := (solver, size or case.ensemble[0])) not in self._held:
+        if (key := (solver, size or self.paths_a_run)) not in self._held:
             self._held[key] = self._pool.bench.enter_context(Members(solver, case, size))
         members = self._held[key]
         members.hooks = [StepLimit(members.solver, request.most_steps), self._pool]
@@ -163,33 +184,38 @@ class FilteredPredictor(Predictor):
         expected = {}
         paths = dict[str, np.ndarray]()
         for name, table in request.tables.items():
-            seed = case.ensemble[1], request.stream, len(paths)
+            seed = case.ensemble.seed, request.stream, len(paths)
             expected[name], paths[name] = _paths(kalman, name, len(table.until(request.paths_after).times), seed)
         return prediction._replace(expected=expected, paths=paths)
 
-    def _tally(self, solver: Solver, request: Request, planned: Case) -> Prediction:
+    def _try_plans(self, solver: Solver, requests: Sequence[Request]) -> list[Outcome]:
         """Every plan meets the same drift and the same bursts, so those are found once and each plan needs one run."""
-        members = self._members_on(solver, planned, request, min(_PLANNING_MEMBERS, self.paths_a_run))
+        request = requests[0]
+        cases = [changed or case for case, changed in map(self._cases, requests)]
+        each = self._planning_members
+        members = self._members_on(solver, cases[0], request, each * self._plans_at_once)
         if (key := _key(request)) not in self._futures:
             self._futures[key] = self._future(solver, request._replace(plan=None), members)
+        future = self._futures[key]
+        cases = filled(cases, self._plans_at_once)
         if request.as_of:
-            members.resume(planned, self._futures[key].state)
+            members.resume(cases, future.state)
         else:
-            members.reset(planned)
-        for t, factors in self._futures[key].periods:
+            members.reset(cases)
+        for t, factors in future.periods:
             members.advance(t, factors)
-        return Prediction(totals=members.joined(members.read({}, totals_of_the_goal)))
+        totals = members.joined(members.read({}, totals_of_the_goal))
+        return [Prediction(totals=totals[:, n * each : (n + 1) * each]) for n in range(len(requests))]
 
     def _future(self, solver: Solver, request: Request, planning: Members) -> _Future:
         case = self._cases(request)[0]
         kalman = self._until_as_of(self._members_on(solver, case, request), request, case, case.time.end)
         self._bookmarks.pop(_key(request), None)
-        future = _Future(planning.first_of(kalman.state), [])
+        chosen = np.arange(planning.size) % self._planning_members
+        future = _Future(planning.copies_of(kalman.state, chosen), [])
         while not kalman.has_reached(case.time.end):
             kalman.step(case.time.end)
-            future.periods.append(
-                (kalman.t, {name: values[:, : planning.size].copy() for name, values in kalman.factors.items()})
-            )
+            future.periods.append((kalman.t, {name: values[:, chosen] for name, values in kalman.factors.items()}))
         return future
 
     def _until_as_of(self, members: Members, request: Request, case: Case, end: float) -> Filter:
@@ -199,11 +225,11 @@ class FilteredPredictor(Predictor):
         is_behind = bookmark and bookmark.filter.t <= as_of * (1 + 1e-9)
         if bookmark and is_behind and bookmark.past == _past(members, request, case, bookmark.filter.t):
             kalman = bookmark.filter.copy()
-            members.resume(case, kalman.state)
+            members.resume([case], kalman.state)
             kalman.state = members.state
             kalman.look_ahead(case, request.tables)
         else:
-            members.reset(case)
+            members.reset([case])
             kalman = Filter(case, members, request.tables, request.estimates, request.stream)
         if as_of and request.as_of < case.time.end:
             # Between a series' last known row and the as-of time, a later forecast will know better.
@@ -233,7 +259,8 @@ def _also(kalman: Filter, members: Members, request: Request) -> dict[str, np.nd
 
 def _key(request: Request) -> str:
     """All that a pass's past depends on, beside the tables and the series."""
-    return repr((request.parameters, request.estimates, request.stream, None if request.as_of else request.change))
+    change = None if request.as_of else request.change
+    return repr((request.parameters, request.estimates, request.overrides, request.stream, change))
 
 
 def _past(members: Members, request: Request, case: Case, t: float) -> bytes:

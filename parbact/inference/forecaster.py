@@ -145,7 +145,7 @@ class Forecaster:
     def trend_paths(self, known: int, samples: int, people: np.ndarray) -> Paths:
         """The paths' ranks are correlated as a random walk is, and between regions as the past changes were."""
         count = len(self.table.times) - known
-        random = np.random.default_rng(self._case.ensemble[1])
+        random = np.random.default_rng(self._case.ensemble.seed)
         shared = self._trend.correlation(self._periods_ahead(known, 0)[0])
         steps = np.sqrt(1 - shared) * random.standard_normal((samples, count, len(self.table.columns)), np.float32)
         steps += np.sqrt(shared) * random.standard_normal((samples, count, 1))

@@ -67,7 +67,7 @@ class Members(ExitStack):
         super().__init__()
         if not case.observations:
             raise case.error("drift", "it follows counts, and there are none; add a table such as [observations.cases]")
-        self.size = size or case.ensemble[0]
+        self.size = size or case.ensemble.members
         self.width = members.width_for(case, self.size)
         self.site = solver.open(case)
         sizes = sizes_of(case, solver.data, self.site.regional.as_stepped(case, counting=True))
@@ -82,18 +82,23 @@ class Members(ExitStack):
             on_failure.push(self)
             self.solver = solver.sibling()
             self.callback(self.solver.close)
-            self.reset(case)
+            self.reset([case])
             on_failure.pop_all()
 
-    def reset(self, case: Case) -> None:
-        self.resume(case, [])
+    def reset(self, cases: Sequence[Case]) -> None:
+        """Go back to t = 0, with `cases` as for `resume`."""
+        self.resume(cases, [])
         self.solver.reset(self._wide)
         self.state = [self.solver.save()] * len(self.batches)
 
-    def resume(self, case: Case, state: list[State]) -> None:
-        """Go on from a state, with a case that differs from its own only in what lies ahead."""
-        self.case = case
-        self._wide = members.side_by_side([case], self.width)
+    def resume(self, cases: Sequence[Case], state: list[State]) -> None:
+        """Go on from a state, with a case that differs from its own only in what lies ahead.
+
+        Several cases share the members of a single batch equally.
+        """
+        self.case = cases[0]
+        in_lanes = [case for case in cases for _ in range(min(self.size, self.width) // len(cases))]
+        self._wide = members.side_by_side(in_lanes, self.width)
         self.state = state
 
     def set_case(self, case: Case) -> None:
@@ -103,11 +108,11 @@ class Members(ExitStack):
         self.case = case
         self._wide = wide
 
-    def first_of(self, state: list[State]) -> list[State]:
-        """Give a state for these members, from the first of more. If they are wide, they must fit into one batch."""
+    def copies_of(self, state: list[State], chosen: np.ndarray) -> list[State]:
+        """Give a state for these members from the `chosen` of others, which if they are wide lie in one batch."""
         if self.width == 1:
-            return state[: self.size]
-        return [state[0].of_lanes(self._lanes[0].tolist())]
+            return [state[number] for number in chosen]
+        return [state[0].of_lanes(chosen[self._lanes[0]].tolist())]
 
     def read(self, factors: Factors, work: Callable[[Solver], T]) -> list[T]:
         """Give what the work gives for each batch, with its factors. The `state` stays as it is."""

@@ -1,7 +1,7 @@
-"""A damped Gauss-Newton search within bounds, for any posterior that gives its gradient g and information H.
+"""The log-posterior of a fit's free parameters, and a damped Gauss-Newton search for its maximum within bounds.
 
-Each step p maximises gᵀp − pᵀ(H + λ)p / 2 within a box, and is then tried at several lengths. Which runs are made does
-not depend on the ranks, so neither does the answer.
+Finite differences give the gradient g and the information H. Each step p maximises gᵀp − pᵀ(H + λ)p / 2 within a box,
+and is then tried at several lengths. Which runs are made does not depend on the ranks, so neither does the answer.
 """
 
 import functools
@@ -19,11 +19,12 @@ from .request import Outcome, Prediction, Request
 if TYPE_CHECKING:
     from .predictor import Predictor
 
-# MERGED: The log-posterior of a fit's free parameters, and its slopes by finite differences.
-
 _LAG_NUDGE = 3e-3  # a lag moves the steps, so its change must stand out from their error
 _PATIENCE, _FEW_STEPS = 50, 20_000  # a trial run may take so many times the steps of the first, and at least so many
 _REMEMBERED = 8  # runs
+_ROUNDS, _TRIES = 60, 6
+_FIRST_DAMPING, _LEAST_DAMPING = 3.0, 1e-4
+_LONGEST, _SHORT = 1.5, 0.05  # steps, in any one of the vector's numbers
 
 
 class Slopes(NamedTuple):
@@ -75,6 +76,15 @@ class Posterior:
             for vector, outcome in zip(vectors, self._run(vectors), strict=True)
         ]
         return np.nan_to_num(values, nan=-np.inf, neginf=-np.inf).tolist()
+
+    def is_matched_by(self, other: "Posterior", vector: np.ndarray) -> bool:
+        """Whether another posterior's optimum will do for this one's.
+
+        Half the sum of the squared differences of the counts' log-densities is about the Kullback-Leibler divergence
+        of the two models, and no move of the parameters can gain more than that.
+        """
+        differences = self._densities(self.prediction(vector)) - self._densities(other.prediction(vector))
+        return bool(differences @ differences / 2 < self.tolerance / 4)
 
     def _densities(self, prediction: Prediction) -> np.ndarray:
         return np.concatenate([prediction.log_densities[name][seen] for name, seen in self._is_seen.items()])
@@ -129,11 +139,6 @@ def _scatter(scores: np.ndarray, times: np.ndarray) -> np.ndarray:
     np.add.at(sums, places * blocks // len(distinct), scores)
     sums -= sums.mean(axis=0)
     return sums.T @ sums * blocks / (blocks - 1)
-
-
-_ROUNDS, _TRIES = 60, 6
-_FIRST_DAMPING, _LEAST_DAMPING = 3.0, 1e-4
-_LONGEST, _SHORT = 1.5, 0.05  # steps, in any one of the vector's numbers
 
 
 class Iterate(NamedTuple):

@@ -22,14 +22,13 @@ from .parameters import FreeParameter
 from .predictor import Predictor, StepLimit, totals_by_region, totals_of_the_goal
 from .request import Outcome, Prediction, Request
 
-_ROUGH_TOLERANCE = 1e-2
-
 
 class PlainPredictor(Predictor):
     """A dispersion that a request leaves open is the likeliest for its run, which a search then need not seek."""
 
     paths_a_run = 1
     nudge = 1e-5  # the runs take the same steps, so their errors cancel
+    rough_tolerance = 1e-2
     has_sampling_error = False
 
     def settings(self, tables: Mapping[str, Observed], estimates: Mapping[str, Any]) -> Iterator[FreeParameter]:
@@ -39,10 +38,6 @@ class PlainPredictor(Predictor):
                 if model.track:
                     label = f"{name}.track.{model.track._fields[place]}"
                     yield FreeParameter(label, ("noise", name, "track", place), model.track[place], *limits)
-
-    def rough(self) -> Mapping[str, Any]:
-        is_default = self.case.time.tolerance and not self.case.gives("time.tolerance")
-        return {"time.tolerance": _ROUGH_TOLERANCE} if is_default else {}
 
     def tolerance(self, counts: int) -> float:
         return 0.02  # twice 1 is the end of a 95% interval

@@ -178,15 +178,16 @@ class Goal:
         budgets = self._controls.budgets
         nudges = _NUDGE * budgets.typical * (budgets.most > 0)
         nudges *= np.where(values + nudges <= budgets.most, 1, -1)
-        bases = self._predict(self._draws, [values])
-        draws = [draw._replace(steps=base.steps) for draw, base in zip(self._draws, bases, strict=True)]
-        if bases[0].steps is not None:
-            bases = self._predict(draws, [values])
+        draws = self._draws
+        if not self._predictor.has_sampling_error:  # a filter cannot take given steps
+            runs = self._predict(draws, [values])
+            draws = [draw._replace(steps=run.steps) for draw, run in zip(draws, runs, strict=True)]
         groups = self._controls.groups
         tried = [values + nudges * np.isin(np.arange(len(values)), group.values) for group in groups]
         changes = np.zeros((len(draws), len(values)))
-        outcomes = iter(self._predict(draws, tried))
-        for of_draw, base in zip(changes, bases, strict=True):
+        outcomes = iter(self._predict(draws, [values, *tried]))
+        for of_draw in changes:
+            base = next(outcomes)
             for group in groups:
                 of_draw[group.values] = group.shares_of((next(outcomes).totals - base.totals).mean(axis=1))
         return np.divide(changes, nudges, out=np.zeros(changes.shape), where=nudges != 0)

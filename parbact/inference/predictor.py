@@ -41,6 +41,7 @@ class Predictor(ABC):
 
     paths_a_run: int
     nudge: float  # a step in the search's units, for finite differences
+    rough_tolerance: float  # of the steps in a search
     has_sampling_error: bool  # whether a run's log-likelihood depends on its random numbers
 
     def __init__(self, case: Case, pool: Pool) -> None:
@@ -98,6 +99,11 @@ class Predictor(ABC):
             name: ObservationModel.of(sources[name], table, noise.get(name)) for name, table in request.tables.items()
         }
 
+    def rough(self) -> dict[str, Any]:
+        """Give overrides that make runs cheaper, and that far from the optimum point the same way."""
+        is_default = self.case.time.tolerance and not self.case.gives("time.tolerance")
+        return {"time.tolerance": self.rough_tolerance} if is_default else {}
+
     def _overridden(self, overrides: tuple[tuple[str, Any], ...]) -> Case:
         return self.case.replace(dict(overrides)) if overrides else self.case
 
@@ -119,10 +125,6 @@ class Predictor(ABC):
     @abstractmethod
     def settings(self, tables: Mapping[str, Observed], estimates: Mapping[str, Any]) -> Iterator[FreeParameter]:
         """Those of the drift and the noise that a fit must search for, beside the parameters under [fit]."""
-
-    @abstractmethod
-    def rough(self) -> Mapping[str, Any]:
-        """Overrides that make runs cheaper, and that far from the optimum point the same way."""
 
     @abstractmethod
     def tolerance(self, counts: int) -> float:

@@ -143,7 +143,11 @@ def search(
             raise _CannotStart(failures[0])
         tops.extend(at.log_posterior for at in optima)
         best = max(optima, key=lambda at: at.log_posterior)
-        return best if posterior is exact else maximise(exact, best.vector, checkpoint.within("last"), report)
+        if posterior is exact:
+            return best
+        if best.is_converged and exact.is_matched_by(posterior, best.vector):
+            return best._replace(log_posterior=exact.at([best.vector])[0])
+        return maximise(exact, best.vector, checkpoint.within("last"), report)
 
     try:
         best = from_starts([first, *_scattered(parameters, starts - 1)], rough if near is None else exact, checkpoint)

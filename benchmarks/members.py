@@ -29,7 +29,9 @@ def compare(spacing):
     case, model = load({"grid.spacing": spacing}), SparseModel(spacing)
     betas, land = case.parameters["beta"] * np.linspace(0.8, 1.25, MEMBERS), model.land[:, 0]
     exact = timed(case.replace({"time.step": 1 / 16, "time.order": 4}), betas)[1][:, land]
-    rounds = [(timed(case, betas), timed(case, betas[MEMBERS // 2 :][:1])[0]) for _ in range(5)]
+    rounds = []
+    while len(rounds) < 5 or sum(many[0] for many, _ in rounds) < 2:  # the peer's best is of two seconds' runs too
+        rounds.append((timed(case, betas), timed(case, betas[MEMBERS // 2 :][:1])[0]))
     seconds, single = min(many[0] for many, _ in rounds), min(one for _, one in rounds)
     error = abs(rounds[0][0][1][:, land] - exact).max() / exact.max()
     given = {name: getattr(model, name) for name in ("start", "people", "shed", "recovery")} | model.parameters

@@ -9,11 +9,13 @@ import numpy as np
 
 # Which 32-bit word of the C library's fenv_t holds the control register, and its bits for flushing.
 _CONTROL = {"x86_64": (7, 0x8040), "aarch64": (0, 1 << 24)}
+_MACHINE = platform.machine()
+_Environment = ctypes.c_uint32 * 16
 
 
 def _math_library() -> ctypes.CDLL | None:
     try:
-        return ctypes.CDLL("libm.so.6") if platform.machine() in _CONTROL else None
+        return ctypes.CDLL("libm.so.6") if _MACHINE in _CONTROL else None
     except OSError:
         return None
 
@@ -32,10 +34,10 @@ def flush_subnormals() -> Iterator[None]:
     if _LIBM is None:
         yield
         return
-    before = (ctypes.c_uint32 * 16)()
+    before = _Environment()
     _LIBM.fegetenv(before)
-    flushing = type(before)(*before)
-    word, bits = _CONTROL[platform.machine()]
+    flushing = _Environment.from_buffer_copy(before)
+    word, bits = _CONTROL[_MACHINE]
     flushing[word] |= bits
     _LIBM.fesetenv(flushing)
     try:

@@ -3,7 +3,7 @@
 import itertools
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +26,8 @@ from ..results import outputs
 from .advice import repeat_remarks, speak_of_the_fit
 from .job import Job
 
-# Where the first draws to search with end, and each further set that refines the plan. Fresh ones judge it.
-_SETS, _FRESH = (8, 16, 32, 48), {False: 40, True: 16}  # without drift, and with it
+_SETS = 0, 8, 16, 32, 48  # the numbers between the sets of draws: one to search with, and others that refine the plan
+_FRESH = {False: 40, True: 16}  # draws that judge it, without drift and with it
 _QUITE_DIFFERENT = 0.15  # of a budget
 
 Allocation = Mapping[str, Mapping[str, float]]
@@ -62,22 +62,14 @@ def plan(
 
     def work() -> dict[str, Any]:
         draw = _drawer(job, window)
-        first = draw(range(_SETS[0]))
+        loose = job.predictor.loose() if case.drift else {}  # a filter's chance is far above the error of such steps
+        sets = (draw(range(*ends), loose) for ends in itertools.pairwise(_SETS))
+        first = next(sets)
         rules = controls.rules(case, first[0].tables, window.as_of)
         _check_controls(job, controls, Goal(job.predictor, controls, first[:1]), rules["evenly"], window)
-        goal = Goal(job.predictor, controls, first)
-        tolerance = 1e-2 if first[1:] else 1e-7
-        descent = descend(controls.budgets, goal, [*rules.values()], tolerance, job.checkpoint, hear)
-        if not descent.is_done:
-            warn(comm, "the search for a plan did not converge, so a better one may exist")
-        best = Refined(descent.values, descent.values[None])
-        if first[1:]:
-            more = (Goal(job.predictor, controls, draw(range(*ends))) for ends in itertools.pairwise(_SETS))
-            best = refine(
-                controls.budgets, itertools.chain([goal], more), descent.values, job.checkpoint.within("refine")
-            )
-        fresh = Goal(job.predictor, controls, draw(range(_SETS[-1], _SETS[-1] + _FRESH[bool(case.drift)])))
-        answer: dict[str, Any] = {"converged": bool(descent.is_done)} | _judge(job, controls, fresh, best, rules)
+        best, is_converged = _search(job, controls, first, sets, rules, hear)
+        fresh = Goal(job.predictor, controls, draw(range(_SETS[-1], _SETS[-1] + _FRESH[bool(case.drift)]), {}))
+        answer: dict[str, Any] = {"converged": is_converged} | _judge(job, controls, fresh, best, rules)
         answer |= {key: case.calendar.date(t) or t for key, t in (("as_of", window.as_of), ("end", window.end))}
 
         planned = as_overrides(answer["allocation"])
@@ -122,10 +114,11 @@ def _prepare(case: Case, as_of: Any, end: Any) -> tuple[Window, Case]:
     return window, case.replace({**as_overrides(as_they_are(case)), f"species.{GOAL}": species})
 
 
-def _drawer(job: Job, window: Window) -> Callable[[range], list[Request]]:
-    """What gives the draws with some numbers. Each has its own parameters, weather and pass of any filter.
+def _drawer(job: Job, window: Window) -> Callable[[range, Mapping[str, Any]], list[Request]]:
+    """Make a function that gives the draws with some numbers, and with some overrides of how finely they are solved.
 
-    A case with no chance in it gives one draw for any numbers.
+    Each has its own parameters, weather and pass of any filter. A case with no chance in it gives one draw for any
+    numbers.
     """
     case, predictor = job.case, job.predictor
     known = window.known(job.counts)
@@ -135,7 +128,8 @@ def _drawer(job: Job, window: Window) -> Callable[[range], list[Request]]:
         speak_of_the_fit(job, draws, window)
         repeat_remarks(job)
 
-        def settled(numbers: range) -> list[Request]:
+        def settled(numbers: range, overrides: Mapping[str, Any]) -> list[Request]:
+            draws.known = draws.known._replace(overrides=overrides)
             draws.settled(numbers, job.checkpoint.within("draws"))
             return [draws.request(number)._replace(tables=known.tables) for number in numbers]
 
@@ -144,7 +138,32 @@ def _drawer(job: Job, window: Window) -> Callable[[range], list[Request]]:
         warn(job.comm, "the case has not been fitted to its counts, and a plan is no better than its rates")
     predictor.predict([known._replace(plan=as_they_are(case), may_warn=True)])
     is_random = case.drift or (window.is_blind and case.unknown_ahead)
-    return lambda numbers: [known.of_draw(number, case) for number in (numbers if is_random else [0])]
+
+    def as_given(numbers: range, overrides: Mapping[str, Any]) -> list[Request]:
+        return [known._replace(overrides=overrides).of_draw(number, case) for number in (numbers if is_random else [0])]
+
+    return as_given
+
+
+def _search(
+    job: Job,
+    controls: Controls,
+    first: list[Request],
+    more: Iterable[list[Request]],
+    rules: Mapping[str, np.ndarray],
+    hear: Callable[[float], None],
+) -> tuple[Refined, bool]:
+    """Descend on the first set of draws, and refine on more. Also says whether the descent converged."""
+    is_random = len(first) > 1
+    goal = Goal(job.predictor, controls, first)
+    descent = descend(controls.budgets, goal, [*rules.values()], 1e-2 if is_random else 1e-7, job.checkpoint, hear)
+    if not descent.is_done:
+        warn(job.comm, "the search for a plan did not converge, so a better one may exist")
+    best = Refined(descent.values, descent.values[None])
+    if is_random:
+        goals = itertools.chain([goal], (Goal(job.predictor, controls, draws) for draws in more))
+        best = refine(controls.budgets, goals, descent.values, job.checkpoint.within("refine"))
+    return best, bool(descent.is_done)
 
 
 def _check_controls(job: Job, controls: Controls, goal: Goal, even: np.ndarray, window: Window) -> None:

@@ -98,7 +98,7 @@ class FilteredPredictor(Predictor):
     def rough(self) -> dict[str, Any]:
         """A fine grid is coarsened too."""
         case = self.case
-        overrides = super().rough()
+        overrides = self.loose()
         if case.nodes < 4 * _ROUGH_NODES:
             return overrides
         share = (_ROUGH_NODES / case.nodes) ** (1 / len(case.axes))

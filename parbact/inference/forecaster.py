@@ -8,6 +8,7 @@ over the latest forecasts whose outcome is known. Far ahead, and after an event,
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -51,7 +52,11 @@ class Forecaster:
     """From what is known of a table, which goes on with empty rows. `published` is the table before `as_reported`."""
 
     def __init__(self, case: Case, model: ObservationModel, published: Observed) -> None:
-        self._case, self.model, self.published, self.table = case, model, published, model.table
+        self._case = case
+        self.model = model
+        self.published = published
+        self.table = model.table
+        self._scores: dict[tuple[float, int], np.ndarray | None] = {}  # of earlier forecasts, by first end and horizon
         self._is_count = model.noise.is_discrete and not model.source.at
         table = self.table
         self._slots = np.r_[0, np.rint(np.diff(table.times) / table.period).clip(1).cumsum()].astype(int)
@@ -127,20 +132,26 @@ class Forecaster:
         return shares
 
     def _share(self, known: int, horizon: int, record: Sequence[Issued]) -> float:
-        scores: list[np.ndarray] = []
-        for issued in reversed(record):
-            if len(scores) == RECORD:
-                break
-            if horizon < len(issued.ends):
-                came = compressed(self.came(issued.ends[horizon], known))
-                of_model, of_trend = compressed(issued.model[:, horizon]), compressed(issued.trend[:, horizon])
-                if (judged := np.isfinite(came + of_model[0] + of_trend[0])).any():
-                    mixed = of_trend[:, None, judged] + _SHARES[:, None] * (of_model - of_trend)[:, None, judged]
-                    scores.append(interval_score(LEVELS, mixed, came[None, judged]).mean(axis=1))
+        judged = (self._scores_by_share(issued, known, horizon) for issued in reversed(record))
+        scores = list(itertools.islice((by_share for by_share in judged if by_share is not None), RECORD))
         losses = 4 * (_SHARES - 1 / 3) ** 2
         if scores:
             losses = losses + np.sum(scores, axis=0) / (np.mean(scores) or 1)
         return float(_SHARES[losses.argmin()])
+
+    def _scores_by_share(self, issued: Issued, known: int, horizon: int) -> np.ndarray | None:
+        """Give the score that each share would have had at a horizon, if the `known` rows tell it."""
+        if horizon >= len(issued.ends) or not known or issued.ends[horizon] > self.table.times[known - 1] * (1 + 1e-5):
+            return None
+        if (key := (issued.ends[0], horizon)) not in self._scores:
+            came = compressed(self.came(issued.ends[horizon], known))
+            of_model = compressed(issued.model[:, horizon])
+            of_trend = compressed(issued.trend[:, horizon])
+            self._scores[key] = None
+            if (judged := np.isfinite(came + of_model[0] + of_trend[0])).any():
+                mixed = of_trend[:, None, judged] + _SHARES[:, None] * (of_model - of_trend)[:, None, judged]
+                self._scores[key] = interval_score(LEVELS, mixed, came[None, judged]).mean(axis=1)
+        return self._scores[key]
 
     def trend_paths(self, known: int, samples: int, people: np.ndarray) -> Paths:
         """The paths' ranks are correlated as a random walk is, and between regions as the past changes were."""

@@ -99,10 +99,14 @@ class Predictor(ABC):
             name: ObservationModel.of(sources[name], table, noise.get(name)) for name, table in request.tables.items()
         }
 
-    def rough(self) -> dict[str, Any]:
-        """Give overrides that make runs cheaper, and that far from the optimum point the same way."""
+    def loose(self) -> dict[str, Any]:
+        """Give the overrides for steps that are good enough to search with, unless the case chooses its own."""
         is_default = self.case.time.tolerance and not self.case.gives("time.tolerance")
         return {"time.tolerance": self.rough_tolerance} if is_default else {}
+
+    def rough(self) -> dict[str, Any]:
+        """Give overrides that make runs cheaper still, and that far from the optimum point the same way."""
+        return self.loose()
 
     def _overridden(self, overrides: tuple[tuple[str, Any], ...]) -> Case:
         return self.case.replace(dict(overrides)) if overrides else self.case

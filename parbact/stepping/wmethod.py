@@ -9,7 +9,7 @@ If movement is slow too, members leave T out, and the step is explicit.
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -18,13 +18,15 @@ from ..codegen.kernels import step_size
 from ..codegen.nodes import runs_of
 from ..expressions.operations import OPERATIONS, SlopeFilter
 from ..expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
-from ..linear.flux import FluxStage
 from ..linear.solve import Solve, exchange
-from ..space.flux import FluxMovement
 from ..space.movement import Samples
 from .kinetics import FormulaMatrix, finite_or_zero
 from .system import System
 from .tableau import HALVES, KUTTA, Tableau
+
+if TYPE_CHECKING:
+    from ..linear.flux import FluxStage
+    from ..space.flux import FluxMovement
 
 # Below this share of its species' size, a value is too near a root's infinite slope for that to say anything.
 _NEAR_ZERO = 1e-3
@@ -121,9 +123,9 @@ class WMethod:
         self._own = self._nodes.table(is_own) if grid.has_ghosts and case.is_flux_form else ONE
 
         self._uncommuting = {
-            n: mover
+            n: cast("FluxMovement", mover)
             for n, mover in system.movers.items()
-            if isinstance(mover, FluxMovement) and len(mover.bands) > 1 and case.time.scheme == "adi"
+            if case.is_flux_form and len(mover.species.moves_along) > 1 and case.time.scheme == "adi"
         }
         self._tableau = Tableau(np.array([*map(self._weight, range(KUTTA.table.size))]).reshape(KUTTA.table.shape))
 
@@ -217,7 +219,7 @@ class WMethod:
                 [*stores, *zip(slopes, self._combine(self._tableau.lags[i], rates, {i - 1: last}), strict=True)]
             )
         for n, stage in self._implicit.items():
-            rate = cast(FluxStage, self.system.explicit[n]).rate(self._stage_values[n] if i else self.state[n])
+            rate = cast("FluxStage", self.system.explicit[n]).rate(self._stage_values[n] if i else self.state[n])
             right = where(self._free[n], k[n] + self._tau * rate if i else self._tau * (k[n] + rate), ZERO)
             calls += self._refresh(n, i) + nodes.assign([(slopes[n], right), self._unmoved(n, i, right)])
             calls += stage.calls(Solve(slopes[n], self.state[n], k[n], None))
@@ -271,7 +273,7 @@ class WMethod:
         """τ f of a stage's values."""
         rates = self.system.reactions([*map(self._nodes.array, blocks)], self._controls.times[i : i + 1])
         for n, stage in self.system.explicit.items():
-            rate = rates[n] + cast(FluxStage, stage).rate(blocks[n])
+            rate = rates[n] + cast("FluxStage", stage).rate(blocks[n])
             rates[n] = rate if self._free[n] is ONE else where(self._free[n], rate, ZERO)
         return np.array([self._tau * rate for rate in rates])
 

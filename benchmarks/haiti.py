@@ -11,7 +11,7 @@ from mpi4py import MPI
 from scipy import integrate, sparse
 
 import parbact
-from parbact.expressions.tree import symbol
+from parbact.expressions import symbol
 from parbact.solver.solver import Solver
 
 END, LOOKS = 728, np.arange(91, 729, 91)

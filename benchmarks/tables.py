@@ -14,11 +14,11 @@ PATH = OUTPUT / "table.csv"
 IMPORTS = """
 from pathlib import Path
 import pandas
-from parbact.inputs.gridded.files import from_csv
-from parbact.inputs.codes import Codes
+from parbact.inputs.gridded import from_csv
+from parbact.inputs.numerals import Codes
 from parbact.inputs.tables.by_region import table_of
 from parbact.inputs.tables.rows import read_rows
-from parbact.inputs.tables.series import series_of
+from parbact.inputs.series import series_of
 from parbact.case.sources import MapFile, SeriesFile
 from parbact.geo.names import Names
 

@@ -1,7 +1,11 @@
-"""Notes and warnings. They go to the `parbact` logger, from rank 0 alone, through any collectors that are open."""
+"""What a command says as it works: its notes, its warnings and its progress.
+
+Notes and warnings go to the `parbact` logger, from rank 0 alone, through any collectors that are open.
+"""
 
 import functools
 import logging
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, NamedTuple, ParamSpec, TypeVar
@@ -11,6 +15,8 @@ T = TypeVar("T")
 
 LOGGER = logging.getLogger("parbact")
 _innermost: ContextVar["Collector | None"] = ContextVar("collector", default=None)
+# Called after each step with the time reached and the end.
+Progress = Callable[[float, float], None]
 
 
 class Diagnostic(NamedTuple):
@@ -91,3 +97,25 @@ def says_once(command: Callable[P, T]) -> Callable[P, T]:
             return command(*arguments, **keywords)
 
     return collected
+
+
+class OccasionalProgress(ABC):
+    """A `Progress` that is content to hear from the run now and then."""
+
+    calendar: Any  # a run puts its `Calendar` here, for telling times as dates
+
+    @abstractmethod
+    def __call__(self, done: float, total: float) -> None: ...
+
+
+def relayed(progress: Progress | None, share: Callable[[float, float], float], total: float) -> Progress | None:
+    """For one of several runs: it tells `progress` what `share` makes of that run's own progress."""
+
+    class Relay(OccasionalProgress):
+        def __call__(self, done: float, end: float) -> None:
+            if progress:
+                progress(share(done, end), total)
+
+    if progress is None:
+        return None
+    return Relay() if isinstance(progress, OccasionalProgress) else Relay().__call__

@@ -21,6 +21,7 @@ TABLE_BYTES, WORKBOOK_BYTES = 2**30, 2**26
 TABLE_CELLS = 2**26  # times by regions
 PERIODS = 100_000  # of a forecast
 MEMBERS = 1_000_000
+STEPS_A_BATCH = 256  # that an integrator takes before it comes back to Python
 
 
 class Orders(NamedTuple):

@@ -11,7 +11,7 @@ from ..diagnostics import says_once, warn
 from ..domain.data import Data
 from ..domain.site import Site, open_site
 from ..errors import InputError
-from ..expressions.tree import symbol
+from ..expressions import symbol
 from ..linear.lines import LineSolvers
 from ..parallel.ranks import on_working_ranks, require_room, require_room_for_members
 from ..parallel.runtime import MPI
@@ -19,10 +19,9 @@ from ..parallel.together import on_root
 from ..results.writer import border_bytes
 from ..solver.ensemble import sizes_of
 from ..solver.expectations import Point
-from ..stepping.clock import Clock
 from ..stepping.stepper import require_slow_losses
 from ..stepping.system import System
-from ..stepping.timeline import Timeline
+from ..stepping.timeline import Clock, Timeline
 
 
 @says_once
@@ -95,14 +94,14 @@ def _steps(case: Case, stops: np.ndarray) -> dict[str, Any]:
 def _tables(data: Data) -> dict[str, Any]:
     if any(np.isnan(table.until(data.end).values).all() for table in data.observed.values()):
         warn(data.comm, "a table of observations has no number within the run")
-    accounts = data.accounts.items()
+    reports = data.reports.items()
     sections = {
         "regions": {
-            name: {"matched": account.spellings, "unmatched": account.strays}
-            for name, account in accounts
-            if account.spellings
+            name: {"matched": report.spellings, "unmatched": report.strays}
+            for name, report in reports
+            if report.spellings
         },
-        "tables": {name: account.facts for name, account in accounts},
+        "tables": {name: report.facts for name, report in reports},
     }
     return {key: section for key, section in sections.items() if section}
 

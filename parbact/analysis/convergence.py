@@ -10,7 +10,7 @@ import numpy as np
 
 from ..case import calendar
 from ..case.case import Case
-from ..diagnostics import says_once
+from ..diagnostics import Progress, relayed, says_once
 from ..domain.site import grid_for, land_for
 from ..errors import InputError
 from ..parallel.grid import Grid, inject
@@ -18,7 +18,6 @@ from ..parallel.ranks import require_room, working_ranks
 from ..parallel.reductions import norms
 from ..parallel.runtime import MPI
 from ..solver import fields as now
-from ..solver.progress import Progress, relayed
 from ..solver.solver import LINE_SOLVERS, Solver
 
 _FIRST_TOLERANCE = 1e-6

@@ -13,13 +13,12 @@ import numpy as np
 
 from ..case import needs
 from ..case.case import Case
-from ..codegen.subnormals import flush_subnormals
 from ..diagnostics import notify, says_once
 from ..errors import RunError
 from ..limits import DEFAULT_TOLERANCE
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import magnitude, maximum
-from ..parallel.runtime import MPI, PETSc
+from ..parallel.runtime import MPI, PETSc, flush_subnormals
 from ..parallel.together import apply_options, on_root
 from ..results.outputs import claim_output, claimed, require_space
 from ..results.writer import ResultWriter, lay_out, provenance

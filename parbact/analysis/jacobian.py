@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..case.case import Case
+from ..expressions import ONE, ZERO, Expression, symbol, total
 from ..expressions.operations import differentiate
 from ..expressions.routes import Route
-from ..expressions.tree import ONE, ZERO, Expression, symbol, total
 from ..parallel.reductions import maximum
 from ..solver.solver import Solver
 

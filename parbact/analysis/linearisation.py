@@ -16,8 +16,8 @@ from ..case.case import Case
 from ..case.species import Species
 from ..domain.problem import Problem
 from ..errors import InputError, ParbactError, RunError
+from ..expressions import ONE, ZERO, symbol, total
 from ..expressions.operations import differentiate
-from ..expressions.tree import ONE, ZERO, symbol, total
 from ..linear.krylov import Preconditioner
 from ..parallel.grid import along, neighbours
 from ..parallel.reductions import maximum

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..case.case import Case
-from ..diagnostics import says_once
+from ..diagnostics import Progress, says_once
 from ..errors import InputError, RunError
 from ..expressions.intervals import enclose
 from ..parallel.grid import Grid
@@ -19,7 +19,6 @@ from ..parallel.reductions import maximum
 from ..parallel.runtime import MPI
 from ..solver.hooks import Hook
 from ..solver.pool import SolverCache
-from ..solver.progress import Progress
 from ..solver.solver import Solver
 from .equilibrium import NEAR, RootFinder, largest
 from .jacobian import Jacobian

@@ -11,8 +11,8 @@ from ..case.case import Case, build
 from ..case.scope import CHANGE
 from ..diagnostics import notify, says_once
 from ..errors import InputError, RunError, choices
+from ..expressions import ZERO, Expression, apply, symbol, total
 from ..expressions.routes import with_divisors
-from ..expressions.tree import ZERO, Expression, apply, symbol, total
 from ..parallel.ranks import on_working_ranks
 from ..parallel.reductions import maximum
 from ..parallel.runtime import MPI

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..case.case import Case
-from ..diagnostics import Collector, says_once
+from ..diagnostics import Collector, Progress, says_once
 from ..domain.data import checksums
 from ..errors import InputError, ParbactError, Stopped
 from ..figures import studies
@@ -27,7 +27,6 @@ from ..results.outputs import Claim, as_text, checkpoint_path, claim_output, num
 from ..solver.fields import next_sample_time, sample_number
 from ..solver.hooks import Checkpoints, Hook
 from ..solver.pool import Pool
-from ..solver.progress import Progress
 from ..solver.solver import Solver
 from .outcome import FAILED, OutcomeWatch, require_uninfected_named
 

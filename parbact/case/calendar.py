@@ -8,11 +8,12 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from .. import limits
+from ..errors import DataError, InputError
 
 DAY = np.timedelta64(1, "D")
 DAYS_A_YEAR = 365.25
@@ -39,6 +40,7 @@ _PER_DAY = {
     "h|hr|hour": 24,
     "wk|week": 1 / 7,
 }
+MONTH_DAYS = 365.25 / 12
 
 
 def with_hour(text: str) -> str:
@@ -180,3 +182,31 @@ def seconds(duration: str) -> float:
     if total <= 0:
         raise ValueError(f'"{duration}" is not a length of time; write it like 90s, 10m or 1h30m')
     return total
+
+
+def dates_of(times: np.ndarray, origin: np.datetime64) -> np.ndarray:
+    return origin + np.rint(times * 86400).astype("timedelta64[s]")
+
+
+class Period(NamedTuple):
+    """The usual length of a period: a fixed time, or some months."""
+
+    length: float
+    months_from: np.datetime64 | None = None  # the origin, if it is months
+
+    def after(self, times: Any, count: Any = 1) -> np.ndarray:
+        """Gives the times so many periods later. The last day of a month stays the last."""
+        if self.months_from is None:
+            return times + self.length * count
+        dates = dates_of(times, self.months_from)
+        months = dates.astype("M8[M]")
+        months = months + ((dates + DAY).astype("M8[M]") != months).astype("m8[M]")
+        later_months = months + count * np.timedelta64(round(self.length / MONTH_DAYS), "M")
+        return (later_months.astype(dates.dtype) + (dates - months.astype(dates.dtype)) - self.months_from) / DAY
+
+    def edges(self, first: float, last: float) -> np.ndarray:
+        """Gives the times a period apart, from the first up to the last."""
+        if (count := (last - first) / self.length) > limits.PERIODS:
+            raise DataError(f"its last time lies over {limits.PERIODS:,} periods ahead; is that time mistyped?")
+        edges = self.after(np.array([first]), np.arange(int(count) + 3))
+        return edges[edges <= last + 1e-9 * self.length]

@@ -1,7 +1,7 @@
 """The [grid] table: the axes, the domain and the projection."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -10,8 +10,8 @@ import numpy as np
 
 from .. import limits
 from ..errors import DataError, InputError, choices
+from ..expressions import Expression
 from ..expressions.operations import evaluate
-from ..expressions.tree import Expression
 from ..geo import polygons, projection
 from ..geo.features import RegionsFile
 from .scope import AXIS_NAMES, DEGREE_NAMES
@@ -19,6 +19,8 @@ from .table import Table
 
 GRID_KEYS = ("cells", "spacing", *AXIS_NAMES, "periodic", "order", "domain", "crs")
 _ROUND_DIGITS = 11
+# What Gregory's rule adds to the weight 1 of the three nodes at a wall.
+_AT_WALL = (3 / 8 - 1, 7 / 6 - 1, 23 / 24 - 1)
 
 
 @dataclass(frozen=True)
@@ -255,3 +257,12 @@ class GridReader:
             raise self._table.error("spacing", f"the regions are only {size:.3g} across{hint}")
         margin = 1e-6 * (1 if "domain" in self._table else -1)
         return [math.floor(low / spacing - margin) * spacing, math.ceil(high / spacing + margin) * spacing]
+
+
+def gregory_weights(nodes: int, walls: Iterable[bool]) -> np.ndarray:
+    """The weights of Gregory's fourth-order quadrature, for a spacing of 1. `walls` says which ends are walls."""
+    weights = np.ones(nodes)
+    for inward, is_wall in zip((weights, weights[::-1]), walls, strict=True):
+        if is_wall:
+            inward[:3] += _AT_WALL
+    return weights

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from ..expressions.tree import symbol
+from ..expressions import symbol
 from .case import Case
 
 T = TypeVar("T")

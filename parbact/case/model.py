@@ -12,8 +12,8 @@ import numpy as np
 
 from .. import limits
 from ..errors import choices
+from ..expressions import ZERO, Expression
 from ..expressions.parser import to_text
-from ..expressions.tree import ZERO, Expression
 from ..geo.features import RegionsFile
 from .calendar import DAYS_A_YEAR, Calendar
 from .grid import Axis

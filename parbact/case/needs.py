@@ -7,7 +7,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from ..expressions.tree import TERMS
+from ..expressions import TERMS
 from .case import Case, regions_of
 from .members import width_for
 

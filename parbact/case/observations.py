@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .. import limits
 from ..errors import choices
-from ..expressions.tree import ONE, ZERO, Expression, number
+from ..expressions import ONE, ZERO, Expression, number
 from ..geo.projection import may_be_degrees
 from . import arrays
 from .sources import Layout, check_shape, inherited_origin, packed_array, with_frames_keys

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from .. import limits
 from ..errors import suggestion
-from ..expressions.tree import Expression
+from ..expressions import Expression
 from ..files import built_in_cases
 from ..geo.features import RegionsFile
 from . import calendar

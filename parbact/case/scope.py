@@ -12,10 +12,10 @@ from typing import Any
 
 from .. import limits
 from ..errors import choices, suggestion
+from ..expressions import ONE, Expression, apply, number, symbol, total
 from ..expressions.operations import FUNCTIONS, differentiate, evaluate
 from ..expressions.parser import COMPARISONS, KEYWORDS, ExpressionError, parse, to_text
 from ..expressions.routes import Route, with_divisors
-from ..expressions.tree import ONE, Expression, apply, number, symbol, total
 from ..geo import projection
 from .calendar import Calendar, moment
 from .document import Document, Key

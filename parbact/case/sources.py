@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ..errors import InputError, choices
-from ..expressions.tree import Expression, symbol
+from ..expressions import Expression, symbol
 from ..geo.features import RegionsFile
 from . import arrays
 from .table import REQUIRED, Table, choice, key, keys_of

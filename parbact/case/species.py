@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 from .. import limits
+from ..expressions import ZERO, Expression, number, symbol
 from ..expressions.operations import evaluate
-from ..expressions.tree import ZERO, Expression, number, symbol
 from .document import Key
 from .grid import Axis
 from .scope import AXIS_NAMES

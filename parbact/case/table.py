@@ -14,7 +14,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, TypeVar
 
 from ..errors import InputError, choices
-from ..expressions.tree import Expression
+from ..expressions import Expression
 from .document import Key
 from .scope import Scope
 

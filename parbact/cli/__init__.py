@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 from ..errors import InputError, ParbactError, Stopped, suggestion
 from ..files import built_in_cases
-from ..solver import interruptions
+from ..solver.hooks import listening
 from ..version import __version__
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv, session)
         session.configure(arguments)
-        with interruptions.listening() if arguments.can_stop else nullcontext():
+        with listening() if arguments.can_stop else nullcontext():
             arguments.execute(arguments, session)
     except Stopped as stop:
         session.report(stop.summary, "")

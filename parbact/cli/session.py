@@ -13,10 +13,9 @@ from contextlib import ExitStack, contextmanager
 from datetime import timedelta
 from typing import Any, TextIO, TypeVar
 
-from ..diagnostics import LOGGER
+from ..diagnostics import LOGGER, OccasionalProgress
 from ..errors import InputError
 from ..parallel import together
-from ..solver.progress import OccasionalProgress
 
 T = TypeVar("T")
 

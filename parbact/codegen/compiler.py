@@ -14,9 +14,8 @@ import numpy as np
 
 from ..diagnostics import LOGGER
 from . import machine_code
-from .arguments import IndexTable, Indices, TupleKind, kind_of, words
-from .cache import cached, ingredients
-from .lanes import call
+from .language import IndexTable, Indices, TupleKind, call, kind_of, words
+from .machine_code import cached, ingredients
 
 _FUNCTION = ctypes.CFUNCTYPE(ctypes.c_ssize_t, ctypes.c_void_p)
 

@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..expressions.tree import ZERO, Expression, apply, symbol, where
+from ..expressions import ZERO, Expression, apply, symbol, where
 from ..parallel.grid import FAST
 from ..parallel.runtime import MPI
 from . import machine_code
-from .cache import cached
-from .machine_code import WIDTH
+from .machine_code import WIDTH, cached
 
 ONCE, EACH_ROW, EACH_VECTOR = range(3)
 _REALS = f"<{WIDTH} x double>"

@@ -1,4 +1,4 @@
-"""The LLVM instructions behind `lanes`."""
+"""The LLVM instructions behind the functions that `language` declares."""
 
 import operator
 from typing import Any

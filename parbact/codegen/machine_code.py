@@ -1,16 +1,34 @@
-"""From LLVM's assembly language to machine code for this CPU, and from that to a function's address."""
+"""From LLVM's assembly language to machine code for this CPU, and from that to a function's address.
+
+The code is kept on disk, in a cache that many ranks, jobs and kinds of CPU can share. A kernel's entry is named after
+its `ingredients`, which are found without numba.
+"""
 
 import ctypes
 import functools
+import hashlib
 import os
-from collections.abc import Iterable
+import sys
+import tempfile
+import time
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from enum import EnumType
+from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any
 
+import llvmlite
 import llvmlite.binding as llvm
 
 from ..errors import RunError
 
 _PROCESS = ctypes.CDLL(None)
+# The modules that decide what machine code a kernel or a formula becomes.
+_BRIDGE = "intrinsics", "language", "machine_code", "translation"
+
+_compilations: list[tuple[float, float]] = []  # when each began and ended
 
 
 def _cpu() -> tuple[str, str]:
@@ -109,3 +127,95 @@ def load(code: bytes, name: str) -> int:
     _engine().add_object_file(llvm.ObjectFileRef.from_data(code))
     _engine().finalize_object()
     return _engine().get_function_address(name)
+
+
+def codes_in(code: CodeType) -> list[CodeType]:
+    """A function's code object, and those of the functions within it."""
+    return [code, *(nested for inner in code.co_consts if isinstance(inner, CodeType) for nested in codes_in(inner))]
+
+
+def ingredients(function: Any) -> Iterator[object]:
+    """All that a function's machine code depends on: its bytecode, and the numbers and the functions that it names."""
+    named = [cell.cell_contents for cell in function.__closure__ or ()] + list(function.__defaults__ or ())
+    for code in codes_in(function.__code__):
+        constants = [constant for constant in code.co_consts if not isinstance(constant, CodeType)]
+        yield code.co_code, code.co_names, constants
+        named += map(function.__globals__.get, code.co_names)
+    for value in named:
+        if isinstance(value, FunctionType):
+            yield from ingredients(value)
+        elif isinstance(value, int | float | tuple | EnumType):
+            yield list(value) if isinstance(value, EnumType) else value
+
+
+def seconds_compiling(since: float) -> float:
+    """What this process has spent on code that was not in the cache."""
+    return sum(end - start for start, end in _compilations if start >= since)
+
+
+def cached(name: str, make: Callable[[], bytes], keep: bool = True) -> bytes:
+    """The code of that name from the cache, or else from `make`. It is then stored, if `keep`.
+
+    A cache that is damaged, full or someone else's costs only time.
+    """
+    for folder in (_shared_folder, cache_folder):
+        with suppress(OSError):
+            stored = (folder() / name).read_bytes()
+            if stored[:32] == hashlib.sha256(stored[32:]).digest():
+                return stored[32:]
+    before = time.monotonic()
+    code = make()
+    path = cache_folder() / name
+    _compilations.append((before, time.monotonic()))
+    if not keep:
+        return code
+    # Not tempfile's, whose files only their owner can read.
+    draft = path.with_name(f".{uuid.uuid4().hex}.draft")
+    with suppress(OSError):
+        try:
+            draft.write_bytes(hashlib.sha256(code).digest() + code)
+            os.replace(draft, path)
+        finally:
+            draft.unlink(missing_ok=True)
+    return code
+
+
+def _shared_folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    root = os.environ.get("PARBACT_CACHE") or os.path.join(os.environ.get("NUMBA_CACHE_DIR") or home, "parbact")
+    return Path(root, _version())
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """Where new code goes. It follows the umask, so that a group can share it."""
+    try:
+        return _writable(_shared_folder())
+    except OSError:
+        return _private_folder()
+
+
+@functools.cache
+def _private_folder() -> Path:
+    root = Path(tempfile.gettempdir(), f"parbact-{os.getuid()}")
+    with suppress(OSError):
+        root.mkdir(mode=0o700, exist_ok=True)
+        # Code is loaded from here, so a folder in /tmp that someone else made will not do.
+        if root.lstat().st_uid == os.getuid():
+            return _writable(root / _version())
+    return Path(tempfile.mkdtemp(prefix="parbact-"))
+
+
+def _writable(folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+    return folder.absolute()
+
+
+@functools.cache
+def _version() -> str:
+    """The name of a folder for this CPU and this version of the bridge."""
+    digest = hashlib.sha256(repr((CPU, llvmlite.__version__, sys.version)).encode())
+    for name in _BRIDGE:
+        digest.update(Path(__file__).with_name(f"{name}.py").read_bytes())
+    return digest.hexdigest()[:16]

@@ -13,17 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..domain.problem import Problem
+from ..expressions import ONE, TERMS, ZERO, Expression, apply, symbol, where
 from ..expressions.operations import OPERATIONS
-from ..expressions.tree import ONE, TERMS, ZERO, Expression, apply, symbol, where
 from ..parallel.grid import FAST, MIDDLE, aligned_zeros, shifted
 from . import emitter
-from .arguments import IndexTable, Indices, Matrix, Vector
 from .compiler import BoundCall, Call, Kernel
 from .kernels.sums import by_vectors
-from .lanes import fma, load, store
+from .language import IndexTable, Indices, Matrix, Vector, fma, load, store
 from .machine_code import WIDTH
-
-# MERGED: Passes over arrays of one shape, each compiled from formulas in which the arrays are symbols.
 
 # Fetching ahead pays only with so many arrays, of more nodes than stay in cache, in runs that the sea breaks up.
 _MANY_ARRAYS = 16
@@ -31,7 +28,7 @@ _MANY_NODES = 40_000
 _MOST_LAND = 0.9
 
 # An array, and the formula that goes into it.
-Pairs = Iterable[tuple[np.ndarray, Expression]]
+Assignments = Iterable[tuple[np.ndarray, Expression]]
 
 
 def runs_of(chosen: np.ndarray, shape: Sequence[int], width: int = WIDTH) -> np.ndarray:
@@ -86,7 +83,7 @@ class Passes:
         """Whether a formula has the same value at every node."""
         return all(self._arrays[name].size == 1 for name in formula.symbols)
 
-    def assign(self, stores: Pairs, largest: Pairs = (), runs: np.ndarray | None = None) -> list[Call]:
+    def assign(self, stores: Assignments, largest: Assignments = (), runs: np.ndarray | None = None) -> list[Call]:
         """One pass that fills blocks, and raises each vector of `largest` to its formula's largest magnitude."""
         stores = [(array, self._masked(formula)) for array, formula in stores]
         largest = [(array, self._masked(formula)) for array, formula in largest]
@@ -95,7 +92,7 @@ class Passes:
     def _masked(self, formula: Expression) -> Expression:
         return formula if self._inside is ONE else where(self._inside, formula, ZERO)
 
-    def _pass(self, stores: Pairs, largest: Pairs, runs: np.ndarray) -> list[Call]:
+    def _pass(self, stores: Assignments, largest: Assignments, runs: np.ndarray) -> list[Call]:
         named = [tuple((self.array(array).label, formula) for array, formula in pairs) for pairs in (stores, largest)]
         if not any(named):
             return []

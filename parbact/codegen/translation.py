@@ -24,9 +24,9 @@ from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 from ..errors import InputError, RunError
-from . import intrinsics, lanes, machine_code
-from .arguments import ArrayKind, TupleKind
-from .cache import codes_in
+from . import intrinsics, language, machine_code
+from .language import ArrayKind, TupleKind
+from .machine_code import codes_in
 
 # With others numba makes slow code or none, and the cache would keep that for runs that did not ask for it.
 _SETTINGS = {"DISABLE_JIT": 0, "OPT": 3, "BOUNDSCHECK": 0}
@@ -111,7 +111,7 @@ def _globals(function: Any) -> dict[str, Any]:
 @functools.cache
 def _as_intrinsic(function: Any) -> Any:
     """What a kernel calls in a function's place. Unlike `numba.njit`, it makes no copy for each constant argument."""
-    if function.__module__ == lanes.__name__:
+    if function.__module__ == language.__name__:
         return getattr(intrinsics, function.__name__)
     declared = inspect.signature(function)
 
@@ -158,7 +158,7 @@ def _entry_point(body: Any) -> str:
 
 
 def _unpacked(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
-    """The reverse of `arguments.words`, inside compiled code."""
+    """The reverse of `language.words`, inside compiled code."""
     if isinstance(kind, types.BaseTuple):
         return context.make_tuple(builder, kind, [_unpacked(context, builder, part, words) for part in kind])
     if not isinstance(kind, types.Array):

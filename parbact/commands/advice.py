@@ -8,7 +8,7 @@ from ..case.case import Case
 from ..diagnostics import notify, warn
 from ..inference.draws import Draws, mismatch
 from ..inference.request import AHEAD, Window
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 from ..observe.model import ObservationModel
 from . import tabulate
 from .job import Job

@@ -23,7 +23,7 @@ from ..inference.paths import BANDS, MEDIAN
 from ..inference.request import AHEAD, Request, Window, periods_ahead
 from ..inference.scores import Trials, by_horizon, verdict
 from ..inference.search import Optimum, fitted_case, search
-from ..inputs.counts import Counts
+from ..inputs.tables.counts import Counts
 from ..notebook import Answer
 from ..observe.model import ObservationModel
 from ..parallel.together import on_root, world

@@ -12,7 +12,7 @@ from ..case import members
 from ..case.case import Case
 from ..diagnostics import warn
 from ..errors import Stopped
-from ..expressions.tree import Expression
+from ..expressions import Expression
 from ..inference.draws import mismatch
 from ..inference.filter import Filter
 from ..inference.members import Members

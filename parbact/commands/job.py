@@ -15,10 +15,11 @@ from ..domain.data import Data
 from ..errors import InputError, Stopped
 from ..inference.checkpoint import Checkpoint
 from ..inference.request import Interrupted
-from ..inputs.counts import Counts, Observed
+from ..inputs.observed import Observed
+from ..inputs.tables.counts import Counts
 from ..parallel.together import on_root
 from ..results import outputs
-from ..solver import interruptions
+from ..solver.hooks import is_signalled, listening
 from ..version import __version__
 
 if TYPE_CHECKING:
@@ -64,7 +65,7 @@ class Job(ExitStack):
             self.counts = predictor.counts
 
     def _open_tables(self) -> None:
-        self.enter_context(interruptions.listening())
+        self.enter_context(listening())
         for notice in self.case.notices:
             warn(self.comm, notice)
         data = Data(self.case, self.comm)
@@ -75,7 +76,7 @@ class Job(ExitStack):
 
     def heed_signals(self) -> None:
         """For work on rank 0 that goes on long without a run."""
-        if interruptions.received:
+        if is_signalled():
             raise Interrupted
 
     def lead(self, work: Callable[[], T], paths: Sequence[Path] = (), overwrite: bool = False, settings: Any = ()) -> T:

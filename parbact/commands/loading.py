@@ -10,7 +10,6 @@ from ..case.case import Case, build
 from ..case.document import Document
 from ..case.migrations import migrated_if_fitted
 from ..errors import InputError
-from ..inputs.tables.survey import people_keys, survey
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 REGIONS = "regions"
@@ -53,6 +52,8 @@ def tables_of(
     path: str | os.PathLike[str], overrides: Mapping[str, Any], people: str | os.PathLike[str] | None = None
 ) -> dict[str, Any]:
     """Gives the case as a file would lay it out. The `overrides` settle how the files are read, but are not applied."""
+    from ..inputs.tables.survey import people_keys, survey  # which a plain run need not import
+
     given = _under(overrides, "observations", "cases")
     origin = _under(overrides, "time").get("origin")
     surveyed = survey(Path(path), given if origin is None else {"origin": origin} | given)

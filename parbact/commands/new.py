@@ -26,7 +26,7 @@ from ..errors import DataError, InputError
 from ..files import BUILT_IN_FOLDER
 from ..geo import polygons
 from ..geo.names import Names
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 from ..notebook import Answer
 from ..parallel.together import OneProcess
 from ..results import outputs

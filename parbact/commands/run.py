@@ -15,8 +15,8 @@ from ..case import needs
 from ..case.case import Case
 from ..case.migrations import migrated_record
 from ..case.needs import checkpoint_bytes
-from ..codegen.cache import seconds_compiling
-from ..diagnostics import notify, says_once, warn
+from ..codegen.machine_code import seconds_compiling
+from ..diagnostics import Progress, notify, says_once, warn
 from ..domain import data
 from ..errors import InputError, ParbactError, Stopped
 from ..limits import DEFAULT_TOLERANCE
@@ -29,12 +29,11 @@ from ..results.checkpoint import write_checkpoint
 from ..results.outputs import Claim, checkpoint_path, claim_output, claimed, coarser_path, require_space
 from ..results.stored import StoredResult
 from ..results.writer import ResultWriter, lay_out, provenance
-from ..solver import fields, interruptions
+from ..solver import fields
 from ..solver.accuracy import Refinement, Search
 from ..solver.expectations import Expectations
 from ..solver.fields import next_sample_time, sample_number
-from ..solver.hooks import SIGNALLED, Checkpoints, Hook, Signals
-from ..solver.progress import Progress
+from ..solver.hooks import SIGNALLED, Checkpoints, Hook, Signals, listening
 from ..solver.solver import LINE_SOLVERS, Solver
 from ..stepping.adaptive import AdaptiveSteps
 
@@ -176,7 +175,7 @@ def run(
     started = time.monotonic()
     comm = MPI.COMM_WORLD if comm is None else comm
     with (
-        interruptions.listening(),
+        listening(),
         claimed(comm, lambda: claim_output(output, f"{case.name}.h5", case, overwrite)) as path,
     ):
         job = _Runs(path, comm, lines, started, wall_time, progress)
@@ -202,7 +201,7 @@ def resume(
         with StoredResult(coarser_path(Path(result)) if _is_between_grids(Path(result)) else result):
             return Claim(Path(result).resolve() if os.path.islink(result) else Path(result))
 
-    with interruptions.listening(), claimed(comm, claim) as path:
+    with listening(), claimed(comm, claim) as path:
         job = _Runs(path, comm, lines, started, wall_time, progress)
         if on_root(comm, lambda: _is_between_grids(path)):
             on_root(comm, lambda: os.replace(coarser_path(path), path))

@@ -13,7 +13,7 @@ from ..figures import bands
 from ..figures.bands import CountCurves
 from ..figures.canvas import can_draw
 from ..inference.paths import LEVELS
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 from ..inputs.tables.dates import read_origin
 from ..observe.model import ObservationModel
 

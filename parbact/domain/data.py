@@ -1,11 +1,11 @@
-"""A case's data files. Every method is collective."""
+"""A case's data files. Every method is collective. The readers are imported only for a case that has such files."""
 
 import functools
 import hashlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -14,16 +14,18 @@ from ..case.case import Case, opening, reading, regions_of
 from ..case.sources import Layout, MapFile, RegionTable, SeriesFile, TableFile, VaryingMapFile
 from ..diagnostics import notify, warn
 from ..errors import DataError
+from ..expressions.routes import LinkWeights
 from ..geo import polygons
-from ..inputs.codes import Codes
-from ..inputs.counts import Counts, Observed
-from ..inputs.tables.by_region import RegionalTable, table_as_of, table_of
-from ..inputs.tables.files import require_size
-from ..inputs.tables.matrices import Pairs, read_pairs
-from ..inputs.tables.report import ReadReport
-from ..inputs.tables.rows import Rows, read_rows
-from ..inputs.tables.series import TimeSeries, series_of
+from ..inputs.numerals import Codes
+from ..inputs.observed import Observed
+from ..inputs.series import TimeSeries, series_of
 from ..parallel.together import on_root
+
+if TYPE_CHECKING:
+    from ..inputs.tables.by_region import RegionalTable
+    from ..inputs.tables.counts import Counts
+    from ..inputs.tables.report import ReadReport
+    from ..inputs.tables.rows import Rows
 
 
 def checksums(case: Case) -> dict[str, dict[str, Any]]:
@@ -52,9 +54,11 @@ def _checksum(source: TableFile) -> dict[str, Any]:
     if source.path.exists() and not source.path.is_file():
         raise DataError("it is not a file")
     if not isinstance(source, MapFile):
+        from ..inputs.tables.files import require_size
+
         require_size(source)
         return {"file": str(source.path), "sha256": _sha256(source.path)}
-    from ..inputs.gridded.files import side_files
+    from ..inputs.gridded import side_files
 
     checksum = {"file": str(source.path), "sha256": _sha256(source.path)}
     sides = {path.name: _sha256(path) for path in side_files(source.path)}
@@ -101,24 +105,32 @@ class Data:
             if regions.names and case.species:
                 raise case.error(f"regions.{name}.names", "a grid needs the regions' polygons; give their file instead")
         self.checksums = on_root(comm, lambda: checksums(case))
-        self.curves, self.by_region, self.accounts, self._rows = on_root(comm, lambda: _read_tables(case, comm))
+        self.curves, self.by_region, self.reports, self._rows = on_root(comm, lambda: _read_data(case, comm))
         self.links = on_root(comm, lambda: _read_links(case))
         self.known = functools.lru_cache(4 * len(self.curves))(self._known)
         self.require_until(case.time.end, case)
 
     @functools.cached_property
+    def counts(self) -> "Counts":
+        """The files of the observations. Only rank 0 reads them."""
+        from ..inputs.tables.counts import Counts
+
+        return Counts(self._case)
+
+    @functools.cached_property
     def observed(self) -> dict[str, Observed]:
         """The tables of observations are read at first use, since only a run and a fit need them."""
+        if not self._case.observations:
+            return {}
 
-        def read() -> tuple[dict[str, Observed], dict[str, ReadReport]]:
-            self.counts = Counts(self._case)  # on rank 0
-            accounts = {f"observations.{name}": rows.report for name, rows in self.counts.rows.items()}
-            for key, account in accounts.items():
-                _tell(self.comm, key, account)
-            return self.counts.whole, accounts
+        def read() -> tuple[dict[str, Observed], dict[str, "ReadReport"]]:
+            reports = {f"observations.{name}": rows.report for name, rows in self.counts.rows.items()}
+            for key, report in reports.items():
+                _tell(self.comm, key, report)
+            return self.counts.whole, reports
 
-        tables, accounts = on_root(self.comm, read)
-        self.accounts |= accounts
+        tables, reports = on_root(self.comm, read)
+        self.reports |= reports
         return tables
 
     def _known(self, name: str, as_of: float) -> TimeSeries:
@@ -127,6 +139,8 @@ class Data:
         source = self._case.data[name]
         if name not in self._rows or (curve.period and curve.known_rows(as_of) >= len(curve.times) - 1):
             return curve
+        from ..inputs.tables.by_region import table_as_of
+
         assert isinstance(source, SeriesFile)
         return series_of(table_as_of(self._rows[name], as_of), replace(source, repeat=False))
 
@@ -155,27 +169,33 @@ def _known_in_a_forecast(data: Data, name: str, as_of: float, case: Case) -> Tim
     return curve
 
 
-def _read(case: Case, source: Layout, codes: Codes) -> Rows:
-    return read_rows(source, regions_of(case, source.regions).names if source.regions else None, codes)
+def _read_table(case: Case, source: Layout, codes: Codes) -> tuple["Rows", "RegionalTable"]:
+    from ..inputs.tables.by_region import table_of
+    from ..inputs.tables.rows import read_rows
+
+    rows = read_rows(source, regions_of(case, source.regions).names if source.regions else None, codes)
+    return rows, table_of(rows)
 
 
-def _read_links(case: Case) -> dict[str, Pairs]:
+def _read_links(case: Case) -> dict[str, LinkWeights]:
     pairs = {}
     for name, links in case.links.items():
         if links.file:
+            from ..inputs.tables.matrices import read_pairs
+
             with reading(case, name, "links"):
                 pairs[name] = read_pairs(links.file, regions_of(case, links.regions).names, links.regions)
     return pairs
 
 
-def _tell(comm: Any, key: str, account: ReadReport) -> None:
-    if account.notes:
-        notify(comm, f"{key}: {'; '.join(account.notes)}")
-    for warning in account.warnings:
+def _tell(comm: Any, key: str, report: "ReadReport") -> None:
+    if report.notes:
+        notify(comm, f"{key}: {'; '.join(report.notes)}")
+    for warning in report.warnings:
         warn(comm, f"{key}: {warning}")
 
 
-def _values_by_region(table: RegionalTable, fill: float | None) -> np.ndarray:
+def _values_by_region(table: "RegionalTable", fill: float | None) -> np.ndarray:
     """Gives each region's value, followed by the fill."""
     if fill is None and (is_missing := np.isnan(table.values[0])).any():
         region = int(is_missing.argmax())
@@ -185,39 +205,41 @@ def _values_by_region(table: RegionalTable, fill: float | None) -> np.ndarray:
     return np.nan_to_num(np.append(table.values[0], np.nan), nan=fill or 0.0)
 
 
-def _read_tables(
-    case: Case, comm: Any
-) -> tuple[dict[str, TimeSeries], dict[str, np.ndarray], dict[str, ReadReport], dict[str, Rows]]:
-    """Gives the time series, the constant values by region, each table's read report, and the rows of the series."""
-    curves: dict[str, TimeSeries] = {}
-    by_region = {}
-    accounts = {}
-    series_rows = {}
+class _Read(NamedTuple):
+    """What the entries under [data] hold, by their names."""
+
+    curves: dict[str, TimeSeries]
+    by_region: dict[str, np.ndarray]  # values that do not vary in time
+    reports: dict[str, "ReadReport"]
+    rows: dict[str, "Rows"]  # of the series, so that they can be read again up to any time
+
+
+def _read_data(case: Case, comm: Any) -> _Read:
+    read = _Read({}, {}, {}, {})
     for name, source in case.data.items():
         codes = Codes(source)
-        account = ReadReport()
         with reading(case, name):
             if isinstance(source, VaryingMapFile):
                 from ..inputs.gridded.times import read_schedule
 
-                curves[name] = read_schedule(source, case, case.lags_of(name), case.known_until(name))
+                read.curves[name] = read_schedule(source, case, case.lags_of(name), case.known_until(name))
             elif isinstance(source, SeriesFile) and source.array and not arrays.is_frame(source.array):
                 from ..inputs.gridded.times import read_array_series
 
-                curves[name] = read_array_series(source, case, codes)
+                read.curves[name] = read_array_series(source, case, codes)
             elif not isinstance(source, MapFile):
-                rows = _read(case, source, codes)
-                table = table_of(rows)
-                accounts[name] = account = table.report
+                rows, table = _read_table(case, source, codes)
+                read.reports[name] = table.report
                 if isinstance(source, RegionTable):
-                    by_region[name] = _values_by_region(table, source.fill)
+                    read.by_region[name] = _values_by_region(table, source.fill)
                 else:
-                    curves[name] = series_of(table, source)
-                    series_rows[name] = rows
+                    read.curves[name] = series_of(table, source)
+                    read.rows[name] = rows
             codes.refuse_undeclared()
-        _tell(comm, f"data.{name}: {source.path}", account)
+        if name in read.reports:
+            _tell(comm, f"data.{name}: {source.path}", read.reports[name])
     _tell_of_regions(case, comm)
-    return curves, by_region, accounts, series_rows
+    return read
 
 
 def _tell_of_regions(case: Case, comm: Any) -> None:

@@ -10,15 +10,15 @@ import numpy as np
 from ..case import members
 from ..case.case import Case
 from ..case.scope import rate_symbol
+from ..expressions import ONE, Expression, symbol
 from ..expressions.intervals import Interval
 from ..expressions.operations import SlopeFilter, differentiate, evaluate
-from ..expressions.tree import ONE, Expression, symbol
-from ..inputs.tables.series import TimeSeries
+from ..inputs.series import TimeSeries
 from ..parallel.grid import FAST, SLOW, Grid, along
 from ..parallel.reductions import magnitude, maximum
 from .land import Land
-from .regional import Regional
-from .varying import DriftMaps, VaryingMap
+from .regional import DriftMaps, Regional
+from .shares import VaryingMap
 
 # Expressions are evaluated on about this many nodes at a time, which keeps their temporaries small.
 _NODES_AT_ONCE = 2**16

@@ -1,6 +1,6 @@
 """A case's regions on one grid: their shares of the nodes, their totals, and values by region as maps."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,17 +10,16 @@ from ..case.scope import drift_symbol
 from ..case.sources import MapFile
 from ..diagnostics import notify
 from ..errors import DataError
-from ..expressions.tree import Expression
+from ..expressions import Expression
 from ..parallel.grid import Grid
 from ..parallel.together import together
 from .data import Data
 from .land import Land
-from .shares import Shares, Spreading, from_table
+from .shares import Shares, Spreading, VaryingMap, from_table
 from .sharing import PEOPLE, SHARE, as_stepped, goes_with_people
-from .varying import VaryingMap
 
 if TYPE_CHECKING:
-    from .maps.reader import RasterReader
+    from .maps import RasterReader
 
 _SLIVER = 0.1  # of a region: with less in the domain, it is more likely a neighbour than a coast with its waters
 
@@ -169,7 +168,7 @@ class Regional:
         return f"the regions run from x = {west:g} to {east:g} and from y = {south:g} to {north:g}"
 
     def reader(self, name: str) -> "RasterReader":
-        from .maps.reader import RasterReader
+        from .maps import RasterReader
 
         return RasterReader(self._case, name, self.grid, self.land)
 
@@ -178,3 +177,27 @@ def _share_on_land(shares: Shares) -> np.ndarray:
     """Gives the share of each region's part within the grid's walls that is land."""
     within = shares.within_grid
     return np.divide(shares.on_land, within, out=np.zeros(len(within)), where=within > 0).clip(0, 1)
+
+
+class DriftMaps:
+    """The factors by which parameters have drifted, as maps that are 1 until a filter sets them.
+
+    A factor by region has a symbol, and so a block, for each way of sharing nodes.
+    """
+
+    def __init__(self, case: Case, spreading: Callable[..., Spreading], grid: Grid) -> None:
+        self._spreading = spreading
+        symbols = sorted(case.symbols) if case.drift else []
+        self.blocks: dict[str, np.ndarray] = {}
+        self._symbols: dict[str, list[str]] = {}
+        for name in case.drift:
+            self._symbols[name] = [symbol for symbol in symbols if symbol.partition("@")[0] == drift_symbol(name)]
+            self.blocks |= {symbol: grid.zeros() for symbol in self._symbols[name]}
+        for block in self.blocks.values():
+            block[...] = 1
+
+    def of(self, name: str, regions: str | None) -> Iterator[tuple[np.ndarray, Spreading | None]]:
+        """Yield each block of a parameter, and how the regions' factors are spread over it. Collective."""
+        for symbol in self._symbols[name]:
+            variant = symbol.partition("@")[2]
+            yield self.blocks[symbol], self._spreading(regions, variant, has_fill=True) if regions else None

@@ -12,8 +12,8 @@ from ..case.case import Case
 from ..case.observations import Observation
 from ..case.scope import drift_symbol, rate_symbol
 from ..case.species import Species
+from ..expressions import ONE, ZERO, Expression, symbol, where
 from ..expressions.routes import Route, rerouted, with_divisors
-from ..expressions.tree import ONE, ZERO, Expression, symbol, where
 
 PEOPLE = "people"
 SHARE = "#share "

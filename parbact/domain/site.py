@@ -16,8 +16,8 @@ from ..case.scope import DEGREE_NAMES
 from ..case.sources import MapFile, VaryingMapFile
 from ..diagnostics import warn
 from ..geo import projection
-from ..inputs.tables import series
-from ..inputs.tables.series import TimeSeries
+from ..inputs import series
+from ..inputs.series import TimeSeries
 from ..parallel.grid import FAST, Grid, aligned, along
 from ..parallel.ranks import require_room
 from ..parallel.runtime import MPI
@@ -25,9 +25,9 @@ from ..parallel.together import on_root, together
 from .data import Data
 from .land import Land
 from .problem import Problem
-from .regional import Regional
+from .regional import DriftMaps, Regional
+from .shares import VaryingMap
 from .sharing import SHARE, doubt_weight
-from .varying import DriftMaps, VaryingMap
 
 
 class Site:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from . import TERMS, Expression
 from .operations import OPERATIONS
-from .tree import TERMS, Expression
 
 Interval = tuple[Any, Any]  # low and high: numbers, or arrays that broadcast together
 EVERYTHING: Interval = (-np.inf, np.inf)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .tree import ONE, TERMS, ZERO, Expression, apply, number, where
+from . import ONE, TERMS, ZERO, Expression, apply, number, where
 
 # From a node and its derivative to what is taken for that derivative.
 SlopeFilter = Callable[[Expression, Expression], Expression]

@@ -6,9 +6,9 @@ import unicodedata
 from typing import NamedTuple, Protocol
 
 from .. import limits
+from . import Expression, apply, number
 from .operations import OPERATIONS, evaluate
 from .routes import Route
-from .tree import Expression, apply, number
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 PRECEDENCE = {"or": 1, "and": 2, "not": 3, "+": 5, "-": 5, "*": 6, "/": 6, "negative": 7, "^": 8}

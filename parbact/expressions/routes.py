@@ -9,7 +9,9 @@ import json
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .tree import ONE, Expression, apply, number
+import numpy as np
+
+from . import ONE, Expression, apply, number
 
 # The operations into which a factor can be taken, from that operand on.
 _FIRST_SUMMAND = {"+": 0, "-": 0, "negative": 0, "where": 1}
@@ -91,3 +93,11 @@ def _rebuilt(expression: Expression, change: Callable[[Expression], Expression])
             change(node.with_operands(*(rebuilt[operand] for operand in node.operands))) if node.reaches else node
         )
     return rebuilt[expression]
+
+
+class LinkWeights(NamedTuple):
+    """The weight of each link from one region to another, by their numbers. A pair that is left out has none."""
+
+    origins: np.ndarray
+    destinations: np.ndarray
+    weights: np.ndarray

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..case.case import Case, values_of
 from ..case.scope import drift_symbol
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 
 _FURTHEST = 8  # sizes. In a long run of counts that the model cannot reach, x would go on for ever
 

@@ -19,7 +19,7 @@ import numpy as np
 from ..case.case import Case
 from ..case.observations import Observation
 from ..domain.sharing import outer_factors
-from ..inputs.counts import Observed, marks_of, place_among
+from ..inputs.observed import Observed, marks_of, place_among
 from ..observe.bursts import LARGEST_BURST, Analysis, Bursts
 from ..observe.model import ObservationModel
 from .drift import drifts_of, driver_of, limits_of

@@ -13,7 +13,7 @@ from ..case.case import Case
 from ..case.members import filled, width_for
 from ..diagnostics import Collector
 from ..errors import Stopped
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 from ..observe.model import USUAL_BURSTS, ObservationModel
 from ..solver.pool import Pool
 from ..solver.solver import Solver, State

@@ -94,7 +94,7 @@ class Fingerprints:
             for number in series.values[rows][: -1 if series.is_stepped else None]:
                 yield from _pixels(slices.raster(int(number)))
         elif kind == "data" and isinstance(source, MapFile):
-            from ..inputs.gridded.files import open_raster
+            from ..inputs.gridded import open_raster
 
             yield from _pixels(open_raster(source, files))
         else:

@@ -17,9 +17,9 @@ from scipy import special
 
 from ..case.calendar import DAYS_A_YEAR
 from ..case.case import Case
+from ..expressions import Expression, symbol
 from ..expressions.operations import evaluate
-from ..expressions.tree import Expression, symbol
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 from ..observe.model import ObservationModel
 from . import trend
 from .paths import LEVELS, Paths, growth

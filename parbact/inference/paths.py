@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..errors import InputError
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 from ..observe.model import ObservationModel
 
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])  # the hubverse's

@@ -12,7 +12,7 @@ from ..case import members
 from ..case.case import Case
 from ..diagnostics import Collector
 from ..errors import ParbactError, RunError
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 from ..observe import track
 from ..observe.model import ObservationModel
 from ..solver.expectations import Expectations

@@ -10,9 +10,9 @@ from scipy import special
 
 from ..case.case import Case, regions_of, values_of
 from ..domain.sharing import in_layer, routed
+from ..expressions import Expression, symbol
 from ..expressions.routes import Route
-from ..expressions.tree import Expression, symbol
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 from ..linear.lines import LineSolvers
 from ..solver.solver import LINE_SOLVERS, Solver
 from ..stepping.system import System

@@ -11,8 +11,8 @@ import numpy as np
 from ..case.case import Case
 from ..diagnostics import Collector, warn
 from ..errors import ParbactError, RunError
-from ..expressions.tree import symbol
-from ..inputs.counts import Observed
+from ..expressions import symbol
+from ..inputs.observed import Observed
 from ..observe.model import ObservationModel
 from ..solver import fields
 from ..solver.hooks import Hook

@@ -9,7 +9,8 @@ from .. import limits
 from ..case import needs
 from ..case.case import Case, Outlook
 from ..errors import InputError, ParbactError
-from ..inputs.counts import Counts, Observed
+from ..inputs.observed import Observed
+from ..inputs.tables.counts import Counts
 
 GOAL = "what_the_plan_minimises"  # a species that adds that up
 AHEAD = 4  # periods

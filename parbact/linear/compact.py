@@ -20,10 +20,10 @@ from ..codegen.kernels.tridiagonal import BEFORE, GHOST, OTHER_END, WALL, Factor
 from ..codegen.nodes import Nodes, Passes, RowFunction
 from ..parallel.grid import FAST, LANES, MIDDLE, SLOW, Grid, aligned_zeros, along, padded
 from ..parallel.runtime import LINES, STENCIL, logged
+from ..space import Factoring
 from ..space.compact import CompactMovement, CompactWalls, LineOperators
-from ..space.movement import Factoring
+from . import Solve, exchange
 from .lines import LineSolvers, Pencil, ReducedLines, TransposedLines, add_spikes, ends_of
-from .solve import Solve, exchange
 
 if TYPE_CHECKING:
     from .krylov import KrylovSolver

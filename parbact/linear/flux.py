@@ -19,13 +19,13 @@ from ..codegen.compiler import Call
 from ..codegen.kernels import step_loop, tridiagonal
 from ..codegen.nodes import Nodes, Passes, runs_of
 from ..domain.problem import Problem
-from ..expressions.tree import ONE, ZERO, Expression, where
+from ..expressions import ONE, ZERO, Expression, where
 from ..parallel.grid import FAST, LANES, MIDDLE, Grid, aligned_zeros, along, padded
 from ..parallel.runtime import LINES, STENCIL, logged
+from ..space import Face, Factoring, Walls
 from ..space.flux import Bands, FluxMovement
-from ..space.movement import Face, Factoring, Walls
+from . import Solve, exchange
 from .lines import Coupling, LineSolvers, LocalLines, Pencil, add_spikes, ends_of
-from .solve import Solve, exchange
 
 if TYPE_CHECKING:
     from .krylov import KrylovSolver

@@ -16,12 +16,12 @@ import numpy as np
 from ..case.species import Species
 from ..codegen.compiler import Call, Program
 from ..errors import RunError
-from ..expressions.tree import ZERO
+from ..expressions import ZERO
 from ..parallel.grid import Grid, Span
 from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import apply_options
+from ..space import Factoring, Movement
 from ..space.matrices import assembler_for
-from ..space.movement import Factoring, Movement
 
 _COARSEST_UNKNOWNS = 300
 # The most sets, for one, two and three axes. The cycle of several sets converges only in two.

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..codegen.compiler import Call
 from ..codegen.nodes import Passes
-from ..expressions.tree import total
+from ..expressions import total
 from ..parallel.exchange import Redistribution
 from ..parallel.grid import FAST, Grid, aligned_zeros
 from ..parallel.ranks import block_bounds

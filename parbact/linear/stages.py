@@ -8,11 +8,11 @@ import numpy as np
 
 from ..codegen.kernels.compact import Scratch
 from ..codegen.nodes import Nodes
+from ..space import Movement
 from ..space.compact import CompactMovement
-from ..space.movement import Movement
+from . import Stage
 from .compact import AdiSolver, CompactStage
 from .lines import LineSolvers
-from .solve import Stage
 
 
 class _Operator(NamedTuple):

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..codegen.arguments import Matrix, Vector
 from ..codegen.compiler import Kernel
+from ..codegen.language import Matrix, Vector
 from .model import ObservationModel
 
 _SCORES = np.arange(-5.0, 3.0)  # normal scores of the mixture's precisions. They reach far into the heavy tail

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from ..case.observations import BY_REGION, Observation
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 from .noise import NOISES, Noise
 from .track import LOG_PRIORS, MEMORIES, Track
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..inputs.counts import Observed
+from ..inputs.observed import Observed
 
 MEMORIES, LOG_PRIORS = (0.0, 0.999), (-12.0, 20.0)
 

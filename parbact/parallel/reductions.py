@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .gregory import gregory_weights
+from ..case.grid import gregory_weights
 from .grid import Grid, Span
 from .runtime import MPI
 

@@ -11,8 +11,8 @@ import xarray
 from xarray.backends import BackendArray, BackendEntrypoint
 from xarray.core import indexing
 
+from ..case.grid import gregory_weights
 from ..errors import InputError
-from ..parallel.gregory import gregory_weights
 from .stored import StoredResult
 
 _OF_STORAGE = {"CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_FillValue"}

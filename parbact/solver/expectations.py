@@ -10,14 +10,12 @@ from ..case.grid import Axis
 from ..diagnostics import warn
 from ..domain.problem import Problem
 from ..domain.sharing import counters_of, goes_with_people
-from ..expressions.tree import Expression
+from ..expressions import Expression
 from ..geo import projection
-from ..inputs.counts import Observed, marks_of, place_among
+from ..inputs.observed import Observed, marks_of, place_among
 from ..parallel.grid import along
 from .hooks import Hook
 from .solver import Solver
-
-# MERGED: The value of an expression at a point between nodes.
 
 _NEAR = 1e6  # metres. Two numbers that as degrees lie this near the grid are not its own coordinates by chance
 

@@ -9,7 +9,7 @@ from ..case.case import regions_of
 from ..case.needs import SAMPLES
 from ..diagnostics import warn
 from ..errors import InputError, choices
-from ..expressions.tree import symbol
+from ..expressions import symbol
 from ..parallel.reductions import norms
 from .solver import Solver
 

@@ -1,15 +1,26 @@
-"""What the time loop serves beside stepping. Each hook says when it wants a look, and may end the run there."""
+"""What the time loop serves beside stepping. Each hook says when it wants a look, and may end the run there.
+
+This needs no MPI, so that a command can listen for signals from its very start.
+"""
 
 import math
+import signal
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
 
-from ..stepping.integrator import MOST_STEPS
-from . import interruptions
+from ..limits import STEPS_A_BATCH
 
 # What a rank can ask for after some steps. One rank's word is enough.
 BROKE_DOWN, CHECKPOINT, SIGNALLED, OUT_OF_TIME = 1, 2, 4, 8
 STOPPED = SIGNALLED | OUT_OF_TIME
+SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+
+# The signals that have reached this rank while it listened.
+_received: list[int] = []
+_listeners = 0
 
 
 class Hook:
@@ -24,7 +35,7 @@ class Hook:
         return math.inf
 
     def most_steps(self) -> int:
-        return MOST_STEPS
+        return STEPS_A_BATCH
 
     def vote(self) -> int:
         """Vote from what this rank alone can know, such as its clock."""
@@ -42,7 +53,7 @@ class Signals(Hook):
     """A hook that ends the run when any rank has had a signal."""
 
     def vote(self) -> int:
-        return SIGNALLED if interruptions.received else 0
+        return SIGNALLED if is_signalled() else 0
 
     def look(self, votes: int) -> bool:
         return bool(votes & STOPPED)
@@ -72,3 +83,32 @@ class Checkpoints(Hook):
             self._last_saved = time.monotonic()
             self._seconds = self._last_saved - before
         return bool(votes & STOPPED)
+
+
+def is_signalled() -> bool:
+    """Tell whether this rank has been asked to checkpoint and stop."""
+    return bool(_received)
+
+
+def _note(number: int, frame: FrameType | None) -> None:
+    if number == signal.SIGINT and number in _received:
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+    _received.append(number)
+
+
+@contextmanager
+def listening() -> Iterator[None]:
+    """Note the signals instead of dying of them. This replaces PETSc's handler. A second Ctrl-C kills at once."""
+    global _listeners
+    main = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, _note) for number in SIGNALS if main}
+    _listeners += 1
+    try:
+        yield
+    finally:
+        _listeners -= 1
+        for number, handler in before.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if not _listeners:
+            _received.clear()

@@ -10,8 +10,7 @@ from ..errors import InputError, ParbactError
 from ..parallel.ranks import usable_ranks
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, together
-from . import interruptions
-from .hooks import Signals
+from .hooks import Signals, is_signalled, listening
 from .solver import Solver
 
 T = TypeVar("T")
@@ -59,7 +58,7 @@ class Pool(Signals, ExitStack):
         self.comm = comm
         self.groups = comm.size // ranks_per_run
         self._busy = 0
-        self.enter_context(interruptions.listening())
+        self.enter_context(listening())
         # Spare ranks join the last group.
         self._number = min(comm.rank // ranks_per_run, self.groups - 1)
         self._group = comm.Split(self._number)
@@ -128,7 +127,7 @@ class Pool(Signals, ExitStack):
         finished = None
         with self._guard:
             while True:
-                stop = group.allreduce(bool(interruptions.received), MPI.LOR)
+                stop = group.allreduce(is_signalled(), MPI.LOR)
                 task = None
                 if self.comm.rank == 0:
                     task = self._exchange(finished, stop)

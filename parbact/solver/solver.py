@@ -15,22 +15,21 @@ import numpy as np
 from ..case import needs
 from ..case.case import Case, regional_values
 from ..case.scope import rate_symbol
-from ..codegen.subnormals import flush_subnormals
-from ..diagnostics import Collector, notify, warn
+from ..diagnostics import Collector, OccasionalProgress, Progress, notify, warn
 from ..domain.site import Site, open_site
 from ..errors import InputError, ParbactError, RunError, choices
-from ..expressions.tree import Expression
+from ..expressions import Expression
+from ..limits import STEPS_A_BATCH
 from ..linear.lines import LineSolvers
 from ..parallel.grid import Grid, WideGrid
 from ..parallel.reductions import Integrals, Statistics
-from ..parallel.runtime import MPI, SET_UP, STEPPING
+from ..parallel.runtime import MPI, SET_UP, STEPPING, flush_subnormals
 from ..parallel.together import Guard
 from ..stepping.adaptive import AdaptiveSteps
 from ..stepping.fixed import FixedSteps
-from ..stepping.integrator import MOST_STEPS, Breakdown, Integrator
+from ..stepping.integrator import Breakdown, Integrator
 from ..stepping.system import System
 from .hooks import BROKE_DOWN, Hook
-from .progress import OccasionalProgress, Progress
 
 LINE_SOLVERS = ("reduced", "transpose")
 # A rank does about this much work between two votes, which is some hundredths of a second.
@@ -457,7 +456,7 @@ class Solver:
 
 def _steps_a_vote(case: Case, width: int, ranks: int) -> int:
     cost = needs.runs(case) * width * (8 if case.time.tolerance else 1) * (20 if case.time.scheme == "cn" else 1)
-    return min(max(1, _NODE_STEPS_A_VOTE * ranks // (cost * case.nodes)), MOST_STEPS)
+    return min(max(1, _NODE_STEPS_A_VOTE * ranks // (cost * case.nodes)), STEPS_A_BATCH)
 
 
 def _limits(hooks: Sequence[Hook], until: float, most: int) -> tuple[float, float, int]:

@@ -20,9 +20,9 @@ from ..case.species import Species
 from ..codegen.compiler import Call
 from ..codegen.nodes import Nodes
 from ..domain.problem import Problem
-from ..expressions.tree import Expression
+from ..expressions import Expression
 from ..parallel.grid import Span, along
-from .movement import Face, Factoring, Walls, off_value_walls, wall_faces
+from . import Face, Factoring, Walls, off_value_walls, wall_faces
 
 
 @dataclass(frozen=True)

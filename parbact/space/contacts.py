@@ -14,9 +14,9 @@ import numpy as np
 
 from ..case.species import Species, Wall
 from ..domain.problem import Problem
-from ..expressions.tree import ZERO, Expression, apply
+from ..expressions import ZERO, Expression, apply
 from ..parallel.grid import along
-from .movement import Face, wall_faces
+from . import Face, wall_faces
 
 _NEAREST = 0.05  # of a cell. A node nearer than this to a shore with a value is on it
 

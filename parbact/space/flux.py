@@ -22,13 +22,13 @@ from ..codegen.compiler import Call
 from ..codegen.kernels import step_loop
 from ..codegen.nodes import Nodes, Passes
 from ..domain.problem import Region
+from ..expressions import ONE, ZERO, Expression, apply, number, symbol, total, where
 from ..expressions.operations import differentiate
-from ..expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
 from ..parallel.grid import aligned_zeros, along, neighbours
 from ..parallel.reductions import maximum
 from ..parallel.together import together
+from . import Face, off_value_walls
 from .contacts import Contacts
-from .movement import Face, off_value_walls
 
 _MOST_PECLET = 2
 _MOST_COURANT = 8

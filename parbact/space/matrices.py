@@ -8,8 +8,8 @@ import numpy as np
 
 from ..parallel.grid import Grid, along
 from ..parallel.runtime import PETSc
+from . import Movement
 from .compact import CompactMovement, LineOperators
-from .movement import Movement
 
 if TYPE_CHECKING:
     from .flux import FluxMovement

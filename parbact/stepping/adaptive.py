@@ -12,10 +12,10 @@ from ..codegen.compiler import Call, Program
 from ..codegen.kernels import step_loop, step_size
 from ..codegen.kernels.step_size import Slot
 from ..errors import RunError
-from ..limits import DEFAULT_TOLERANCE, TOLERANCE_ON_A_MAP
+from ..limits import DEFAULT_TOLERANCE, STEPS_A_BATCH, TOLERANCE_ON_A_MAP
 from ..parallel.grid import LANES, Grid, aligned_zeros
 from ..parallel.runtime import MPI
-from .integrator import MOST_STEPS, Breakdown, Integrator
+from .integrator import Breakdown, Integrator
 from .system import System
 from .tableau import HALVES, KUTTA, KUTTA_IS_STABLE_TO, Tableau
 from .wmethod import StepArrays, WMethod
@@ -50,7 +50,7 @@ class AdaptiveSteps(Integrator):
         self._methods = [WMethod(system, self._controls) for system in self.systems]
         self._work = sum(math.prod(method.system.grid.global_shape) for method in self._methods)
         self._crawl_mark = 0, 0.0
-        self._log, self._replayed = np.zeros(MOST_STEPS), np.empty(0)
+        self._log, self._replayed = np.zeros(STEPS_A_BATCH), np.empty(0)
         self.taken: list[np.ndarray] | None = None  # a list here gets the ends of the steps
         self.derive()
 
@@ -182,7 +182,7 @@ class AdaptiveSteps(Integrator):
         slots[Slot.LAST_STEP] = self.steps + most
         self._program()
         if self.taken is not None:
-            self.taken.append(self._log[MOST_STEPS - most :][: int(slots[Slot.STEPS]) - self.steps].copy())
+            self.taken.append(self._log[STEPS_A_BATCH - most :][: int(slots[Slot.STEPS]) - self.steps].copy())
         self.t, self.steps = slots.item(Slot.T), int(slots[Slot.STEPS])
         self.node_steps += (self.steps + self.rejected - tried) * self._work
         if (self.t < slots[Slot.PAUSE] and self.steps < slots[Slot.LAST_STEP]) or self._is_crawling():

@@ -13,11 +13,11 @@ import numpy as np
 
 from ..parallel.grid import Grid
 from ..parallel.reductions import max_norm
-from .clock import Clock
 from .integrator import Integrator
 from .monitor import missed_pulse
 from .stepper import Stepper, require_slow_losses
 from .system import System
+from .timeline import Clock
 
 # For each order in time: each run's steps in one τ, and its weight.
 RUNS = {2: {1: 1.0}, 4: {1: 1 / 21, 2: -12 / 21, 4: 32 / 21}}

@@ -13,11 +13,8 @@ from ..case.case import Case
 from ..errors import RunError
 from ..parallel.grid import Grid, inject
 from ..parallel.reductions import max_norm
-from ..space.initial import set_values
-from .system import System
+from .system import System, set_values
 from .timeline import ECHOES, Timeline
-
-MOST_STEPS = 256  # in one call of `advance`
 
 
 class Breakdown(NamedTuple):

@@ -10,10 +10,10 @@ from collections.abc import Callable, Collection, Mapping
 import numpy as np
 
 from ..domain.problem import Problem
+from ..expressions import ONE, ZERO, Expression, number, symbol, total, where
 from ..expressions.intervals import EVERYTHING, Interval, enclose
 from ..expressions.operations import SlopeFilter, differentiate, evaluate
 from ..expressions.parser import COMPARISONS
-from ..expressions.tree import ONE, ZERO, Expression, number, symbol, total, where
 
 FormulaMatrix = dict[tuple[int, int], Expression]  # without its zeros
 _JUMPING = (*COMPARISONS, "and", "or", "not", "where", "floor", "mod")

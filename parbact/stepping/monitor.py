@@ -10,15 +10,14 @@ from ..codegen.compiler import Call
 from ..codegen.kernels import step_loop
 from ..codegen.nodes import runs_of
 from ..domain.problem import Problem
-from ..expressions.tree import ONE, ZERO, Expression, apply, total
+from ..expressions import ONE, ZERO, Expression, apply, total
+from ..limits import STEPS_A_BATCH
 from ..parallel.grid import LANES, SLOW, along
 from ..parallel.reductions import maximum
 from ..parallel.together import on_root
-from .clock import Clock
-from .integrator import MOST_STEPS
 from .kinetics import finite_or_zero
 from .system import System
-from .timeline import Timeline, values_at
+from .timeline import Clock, Timeline, values_at
 
 # The trapezoid rule still integrates a bell well when it stands this far, of its height, from a step's chord.
 _FAR_FROM_CHORD = 0.3
@@ -88,7 +87,7 @@ class ErrorMonitor:
             [_on_some_layers(grid.padded_shape, every) for _ in range(count)] for _ in range(2)
         )
         self._largest = np.zeros((4, count, LANES))
-        self._log, self._logged = np.zeros((2 * MOST_STEPS, 4, count)), np.zeros(1, dtype=np.intp)
+        self._log, self._logged = np.zeros((2 * STEPS_A_BATCH, 4, count)), np.zeros(1, dtype=np.intp)
         self._sums, self._peaks, self._worst, self._bend = np.zeros((4, count))
         # Extrapolation about squares the error of the run that is watched.
         self._alarm = _ALARM ** (2 / system.case.time.order)
@@ -129,7 +128,7 @@ class ErrorMonitor:
     @contextmanager
     def ignoring(self, ignore: bool) -> Iterator[None]:
         """Leave the steps that are taken inside out of the log, if `ignore` is set. Collective."""
-        if self._logged[0] > MOST_STEPS:
+        if self._logged[0] > STEPS_A_BATCH:
             self._review()
         logged = self._logged[0]
         yield

@@ -13,12 +13,13 @@ import numpy as np
 from ..codegen.compiler import Call, Program
 from ..codegen.kernels import step_loop
 from ..codegen.kernels.step_loop import END, FAULT_SPECIES, FAULT_STEP, LEAD, MIDDLE, START, STEP, TAKEN, WANTED
+from ..expressions import ONE, Expression
 from ..expressions.intervals import EVERYTHING, enclose
-from ..expressions.tree import ONE, Expression
-from ..linear.solve import Solve
+from ..limits import STEPS_A_BATCH
+from ..linear import Solve
 from ..parallel.grid import FAST, LANES
 from ..parallel.runtime import STENCIL, logged
-from .integrator import MOST_STEPS, Breakdown
+from .integrator import Breakdown
 from .monitor import ErrorMonitor
 from .system import System
 
@@ -65,7 +66,7 @@ class Stepper:
         count = len(system.case.species)
         self._levels = system.grid.zeros(2, count)
         system.start(self._levels[0])
-        self._times, self._numbers = np.zeros(MOST_STEPS * substeps + 1), np.zeros(5)
+        self._times, self._numbers = np.zeros(STEPS_A_BATCH * substeps + 1), np.zeros(5)
         self._counts, self._faults = np.array([0, 0, -1, 0]), np.full(count, step_loop.ALL_FINITE)
         self._shifts = np.zeros((count, 2, *system.decays.shape[1:]))
         self._stages = {

@@ -13,13 +13,12 @@ from ..codegen.compiler import BoundCall, Call
 from ..codegen.kernels import sums
 from ..codegen.nodes import Nodes, table_of_zeros
 from ..domain.problem import Problem
+from ..expressions import ONE, ZERO, Expression
 from ..expressions.operations import evaluate
-from ..expressions.routes import Route
-from ..expressions.tree import ONE, ZERO, Expression
+from ..expressions.routes import LinkWeights, Route
 from ..geo.projection import library
-from ..inputs.tables.matrices import Pairs
+from ..linear import Solve, Stage
 from ..linear.lines import LineSolvers
-from ..linear.solve import Solve, Stage
 from ..linear.stages import Stages
 from ..parallel.grid import LANES
 from ..parallel.runtime import MPI
@@ -204,7 +203,7 @@ class _Matrix:
     def __init__(self, problem: Problem, route: Route, divisors: Callable[[], np.ndarray | None]) -> None:
         self._problem, self._route, self._divisors = problem, route, divisors
         self._calls: list[tuple[BoundCall, np.ndarray, np.ndarray]] = []
-        self._pairs_of: tuple[object, Pairs] | None = None
+        self._pairs_of: tuple[object, LinkWeights] | None = None
         problem.follow(self._derive)
 
     def call(self, given: np.ndarray, received: np.ndarray) -> BoundCall:
@@ -237,12 +236,12 @@ class _Matrix:
         for call, given, received in self._calls:
             call.rebind(sums.pass_on.bind(given, *self._rows, received))
 
-    def _pairs(self) -> Pairs:
+    def _pairs(self) -> LinkWeights:
         """With weights as [link, member]."""
         problem, name = self._problem, self._route.links
         if not name:
             numbers = np.arange(len(problem.regional.shares(self._route.regions).areas))
-            return Pairs(numbers, numbers, np.ones((len(numbers), 1)))
+            return LinkWeights(numbers, numbers, np.ones((len(numbers), 1)))
         links = problem.case.links[name]
         if links.weight is None:
             pairs = problem.regional.data.links[name]
@@ -251,10 +250,10 @@ class _Matrix:
             if not self._pairs_of or self._pairs_of[0] != problem.parameters_in([links.weight]):
                 self._pairs_of = problem.parameters_in([links.weight]), _by_distance(problem.case, name, links.weight)
             pairs = self._pairs_of[1]
-        return Pairs(pairs.destinations, pairs.origins, pairs.weights) if links.reverse else pairs
+        return LinkWeights(pairs.destinations, pairs.origins, pairs.weights) if links.reverse else pairs
 
 
-def _by_distance(case: Case, name: str, weight: Expression) -> Pairs:
+def _by_distance(case: Case, name: str, weight: Expression) -> LinkWeights:
     shapely, regions = library("shapely"), regions_of(case, case.links[name].regions)
     centres = shapely.get_coordinates(shapely.centroid(regions.shapes))
     origins, destinations = np.nonzero(~np.eye(len(centres), dtype=bool))
@@ -268,4 +267,4 @@ def _by_distance(case: Case, name: str, weight: Expression) -> Pairs:
         cause = f'is {weights[is_bad][0]:g} from "{names[origins[link]]}" to "{names[destinations[link]]}"'
         raise case.error(f"links.{name}.weight", f"{cause}, and must be finite and not negative")
     kept = weights.any(axis=1)
-    return Pairs(origins[kept], destinations[kept], weights[kept])
+    return LinkWeights(origins[kept], destinations[kept], weights[kept])

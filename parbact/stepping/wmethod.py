@@ -16,10 +16,10 @@ import numpy as np
 from ..codegen.compiler import Call
 from ..codegen.kernels import step_size
 from ..codegen.nodes import runs_of
+from ..expressions import ONE, ZERO, Expression, apply, number, symbol, total, where
 from ..expressions.operations import OPERATIONS, SlopeFilter
-from ..expressions.tree import ONE, ZERO, Expression, apply, number, symbol, total, where
-from ..linear.solve import Solve, exchange
-from ..space.movement import Samples
+from ..linear import Solve, exchange
+from ..space import Samples
 from .kinetics import FormulaMatrix, finite_or_zero
 from .system import System
 from .tableau import HALVES, KUTTA, Tableau

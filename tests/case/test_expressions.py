@@ -8,9 +8,9 @@ from scipy.special import erf
 from support import load, refusal, solve
 
 import parbact
+from parbact.expressions import ONE
 from parbact.expressions.operations import FUNCTIONS, differentiate, evaluate
 from parbact.expressions.parser import to_text
-from parbact.expressions.tree import ONE
 
 
 def tree(text):

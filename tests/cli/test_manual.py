@@ -12,7 +12,7 @@ from support import ROOT, command, refusal
 
 import parbact
 from parbact.cli import main
-from parbact.inputs.counts import Counts
+from parbact.inputs.tables.counts import Counts
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 ORIGIN = dt.date(2024, 1, 1)  # of the examples in counts.md

@@ -10,9 +10,9 @@ import pytest
 from support import command
 
 import parbact
-from parbact.codegen import cache
-from parbact.codegen.arguments import Vector
+from parbact.codegen import machine_code
 from parbact.codegen.compiler import Kernel
+from parbact.codegen.language import Vector
 
 FACTOR = 2.0
 
@@ -44,7 +44,7 @@ def stretch(values: Vector) -> None:
 @pytest.fixture(autouse=True)
 def own_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("PARBACT_CACHE", str(tmp_path))
-    monkeypatch.setattr(cache, "cache_folder", cache.cache_folder.__wrapped__)
+    monkeypatch.setattr(machine_code, "cache_folder", machine_code.cache_folder.__wrapped__)
 
 
 def test_a_kernel_follows_a_constant_of_a_function_that_it_calls(monkeypatch):

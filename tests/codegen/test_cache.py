@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from support import answer, command, started
 
-from parbact.codegen import cache
+from parbact.codegen import machine_code
 
 TINY = "endemic", "--cells", "14x12", "--end", 6
 
@@ -31,7 +31,7 @@ def test_a_cold_cache_serves_two_jobs_at_once_and_mends_damage(tmp_path):
 @pytest.mark.slow
 def test_another_cpu_has_its_own_code_and_the_same_answer(tmp_path):
     expected = answer(*TINY)["species"]["u"]
-    shutil.copytree(cache.cache_folder(), tmp_path / "cache" / cache.cache_folder().name)
+    shutil.copytree(machine_code.cache_folder(), tmp_path / "cache" / machine_code.cache_folder().name)
     generic = answer(*TINY, env={"PARBACT_CACHE": str(tmp_path / "cache"), "NUMBA_CPU_NAME": "generic"})
     assert generic["species"]["u"] == pytest.approx(expected, abs=1e-12)
     assert len(list((tmp_path / "cache").iterdir())) == 2
@@ -46,7 +46,7 @@ def test_a_warm_run_does_without_numba_and_the_solvers_that_it_does_not_use():
 
 def test_a_home_that_cannot_be_written_falls_back_to_a_temporary_folder(tmp_path):
     Path("home").touch()
-    script = "from parbact.codegen.cache import cache_folder; print(cache_folder())"
+    script = "from parbact.codegen.machine_code import cache_folder; print(cache_folder())"
     settings = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path), "XDG_CACHE_HOME": "", "PARBACT_CACHE": ""}
     folder = Path(command(program=("-c", script), env=settings).stdout.strip())
     assert folder.parent == tmp_path / f"parbact-{os.getuid()}"
@@ -58,9 +58,9 @@ def compile_for_a_group(tmp_path, monkeypatch):
     Path("group").mkdir()
     Path("group").chmod(0o2770)
     monkeypatch.setenv("PARBACT_CACHE", str(tmp_path / "group/cache"))
-    monkeypatch.setattr(cache, "cache_folder", cache.cache_folder.__wrapped__)
+    monkeypatch.setattr(machine_code, "cache_folder", machine_code.cache_folder.__wrapped__)
     umask = os.umask(0o007)
-    yield lambda code: cache.cached("kernel", lambda: code)
+    yield lambda code: machine_code.cached("kernel", lambda: code)
     os.umask(umask)
 
 
@@ -80,5 +80,6 @@ def test_an_entry_that_can_be_neither_read_nor_replaced_costs_only_time(compile_
 
 def test_a_cache_that_is_filled_and_read_only_is_used(compile_for_a_group, tmp_path, monkeypatch):
     compile_for_a_group(b"first")
-    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)  # as when it cannot be written, which root always can
+    # As when it cannot be written, which root always can.
+    monkeypatch.setattr(machine_code, "cache_folder", lambda: tmp_path)
     assert compile_for_a_group(b"second") == b"first"

@@ -4,7 +4,7 @@ from support import command
 
 SCRIPT = """
 import numpy as np
-from parbact.codegen.subnormals import flush_subnormals
+from parbact.parallel.runtime import flush_subnormals
 tiny = float("1e-300")
 with flush_subnormals():
     np.finfo(float)

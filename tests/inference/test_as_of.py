@@ -8,7 +8,7 @@ import pytest
 from support import command, refusal
 
 import parbact
-from parbact.inputs.tables.series import TimeSeries, continued
+from parbact.inputs.series import TimeSeries, continued
 
 WEEKS = 60
 

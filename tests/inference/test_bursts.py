@@ -7,8 +7,8 @@ import pytest
 from scipy import signal, stats
 
 from parbact.case.observations import Observation
-from parbact.expressions.tree import ONE
-from parbact.inputs.counts import Observed
+from parbact.expressions import ONE
+from parbact.inputs.observed import Observed
 from parbact.observe.bursts import Bursts
 from parbact.observe.model import ObservationModel
 

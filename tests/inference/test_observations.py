@@ -69,7 +69,7 @@ def test_a_reading_is_interpolated():
 
 
 def test_tracking_corrects_by_the_latest_counts():
-    from parbact.inputs.counts import Observed
+    from parbact.inputs.observed import Observed
     from parbact.observe.model import ObservationModel
 
     table = Observed(np.array([1.0, 2, 4]), np.array([[6.0], [8], [3]]), np.array([[0.0], [1], [3]]), ["n"], 1)

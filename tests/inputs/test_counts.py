@@ -15,7 +15,7 @@ from support import as_stored, refusal, summarise
 import parbact
 from parbact import limits
 from parbact.analysis.check import check
-from parbact.inputs.counts import Counts
+from parbact.inputs.tables.counts import Counts
 from parbact.inputs.tables.dates import Hints, read_spans
 
 NAMES, CODES, AREAS = ["Côte-Ouest", "Mid", "East End"], ["HT07", "HT03", "HT11"], np.array([1, 2, 3])

@@ -11,7 +11,7 @@ from support import refusal
 import parbact
 from parbact.case.sources import LinksFile
 from parbact.geo.names import Names
-from parbact.inputs.counts import Counts
+from parbact.inputs.tables.counts import Counts
 from parbact.inputs.tables.matrices import read_pairs
 
 NAMES = ["Akora", "São Tiago"]

@@ -184,7 +184,7 @@ def test_bad_maps_are_refused_by_name(name, content, cause):
 def test_a_maps_digest_is_of_its_coordinates_and_values_in_the_files_order(write):
     """Fitted cases keep these digests, so they may never change."""
     from parbact.inference.fingerprints import _digest, _pixels
-    from parbact.inputs.gridded.files import open_raster
+    from parbact.inputs.gridded import open_raster
 
     parts = {as_npy: [plane(X, Y)], as_csv_of_points: [Y, X, plane(X, Y)]}.get(write, [Y[::-1], X, plane(X, Y[::-1])])
     expected = hashlib.sha256(b"".join(np.float32(part).tobytes() for part in parts)).hexdigest()[:16]

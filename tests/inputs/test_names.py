@@ -12,7 +12,7 @@ import parbact
 from parbact.case.case import regions_of
 from parbact.case.sources import LinksFile
 from parbact.geo.names import Names, likeliest
-from parbact.inputs.counts import Counts
+from parbact.inputs.tables.counts import Counts
 from parbact.inputs.tables.matrices import read_pairs
 
 COUNTS = "week,province,district,n\n2024W1,East,Alder,1\n2024W1,East,Birch,2\n2024W1,West,Alder,4\n"

@@ -235,7 +235,7 @@ def test_coordinates_of_another_length_are_refused():
 
 def test_a_lazy_map_is_indexed_as_its_values_are():
     from parbact.case.sources import MapFile
-    from parbact.inputs.gridded.files import open_raster
+    from parbact.inputs.gridded import open_raster
 
     source = as_nc(XY | {"people": ("x level y", PLANE.T[:, None])})
     with ExitStack() as files:

@@ -144,7 +144,7 @@ def test_what_is_ambiguous_is_refused_with_its_key(text, key, value):
 def test_it_needs_no_solver():
     Path("cases.csv").write_text(CHAP)
     script = (
-        "import sys; from parbact.inputs.tables.survey import survey; import parbact.inputs.counts;"
+        "import sys; from parbact.inputs.tables.survey import survey; import parbact.inputs.tables.counts;"
         " survey('cases.csv', {}); print({'mpi4py', 'petsc4py', 'h5py', 'numba', 'shapely'} & set(sys.modules))"
     )
     assert (

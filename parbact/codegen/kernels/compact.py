@@ -15,9 +15,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...parallel.grid import FAST, LANES, MIDDLE, SLOW, aligned_zeros, padded
-from ..arguments import Block, IndexTable, Indices, Matrix, Vector
 from ..compiler import Kernel
-from ..lanes import address, call_row_function, fma, from_left, from_right, load, prefetch, store
+from ..language import (
+    Block,
+    IndexTable,
+    Indices,
+    Matrix,
+    Vector,
+    address,
+    call_row_function,
+    fma,
+    from_left,
+    from_right,
+    load,
+    prefetch,
+    store,
+)
 from .step_loop import ALL_FINITE
 from .tridiagonal import (
     Factors,

@@ -5,8 +5,8 @@ The checks find where values first stop being finite, or turn negative.
 
 import numpy as np
 
-from ..arguments import Block, Indices, Matrix, Vector
 from ..compiler import STOP, Kernel
+from ..language import Block, Indices, Matrix, Vector
 
 # In the place of the number of the first node whose value is not finite.
 ALL_FINITE = -1

@@ -8,8 +8,8 @@ import enum
 
 import numpy as np
 
-from ..arguments import Block, Matrix, Vector
 from ..compiler import STOP, Kernel
+from ..language import Block, Matrix, Vector
 
 
 class Slot(enum.IntEnum):

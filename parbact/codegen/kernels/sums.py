@@ -6,9 +6,8 @@ Sums are [region, member]. A vector holds eight nodes of a single run, or eight 
 import numpy as np
 
 from ...parallel.grid import LANES, aligned_zeros
-from ..arguments import IndexTable, Indices, Matrix, Vector
 from ..compiler import Kernel
-from ..lanes import fma, load, store
+from ..language import IndexTable, Indices, Matrix, Vector, fma, load, store
 
 
 def by_vectors(

@@ -19,9 +19,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...parallel.grid import LANES
-from ..arguments import Block, IndexTable, Matrix, StridedBlock, Vector
 from ..compiler import Kernel
-from ..lanes import Lanes, address, fma, load, prefetch, store, transposed
+from ..language import (
+    Block,
+    IndexTable,
+    Lanes,
+    Matrix,
+    StridedBlock,
+    Vector,
+    address,
+    fma,
+    load,
+    prefetch,
+    store,
+    transposed,
+)
 
 SCALE, LOWER, FIRST, LAST, UPPER, SPIKE, BEFORE, AFTER = range(8)  # the last two answer a 1 on a ghost
 WALL, GHOST, OTHER_END = range(3)  # what lies beyond a block's end

@@ -14,8 +14,7 @@ from xarray import DataArray
 
 from ...errors import DataError
 from ...geo.projection import library
-from ..codes import is_code
-from ..tables.numerals import is_missing
+from ..numerals import is_code, is_missing
 from .raster import Window, choose, from_reader
 
 # How far control points may lie from a north-up grid, in pixels. GDAL calls a fit exact within the same distance.

@@ -16,10 +16,10 @@ from ...case.calendar import per_day_of
 from ...case.case import Case
 from ...case.sources import SeriesFile, VaryingMapFile
 from ...errors import DataError, choices
-from ..codes import Codes
+from ..numerals import Codes
+from ..series import Gaps, TimeSeries, series_from
 from ..tables.dates import ZONES, read_origin
-from ..tables.series import Gaps, TimeSeries, series_from
-from .files import open_variable
+from . import open_variable
 from .raster import as_map, axis_of, read_window, with_values
 
 # An epoch is read here, since cftime drops what it does not understand of one, such as a lone hour or a zone's name.

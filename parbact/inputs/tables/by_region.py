@@ -6,15 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...case.calendar import Period, dates_of
 from ...case.observations import Observation
 from ...case.sources import Layout, RegionTable
 from ...errors import DataError
 from ...geo.names import plain
 from .dates import read_origin
-from .periods import Step, earlier, edges_from_zero, given_step, has_periods, is_added_up, later, periods_of
+from .periods import earlier, edges_from_zero, given_step, has_periods, is_added_up, later, periods_of
 from .report import ReadReport, so_many, some_of
 from .rows import Rows
-from .times import Times, dates_of
+from .times import Times
 
 # How far a running total may be revised down without a warning, and the share below which it has collapsed.
 _REVISED_SHARE = 0.1
@@ -34,7 +35,7 @@ class RegionalTable:
     report: ReadReport
     dated: str = "end"
     starts: np.ndarray | None = None  # of the periods, if it has any; [row, 1] where all regions are alike
-    step: Step = Step(1.0)  # noqa: RUF009
+    step: Period = Period(1.0)  # noqa: RUF009
     margins: np.ndarray | None = None  # a count that is known by its range is its value ± so much
 
     @functools.cached_property
@@ -230,7 +231,7 @@ def _fill_with_zeros(table: RegionalTable, starts: np.ndarray) -> np.ndarray:
     return np.insert(starts, places, new_starts)
 
 
-def _add_up(table: RegionalTable, step: Step) -> None:
+def _add_up(table: RegionalTable, step: Period) -> None:
     """Adds short periods up to longer ones, from t = 0. One of which some part was not observed is not observed."""
     assert table.starts is not None
     edges = edges_from_zero(step, table.times[-1])

@@ -19,8 +19,8 @@ from ...case import arrays
 from ...case.sources import MapFile, TableFile
 from ...errors import DataError, choices
 from ...files import as_text
+from ..numerals import Stored
 from .dates import SERIAL_EPOCH
-from .numerals import Stored
 from .sheet import Sheet
 
 _ZIP = b"PK\x03\x04"

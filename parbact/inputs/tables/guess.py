@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 from ...case.sources import Layout
 from ...errors import DataError
 from ...geo.names import Names
+from ..numerals import is_count, is_missing, is_number
 from .dates import looks_like_a_time
 from .headings import OF_TIME, has_role, is_subtotal, is_total, may_head_a_region, role, says_start, unit_of
-from .numerals import is_count, is_missing, is_number
 from .report import only_one, some_of
 from .sheet import Sheet
 from .times import is_time_heading, is_yearless

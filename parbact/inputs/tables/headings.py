@@ -5,7 +5,7 @@ import re
 import unicodedata
 from itertools import zip_longest
 
-from .numerals import is_missing, plain
+from ..numerals import is_missing, plain
 
 # The words of each role, in lower case and without accents. A heading's role is the first that it has a word of.
 _WORDS = {

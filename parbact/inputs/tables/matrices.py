@@ -2,31 +2,22 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ...case.sources import LinksFile
 from ...errors import CellError, DataError
+from ...expressions.routes import LinkWeights
 from ...geo.names import Names, likeliest
-from ..codes import Codes
+from ..numerals import Codes, is_missing, is_number
 from .files import open_sheet
 from .headings import has_role, may_head_a_region, role, words
 from .naming import choose_names, require_named
-from .numerals import is_missing, is_number
 from .report import only_one
 from .sheet import TOP, Sheet
 
 
-class Pairs(NamedTuple):
-    """Regions by their numbers. What is left out is 0."""
-
-    origins: np.ndarray
-    destinations: np.ndarray
-    weights: np.ndarray
-
-
-def read_pairs(source: LinksFile, names: Names, key: str) -> Pairs:
+def read_pairs(source: LinksFile, names: Names, key: str) -> LinkWeights:
     """`key` is that of the regions."""
     require_named(names, key)
     sheet = open_sheet(source)
@@ -68,7 +59,7 @@ def read_pairs(source: LinksFile, names: Names, key: str) -> Pairs:
         is_turned = first != second and (first == "destinations" or second == "origins")
     if source.rows == "destinations" or (is_turned and not source.rows):
         firsts, seconds = seconds, firsts
-    return _checked(Pairs(firsts, seconds, np.nan_to_num(Codes(source)(weights))), lines, names)
+    return _checked(LinkWeights(firsts, seconds, np.nan_to_num(Codes(source)(weights))), lines, names)
 
 
 def _direction(heading: str) -> str | None:
@@ -149,7 +140,7 @@ def _regions(spellings: Sequence[str] | np.ndarray, by: Names, key: str) -> np.n
     return np.array([by.find(spelling) for spelling in spellings], int)
 
 
-def _checked(pairs: Pairs, lines: np.ndarray, names: Names) -> Pairs:
+def _checked(pairs: LinkWeights, lines: np.ndarray, names: Names) -> LinkWeights:
     origins, destinations, weights = pairs
     if not len(weights):
         raise DataError("it has no pairs of regions")
@@ -162,4 +153,4 @@ def _checked(pairs: Pairs, lines: np.ndarray, names: Names) -> Pairs:
         first, second = order[twice.argmax() :][:2]
         pair = f'"{names.names[origins[first]]}" to "{names.names[destinations[first]]}"'
         raise DataError(f"lines {lines[first]} and {lines[second]} both give the link from {pair}")
-    return Pairs(*(array[weights != 0] for array in pairs))
+    return LinkWeights(*(array[weights != 0] for array in pairs))

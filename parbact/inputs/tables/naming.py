@@ -10,7 +10,7 @@ from ...case.observations import Observation
 from ...case.sources import Layout
 from ...errors import DataError
 from ...geo.names import JOINER, Names, likeliest, plain, require_regions
-from .numerals import is_number
+from ..numerals import is_number
 from .report import ReadReport, some_of
 from .sheet import Sheet
 

@@ -5,43 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ... import limits
-from ...case.calendar import DAY
+from ...case.calendar import DAY, MONTH_DAYS, Period, dates_of
 from ...case.observations import Observation
 from ...case.sources import BETWEEN_ROWS, MONTH, Layout
 from ...errors import DataError
 from .dates import read_origin
 from .headings import has_role, says_start, words
 from .report import ReadReport, so_many
-from .times import HALF_A_YEAR, IF_RIGHT, NEEDS_AN_ORIGIN, Times, dates_of
+from .times import HALF_A_YEAR, IF_RIGHT, NEEDS_AN_ORIGIN, Times
 
-MONTH_DAYS = 365.25 / 12
 _FEW_CASES = 3
 _LONG_GAP = 4  # periods
-
-
-class Step(NamedTuple):
-    """The usual length of a period: a fixed time, or some months."""
-
-    length: float
-    months_from: np.datetime64 | None = None  # the origin, if it is months
-
-    def after(self, times: Any, count: Any = 1) -> np.ndarray:
-        """Gives the times so many periods later. The last day of a month stays the last."""
-        if self.months_from is None:
-            return times + self.length * count
-        dates = dates_of(times, self.months_from)
-        months = dates.astype("M8[M]")
-        months = months + ((dates + DAY).astype("M8[M]") != months).astype("m8[M]")
-        later_months = months + count * np.timedelta64(round(self.length / MONTH_DAYS), "M")
-        return (later_months.astype(dates.dtype) + (dates - months.astype(dates.dtype)) - self.months_from) / DAY
-
-    def edges(self, first: float, last: float) -> np.ndarray:
-        """Gives the times a period apart, from the first up to the last."""
-        if (count := (last - first) / self.length) > limits.PERIODS:
-            raise DataError(f"its last time lies over {limits.PERIODS:,} periods ahead; is that time mistyped?")
-        edges = self.after(np.array([first]), np.arange(int(count) + 3))
-        return edges[edges <= last + 1e-9 * self.length]
 
 
 class Periods(NamedTuple):
@@ -49,7 +23,7 @@ class Periods(NamedTuple):
 
     starts: np.ndarray
     ends: np.ndarray
-    step: Step
+    step: Period
 
 
 def has_periods(times: Times, source: Layout) -> bool:
@@ -69,30 +43,30 @@ def later(times: np.ndarray, has_row: np.ndarray) -> np.ndarray:
     return -earlier(-times[::-1], has_row[::-1])[::-1]
 
 
-def given_step(source: Layout) -> Step | None:
+def given_step(source: Layout) -> Period | None:
     if source.period != MONTH:
-        return Step(source.period) if isinstance(source.period, int | float) else None
+        return Period(source.period) if isinstance(source.period, int | float) else None
     if not source.origin:
         raise DataError(f"for months, {NEEDS_AN_ORIGIN}")
-    return Step(MONTH_DAYS, read_origin(source.origin))
+    return Period(MONTH_DAYS, read_origin(source.origin))
 
 
 def _month_start(times: Any, origin: np.datetime64) -> np.ndarray:
     return (dates_of(times, origin).astype("M8[M]") - origin) / DAY
 
 
-def edges_from_zero(step: Step, last: float, offset: float = 0.0) -> np.ndarray:
+def edges_from_zero(step: Period, last: float, offset: float = 0.0) -> np.ndarray:
     """Gives the ends of the whole periods between t = 0 and some time. Months are the calendar's."""
     edges = step.edges(offset if step.months_from is None else float(_month_start(offset, step.months_from)), last)
     return edges[edges >= 0]
 
 
-def _months_between(times: np.ndarray, source: Layout) -> Step | None:
+def _months_between(times: np.ndarray, source: Layout) -> Period | None:
     """Gives their step, if they lie whole months apart."""
     if not source.origin or len(times) < 3 or abs(times).max() > 2e6:
         return None
     counts = np.rint((times - times[0]) / MONTH_DAYS).astype(int)
-    month = Step(MONTH_DAYS, read_origin(source.origin))
+    month = Period(MONTH_DAYS, read_origin(source.origin))
     if not (np.diff(counts) > 0).all() or (month.after(times[:1], counts) != times).any():
         return None
     months = _usual(np.diff(counts).astype(float), source)
@@ -113,7 +87,7 @@ def with_dated(times: Times, source: Layout, is_origin_chosen: bool = True) -> t
     gap = _usual(np.diff(at), source) if len(at) > 1 else np.inf
     if gap == 1 or words(heading) == "target end date" or source.period == 1:
         return times, replace(source, dated="last-day")
-    step = given_step(source) or _months_between(at, source) or Step(gap)
+    step = given_step(source) or _months_between(at, source) or Period(gap)
     if step.months_from is None:
         is_whole = (at % step.length == 0).all()
     else:
@@ -129,15 +103,15 @@ def with_dated(times: Times, source: Layout, is_origin_chosen: bool = True) -> t
     return Times(starts, step.after(starts), are_dates=True), replace(source, dated="start")
 
 
-def step_of_labels(times: Times, source: Layout) -> Step:
+def step_of_labels(times: Times, source: Layout) -> Period:
     assert times.ends is not None
     length = float(np.median(times.ends - times.values))
     if not source.origin:
-        return Step(length)
+        return Period(length)
     origin = read_origin(source.origin)
-    months = Step(max(round(length / MONTH_DAYS), 1) * MONTH_DAYS, origin)
+    months = Period(max(round(length / MONTH_DAYS), 1) * MONTH_DAYS, origin)
     are_months = (_month_start(times.values, origin) == times.values) & (months.after(times.values) == times.ends)
-    return months if are_months.all() else Step(length)
+    return months if are_months.all() else Period(length)
 
 
 def is_added_up(times: Times, source: Layout) -> bool:
@@ -165,7 +139,7 @@ def periods_of(times: Times, lines: np.ndarray, source: Layout, report: ReadRepo
     if step is None:
         if not len(gaps):
             raise DataError(f"with fewer than two rows for each name, it needs a period{report.about_nameless}")
-        step = Step(_usual(gaps, source))
+        step = Period(_usual(gaps, source))
         if not (source.period or source.cumulative):
             _doubt_gaps(before, step.length, lines, source, report)
     sign = 1 if source.dated == "start" else -1
@@ -230,7 +204,7 @@ def counted_by_period(times: Times, lines: np.ndarray, source: Layout, report: R
     """For a line list, gives the whole periods from t = 0, and each case's place among them, or −1."""
     at = times.values
     if times.ends is None:
-        step = given_step(source) or Step(7.0)
+        step = given_step(source) or Period(7.0)
         offset = 0.0
         last = at.max() + (1 if (at == np.rint(at)).all() else 0)
     else:

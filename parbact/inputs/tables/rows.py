@@ -11,13 +11,12 @@ from ...case.observations import Observation
 from ...case.sources import Layout, RegionTable
 from ...errors import DataError
 from ...geo.names import Names, plain
-from ..codes import Codes
+from ..numerals import Codes, is_count, is_number
 from .dates import read_origin
 from .files import open_sheet
 from .guess import suggesting_keys
 from .headings import role
 from .naming import report_names, require_named
-from .numerals import is_count, is_number
 from .periods import counted_by_period, has_periods, with_dated
 from .report import ReadReport, so_many
 from .shapes import Entries, Shape

@@ -13,10 +13,10 @@ from ...case.observations import Observation
 from ...case.sources import Layout, RegionTable
 from ...errors import CellError, DataError, choices
 from ...geo.names import Names, require_regions
+from ..numerals import is_missing, is_number
 from .dates import Hints, looks_like_a_time, read_spans
 from .headings import is_subtotal, is_total, may_head_a_region
 from .naming import choose_names, names_column, regions_within
-from .numerals import is_missing, is_number
 from .report import ReadReport, so_many, some_of
 from .sheet import TOP, Column, Sheet
 from .times import Times, column_times, heading_times, is_time_heading, without_x

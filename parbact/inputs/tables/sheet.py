@@ -12,9 +12,9 @@ from typing import Any, Self
 import numpy as np
 
 from ...errors import CellError, DataError, choices
+from ..numerals import is_count, is_marked, is_missing, is_number, points_part_thousands, read_numbers, settled_mark
 from .dates import looks_like_a_time
 from .headings import is_footnote, is_tags, is_total, is_units, role, words
-from .numerals import is_count, is_marked, is_missing, is_number, points_part_thousands, read_numbers, settled_mark
 
 Column = str | int  # a heading, or a place
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...case.calendar import DAY, Calendar
+from ...case.calendar import DAY, Calendar, dates_of
 from ...case.document import Document
 from ...case.observations import read_observation
 from ...case.scope import Scope
@@ -16,19 +16,19 @@ from ...case.sources import MONTH, Layout, TableFile
 from ...case.table import Table
 from ...errors import DataError, InputError
 from ...geo.names import Names, plain
+from ..numerals import is_missing, is_number
 from .by_region import table_of
 from .dates import looks_like_a_time, read_origin
 from .files import open_sheet
 from .guess import NO_TIMES, Guess, guess
 from .headings import is_subtotal, is_total, role
 from .naming import national_total
-from .numerals import is_missing, is_number
 from .periods import with_dated
 from .report import ReadReport
 from .rows import rows_of
 from .shapes import Entries, Shape, rows_where
 from .sheet import Sheet
-from .times import Times, dates_of
+from .times import Times
 
 _SOME_ORIGIN = "2000-01-01"  # serves until the first date is known
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...case.calendar import DAY
+from ...case.calendar import DAY, dates_of
 from ...case.sources import MONTH, Layout
 from ...errors import CellError, DataError
+from ..numerals import is_missing, is_number, read_numbers
 from .dates import WEEK_MARK, Hints, looks_like_a_time, month_number, read_origin, read_spans
 from .headings import has_role, unit_of
-from .numerals import is_missing, is_number, read_numbers
 from .report import ReadReport
 from .sheet import Sheet
 
@@ -30,10 +30,6 @@ class Times(NamedTuple):
 
     def take(self, places: Any) -> "Times":
         return Times(self.values[places], None if self.ends is None else self.ends[places], self.are_dates)
-
-
-def dates_of(times: np.ndarray, origin: np.datetime64) -> np.ndarray:
-    return origin + np.rint(times * 86400).astype("timedelta64[s]")
 
 
 def column_times(table: Sheet, source: Layout, report: ReadReport, is_wide: bool = False) -> Times:

@@ -4,14 +4,16 @@ Beyond a forecast's as-of time, a series is continued by a seasonal block bootst
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from ...case.calendar import Calendar
-from ...case.sources import INTERPOLATE, SeriesFile
-from ...errors import DataError
-from .by_region import RegionalTable
+from ..case.calendar import Calendar
+from ..case.sources import INTERPOLATE, SeriesFile
+from ..errors import DataError
+
+if TYPE_CHECKING:
+    from .tables.by_region import RegionalTable
 
 _ROUNDING = 1e-12
 # Of the bootstrap, in years: the length of a block, and how far its season may lie from the nearest that is known.
@@ -83,7 +85,7 @@ class RegionalSeries(TimeSeries):
             column.require(start, end, calendar)
 
 
-def series_of(table: RegionalTable, source: SeriesFile) -> TimeSeries:
+def series_of(table: "RegionalTable", source: SeriesFile) -> TimeSeries:
     columns = []
     for region, name in enumerate(table.columns):
         try:
@@ -106,7 +108,7 @@ def series_of(table: RegionalTable, source: SeriesFile) -> TimeSeries:
     return RegionalSeries(times, values, first.period, None, first.is_stepped, tuple(columns))
 
 
-def _column(table: RegionalTable, region: int, source: SeriesFile) -> TimeSeries:
+def _column(table: "RegionalTable", region: int, source: SeriesFile) -> TimeSeries:
     """A region that lacks a row which most others have is missing its value."""
     rows = table.usual_rows | (table.lines[:, region] > 0)
     times = table.times[rows]

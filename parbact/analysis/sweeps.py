@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ..case.calendar import just_before
 from ..case.case import Case
 from ..diagnostics import Collector, Progress, says_once
 from ..domain.data import checksums
@@ -266,7 +267,7 @@ class Trial(Hook):
         is_smooth = (
             solver.case.time.tolerance
             and np.diff(times).all()
-            and solver.integrator.timeline.jumps_around(times[-1] * (1 - 1e-9))[0] <= times[0]
+            and solver.integrator.timeline.jumps_around(just_before(times[-1]))[0] <= times[0]
         )
         for n, totals in enumerate(curves):
             total = totals[-1]

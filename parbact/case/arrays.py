@@ -115,14 +115,31 @@ def dimension_units(file: str, variable: str | None) -> tuple[str, ...]:
 
 @functools.lru_cache(16)
 def _dimension_units(file: str, variable: str | None, stamp: int) -> tuple[str, ...]:
+    from ..hdf5 import h5py
+
+    with suppress(OSError, LookupError, RuntimeError):
+        return _units_in_hdf5(file, variable) if h5py.is_hdf5(file) else _units_in_classic_netcdf(file, variable)
+    return ()
+
+
+def _units_in_hdf5(file: str, variable: str | None) -> tuple[str, ...]:
+    from ..hdf5 import h5py, open_file
+
+    with open_file(Path(file)) as root:
+        chosen = [root[variable]] if variable else root.values()
+        maps = [array for array in chosen if isinstance(array, h5py.Dataset) and array.ndim > 1]
+        scales = [dimension[0] for array in maps for dimension in array.dims if len(dimension)]
+        units = [scale.attrs["units"] for scale in scales if "units" in scale.attrs and len(scale) > 1]
+    return tuple(text.decode(errors="replace") if isinstance(text, bytes) else str(text) for text in units)
+
+
+def _units_in_classic_netcdf(file: str, variable: str | None) -> tuple[str, ...]:
     import netCDF4
 
-    with suppress(OSError, IndexError, RuntimeError), netCDF4.Dataset(file) as dataset:
-        chosen = [dataset[variable]] if variable else dataset.variables.values()
-        dimensions = [dimension for array in chosen if array.ndim > 1 for dimension in array.get_dims()]
-        coordinates = [dimension.group().variables.get(dimension.name) for dimension in dimensions]
+    with netCDF4.Dataset(file) as root:
+        chosen = [root[variable]] if variable else root.variables.values()
+        coordinates = [root.variables.get(name) for array in chosen if array.ndim > 1 for name in array.dimensions]
         return tuple(str(array.units) for array in coordinates if hasattr(array, "units") and len(array) > 1)
-    return ()
 
 
 def name_of(packed: bytes) -> str:

@@ -17,6 +17,8 @@ from ..errors import DataError, InputError
 
 DAY = np.timedelta64(1, "D")
 DAYS_A_YEAR = 365.25
+MONTH_DAYS = DAYS_A_YEAR / 12
+ROUNDING = 1e-9  # times that differ by no more than this share of themselves, or of a period, are the same
 ROUNDING = 1e-11  # times that differ by less than this, relatively, differ only by rounding
 _DRAWN, _WRITTEN = 2e6, 3e6  # days from the origin within which dates can be put on an axis, and into a message
 _ZONE = r"Z|[-+]\d\d:\d\d"
@@ -40,7 +42,15 @@ _PER_DAY = {
     "h|hr|hour": 24,
     "wk|week": 1 / 7,
 }
-MONTH_DAYS = 365.25 / 12
+
+
+def just_after(t: Any) -> Any:
+    """Give the latest time that is t but for rounding. Times are not negative."""
+    return t * (1 + ROUNDING)
+
+
+def just_before(t: Any) -> Any:
+    return t * (1 - ROUNDING)
 
 
 def with_hour(text: str) -> str:
@@ -209,4 +219,4 @@ class Period(NamedTuple):
         if (count := (last - first) / self.length) > limits.PERIODS:
             raise DataError(f"its last time lies over {limits.PERIODS:,} periods ahead; is that time mistyped?")
         edges = self.after(np.array([first]), np.arange(int(count) + 3))
-        return edges[edges <= last + 1e-9 * self.length]
+        return edges[edges <= last + ROUNDING * self.length]

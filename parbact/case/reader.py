@@ -11,6 +11,7 @@ from ..expressions import Expression
 from ..files import built_in_cases
 from ..geo.features import RegionsFile
 from . import calendar
+from .calendar import just_after
 from .document import NAMED_TABLES, OVERRIDE, Document
 from .grid import GRID_KEYS, GridReader
 from .model import Model, read_event, read_time
@@ -200,7 +201,7 @@ def _check_methods(model: Model, document: Document) -> None:
             cause = f"growth at the rate {-species.decay:g} needs a time.step well below {-2 / species.decay:g}"
             raise document.error(("species", species.name, "decay"), cause)
     for name, lag in model.delays.values():
-        if fixed_step > lag * (1 + 1e-9):
+        if fixed_step > just_after(lag):
             cause = f"is longer than the lag of {name}, {lag:g}; shorten it, or leave it out"
             raise document.error(("time", "step"), cause)
         if time.order == 4 and model.space_order == 6:

@@ -16,7 +16,16 @@ from .table import REQUIRED, Table, choice, key, keys_of
 
 INTERPOLATE = "interpolate"  # a series' fill
 MONTH, BETWEEN_ROWS = "month", "between-rows"  # periods
-TRUSTS = ("times", "periods", "totals", "parts", "names", "points", "labels")  # what is taken as it stands
+# What a table may be taken at its word in.
+TRUSTS = (
+    "times",  # however uneven or far apart
+    "periods",  # each row is a whole `period`, even if they overlap
+    "totals",  # any fall of a running total is a revision
+    "parts",  # a region's other parts stand for the whole where one is blank
+    "names",  # the likelier of two columns of names serves
+    "points",  # 1.204 is a fraction
+    "labels",  # times, merged cells and names are read by the rules of cases that were stored before format 3
+)
 DISTANCE = "distance"  # in the weight of links
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".h5", ".hdf5")
 

@@ -74,7 +74,7 @@ class Session:
             self._world = MPI.COMM_WORLD
             self.rank = MPI.COMM_WORLD.rank
             petsc4py.init(["parbact", "-no_signal_handler", *self.petsc_options])
-            from ..parallel import hdf5  # noqa: F401
+            from .. import hdf5  # noqa: F401
         except ImportError as error:
             raise InputError(f"{error}. parbact needs petsc4py, mpi4py and h5py: see docs/install.md") from None
         except RuntimeError as error:

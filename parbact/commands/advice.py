@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ..case.calendar import just_before
 from ..case.case import Case
 from ..diagnostics import notify, warn
 from ..inference.draws import Draws, mismatch
@@ -116,7 +117,7 @@ def speak_of_the_fit(job: Job, draws: Draws, window: Window) -> None:
     when = job.case.calendar.when
     if not case.fitted.get("converged"):
         warn(job.comm, "the fit that this rests on did not converge")
-    if window.as_of < min(draws.until * (1 - 1e-9), window.end):
+    if window.as_of < min(just_before(draws.until), window.end):
         warn(
             job.comm,
             f"the case was fitted to counts up to {when(draws.until)}, later than the as-of time, so it has seen what"
@@ -138,7 +139,10 @@ def speak_of_the_fit(job: Job, draws: Draws, window: Window) -> None:
 def _speak_of_the_periods(job: Job, window: Window) -> None:
     as_of, end = map(job.case.calendar.when, (window.as_of, window.end))
     tables = job.counts.as_of(window.as_of)
-    if all(len(table.continued(window.end).times) <= len(table.until(window.as_of).times) for table in tables.values()):
+    if all(
+        len(table.with_empty_rows(window.end).times) <= len(table.until(window.as_of).times)
+        for table in tables.values()
+    ):
         notify(
             job.comm, f"it ends at {end}, with no period ahead of the counts; give --ahead {AHEAD}, or a later --end"
         )

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..case.calendar import just_after, just_before
 from ..case.case import Case, Outlook
 from ..diagnostics import Collector, warn
 from ..errors import InputError, ParbactError
@@ -126,11 +127,11 @@ def _schedule(case: Case, first: float, ahead: int) -> tuple[list[float], float]
     """The as-of times, and the end of the last forecast."""
     counts = Counts(case)
     when = case.calendar.when
-    counted = counts.times()[counts.times() <= case.time.end * (1 + 1e-9)]
-    if not (len(counted) and counted[0] <= first < counted[-1] * (1 - 1e-9)):
+    counted = counts.times()[counts.times() <= just_after(case.time.end)]
+    if not (len(counted) and counted[0] <= first < just_before(counted[-1])):
         span = f"from {when(counted[0])} to {when(counted[-1])}" if len(counted) else "after time.end"
         raise InputError(f"a backtest from {when(first)} needs counts before it and after it, but they are {span}")
-    times = [first, *counted[counted > first * (1 + 1e-9)][:-1].tolist()]
+    times = [first, *counted[counted > just_after(first)][:-1].tolist()]
     return times, periods_ahead(counts.as_of(times[-1]), times[-1], ahead)
 
 
@@ -150,7 +151,7 @@ class _Rounds:
     def go_on_to(self, as_of: float, show: Callable[[], object]) -> None:
         job = self._job
         latest = max(self.fits, default=-np.inf)
-        if self._method != "trend" and as_of >= latest + self._refit * (1 - 1e-9):
+        if self._method != "trend" and as_of >= latest + just_before(self._refit):
             known = Request(job.counts.as_of(as_of), outlook=Outlook(as_of))
             near = self.fits[latest].vector if self.fits else None
             self.fits[as_of] = search(

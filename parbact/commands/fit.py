@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..case.calendar import just_after
 from ..case.case import Case, Outlook
 from ..case.migrations import FORMAT_VERSION
 from ..diagnostics import notify, warn
@@ -110,7 +111,7 @@ def _conclude(job: Job, optimum: Optimum, fitted: Case, as_of: float | None, pat
     entries = {}
     rows = list[dict[str, Any]]()
     curves = []
-    has_held_out = any(model.table.times[-1] > (as_of or np.inf) * (1 + 1e-9) for model in draws.models.values())
+    has_held_out = any(model.table.times[-1] > just_after(as_of or np.inf) for model in draws.models.values())
     for name, model in draws.models.items():
         table = model.table
         known = len(model.table.until(draws.until).times)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..case import members
+from ..case.calendar import just_after, just_before
 from ..case.case import Case
 from ..diagnostics import warn
 from ..errors import Stopped
@@ -40,7 +41,7 @@ class Following(Solver):
             self.reset(case)
             # Rows past the end may begin before it, and a run that is extended needs them.
             tables = {
-                name: table.continued(max(case.time.end + table.period, table.times[-1]))
+                name: table.with_empty_rows(max(case.time.end + table.period, table.times[-1]))
                 for name, table in self.data.observed.items()
             }
             try:
@@ -68,7 +69,7 @@ class Following(Solver):
                 ahead = self.filter.copy()
                 ahead.step(self.case.time.end)
                 self.members.state = self.filter.state
-            if stop < ahead.t * (1 - 1e-9):
+            if stop < just_before(ahead.t):
                 self.members.advance(stop, ahead.factors)
             else:
                 self.members.state = ahead.state
@@ -77,7 +78,7 @@ class Following(Solver):
             self.members.state = shown
             return SIGNALLED
         self._ahead = ahead
-        self._take_mean(stop if stop <= ahead.t * (1 + 1e-9) else ahead.t)
+        self._take_mean(stop if stop <= just_after(ahead.t) else ahead.t)
         self.stepping_seconds += time.monotonic() - began
         return self.poll(hooks)
 
@@ -155,7 +156,7 @@ class Following(Solver):
         self.filter.state = self.members.state = states
         self.filter.restore(record["filter"])
         self._take_mean(self.filter.t)
-        if (t := record["integrator"]["t"]) > self.filter.t * (1 + 1e-9):
+        if (t := record["integrator"]["t"]) > just_after(self.filter.t):
             self._go_to(t)
 
 
@@ -174,7 +175,7 @@ class Followed(Hook):
         solver = self._solver
         entries = {}
         log_likelihood = 0.0
-        for name, rows in solver.filter.rows.items():
+        for name, rows in solver.filter.history.items():
             model = solver.filter.observers[name].model
             model = model.on(model.table.rows(slice(len(rows))))
             expected = np.reshape([row.expected.mean(axis=1) for row in rows], model.is_seen.shape)

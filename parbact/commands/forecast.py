@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..case.calendar import just_before
 from ..case.case import Case, regions_of
 from ..diagnostics import notify, warn
 from ..errors import InputError, choices
@@ -254,9 +255,9 @@ class Summary:
         of_method, flat = (
             tabulate.stacked([getattr(issued, key) for issued in record]) for key in (self.method, "baseline")
         )
-        judged = Trials(of_method, flat, self.forecast.forecaster.came(ends, self.known)).judged()
+        judged = Trials(of_method, flat, self.forecast.forecaster.observed(ends, self.known)).judged()
         said = verdict(judged, tabulate.unit_of(self.model), self.method)
-        if self.method != "trend" and self._case.fitted["until"] > ends[0, 0] * (1 - 1e-9):
+        if self.method != "trend" and self._case.fitted["until"] > just_before(ends[0, 0]):
             said += " The model's rates were fitted to those counts too, so only a backtest is a fair test."
         return {"forecasts": len(record), "verdict": said, "horizons": by_horizon(judged)}
 
@@ -266,7 +267,7 @@ class Summary:
         if not self.forecast.record:
             return []
         issued = self.forecast.record[-1]
-        row = int(self.table.times.searchsorted(issued.ends[0] * (1 - 1e-9)))
+        row = int(self.table.times.searchsorted(just_before(issued.ends[0])))
         counts = self.table.values[row]
         margins = self.model.margins[row]
         quantiles = compressed(getattr(issued, self.method)[:, 0])

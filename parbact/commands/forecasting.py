@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..case.calendar import just_after
 from ..case.case import Case, Outlook, regions_of
 from ..diagnostics import warn
 from ..errors import InputError, choices
@@ -247,7 +248,7 @@ def _records(
         blanked = {}
         for name, table in tables.items():
             table = table.rows(slice(min(len(table.until(t).times) + horizons[name], known[name])))
-            blanked[name] = table._replace(values=np.where(table.times[:, None] > t * (1 + 1e-9), np.nan, table.values))
+            blanked[name] = table._replace(values=np.where(table.times[:, None] > just_after(t), np.nan, table.values))
         if draws:
             requests.append(
                 draws.at_the_fit._replace(tables=blanked, outlook=Outlook(t), as_of=t, paths_after=t, also=())

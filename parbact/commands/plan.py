@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..case.calendar import just_before
 from ..case.case import Case, as_overrides, regions_of
 from ..diagnostics import notify, warn
 from ..errors import InputError
@@ -221,7 +222,7 @@ def _would_act_in_the_past(job: Job, draw: Request, allocation: Allocation) -> b
     if not as_of:
         return False
     if not draw.tables:  # no counts can show it, so the text must
-        past = [value for event in case.events if len(event.times(-1, as_of * (1 - 1e-9))) for _, value in event.values]
+        past = [value for event in case.events if len(event.times(-1, just_before(as_of))) for _, value in event.values]
         past += [expression for species in case.species for expression in (species.initial, species.reaction)]
         return any(expression.symbols & case.controls.keys() for expression in past if "t" not in expression.symbols)
     draw = draw._replace(tables={name: table.until(as_of) for name, table in draw.tables.items()}, paths_after=-np.inf)

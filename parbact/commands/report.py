@@ -14,6 +14,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from ..case.calendar import just_after
 from ..case.case import Case
 from ..case.model import describe_species
 from ..diagnostics import Collector, Diagnostic, warn
@@ -122,7 +123,7 @@ def _forecasts(case: Case, comm: Any, method: str, ahead: int | None, picture: P
         summaries = summarise(job, method, make_forecasts(job, window, method))
         if method != "trend":
             repeat_remarks(job)
-        if job.counts.times()[-1] > window.as_of * (1 + 1e-9):
+        if job.counts.times()[-1] > just_after(window.as_of):
             when = case.calendar.when(window.as_of)
             warn(comm, f"the counts after {when} are not used, since the fit held them out; fit without --until")
         return [_describe_forecast(job.case, summary, picture) for summary in summaries]

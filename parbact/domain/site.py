@@ -130,7 +130,9 @@ class Site:
                 is_raster = isinstance(case.data[name], VaryingMapFile)
                 known = curve if is_raster else self.data.known(name, as_of)
                 seed = case.ensemble.seed, case.context.outlook.draw
-                curves[known_as], rows = series.continued(known, as_of, self.data.end, case.year_of(name), seed)
+                curves[known_as], rows = series.bootstrapped_ahead(
+                    known, as_of, self.data.end, case.year_of(name), seed
+                )
                 if known_as in varying:
                     varying[known_as] = varying[known_as].rearranged(rows, curves[known_as].values)
         for known_as in {*case.lags, *case.symbols}:

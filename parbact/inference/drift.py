@@ -1,6 +1,8 @@
 """A drifting parameter is multiplied by eˣ. x is constant in a period Δ and a region r, and is an AR(1) process:
 
-x ← a x + size √(1 − a²) (√(1 − shared) εᵣ + √shared ε₀),        a = exp(−Δ/memory), and 0 at the start.
+x ← a x + size √(1 − a²) (√(1 − shared) εᵣ + √shared ε₀),        a = exp(−Δ/memory).
+
+The ε are standard normal: one for each region, and one for all. x starts from its stationary law, Normal(0, size²).
 """
 
 import math

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..case.calendar import DAYS_A_YEAR
+from ..case.calendar import DAYS_A_YEAR, just_after, just_before
 from ..case.case import Case
 from ..case.members import filled, width_for
 from ..diagnostics import Collector
@@ -112,10 +112,13 @@ class FilteredPredictor(Predictor):
         return max(1e-3 * counts, 0.2)  # another seed changes the likelihood by far more
 
     def information_root(
-        self, scores: np.ndarray, base: tuple[Request, Prediction], nudged: Sequence[tuple[float, Request, Prediction]]
+        self,
+        gradients: np.ndarray,
+        base: tuple[Request, Prediction],
+        nudged: Sequence[tuple[float, Request, Prediction]],
     ) -> np.ndarray:
-        """The outer product of the scores, after Berndt, Hall, Hall and Hausman."""
-        return scores
+        """The outer product of the gradients, after Berndt, Hall, Hall and Hausman."""
+        return gradients
 
     def _compile(self, solver: Solver) -> None:
         self._members_on(solver, self.case, Request({}))
@@ -222,7 +225,7 @@ class FilteredPredictor(Predictor):
         as_of = min(request.as_of, end)
         key = _key(request)
         bookmark = self._bookmarks.get(key)
-        is_behind = bookmark and bookmark.filter.t <= as_of * (1 + 1e-9)
+        is_behind = bookmark and bookmark.filter.t <= just_after(as_of)
         if bookmark and is_behind and bookmark.past == _past(members, request, case, bookmark.filter.t):
             kalman = bookmark.filter.copy()
             members.resume([case], kalman.state)
@@ -236,7 +239,7 @@ class FilteredPredictor(Predictor):
             curves = members.site.series(case)[0].values()
             settled = min([as_of, *(curve.times[curve.known_rows(as_of) - 1] for curve in curves if not curve.period)])
             stops = kalman.schedule.times
-            kalman.advance(stops[stops <= max(settled, 0) * (1 + 1e-9)][-1])
+            kalman.advance(stops[stops <= just_after(max(settled, 0))][-1])
             self._bookmarks = dict(list(self._bookmarks.items())[-_MOST_BOOKMARKS:])
             self._bookmarks[key] = _Bookmark(_past(members, request, case, kalman.t), kalman.copy())
         kalman.advance(as_of)
@@ -267,7 +270,7 @@ def _past(members: Members, request: Request, case: Case, t: float) -> bytes:
     digest = hashlib.sha256()
     for table in request.tables.values():
         known = table.until(t)
-        begun = table.starts[table.starts < t * (1 - 1e-9)]
+        begun = table.starts[table.starts < just_before(t)]
         for part in (known.times, known.values, known.margins, known.exposures, np.unique(begun), table.period):
             digest.update(b"" if part is None else np.asarray(part).tobytes())
     for curve in members.site.series(case)[0].values():
@@ -279,7 +282,7 @@ def _past(members: Members, request: Request, case: Case, t: float) -> bytes:
 def _paths(kalman: Filter, name: str, first: int, seed: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """From the row `first` on. A row that was counted is as it was foreseen one period before, with a burst drawn."""
     bursts = kalman.observers[name].bursts
-    rows = kalman.rows[name][first:]
+    rows = kalman.history[name][first:]
     columns = len(bursts.model.table.columns)
     members = next(iter(kalman.x.values())).shape[1]
     values = bursts.members_on_scale(np.reshape([row.expected for row in rows], (-1, members)))

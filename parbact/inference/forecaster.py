@@ -15,15 +15,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..case.calendar import DAYS_A_YEAR
+from ..case.calendar import DAYS_A_YEAR, just_after, just_before
 from ..case.case import Case
 from ..expressions import Expression, symbol
 from ..expressions.operations import evaluate
 from ..inputs.observed import Observed
 from ..observe.model import ObservationModel
-from . import trend
 from .paths import LEVELS, Paths, growth
 from .scores import baseline, compressed, expanded, interval_score
+from .trend import TREND_LEVELS, Trend
 
 METHODS = ("model", "trend", "blend")
 RECORD = 26  # the forecasts that a share rests on
@@ -45,11 +45,17 @@ class Issued(NamedTuple):
 
 
 def usual_method(case: Case) -> str:
-    return "blend" if case.drift else "model" if case.species else "trend"
+    if case.drift:
+        return "blend"
+    return "model" if case.species else "trend"
 
 
 class Forecaster:
-    """From what is known of a table, which goes on with empty rows. `published` is the table before `as_reported`."""
+    """Makes one table's forecasts. The table has what is known, and goes on with empty rows.
+
+    `published` is the table before `as_reported`. Below, `known` is a number of rows, `count` that of the rows ahead,
+    and a `horizon` is an index among those.
+    """
 
     def __init__(self, case: Case, model: ObservationModel, published: Observed) -> None:
         self._case = case
@@ -70,14 +76,12 @@ class Forecaster:
         return spaced
 
     @functools.cached_property
-    def _trend(self) -> trend.Trend:
+    def _trend(self) -> Trend:
         exposures = self.model.exposures[:, None]
         counts = np.where(exposures < _LEAST_EXPOSURE, np.nan, self.table.values / (exposures * self._lengths))
         is_missed = np.isnan(self.table.values) & ~np.isnan(self.published.values)
         year = self._case.time.year or (DAYS_A_YEAR if self.model.source.origin else None)
-        return trend.Trend(
-            self._by_period(counts), self._by_period(is_missed, False), year and year / self.table.period
-        )
+        return Trend(self._by_period(counts), self._by_period(is_missed, False), year and year / self.table.period)
 
     def _periods_ahead(self, known: int, count: int) -> tuple[int, np.ndarray]:
         """The periods that are known, and how many lie between those and each of the rows that follow."""
@@ -85,7 +89,7 @@ class Forecaster:
         return passed, self._slots[known : known + count] - passed
 
     def trend_quantiles(self, known: int, count: int) -> np.ndarray:
-        """Of log(1 + y) at `trend.LEVELS`, for so many rows after the first that are `known`."""
+        """Of log(1 + y) at `TREND_LEVELS`, for so many rows after the first that are `known`."""
         passed, gaps = self._periods_ahead(known, count)
         logarithms = self._trend.quantiles(passed, gaps.max(initial=-1) + 1)[:, gaps]
         if self._is_count:
@@ -115,9 +119,9 @@ class Forecaster:
     def _as_counts(self, logarithms: np.ndarray) -> np.ndarray:
         return np.rint(expanded(logarithms)) if self._is_count else expanded(logarithms)
 
-    def came(self, ends: np.ndarray, known: int) -> np.ndarray:
+    def observed(self, ends: np.ndarray, known: int) -> np.ndarray:
         """[..., column]: what was published for the periods with those `ends`, among the `known` rows."""
-        rows = self.table.times.searchsorted(np.nan_to_num(ends) * (1 - 1e-9)).clip(max=len(self.table.times) - 1)
+        rows = self.table.times.searchsorted(just_before(np.nan_to_num(ends))).clip(max=len(self.table.times) - 1)
         is_known = (rows < known) & np.isclose(self.table.times[rows], ends)
         return np.where(is_known[..., None], self.published.values[rows], np.nan)
 
@@ -144,13 +148,13 @@ class Forecaster:
         if horizon >= len(issued.ends) or not known or issued.ends[horizon] > self.table.times[known - 1] * (1 + 1e-5):
             return None
         if (key := (issued.ends[0], horizon)) not in self._scores:
-            came = compressed(self.came(issued.ends[horizon], known))
+            observed = compressed(self.observed(issued.ends[horizon], known))
             of_model = compressed(issued.model[:, horizon])
             of_trend = compressed(issued.trend[:, horizon])
             self._scores[key] = None
-            if (judged := np.isfinite(came + of_model[0] + of_trend[0])).any():
+            if (judged := np.isfinite(observed + of_model[0] + of_trend[0])).any():
                 mixed = of_trend[:, None, judged] + _SHARES[:, None] * (of_model - of_trend)[:, None, judged]
-                self._scores[key] = interval_score(LEVELS, mixed, came[None, judged]).mean(axis=1)
+                self._scores[key] = interval_score(LEVELS, mixed, observed[None, judged]).mean(axis=1)
         return self._scores[key]
 
     def trend_paths(self, known: int, samples: int, people: np.ndarray) -> Paths:
@@ -161,21 +165,26 @@ class Forecaster:
         steps = np.sqrt(1 - shared) * random.standard_normal((samples, count, len(self.table.columns)), np.float32)
         steps += np.sqrt(shared) * random.standard_normal((samples, count, 1))
         ordered = _at_levels(self.trend_quantiles(known, count), (np.arange(samples) + 0.5) / samples)
-        counts = _within(_ranked(self._as_counts(ordered), steps.cumsum(axis=1).argsort(axis=0)), people)
+        counts = _ranked(self._as_counts(ordered), steps.cumsum(axis=1).argsort(axis=0))
+        if not self.model.source.at:  # readings do not add up to people
+            counts = _capped(counts, people)
         return Paths(counts, counts)
 
     def blended_paths(self, known: int, modelled: Paths, shares: np.ndarray, most: np.ndarray) -> Paths:
         """They keep the model's ranks. `most` is a ceiling on their running sums, which the trend does not know."""
         count = int(np.flatnonzero(shares < 1).max(initial=-1)) + 1
+        if not count:
+            return modelled
         samples = len(modelled.counts)
         near = modelled.counts[:, :count]
+        # Equal counts go by their expectations.
         order = np.argsort(near + 1e-3 * np.tanh(1e-3 * modelled.expected[:, :count]), axis=0)
         of_trend = _at_levels(self.trend_quantiles(known, count), (np.arange(samples) + 0.5) / samples)
         ordered = _mixed(compressed(np.take_along_axis(near, order, axis=0)), of_trend, shares[:count])
         counts = modelled.counts.copy()
         counts[:, :count] = _ranked(self._as_counts(ordered), order)
-        counts = _within(counts, np.maximum(most, modelled.counts.cumsum(axis=1))) if count else counts
-        return Paths(counts, modelled.expected * (1 + counts) / (1 + modelled.counts) if count else modelled.expected)
+        counts = _capped(counts, np.maximum(most, modelled.counts.cumsum(axis=1)))
+        return Paths(counts, modelled.expected * (1 + counts) / (1 + modelled.counts))
 
 
 def _first_event(case: Case, as_of: float) -> float:
@@ -194,14 +203,14 @@ def _first_event(case: Case, as_of: float) -> float:
         return np.allclose(with_zeros, anything[name], atol=0) and not np.allclose(without, anything[name], atol=0)
 
     acting = (event for event in case.events if not all(is_idle(*pair) for pair in event.values))
-    times = [t for event in acting for t in event.times(as_of * (1 - 1e-9) - 1e-300, case.time.end).tolist()]
-    return min(times, default=np.inf) * (1 + 1e-9)
+    times = [t for event in acting for t in event.times(just_before(as_of) - 1e-300, case.time.end).tolist()]
+    return just_after(min(times, default=np.inf))
 
 
 def _at_levels(quantiles: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """From those at `trend.LEVELS`, which come first."""
-    places = np.interp(special.ndtri(levels), special.ndtri(trend.LEVELS), np.arange(len(trend.LEVELS)))
-    below = places.astype(int).clip(max=len(trend.LEVELS) - 2)
+    """From those at `TREND_LEVELS`, which come first."""
+    places = np.interp(special.ndtri(levels), special.ndtri(TREND_LEVELS), np.arange(len(TREND_LEVELS)))
+    below = places.astype(int).clip(max=len(TREND_LEVELS) - 2)
     return quantiles[below] + (places - below)[:, None, None] * np.diff(quantiles, axis=0)[below]
 
 
@@ -217,9 +226,11 @@ def _ranked(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
     return paths
 
 
-def _within(counts: np.ndarray, most: np.ndarray) -> np.ndarray:
-    """With running sums that do not pass the `most`, where that is known."""
-    counts, most, sums = counts.copy(), np.broadcast_to(most, counts.shape), np.zeros((len(counts), counts.shape[2]))
+def _capped(counts: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """Give paths whose running sums do not pass the `most`, where that is known."""
+    counts = counts.copy()
+    most = np.broadcast_to(most, counts.shape)
+    sums = np.zeros((len(counts), counts.shape[2]))
     for row in range(counts.shape[1]):
         room = np.floor(most[:, row] - sums).clip(0)
         counts[:, row] = np.where(counts[:, row] > room, room, counts[:, row])

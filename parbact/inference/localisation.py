@@ -8,8 +8,9 @@ from ..case.case import Case
 from ..solver.expectations import Point
 from ..solver.solver import Solver
 
-# The name of regions, a table's name with the point that it is read at, or None for the whole domain.
-Place = str | tuple[str, tuple[float, ...]] | None
+# How a table or a drift divides the domain into places: by the regions of that name, or with None not at all.
+# A table that is read at a point has one place, and is given as its name and that point.
+Partition = str | tuple[str, tuple[float, ...]] | None
 
 
 class Localisation:
@@ -33,16 +34,18 @@ class Localisation:
         return np.add.reduceat(self._weights * values[self._columns], self._firsts)
 
     def regression(self, values: np.ndarray, z: np.ndarray, increments: np.ndarray, is_seen: np.ndarray) -> np.ndarray:
-        """How far the places' values move: cov(value, z) × the increment of z.
+        """Give how far each place's value moves, when the members' standard scores z get those `increments` Δz:
 
-        Where several columns move one place, vague counts add up and precise ones are averaged, by their mean gain.
-        That is Kalman's rule if the columns all read the same thing, and cautious otherwise.
+            move = Σ weight cov(value, z) Δz / (1 + (n − 1) ḡ),        g = 1 − posterior variance / prior variance,
+
+        over the n observed columns that reach the place. So vague counts add up, and precise ones are averaged. That
+        is Kalman's rule if the columns all read the same thing, and cautious otherwise.
         """
         covariances = _covariances(values[self._places], z[self._columns])
         moves = np.add.reduceat(self._weights * covariances * increments[self._columns], self._firsts)
         gains = 1 - (1 + _covariances(increments, z)) ** 2
-        counts = np.maximum(self.total(is_seen[:, None]), 1)
-        return moves / (1 + (counts - 1) * self.total(gains) / counts)
+        seen_columns = np.maximum(self.total(is_seen[:, None]), 1)
+        return moves / (1 + (seen_columns - 1) * self.total(gains) / seen_columns)
 
 
 class Identity(Localisation):
@@ -62,17 +65,16 @@ def _covariances(values: np.ndarray, z: np.ndarray) -> np.ndarray:
     return (values * z).sum(axis=1, keepdims=True) / z.shape[1]
 
 
-def place_of(case: Case, table: str) -> Place:
+def partition_of(case: Case, table: str) -> Partition:
     source = case.observations[table]
     return (table, source.at) if source.at else source.regions
 
 
-def size_of(solver: Solver, place: Place) -> int:
-    """The number of a place's regions."""
-    return len(solver.site.regional.shares(place).areas) if isinstance(place, str) else 1
+def count_regions(solver: Solver, partition: Partition) -> int:
+    return len(solver.site.regional.shares(partition).areas) if isinstance(partition, str) else 1
 
 
-def localise(solver: Solver, moved: Place, counted: Place) -> Localisation:
+def localise(solver: Solver, moved: Partition, counted: Partition) -> Localisation:
     """Weigh each pair of regions by how much of the smaller lies in the other. Collective."""
     if moved == counted:
         return Identity()
@@ -86,22 +88,22 @@ def localise(solver: Solver, moved: Place, counted: Place) -> Localisation:
     overlap.eliminate_zeros()
     rows, columns, areas = overlap.row, overlap.col, overlap.data
     smaller = np.minimum(np.bincount(rows, areas)[rows], np.bincount(columns, areas)[columns])
-    return Localisation(size_of(solver, moved), rows, columns, areas / smaller)
+    return Localisation(count_regions(solver, moved), rows, columns, areas / smaller)
 
 
-def _shares(solver: Solver, place: Place) -> Any:
+def _shares(solver: Solver, partition: Partition) -> Any:
     """A sparse matrix [node, region] of the shares of nodes, by the people in them where that is known."""
     from scipy import sparse
 
     site = solver.site
     block = site.grid.zeros()
-    if isinstance(place, str):
-        shares = site.regional.shares(place)
-        weights = site.regional.weights(place, bool(solver.case.weights[place]))
+    if isinstance(partition, str):
+        shares = site.regional.shares(partition)
+        weights = site.regional.weights(partition, bool(solver.case.weights[partition]))
         return sparse.csr_matrix((weights, (shares.nodes, shares.regions)), (block.size, len(shares.areas)))
     block[site.grid.ghosted] = site.land.own_area > 0
-    if place:
-        table, at = place
+    if partition:
+        table, at = partition
         grid = solver.grid
         nodes = np.flatnonzero(block)
         weights = Point(solver.problem, at, f"observations.{table}.at").weights()

@@ -20,7 +20,7 @@ from ..solver.ensemble import sizes_of
 from ..solver.expectations import Accumulator
 from ..solver.hooks import STOPPED, Hook
 from ..solver.solver import Solver, State
-from .localisation import localise, size_of
+from .localisation import count_regions, localise
 
 T = TypeVar("T")
 Factors = Mapping[str, np.ndarray]  # [region, member] for each drifting parameter
@@ -34,7 +34,7 @@ class DriftSetter:
         self._factors: dict[str, np.ndarray] = {}  # [region, lane], with a last row of ones for the land of no region
         calls: list[Call] = []
         for name, drift in solver.case.drift.items():
-            count = size_of(solver, drift.regions)
+            count = count_regions(solver, drift.regions)
             self._factors[name] = factors = np.ones((count + 1, solver.grid.width))
             for system in solver.integrator.systems:
                 for block, spreading in system.problem.drift.of(name, drift.regions):
@@ -58,8 +58,9 @@ def _spreading_call(factors: np.ndarray, spreading: Spreading | None, block: np.
 class Members(ExitStack):
     """The members of a filter, which differ only in their drift. One solver takes batch after batch of them.
 
-    Their `state` is a value, with an entry for each batch. They share the site and the ranks of a solver that is
-    `counting`, and they fail together. Every method is collective.
+    A batch is as many members as step side by side, each in a lane of the same SIMD vectors. Their `state` is a value,
+    with an entry for each batch. They share the site and the ranks of a solver that adds up the expected counts, and
+    they fail together. Every method is collective: all those ranks must call it.
     """
 
     def __init__(self, solver: Solver, case: Case, size: int | None = None) -> None:

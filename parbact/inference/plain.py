@@ -43,7 +43,10 @@ class PlainPredictor(Predictor):
         return 0.02  # twice 1 is the end of a 95% interval
 
     def information_root(
-        self, scores: np.ndarray, base: tuple[Request, Prediction], nudged: Sequence[tuple[float, Request, Prediction]]
+        self,
+        gradients: np.ndarray,
+        base: tuple[Request, Prediction],
+        nudged: Sequence[tuple[float, Request, Prediction]],
     ) -> np.ndarray:
         """Gauss and Newton's, from the deviance residuals, with Fisher's for a dispersion that is a parameter."""
         models = self.observation_models(base[0]._replace(estimates=base[1].estimates))
@@ -57,7 +60,7 @@ class PlainPredictor(Predictor):
             by_dispersion.append(np.concatenate([dispersions for _, dispersions in slopes]) / nudge)
         # A count that is known only by its range has no residual.
         is_range = np.concatenate([model.of_seen(model.margins) > 0 for model in models.values()])
-        root = np.where(is_range[:, None], scores, np.transpose(by_residual))
+        root = np.where(is_range[:, None], gradients, np.transpose(by_residual))
         return np.nan_to_num(np.vstack([root, np.transpose(by_dispersion)]), posinf=0, neginf=0)
 
     def _compile(self, solver: Solver) -> None:

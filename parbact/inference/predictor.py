@@ -136,9 +136,12 @@ class Predictor(ABC):
 
     @abstractmethod
     def information_root(
-        self, scores: np.ndarray, base: tuple[Request, Prediction], nudged: Sequence[tuple[float, Request, Prediction]]
+        self,
+        gradients: np.ndarray,
+        base: tuple[Request, Prediction],
+        nudged: Sequence[tuple[float, Request, Prediction]],
     ) -> np.ndarray:
-        """R such that RᵀR is the information matrix. The `scores` are the slopes of the log-densities, by count."""
+        """R such that RᵀR is the information matrix. The `gradients` are those of each count's log-density."""
 
     @abstractmethod
     def _compile(self, solver: Solver) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import limits
 from ..case import needs
+from ..case.calendar import just_after, just_before
 from ..case.case import Case, Outlook
 from ..errors import InputError, ParbactError
 from ..inputs.observed import Observed
@@ -88,7 +89,7 @@ class Window(NamedTuple):
         if not (self.is_blind and reads_series):
             return case
         for name in case.unknown_ahead:
-            is_read_ahead = self.end - min(case.lags_of(name)) > self.as_of * (1 + 1e-9)
+            is_read_ahead = self.end - min(case.lags_of(name)) > just_after(self.as_of)
             if is_read_ahead and not case.year_of(name) and not getattr(case.data[name], "repeat", False):
                 raise case.error(
                     f"data.{name}",
@@ -100,7 +101,7 @@ class Window(NamedTuple):
 
     def known(self, counts: Counts) -> Request:
         """Gives a request with the counts that were known at the as-of time, and empty rows up to the end."""
-        tables = {name: table.continued(self.end) for name, table in counts.as_of(self.as_of).items()}
+        tables = {name: table.with_empty_rows(self.end) for name, table in counts.as_of(self.as_of).items()}
         return Request(tables, outlook=self.outlook, as_of=self.as_of)
 
 
@@ -122,7 +123,7 @@ def window_of(case: Case, as_of: Any, end: Any, ahead: int | None) -> Window:
     if not 0 <= now < limits.PERIODS * min(table.period for table in counts.whole.values()):
         raise InputError(f"the as-of time, {calendar.when(now)}, must be {calendar.when(0)} or later, and within reach")
     tables = counts.as_of(now)
-    if ahead or (end is None and last < periods_ahead(tables, now, 1) * (1 - 1e-9)):
+    if ahead or (end is None and last < just_before(periods_ahead(tables, now, 1))):
         last = periods_ahead(tables, now, ahead or AHEAD)
     if last <= now:
         raise InputError(f"the end, {calendar.when(last)}, must come after the as-of time, {calendar.when(now)}")
@@ -131,7 +132,7 @@ def window_of(case: Case, as_of: Any, end: Any, ahead: int | None) -> Window:
 
 def periods_ahead(tables: Mapping[str, Observed], as_of: float, count: int) -> float:
     """When every table has had so many more rows."""
-    longer = (table.continued(as_of + 1.1 * (count + 2) * table.period) for table in tables.values())
+    longer = (table.with_empty_rows(as_of + 1.1 * (count + 2) * table.period) for table in tables.values())
     return max(table.times[len(table.until(as_of).times) :][:count].max(initial=as_of) for table in longer).item()
 
 
@@ -142,7 +143,7 @@ def _held_out_after(case: Case) -> float | None:
             return float(case.fitted["as_of"]) or None
         read = [file["times"].split() for key, file in case.fitted.get("read", {}).items() if key.startswith("obs")]
         until = float(case.fitted.get("until", np.inf))
-        return until if any(float(t) > until * (1 + 1e-9) for times in read for t in times) else None
+        return until if any(float(t) > just_after(until) for times in read for t in times) else None
     except (AttributeError, KeyError, TypeError, ValueError):
         raise case.error("fitted", "it is not as the fit wrote it; fit the case again") from None
 
@@ -157,7 +158,7 @@ def require_room(case: Case, tables: Mapping[str, Observed], draws: int) -> None
                 f"{case.calendar.when(end)} lies {rows:,.0f} periods of {name} ahead, too many to keep; give an"
                 " earlier end, or fewer draws"
             )
-        if not len(table.continued(end).times):
+        if not len(table.with_empty_rows(end).times):
             raise InputError(
                 f"the forecast ends at {case.calendar.when(end)}, before the first period of {name} does, which is"
                 f" {table.period:g} long"

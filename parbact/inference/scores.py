@@ -1,4 +1,8 @@
-"""Scores of forecasts that are given as quantiles, and the flat baseline that they are set beside."""
+"""Scores of forecasts that are given as quantiles, and the flat baseline that they are set beside.
+
+The plain score is the weighted interval score (WIS) of the counts. What the answers call the log score is the WIS of
+log(1 + count), and not the logarithmic scoring rule.
+"""
 
 from typing import Any, NamedTuple
 
@@ -51,30 +55,30 @@ class Judged(NamedTuple):
     """One horizon's scores, and each forecast's own two, as [the method's or the baseline's, forecast]."""
 
     scores: dict[str, Any]
-    log_scores: np.ndarray
-    plain_scores: np.ndarray
+    log_wis: np.ndarray
+    plain_wis: np.ndarray
 
 
 class Trials(NamedTuple):
-    """One table's forecasts beside what came.
+    """One table's forecasts beside what was observed.
 
     Arrays are [forecast, level, horizon, column], less the dimensions that they lack.
     """
 
     quantiles: np.ndarray
     baseline: np.ndarray
-    came: np.ndarray
+    observed: np.ndarray
 
     def of(self, forecasts: Any) -> "Trials":
         return Trials(*(array[forecasts] for array in self))
 
     def judged(self) -> list[Judged]:
-        return [self._at(horizon) for horizon in range(self.came.shape[1])]
+        return [self._at(horizon) for horizon in range(self.observed.shape[1])]
 
     def _at(self, horizon: int) -> Judged:
-        has_all = np.isfinite(self.came[:, horizon] + self.baseline[:, 0, horizon] + self.quantiles[:, 0, horizon])
+        has_all = np.isfinite(self.observed[:, horizon] + self.baseline[:, 0, horizon] + self.quantiles[:, 0, horizon])
         forecasts, columns = np.nonzero(has_all)
-        y = self.came[forecasts, horizon, columns]
+        y = self.observed[forecasts, horizon, columns]
         each = {}
         of_method, flat = (array[forecasts, :, horizon, columns].T for array in (self.quantiles, self.baseline))
         for prefix, quantiles in (("", of_method), ("baseline_", flat)):
@@ -83,7 +87,7 @@ class Trials(NamedTuple):
         for band in (50, 95):
             low, high = of_method[BANDS[band]]
             each[f"coverage_{band}"] = (low <= y) & (y <= high)
-        # The chance that the forecast gave to more than came, less that which it gave to fewer.
+        # The chance that the forecast gave to more than was observed, less that which it gave to fewer.
         each["bias"] = _MASSES @ np.sign(of_method - y)
 
         def by_forecast(key: str) -> np.ndarray:
@@ -120,8 +124,8 @@ def verdict(judged: list[Judged], unit: str, method: str = "model") -> str:
     """In plain words. The `unit` is a period's name. Better means so on the log score, and not worse on the plain."""
     sides: dict[str, list[int]] = {}
     for horizon, at in enumerate(judged):
-        by_log = _side(at.log_scores, horizon, False)
-        by_plain = _side(at.plain_scores, horizon, True)
+        by_log = _side(at.log_wis, horizon, False)
+        by_plain = _side(at.plain_wis, horizon, True)
         if worse := [name for name, side in (("log", by_log), ("plain", by_plain)) if side > 0]:
             which = "both scores" if worse[1:] else f"the {worse[0]} score"
             side = f"worse than the baseline {{}} ahead on {which}"

@@ -1,6 +1,7 @@
 """The bursts that bring a filter's members to their targets: one factor for each region and member, for one period.
 
-The factor multiplies the drifting parameter that drives a table. Its logarithm b is sought by the secant method,
+A table's driver is the drifting parameter that carries its bursts. b is the logarithm of the driver's whole factor in
+the period, drift and burst together. It starts at the x of the forecast, and is sought by the secant method,
 
     b ← b + gap / slope,        gap = Σ weight × (target − value) / Σ weight,
 
@@ -64,7 +65,7 @@ class Steering:
     def next_try(self) -> ByName:
         """Give the logarithms of the drivers' factors for the next run."""
         gaps = self._by_driver(self._gaps)
-        self._steps = {name: _within(gap / self._slopes[name], _LEAST_STEP, _MOST_STEP) for name, gap in gaps.items()}
+        self._steps = {name: clipped(gap / self._slopes[name], _LEAST_STEP, _MOST_STEP) for name, gap in gaps.items()}
         self._tried = {name: self._tried[name] + step for name, step in self._steps.items()}
         return self._tried
 
@@ -80,9 +81,9 @@ class Steering:
             self.sensitivities[name] += float(rise.sum())
         for name, rise in self._by_driver(rises).items():
             secants = (rise + _TELLING * _FIRST_SLOPE) / (self._steps[name] ** 2 + _TELLING)
-            self._slopes[name] = _within(secants, _LEAST_SLOPE, _MOST_SLOPE)
+            self._slopes[name] = clipped(secants, _LEAST_SLOPE, _MOST_SLOPE)
 
-    def still_wanted(self, name: str) -> np.ndarray | float:
+    def shared_miss(self, name: str) -> np.ndarray | float:
         """Give the part of a table's miss that all the columns which share its factors have in common."""
         if not (aim := self._aims.get(name)):
             return 0.0
@@ -110,19 +111,20 @@ class Steering:
         return sums
 
 
-def with_unserved(
-    expected: np.ndarray, missed: np.ndarray, wanted: np.ndarray | float, is_logarithmic: bool
+def with_own_miss(
+    expected: np.ndarray, miss: np.ndarray, shared_miss: np.ndarray | float, is_logarithmic: bool
 ) -> np.ndarray:
-    """Add the part of a table's bursts that no factor of its own can carry to what it expects, as counting noise.
+    """Give what the members expect, with the part of their bursts that no factor can carry.
 
-    That is what was `missed` of its targets, less what its driver has `wanted` in vain. A member that stays above
-    its target, as where a neighbour's burst reaches it, counts only that much.
+    Columns that share a factor cannot each reach their target. So each one's `miss`, less the `shared_miss`, is added
+    to its expectation and not to its state, as counting noise is. A member that stays above its target, as where a
+    neighbour's burst reaches it, counts only as much as the target.
     """
     if is_logarithmic:
-        return expected * np.exp(np.minimum(missed, _within(missed - wanted, 0, _MOST_STEP)))
-    return expected + missed - wanted
+        return expected * np.exp(np.minimum(miss, clipped(miss - shared_miss, 0, _MOST_STEP)))
+    return expected + miss - shared_miss
 
 
-def _within(values: np.ndarray, low: float, high: float) -> np.ndarray:
+def clipped(values: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
     """Clip values. On so few, `np.clip` takes several times as long."""
     return np.minimum(np.maximum(values, low), high)

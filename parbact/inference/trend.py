@@ -3,6 +3,11 @@
 With z = log(1 + y), the change of z over h periods is explained by how far z lies from its own recent means, by the
 same for all regions together, and by the season. Each horizon has one regression, which all regions share and which
 minimises absolute errors. The band about it is made of the errors that it has had in like situations.
+
+A region's roughness is an exponential mean of |Δz|. Its situation is its roughness at two half-lives, its level,
+whether its count is zero or missing, and the trend of all regions. Like situations are near each other in those six.
+
+The constants were tuned by backtests on the four epidemics in the manual's table of scores.
 """
 
 import functools
@@ -14,21 +19,25 @@ from scipy import special
 from .scores import compressed
 
 # The levels at which a forecast gives its quantiles: evenly spaced normal scores, which reach into the tails.
-LEVELS = special.ndtr(np.linspace(-3, 3, 49))
+TREND_LEVELS = special.ndtr(np.linspace(-3, 3, 49))
 
 _HALF_LIVES = np.array([0.7, 2, 8, 26])  # periods, of a region's means
-_SUMS_HALF_LIVES = np.array([0.7, 3])
-_ROUGHNESS_HALF_LIVES = np.array([4, 2, 12])
-_PAIRS_HALF_LIFE = 60
-_REWEIGHTINGS, _LEAST_ERROR, _RIDGE = 6, 0.1, 10.0
-_USUAL_CHANGE = 0.3  # of z, for which those two are meant
+_SUMS_HALF_LIVES = np.array([0.7, 3])  # of the means of all regions' sum
+_ROUGHNESS_HALF_LIVES = np.array([4, 2, 12])  # one for the regression, and two for the band
+_ROUGHNESS_POWERS = np.array([0.2, 0.3])  # an error is in units of the product of those two, to these powers
+_LEAST_ROUGHNESS = 0.05
+_EXAMPLES_HALF_LIFE = 60
+_USUAL_CHANGE = 0.3  # of z in a period
+_REWEIGHTINGS = 6
+_LEAST_ERROR = 0.1  # in a reweighting. This and the ridge are meant for changes of the usual size
+_RIDGE = 10.0
 _LIKENESS = 0.8  # the distance between two situations at which an error's weight has fallen to exp(−1/2)
-_LAPLACE_PAIRS = 6  # that Laplace's law counts for among the errors, so that a band exists from the first weeks
-_MOST_PAIRS, _MOST_ERRORS = 30_000, 4_000  # beyond these a sample serves, so that the work grows as the table does
+_LAPLACE_EXAMPLES = 6  # that Laplace's law counts for among the errors, so that a band exists from the first weeks
+_MOST_EXAMPLES, _MOST_ERRORS = 30_000, 4_000  # beyond these a sample serves, so that the work grows as the table does
 
 
-class _Pairs(NamedTuple):
-    """Of a past row and a region, whose count a horizon later is known."""
+class _Examples(NamedTuple):
+    """What a regression learns from. Each is a past row and a region whose count a horizon later is known."""
 
     rows: np.ndarray
     regions: np.ndarray
@@ -36,17 +45,18 @@ class _Pairs(NamedTuple):
 
 
 class Trend:
-    """Of counts as [row, region], a period apart and with NaN where there is none. `year` is in periods.
+    """The trend of counts that are [row, region], a period apart and NaN where there is none.
 
-    A report that `is_missed` is no count to go on from, but is among the errors, since it may happen again. All that
-    is worked out for a row rests on that row and the earlier ones, so it can forecast as of any.
+    `year` is in periods. A report that `is_missed` is no count to go on from, but is among the errors, since it may
+    happen again. All that is worked out for a row rests on that row and the earlier ones, so it can forecast as of any.
     """
 
     def __init__(self, counts: np.ndarray, is_missed: np.ndarray, year: float | None) -> None:
         is_seen = ~np.isnan(counts) & ~is_missed
         rows = np.arange(len(counts))[:, None]
         latest = np.maximum.accumulate(np.where(is_seen, rows, -1))
-        self._has_begun, self._year = latest >= 0, year
+        self._has_begun = latest >= 0
+        self._year = year
         self._outcomes = compressed(np.where(is_missed, 0, counts))
         # A missing count is taken for the last one known.
         filled = np.where(self._has_begun, np.take_along_axis(counts, latest.clip(0), axis=0), 0)
@@ -64,22 +74,25 @@ class Trend:
         features = [
             of_region,
             # The rougher, the smaller or the wilder the counts, the more of a latest change is noise.
-            recent * (roughness / (roughness + 0.3))[..., :1],
+            recent * (roughness / (roughness + _USUAL_CHANGE))[..., :1],
             recent / (1 + level),
-            0.3 * np.tanh(recent / 0.3),
+            _USUAL_CHANGE * np.tanh(recent / _USUAL_CHANGE),
             of_sum * level / (1 + level),
             np.broadcast_to(of_all, recent.shape),
         ]
         self._features = np.concatenate(features, axis=-1)
         self._roughness = roughness[..., 0]
-        log_roughness = np.log(roughness[..., 1:] + 0.05)
-        self._situations = np.dstack([log_roughness, z / 2, 2 * (z == 0), 0 * z + of_sum[..., 1], rows > latest])
+        log_roughness = np.log(roughness[..., 1:] + _LEAST_ROUGHNESS)
+        self._error_scales = np.exp(log_roughness @ _ROUGHNESS_POWERS)
+        # The factors set how far apart two situations are.
+        trend_of_all = np.broadcast_to(of_sum[..., 1], z.shape)
+        is_missing = rows > latest
+        self._situations = np.dstack([log_roughness, z / 2, 2 * (z == 0), trend_of_all, is_missing])
         self._cached_at = functools.lru_cache(16)(self._at)
-        self._error_scales = np.exp(log_roughness @ [0.2, 0.3])
 
     def quantiles(self, known: int, horizons: int) -> np.ndarray:
-        """[level, horizon, region] of z at the LEVELS, from the first so many rows. NaN for a region with no count."""
-        quantiles = np.full((len(LEVELS), horizons, self._z.shape[1]), np.nan)
+        """Forecast z from the first `known` rows, as [level, horizon, region]. A region with no count has NaN."""
+        quantiles = np.full((len(TREND_LEVELS), horizons, self._z.shape[1]), np.nan)
         for horizon in range(1, horizons + 1 if known else 0):
             quantiles[:, horizon - 1] = np.where(
                 self._has_begun[known - 1], self._cached_at(known - 1, horizon), np.nan
@@ -87,35 +100,36 @@ class Trend:
         return quantiles
 
     def _at(self, now: int, horizon: int) -> np.ndarray:
-        pairs = self._pairs(now, horizon, _MOST_PAIRS)
-        coefficients = _least_absolute(*self._regression(pairs, horizon), pairs.weights / np.sqrt(horizon))
+        """Give [level, region] of z, so many rows after the row `now`: first the median, and then the band."""
+        examples = self._examples(now, horizon, _MOST_EXAMPLES)
+        coefficients = _least_absolute(*self._regression(examples, horizon), examples.weights / np.sqrt(horizon))
         regions = np.arange(self._z.shape[1])
-        middle = self._z[now] + self._explanations(np.full(len(regions), now), regions, horizon) @ coefficients
+        middle = self._z[now] + self._design_matrix(np.full(len(regions), now), regions, horizon) @ coefficients
 
-        pairs = self._pairs(now, horizon, _MOST_ERRORS)
-        features, changes = self._regression(pairs, horizon)
-        past = self._situations[pairs.rows, pairs.regions]
-        weights = pairs.weights * np.exp(-_squared_distances(self._situations[now], past) / (2 * _LIKENESS**2))
-        errors = (changes - features @ coefficients) / self._error_scales[pairs.rows, pairs.regions]
+        examples = self._examples(now, horizon, _MOST_ERRORS)
+        features, changes = self._regression(examples, horizon)
+        past = self._situations[examples.rows, examples.regions]
+        weights = examples.weights * np.exp(-_squared_distances(self._situations[now], past) / (2 * _LIKENESS**2))
+        errors = (changes - features @ coefficients) / self._error_scales[examples.rows, examples.regions]
         scales = self._error_scales[now]
-        laplace_scales = np.sqrt(horizon) * self._roughness[now].clip(0.05, 0.7) / scales
+        laplace_scales = np.sqrt(horizon) * self._roughness[now].clip(_LEAST_ROUGHNESS, 0.7) / scales
         return middle + scales * _mixed_quantiles(errors, weights, laplace_scales)
 
-    def _pairs(self, now: int, horizon: int, most: int) -> _Pairs:
+    def _examples(self, now: int, horizon: int, most: int) -> _Examples:
         last = max(now + 1 - horizon, 0)
         rows, regions = np.nonzero(self._has_begun[:last] & ~np.isnan(self._outcomes[horizon : horizon + last]))
-        weights = 0.5 ** ((last - 1 - rows) / _PAIRS_HALF_LIFE)
+        weights = 0.5 ** ((last - 1 - rows) / _EXAMPLES_HALF_LIFE)
         if len(rows) <= most:
-            return _Pairs(rows, regions, weights)
+            return _Examples(rows, regions, weights)
         total = weights.cumsum()
         chosen = total.searchsorted(total[-1] * (np.arange(most) + np.random.default_rng(0).random(most)) / most)
-        return _Pairs(rows[chosen], regions[chosen], np.full(most, total[-1] / most))
+        return _Examples(rows[chosen], regions[chosen], np.full(most, total[-1] / most))
 
-    def _regression(self, pairs: _Pairs, horizon: int) -> tuple[np.ndarray, np.ndarray]:
-        changes = self._outcomes[pairs.rows + horizon, pairs.regions] - self._z[pairs.rows, pairs.regions]
-        return self._explanations(pairs.rows, pairs.regions, horizon), changes
+    def _regression(self, examples: _Examples, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        changes = self._outcomes[examples.rows + horizon, examples.regions] - self._z[examples.rows, examples.regions]
+        return self._design_matrix(examples.rows, examples.regions, horizon), changes
 
-    def _explanations(self, rows: np.ndarray, regions: np.ndarray, horizon: int) -> np.ndarray:
+    def _design_matrix(self, rows: np.ndarray, regions: np.ndarray, horizon: int) -> np.ndarray:
         of_region = self._seasonal_change(self._z, rows, regions, horizon)
         common = self._seasonal_change(self._sum, rows, 0 * regions, horizon)
         return np.column_stack([self._features[rows, regions], of_region, common])
@@ -134,8 +148,11 @@ class Trend:
         return np.where(years >= 2, total / years.clip(1), 0)
 
     def correlation(self, known: int) -> float:
-        """That between two regions' latest changes, on average."""
-        changes = np.diff(self._z[max(known - _PAIRS_HALF_LIFE, 0) : known], axis=0)
+        """Estimate the mean correlation of two regions' latest changes.
+
+        For normal changes it is sin(π/2 × the mean product of their signs), which a wild count cannot sway.
+        """
+        changes = np.diff(self._z[max(known - _EXAMPLES_HALF_LIFE, 0) : known], axis=0)
         signs = np.sign(changes[:, changes.any(axis=0)])
         squares = np.square(signs).sum()
         if signs.shape[1] < 2:
@@ -178,8 +195,9 @@ def _mixed_quantiles(errors: np.ndarray, weights: np.ndarray, scales: np.ndarray
     errors = errors[order]
     below = np.pad(weights[:, order].cumsum(axis=1), ((0, 0), (1, 0)))
     widest = max(abs(errors).max(initial=0), 7 * scales.max())
+    # Evenly spaced near zero, and geometrically in the tails.
     grid = np.sinh(np.linspace(-1, 1, 257) * np.arcsinh(widest / 0.05)) * 0.05
     laplace = 0.5 - 0.5 * np.sign(grid) * np.expm1(-abs(grid) / scales[:, None])
-    masses = below[:, errors.searchsorted(grid, "right")] + _LAPLACE_PAIRS * laplace
-    shares = masses / (below[:, -1:] + _LAPLACE_PAIRS)
-    return np.transpose([np.interp(LEVELS, share, grid) for share in shares])
+    masses = below[:, errors.searchsorted(grid, "right")] + _LAPLACE_EXAMPLES * laplace
+    shares = masses / (below[:, -1:] + _LAPLACE_EXAMPLES)
+    return np.transpose([np.interp(TREND_LEVELS, share, grid) for share in shares])

@@ -5,10 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..case.calendar import Period
+from ..case.calendar import ROUNDING, Period, just_after, just_before
 from ..case.observations import Observation
-
-_ROUNDING = 1e-9
 
 
 class Observed(NamedTuple):
@@ -45,11 +43,11 @@ class Observed(NamedTuple):
         )
 
     def until(self, end: float) -> "Observed":
-        return self.rows(self.times <= end + _ROUNDING * self.period)
+        return self.rows(self.times <= end + ROUNDING * self.period)
 
     def values_in(self, other: "Observed") -> np.ndarray:
         """Gives this table's value for each cell of the other that has the same period, and NaN for the rest."""
-        rows = self.times.searchsorted(other.times * (1 - _ROUNDING)).clip(max=len(self.times) - 1)
+        rows = self.times.searchsorted(just_before(other.times)).clip(max=len(self.times) - 1)
         slack = 1e-6 * self.period
         has_same_end = abs(self.times[rows] - other.times) < slack
         has_same_start = abs(self.starts[rows] - other.starts) < slack
@@ -58,7 +56,7 @@ class Observed(NamedTuple):
     def later(self, times: Any, periods: Any) -> np.ndarray:
         return Period(self.period, self.months_from).after(times, periods)
 
-    def continued(self, end: float) -> "Observed":
+    def with_empty_rows(self, end: float) -> "Observed":
         """Gives the table with empty rows a period apart, in the gaps and on to the end."""
         known = self.until(end)
         anchors = known.times
@@ -76,7 +74,8 @@ class Observed(NamedTuple):
             exposures=None if known.exposures is None else np.r_[known.exposures, np.ones(len(times))],
         )
         rows = np.argsort(whole.times, kind="stable")
-        return whole.rows(rows[np.r_[[True] * len(known.times), starts >= 0][rows].astype(bool)]).until(end)
+        is_kept = np.r_[np.ones(len(known.times), bool), starts >= 0]
+        return whole.rows(rows[is_kept[rows]]).until(end)
 
 
 def marks_of(sources: Mapping[str, Observation], tables: Mapping[str, Observed]) -> np.ndarray:
@@ -84,9 +83,9 @@ def marks_of(sources: Mapping[str, Observation], tables: Mapping[str, Observed])
     times = [table.times for table in tables.values()]
     times += [table.starts.ravel() for name, table in tables.items() if not sources[name].at]
     marks = np.unique(np.concatenate([np.empty(0), *times]))
-    return marks[np.diff(marks, prepend=-np.inf) > _ROUNDING * marks]
+    return marks[np.diff(marks, prepend=-np.inf) > ROUNDING * marks]
 
 
 def place_among(marks: np.ndarray, times: Any) -> Any:
     """Gives the index of the last mark at or before each time, allowing for rounding."""
-    return marks.searchsorted(times * (1 + _ROUNDING), "right") - 1
+    return marks.searchsorted(just_after(times), "right") - 1

@@ -1,6 +1,6 @@
 """Time series: values at times, interpolated linearly; or for periods, throughout which they hold.
 
-Beyond a forecast's as-of time, a series is continued by a seasonal block bootstrap of its own past.
+Beyond a forecast's as-of time, a series is bootstrapped_ahead by a seasonal block bootstrap of its own past.
 """
 
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
-from ..case.calendar import Calendar
+from ..case.calendar import ROUNDING, Calendar, just_after
 from ..case.sources import INTERPOLATE, SeriesFile
 from ..errors import DataError
 
@@ -34,7 +34,7 @@ class Gaps(NamedTuple):
 class TimeSeries:
     times: np.ndarray
     values: np.ndarray  # [row], or [row, region] with perhaps one more column, for the land of no region
-    period: float | None
+    period: float | None  # after which it repeats
     gaps: Gaps | None = None
     is_stepped: bool = False  # each value holds until the next row
 
@@ -58,7 +58,7 @@ class TimeSeries:
         return replace(self, times=self.times + lag)
 
     def known_rows(self, as_of: float) -> int:
-        return int(self.times.searchsorted(as_of + 1e-9 * abs(as_of), "right"))
+        return int(self.times.searchsorted(just_after(as_of), "right"))
 
     def require(self, start: float, end: float, calendar: Calendar) -> None:
         slack = _ROUNDING * (end - start)
@@ -120,11 +120,11 @@ def _column(table: "RegionalTable", region: int, source: SeriesFile) -> TimeSeri
     times, values, lines, starts = (array[starts < times] for array in (times, values, lines, starts))
     if source.cumulative and isinstance(source.period, float):
         values = values * source.period / (times - starts)
-    if (overlaps := starts[1:] < times[:-1] - 1e-9 * table.step.length).any():
+    if (overlaps := starts[1:] < times[:-1] - ROUNDING * table.step.length).any():
         raise DataError(
             f'line {lines[overlaps.argmax() + 1]}: its period overlaps the one before; give period = "between-rows"'
         )
-    holes = np.flatnonzero(np.r_[starts[1:], np.inf] > times + 1e-9 * table.step.length)[: len(times)]
+    holes = np.flatnonzero(np.r_[starts[1:], np.inf] > times + ROUNDING * table.step.length)[: len(times)]
     edges = np.insert(starts, holes + 1, times[holes])
     values = np.insert(values, holes + 1, np.nan)
     values[-1:] = values[-2:-1]
@@ -194,7 +194,7 @@ def _bridged(series: TimeSeries, lines: np.ndarray, is_allowed: bool) -> TimeSer
     return replace(series, times=times[kept], values=values[kept], gaps=gaps)
 
 
-def continued(
+def bootstrapped_ahead(
     series: TimeSeries, as_of: float, end: float, year: float | None, seed: tuple[int, ...]
 ) -> tuple[TimeSeries, np.ndarray]:
     """Gives the rows up to `as_of`, and then blocks of them, each drawn from around the season that it stands for.

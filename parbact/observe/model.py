@@ -13,7 +13,7 @@ from ..inputs.observed import Observed
 from .noise import NOISES, Noise
 from .track import LOG_PRIORS, MEMORIES, Track
 
-_USUAL = 20  # a median of three counts, after which a zero is no count
+_LEAST_BEFORE_MISSED = 20  # a zero after three counts with at least this median is a missed report
 _WEEKS, _FIRST_WEEKS = 8, 3  # that show a weekday's share, and the fewest that do
 _CLEAR = 5.0  # the variance ratio above which the weekdays differ
 _LEAST_SHARE = 0.01
@@ -37,7 +37,8 @@ def _missed(table: Observed, exposures: np.ndarray) -> np.ndarray:
     is_missed = np.zeros(table.values.shape, bool)
     rows, columns = np.nonzero(table.values[3:] == 0)
     before = rates[rows + np.arange(3)[:, None], columns]
-    is_missed[rows + 3, columns] = (np.median(before, axis=0) * shares[rows + 3, columns] >= _USUAL) & (before[-1] > 0)
+    usual = np.median(before, axis=0) * shares[rows + 3, columns]
+    is_missed[rows + 3, columns] = (usual >= _LEAST_BEFORE_MISSED) & (before[-1] > 0)
     return is_missed
 
 

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from ..errors import ParbactError
+from ..hdf5 import h5py, open_file, open_unbuffered
 from ..parallel.grid import Grid
-from ..parallel.hdf5 import h5py, open_file, open_unbuffered
 from ..parallel.ranks import block_bounds
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, together

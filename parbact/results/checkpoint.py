@@ -10,8 +10,8 @@ import numpy as np
 
 from ..case.migrations import FORMAT_VERSION
 from ..errors import InputError, RunError
+from ..hdf5 import open_file
 from ..parallel.grid import Grid
-from ..parallel.hdf5 import open_file
 from ..parallel.runtime import MPI
 from ..parallel.together import on_root, together
 from .blocks import BlockWriter, portions, reserve

@@ -15,7 +15,7 @@ from ..case.migrations import FORMAT_VERSION, migrated
 from ..case.scope import calendar_of
 from ..errors import InputError
 from ..files import parse_toml
-from ..parallel.hdf5 import h5py, open_file
+from ..hdf5 import h5py, open_file
 
 
 def open_versioned(path: Path, kind: str, marker: str) -> h5py.File:

@@ -24,8 +24,8 @@ from ..diagnostics import notify
 from ..errors import InputError, ParbactError
 from ..geo import polygons, projection
 from ..geo.projection import library
+from ..hdf5 import h5py, open_file, open_unbuffered
 from ..parallel.grid import Grid
-from ..parallel.hdf5 import h5py, open_file, open_unbuffered
 from ..parallel.reductions import Statistics
 from ..parallel.runtime import MPI, PETSc
 from ..parallel.together import Guard, on_root

@@ -22,7 +22,7 @@ from ..diagnostics import Collector, notify
 from ..domain.site import open_site
 from ..errors import InputError, RunError
 from ..expressions.parser import COMPARISONS
-from ..parallel.hdf5 import open_file
+from ..hdf5 import open_file
 from ..parallel.ranks import block_bounds, on_working_ranks, require_room
 from ..parallel.reductions import maximum
 from ..parallel.runtime import MPI

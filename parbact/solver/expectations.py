@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..case.calendar import just_after
 from ..case.grid import Axis
 from ..diagnostics import warn
 from ..domain.problem import Problem
@@ -132,7 +133,7 @@ class Expectations(Hook):
 
     def restore(self, seen: dict[str, list[Any]]) -> None:
         self.seen = seen
-        self._count = int(np.searchsorted(self._marks, self._solver.t * (1 + 1e-9), "right"))
+        self._count = int(np.searchsorted(self._marks, just_after(self._solver.t), "right"))
         if any(len(rows) != self._count for rows in seen.values()):
             warn(
                 self._solver.comm,
@@ -146,7 +147,7 @@ class Expectations(Hook):
 
     def look(self, votes: int) -> None:
         solver = self._solver
-        while self.stop() <= solver.t * (1 + 1e-9):
+        while self.stop() <= just_after(solver.t):
             for name, values in self._read().items():
                 self.seen[name].append(values.ravel().tolist())
             self._count += 1

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..case import needs
+from ..case.calendar import just_after
 from ..case.case import Case, regional_values
 from ..case.scope import rate_symbol
 from ..diagnostics import Collector, OccasionalProgress, Progress, notify, warn
@@ -464,7 +465,7 @@ def _limits(hooks: Sequence[Hook], until: float, most: int) -> tuple[float, floa
     stop = until
     pause = math.inf
     for hook in reversed(hooks):
-        if (wanted := hook.stop()) <= stop * (1 + 1e-9):  # of stops that differ by rounding, the first hook's counts
+        if (wanted := hook.stop()) <= just_after(stop):  # of stops that differ by rounding, the first hook's counts
             stop = wanted
         pause = min(pause, hook.pause())
         most = min(most, hook.most_steps())

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..case.calendar import steps_in
+from ..case.calendar import just_after, just_before, steps_in
 from ..case.case import Case
 from ..case.sources import MapFile
 from ..case.species import Species
@@ -191,7 +191,7 @@ class Timeline:
 
     def has_no_jump_between(self, start: float, end: float) -> bool:
         """Whether it is known that none lies between two times, nor within rounding of either."""
-        return start > 0 and end <= self._horizon and self.jumps_around(end * (1 + 1e-9))[0] < start * (1 - 1e-9)
+        return start > 0 and end <= self._horizon and self.jumps_around(just_after(end))[0] < just_before(start)
 
     def _find(self) -> Stops:
         case = self._problem.case

@@ -8,7 +8,7 @@ import pytest
 from support import command, refusal
 
 import parbact
-from parbact.inputs.series import TimeSeries, continued
+from parbact.inputs.series import TimeSeries, bootstrapped_ahead
 
 WEEKS = 60
 
@@ -76,7 +76,7 @@ def test_a_series_cannot_go_on_without_the_length_of_a_year():
 def test_each_draw_has_its_own_weather_from_the_nearest_season(is_stepped, as_of):
     """The series is its own time, so a value says where it was copied from."""
     series, later = TimeSeries(days := np.arange(2000.0), days, None, None, is_stepped), as_of + np.arange(1.0, 57)
-    draws = [continued(series, as_of, as_of + 56, 365.25, (0, draw))[0] for draw in range(16)]
+    draws = [bootstrapped_ahead(series, as_of, as_of + 56, 365.25, (0, draw))[0] for draw in range(16)]
     sources = np.array([draw.at(later) for draw in draws])
     assert len(np.unique(sources, axis=0)) == 16
     assert sources.max() <= as_of

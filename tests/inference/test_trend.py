@@ -130,6 +130,21 @@ def test_no_path_passes_the_people():
     assert found["Ash"]["ahead"]["high"] <= 5000 < found["Birch"]["ahead"]["median"]
 
 
+def test_readings_do_not_add_up_to_the_people():
+    write(np.random.default_rng(0).lognormal(np.log(4000), 0.01, 30))
+    np.save("people.npy", np.full((2, 2), 2500.0))
+    well = {"file": "cases.csv", "time": "week_starting", "column": "Ash", "value": "u", "at": [0.5, 0.5]}
+    tables = {
+        "grid": {"x": [0, 1], "y": [0, 1], "cells": [4, 6]},
+        "time": {"origin": "2024-01-01", "end": 210},
+        "data": {"people": {"file": "people.npy", "counts": True}},
+        "species": {"u": {"diffusion": 0, "initial": "0.4 * people"}},
+        "observations": {"cases": well},
+    }
+    forecast(parbact.load(tables), ahead=4, method="trend")
+    np.testing.assert_allclose(pandas.read_csv("ahead.csv")["median"][-4:], 4000, rtol=0.05)
+
+
 def test_no_people_are_unknown_and_too_few_are_refused():
     write(noisy(np.full((12, 2), 200)))
     Path("people.csv").write_text("district,population\nAsh,0\nBirch,90000\nElm,5\n")

@@ -249,6 +249,8 @@ def test_a_refusals_advice_works(text, keys, advice, total, end):
         (SPARSE, {"absent": "zero"}, [1, 2, 0, 1], [7, 14, 21, 28]),
         ("date,Upper,Lower\n2024W1,2,3\n2024W2,4,\n", {}, [5, np.nan], [7, 14]),
         ("date,Upper,Lower\n2024W1,2,3\n2024W2,4,\n", {"absent": "zero"}, [5, 4], [7, 14]),
+        ("date,Upper,Lower\n2024W1,2,3\n2024W2,4,NR\n", {"absent": "zero"}, [5, np.nan], [7, 14]),
+        ("date,Upper,Lower\n2024W1,2,3\n2024W2,4,-3\n", {"absent": "zero"}, [5, np.nan], [7, 14]),
         ("date,Mid,Upper,Lower\n2024W1,9,,\n2024W2,,4,2\n", {}, [9, 6], [7, 14]),
         ("date,Mid,Upper,Lower\n0,,0,0\n7,,4,2\n14,9,,\n", {"cumulative": True}, [6, 3], [7, 14]),
         (

@@ -116,6 +116,9 @@ def saved(text):
         ("Unit / Period,2024W1,2024W2\nXland / Akora,12,1204\nXland / São Tiago,0,5", {}, {}, MONDAYS),
         (",Week ending 7 Jan 2024,Week ending 14 Jan 2024\nAkora,12,1204\nSão Tiago,0,5", {}, {}, MONDAYS),
         ("area,2024W1,2024W2\nAkora,12,1204\nTotal Hills,12,1204\nSão Tiago,0,5\nSous-total,0,5", {}, {}, MONDAYS),
+        ("area,2024W1,2024W2\nHills,,\nAkora,12,1204\nCoast,,\nSão Tiago,0,5", {}, {}, MONDAYS),
+        ("week,Akora,São Tiago\n2024W1,12,0\n\nweek,Akora,São Tiago\n2024W2,1204,5", {"time": "week"}, {}, MONDAYS),
+        ("area,2024W1,2024W2\nAkora,12,1204\narea,2024W1,2024W2\nSão Tiago,0,5", {}, {}, MONDAYS),
         (
             "province,district,2024W1,2024W2\nHills,Akora,12,1204\nHills Total,,12,1204\nHills,São Tiago,0,5",
             {},

@@ -11,7 +11,7 @@ from map_support import X, Y, plane
 from support import from_text, refusal, solve, summarise
 
 import parbact
-from parbact.parallel.hdf5 import h5py
+from parbact.hdf5 import h5py
 
 SHOW = """
 grid = { cells = [9, 7], x = [1, 4], y = [-1, 1] }

@@ -10,7 +10,8 @@ import pytest
 from map_support import X, Y, as_nc, on_nodes, plane, read
 from support import from_text, refusal
 
-from parbact.parallel.hdf5 import h5py
+import parbact
+from parbact.hdf5 import h5py
 
 FORMATS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4_CLASSIC", "NETCDF4"]
 PLANE = plane(X, Y)
@@ -170,6 +171,24 @@ def test_what_only_h5netcdf_can_write_is_read():
     with h5py.File("map.nc", "r+") as file:
         file["people"].attrs["matrix"] = np.eye(2)
     np.testing.assert_array_equal(on_nodes({"file": "map.nc"}), PLANE)
+
+
+def test_dates_that_h5netcdf_wrote_make_a_map_vary():
+    import xarray
+
+    dates = np.array(["2024-01-01", "2024-01-03"], "M8[ns]")
+    rain = xarray.DataArray([0 * PLANE, 0 * PLANE + 4], {"time": dates, "y": Y, "x": X}, name="rain").astype("f2")
+    rain.to_netcdf("rain.nc", engine="h5netcdf", encoding={"rain": {"compression": "lzf"}})
+    tables = {
+        "grid": {"x": [X[0], X[-1]], "y": [Y[0], Y[-1]], "cells": [4, 6]},
+        "time": {"origin": "2024-01-01", "end": 2},
+        "data": {"rain": {"file": "rain.nc"}},
+        "species": {"u": {"diffusion": 0, "initial": 0, "reaction": "rain"}},
+    }
+    with h5py.File("rain.nc", "r+") as file:
+        file["rain"].attrs["matrix"] = np.eye(2)
+        case = parbact.load(tables)
+    assert parbact.run(case)["species"]["u"]["max"] == pytest.approx(4)
 
 
 def test_scipys_file_with_a_record_and_a_scalar_is_read_once_it_is_saved_again():

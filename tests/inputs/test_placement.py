@@ -9,7 +9,7 @@ from rasterio import Affine
 from rasterio.control import GroundControlPoint
 from support import command, refusal
 
-from parbact.parallel.hdf5 import h5py
+from parbact.hdf5 import h5py
 
 GLOBE = np.arange(0.0, 360, 10)
 

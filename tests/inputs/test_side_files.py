@@ -12,7 +12,7 @@ from support import from_text, refusal, summarise
 
 import parbact
 from parbact.analysis.sweeps import SweepTable
-from parbact.parallel.hdf5 import h5py
+from parbact.hdf5 import h5py
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dataset has no geotransform")
 

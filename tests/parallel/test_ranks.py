@@ -87,7 +87,7 @@ def test_line_solvers_agree_when_stiff(world, name, stiffness):
 @pytest.mark.parametrize("parallel", [True, False])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_same_file_as_on_one_rank(world, alone, mpi_tmp_path, monkeypatch, scheme, parallel):
-    from parbact.parallel.hdf5 import h5py
+    from parbact.hdf5 import h5py
     from parbact.results import blocks
 
     if not parallel:
@@ -106,7 +106,7 @@ def test_same_file_as_on_one_rank(world, alone, mpi_tmp_path, monkeypatch, schem
 @pytest.mark.parametrize(("name", "cells"), [("three-species", [13, 5]), ("box", [9, 5, 5]), ("box", [12, 3, 3])])
 def test_blocks_side_by_side_reach_their_places_in_the_file(world, mpi_tmp_path, monkeypatch, name, cells):
     """These grids are too thin to be split along their last axis alone."""
-    from parbact.parallel.hdf5 import h5py
+    from parbact.hdf5 import h5py
     from parbact.results import blocks
 
     monkeypatch.setattr(blocks, "PIECE_BYTES", 200)
@@ -318,7 +318,7 @@ def flattened(answer, key=()):
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("analysis", ANALYSES)
 def test_analyses_are_the_same_on_any_ranks(world, alone, mpi_tmp_path, monkeypatch, analysis, form):
-    from parbact.parallel.hdf5 import h5py
+    from parbact.hdf5 import h5py
 
     monkeypatch.chdir(mpi_tmp_path)
     monkeypatch.setattr("parbact.figures.studies.draw_sweep", lambda *arguments: None)

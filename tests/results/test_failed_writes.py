@@ -19,7 +19,7 @@ import json, os, resource, sys
 from unittest.mock import patch
 from mpi4py import MPI
 import parbact
-from parbact.parallel.hdf5 import h5py
+from parbact.hdf5 import h5py
 from parbact.results import blocks
 
 world, write = MPI.COMM_WORLD, blocks.BlockWriter._write_piece

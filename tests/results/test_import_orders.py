@@ -13,4 +13,7 @@ def test_results_and_checkpoints_are_right_when_petsc_starts_mpi():
 def test_a_plain_run_does_not_wait_for_heavy_imports():
     code = "import sys, parbact; parbact.run(parbact.load('endemic', {'grid.cells': 8, 'time.end': 1}), 'plain.h5');"
     code += "print(sorted({'scipy.special', 'scipy.optimize', 'pandas', 'xarray', 'matplotlib'} & sys.modules.keys()))"
-    assert command(program=("-c", code)).stdout.strip() == "[]"
+    code += "; print(sum(name.startswith('parbact') for name in sys.modules))"
+    heavy, ours = command(program=("-c", code)).stdout.splitlines()
+    assert heavy == "[]"
+    assert int(ours) <= 110

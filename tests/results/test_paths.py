@@ -9,7 +9,7 @@ import pytest
 from support import command, load, refusal, solve
 
 import parbact
-from parbact.parallel.hdf5 import h5py
+from parbact.hdf5 import h5py
 
 SETTINGS = {"grid.cells": [8, 6], "time.end": 1}
 SCRIPT = f"""

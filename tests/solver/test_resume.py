@@ -13,7 +13,7 @@ import pytest
 from support import ROOT, answer, children, command, kill, load, refusal, solve, started
 
 import parbact
-from parbact.parallel.hdf5 import open_file
+from parbact.hdf5 import open_file
 from parbact.results.stored import StoredResult
 
 SMALL = {

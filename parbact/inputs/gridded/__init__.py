@@ -12,7 +12,7 @@ from xarray import DataArray
 
 from ...case.sources import MapFile, TableFile
 from ...errors import DataError, choices
-from ...parallel.hdf5 import h5py
+from ...hdf5 import h5py
 from ..numerals import is_missing, is_number, plain
 from ..tables.files import open_map
 from ..tables.sheet import Sheet

@@ -16,7 +16,7 @@ from xarray import DataArray
 
 from ...case import arrays
 from ...errors import DataError
-from ...parallel.hdf5 import h5py, open_file
+from ...hdf5 import h5py, open_file
 from . import cf
 from .raster import SPACE_AXES, UNNAMED, Window, choose, distinct, from_array, lazy
 

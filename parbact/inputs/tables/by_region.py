@@ -1,4 +1,4 @@
-"""The last stage of reading a table: a value for each period and region."""
+"""From a table's rows to a value for each period and region."""
 
 import difflib
 import functools
@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...case.calendar import Period, dates_of
+from ...case.calendar import ROUNDING, Period, dates_of, just_after
 from ...case.observations import Observation
 from ...case.sources import Layout, RegionTable
 from ...errors import DataError
@@ -57,7 +57,7 @@ def table_of(rows: Rows) -> RegionalTable:
 
 def table_as_of(rows: Rows, as_of: float) -> RegionalTable:
     """Reads the rows whose periods had ended by then. No later one has a say, not even in a running total."""
-    latest = as_of + 1e-9 * abs(as_of)
+    latest = just_after(as_of)
     for count in range(rows.times.values.searchsorted(latest, "right"), 0, -1):
         if (table := table_of(rows.first(count))).times[-1] <= latest:
             return table
@@ -67,7 +67,7 @@ def table_as_of(rows: Rows, as_of: float) -> RegionalTable:
 def _table(rows: Rows) -> RegionalTable:
     source = rows.source
     if source.cumulative and "totals" not in source.trust:
-        rows = rows._replace(values=_continued(rows))
+        rows = rows._replace(values=_without_restarts(rows))
     table = RegionalTable(rows.columns, rows.times.values, *_by_region(rows), rows.report, source.dated or "end")
     if is_added_up(rows.times, source):
         _give_periods(table, rows.times, replace(source, period=None))
@@ -75,8 +75,13 @@ def _table(rows: Rows) -> RegionalTable:
     elif has_periods(rows.times, source):
         _give_periods(table, rows.times, source)
     elif source.absent == "zero":
-        table.values = np.nan_to_num(table.values)
+        table.values = _absent_as_zero(table.values, table.lines)
     return table
+
+
+def _absent_as_zero(values: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """Blank cells are zeros already. A number that is marked as unknown, or is negative or a code, stays unknown."""
+    return np.where(lines > 0, values, 0)
 
 
 def _by_region(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -111,8 +116,11 @@ def _sum_of_parts(rows: Rows, part_columns: np.ndarray, region: str) -> np.ndarr
         _allow_for_splits(parts, renamings, np.flatnonzero(is_known))
     if source.cumulative:
         parts = _held(parts)
-    elif source.absent == "zero" or "parts" in source.trust or getattr(source, "fill", None) == 0:
+    elif "parts" in source.trust or getattr(source, "fill", None) == 0:
         parts = np.nan_to_num(parts)
+    elif source.absent == "zero":
+        parts = np.nan_to_num(parts)
+        is_known &= ~np.isnan(_absent_as_zero(rows.values[:, part_columns], rows.lines[:, part_columns])).any(axis=1)
     elif short := (is_known & np.isnan(parts).any(axis=1)).sum():
         said = f'a part of "{region}" has no number in {so_many(short, "row")}, so neither has the whole'
         rows.report.warnings.append(f'{said}; say absent = "zero" if that part had no cases')
@@ -157,7 +165,7 @@ def _held(totals: np.ndarray) -> np.ndarray:
     return np.take_along_axis(totals, np.maximum.accumulate(rows, axis=0), axis=0)
 
 
-def _continued(rows: Rows) -> np.ndarray:
+def _without_restarts(rows: Rows) -> np.ndarray:
     """Gives running totals that go on where they restart with the year, and are unknown where a report is 0."""
     totals = rows.values.copy()
     for row in _near_new_year(rows.times, rows.source):
@@ -207,15 +215,21 @@ def _give_periods(table: RegionalTable, times: Times, source: Layout) -> None:
         table.starts = _fill_with_zeros(table, starts[:, 0])[:, None]
         return
     is_seen = ~np.isnan(table.values)
-    usual = table.step.length
     if source.cumulative or starts.shape[1] > 1 or (is_seen.any(axis=0) & ~table.lines.all(axis=0)).any():
-        # What was not observed fills the time between counts. Within another count's period, it is of no time at all.
-        rest = np.maximum(np.r_[-np.inf, table.times[:-1]], np.nanmin(np.where(is_seen, starts, ends - usual), axis=1))
-        is_covered = later(np.where(is_seen, starts, np.inf), is_seen) < ends - 1e-9 * usual
-        starts = np.where(is_seen, starts, np.where(is_covered, ends, rest[:, None]))
+        starts = np.where(is_seen, starts, _unobserved_starts(starts, ends, is_seen, table.step.length))
         if source.cumulative:
             starts[0] = ends[0]
     table.starts = starts[:, :1] if (starts == starts[:, :1]).all() else starts
+
+
+def _unobserved_starts(starts: np.ndarray, ends: np.ndarray, is_seen: np.ndarray, usual: float) -> np.ndarray:
+    """Gives a start to each cell with no count, so that each region's periods neither overlap nor leave gaps."""
+    earliest_in_row = np.nanmin(np.where(is_seen, starts, ends - usual), axis=1)
+    end_before = np.r_[-np.inf, ends[:-1, 0]]
+    # Within the period of its region's next count, a cell is of no time at all.
+    next_starts = later(np.where(is_seen, starts, np.inf), is_seen)
+    is_covered = next_starts < ends - ROUNDING * usual
+    return np.where(is_covered, ends, np.maximum(end_before, earliest_in_row)[:, None])
 
 
 def _fill_with_zeros(table: RegionalTable, starts: np.ndarray) -> np.ndarray:
@@ -225,8 +239,7 @@ def _fill_with_zeros(table: RegionalTable, starts: np.ndarray) -> np.ndarray:
     ahead = np.arange(len(places)) - places.searchsorted(places)
     new_starts, new_ends = (table.step.after(table.times[places - 1], ahead + n) for n in (0, 1))
     table.times = np.insert(table.times, places, np.minimum(new_ends, starts[places]))
-    # A number that was dropped as negative or as a code is still unknown.
-    table.values = np.insert(np.where(table.lines > 0, table.values, 0), places, 0, axis=0)
+    table.values = np.insert(_absent_as_zero(table.values, table.lines), places, 0, axis=0)
     table.lines = np.insert(table.lines, places, 0, axis=0).clip(1)
     return np.insert(starts, places, new_starts)
 
@@ -236,7 +249,7 @@ def _add_up(table: RegionalTable, step: Period) -> None:
     assert table.starts is not None
     edges = edges_from_zero(step, table.times[-1])
     starts = np.broadcast_to(table.starts, table.values.shape)
-    slack = 1e-9 * step.length
+    slack = ROUNDING * step.length
     periods = edges.searchsorted(table.times - slack) - 1
     is_within = (periods >= 0) & (periods < len(edges) - 1)
     rows, regions = np.nonzero(
@@ -302,7 +315,7 @@ def _doubt_falls(table: RegionalTable, lowered: np.ndarray) -> None:
         advice = (
             'Mend it or leave it blank if it is mistyped; if the earlier ones were too high, say trust = ["totals"]'
         )
-        table.report.doubt("totals", f"{largest(is_collapse)}. {advice}")
+        table.report.refuse_unless_trusted("totals", f"{largest(is_collapse)}. {advice}")
     elif is_large.any() and "totals" not in table.report.trust:
         table.report.warnings.append(f"{largest(is_large)}, so the counts before it are revised down by as much")
 
@@ -312,7 +325,7 @@ def _doubt_uneven_rises(table: RegionalTable, starts: np.ndarray, source: Layout
     lengths = (table.times[:, None] - starts)[~np.isnan(table.values)]
     usual = table.step.length
     if source.period is None and (abs(lengths - usual) > 0.1 * usual).any():
-        table.report.doubt(
+        table.report.refuse_unless_trusted(
             "times",
             f"its rows are from {lengths.min():g} to {lengths.max():g} apart, so its rises cannot be compared; say"
             f" period = {usual:g} for the rise in so much time",

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ...case.calendar import Calendar
+from ...case.calendar import ROUNDING, Calendar
 from ...case.case import Case, reading, regions_of
 from ...case.observations import Observation
 from ...errors import DataError
@@ -15,7 +15,6 @@ from .headings import has_role
 from .report import so_many, some_of
 from .rows import Rows, read_rows
 
-_ROUNDING = 1e-9
 _LONG_RISE = 8  # rows
 
 
@@ -28,7 +27,7 @@ def _observed_in(table: RegionalTable, source: Observation, calendar: Calendar, 
     if table.starts is None:
         period = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
     starts = (times - period)[:, None] if table.starts is None else table.starts
-    is_early = np.broadcast_to(times[:, None] < 0 if source.at else starts < -_ROUNDING * period, values.shape)
+    is_early = np.broadcast_to(times[:, None] < 0 if source.at else starts < -ROUNDING * period, values.shape)
     is_seen = ~np.isnan(values)
     if (is_seen & is_early).any():
         _report_early(table, is_seen & is_early, source, calendar)
@@ -36,7 +35,7 @@ def _observed_in(table: RegionalTable, source: Observation, calendar: Calendar, 
     if np.isnan(values).all():
         advice = "; is the origin right?" if source.origin else ""
         raise DataError(f"it has no number after {calendar.when(0)}{advice}")
-    if late := (is_seen.any(axis=1) & (times > end + _ROUNDING * period)).sum():
+    if late := (is_seen.any(axis=1) & (times > end + ROUNDING * period)).sum():
         report.notes.append(f"{so_many(late, 'row')} after the end of the run left out")
     if source.regions and (unseen := [table.columns[n] for n in np.flatnonzero(np.isnan(values).all(axis=0))]):
         report.warnings.append(
@@ -53,7 +52,7 @@ def _observed_in(table: RegionalTable, source: Observation, calendar: Calendar, 
         _require_absent(table, starts)
     if not source.at:
         starts = np.where(
-            is_early[:, : starts.shape[1]], times[:, None], np.where(starts > _ROUNDING * period, starts, 0)
+            is_early[:, : starts.shape[1]], times[:, None], np.where(starts > ROUNDING * period, starts, 0)
         )
     reachable = Observed(
         times, values, starts, table.columns, period, table.step.months_from, table.margins, dated=table.dated
@@ -104,7 +103,7 @@ def _require_cumulative(table: RegionalTable, source: Observation) -> None:
             else f"its numbers {'never' if never_falls else 'seldom'} fall, so they may be"
         )
         advice = "say cumulative = true if they are, or cumulative = false if each is its period's own"
-        table.report.doubt("cumulative", f"{why} running totals; {advice}")
+        table.report.refuse_unless_trusted("cumulative", f"{why} running totals; {advice}")
 
 
 def _require_absent(table: RegionalTable, starts: np.ndarray) -> None:
@@ -112,9 +111,11 @@ def _require_absent(table: RegionalTable, starts: np.ndarray) -> None:
     values = table.values[:, table.lines.any(axis=0)]
     periods = max(len(values), round((table.times[-1] - starts[0].min()) / table.step.length))
     absent = 1 - (np.count_nonzero(~np.isnan(values)) + table.report.negatives) / (periods * values.shape[1])
-    if absent >= 0.1 - _ROUNDING and (values == 1).any() and not (values == 0).any():
+    if absent >= 0.1 - 1e-9 and (values == 1).any() and not (values == 0).any():
         advice = 'say absent = "zero" if those had no cases, or absent = "unknown" if nobody knows'
-        table.report.doubt("absent", f"{absent:.0%} of its counts are blank or have no row, and none is 0; {advice}")
+        table.report.refuse_unless_trusted(
+            "absent", f"{absent:.0%} of its counts are blank or have no row, and none is 0; {advice}"
+        )
 
 
 class Counts:

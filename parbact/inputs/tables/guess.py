@@ -107,9 +107,12 @@ def guess(sheet: Sheet, given: Mapping[str, Any], names: Names | None = None) ->
 
 def _headed(sheet: Sheet, column: str | None) -> tuple[Sheet, str | None]:
     """Gives the table and, if each region or time has several columns, the label of those that are to be read."""
+
+    def of_counts(labels: list[str]) -> list[str]:
+        return [label for label in labels if label == column] or [label for label in labels if role(label) == "count"]
+
     for row in sheet.top[1:]:
-        repeated = _repeated(cell for cell in row if not is_count(cell))
-        labels = [cell for cell in repeated if cell == column] or [cell for cell in repeated if role(cell) == "count"]
+        labels = of_counts(_repeated(cell for cell in row if not is_count(cell)))
         if labels and (table := sheet.picked(labels[0], is_time_heading)) is not None:
             return table, only_one(labels, "column", _TO_COUNT)
 
@@ -121,8 +124,7 @@ def _headed(sheet: Sheet, column: str | None) -> tuple[Sheet, str | None]:
         return sheet.table(fits=lambda row: is_full(row) and not any(map(looks_like_a_time, row))), None
     table = sheet.likeliest_table(is_full)
     if repeated := _repeated(filter(None, map(_label_beside_a_time, table.headings))):
-        labels = [cell for cell in repeated if cell == column] or [cell for cell in repeated if role(cell) == "count"]
-        label = only_one(labels or repeated, "column", _TO_COUNT)
+        label = only_one(of_counts(repeated) or repeated, "column", _TO_COUNT)
         if (picked := sheet.picked(label, is_time_heading)) is not None:
             return picked, label
     return table, None

@@ -53,7 +53,9 @@ def names_column(
     place, by = choose_names(columns, names, is_given=bool(source.region))
     if (other := _other_names(columns, place, by, names)) is not None:
         both = f'"{cells[place][0]}" and "{cells[other][0]}"'
-        report.doubt("names", f'both {both} could name the regions; say which, as in region = "{cells[place][0]}"')
+        report.refuse_unless_trusted(
+            "names", f'both {both} could name the regions; say which, as in region = "{cells[place][0]}"'
+        )
     if by is names and len(names.parts) == 1 and not source.sum:
         _doubt_namesakes({n: column for n, column in texts.items() if n != place}, str(source.regions), names, report)
     return table, place, by
@@ -81,7 +83,7 @@ def _doubt_namesakes(columns: Spellings, key: str, names: Names, report: ReadRep
         namesakes = [name for name, values in provinces.items() if len(values) > 1]
         is_coarser = len({value for value, _ in pairs}) <= len(provinces)
         if namesakes and is_coarser and (place := _column_of(attribute, columns, names)) is not None:
-            report.doubt(
+            report.refuse_unless_trusted(
                 "names",
                 f'several polygons are named "{namesakes[0]}", and "{columns[place][0]}" tells them apart; give'
                 f" regions.{key}.name = {json.dumps([attribute, names.attribute], ensure_ascii=False)}",

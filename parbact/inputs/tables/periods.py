@@ -77,29 +77,35 @@ def with_dated(times: Times, source: Layout, is_origin_chosen: bool = True) -> t
     """Settles where in its period each date lies, if no key says so. A date within a month becomes that month."""
     heading = " ".join(source.time)
     at = times.values
-    if times.ends is not None or (not source.dated and says_start(heading)):
-        return times, replace(source, dated="start")
+
+    def dated(place: str) -> tuple[Times, Layout]:
+        return times, replace(source, dated=place)
+
+    if times.ends is not None or (not source.dated and says_start(heading)):  # 2024W3, or under "week starting"
+        return dated("start")
     if source.dated:
         return times, source
     origin = read_origin(source.origin) if times.are_dates and source.origin else None
-    if origin is None or (dates_of(at, origin) != dates_of(at, origin).astype("M8[D]")).any():
-        return times, replace(source, dated="end")
+    if origin is None or (dates_of(at, origin) != dates_of(at, origin).astype("M8[D]")).any():  # numbers, or with hours
+        return dated("end")
     gap = _usual(np.diff(at), source) if len(at) > 1 else np.inf
-    if gap == 1 or words(heading) == "target end date" or source.period == 1:
-        return times, replace(source, dated="last-day")
+    if gap == 1 or words(heading) == "target end date" or source.period == 1:  # days, or a forecast hub's weeks
+        return dated("last-day")
+
     step = given_step(source) or _months_between(at, source) or Period(gap)
-    if step.months_from is None:
-        is_whole = (at % step.length == 0).all()
-    else:
+    are_months = step.months_from is not None
+    if are_months:
         is_whole = np.isin(at, step.after(np.zeros(1), np.rint(at / step.length).astype(int))).all()
-    # Under "month", the first of January is January.
-    if is_whole and is_origin_chosen and not (step.months_from is not None and has_role(heading, "month")):
-        return times, replace(source, dated="end")
-    if step.months_from is None or (_month_start(at + 1, origin) == at + 1).all():
-        return times, replace(source, dated="last-day")
-    if (_month_start(at, origin) == at).all() or step.length > MONTH_DAYS:
-        return times, replace(source, dated="start")
-    starts = _month_start(at, origin)
+    else:
+        is_whole = (at % step.length == 0).all()
+    # Dates that lie whole periods after the user's origin end them. But under "month", the first of January is January.
+    if is_whole and is_origin_chosen and not (are_months and has_role(heading, "month")):
+        return dated("end")
+    if not are_months or (_month_start(at + 1, origin) == at + 1).all():  # "week ending", or 31 January
+        return dated("last-day")
+    if (_month_start(at, origin) == at).all() or step.length > MONTH_DAYS:  # 1 January
+        return dated("start")
+    starts = _month_start(at, origin)  # 15 January
     return Times(starts, step.after(starts), are_dates=True), replace(source, dated="start")
 
 
@@ -167,7 +173,12 @@ def _periods_of_labels(times: Times, lines: np.ndarray, source: Layout) -> Perio
 
 
 def _usual(gaps: np.ndarray, source: Layout) -> float:
-    """Gives the commonest gap. Of several it is the middle one: a mistyped date makes one shorter and one longer."""
+    """Gives the commonest gap between rows. If rows of zeros are absent, every gap is a candidate.
+
+    Of several it is the shortest, if the rest are its multiples, as missing rows make them. One that is under a fifth
+    of the median is more likely a slip. Otherwise it is the middle one: a mistyped date makes a shorter
+    and a longer one.
+    """
     _, first, counts = np.unique(np.round(np.log(gaps), 6), return_index=True, return_counts=True)
     commonest = gaps[first] if source.absent == "zero" else gaps[first[counts == counts.max()]]
     ratios = commonest / commonest[0]
@@ -191,7 +202,7 @@ def _doubt_gaps(gaps: np.ndarray, usual: float, lines: np.ndarray, source: Layou
     if is_odd.any():
         row, region = np.argwhere(is_odd)[0]
         line = lines[row, region] if gaps.shape[1] > 1 else lines[row].max()
-        report.doubt(
+        report.refuse_unless_trusted(
             "times",
             f"its gaps change their length: line {line} comes {gaps[row, region]:g} after the row before, and most"
             f' come {usual:g} after. Mend its day, month or year if that is mistyped; or say period = "{BETWEEN_ROWS}"'
@@ -238,6 +249,6 @@ def _doubt_last_cases(periods: np.ndarray, lines: np.ndarray, days: float, repor
             f" as zeros, and only {so_many(after[n], 'case')} can vouch for them"
         )
         if gaps[n] * days >= HALF_A_YEAR:
-            report.doubt("times", f"{said}; is its year right? {IF_RIGHT}")
+            report.refuse_unless_trusted("times", f"{said}; is its year right? {IF_RIGHT}")
         elif "times" not in report.trust:
             report.warnings.append(said)

@@ -14,7 +14,7 @@ from .dates import read_origin
 
 @dataclass
 class ReadReport:
-    trust: tuple[str, ...] = ()  # the kinds of doubt that the case has settled
+    trust: tuple[str, ...] = ()  # the kinds of refuse_unless_trusted that the case has settled
     shape: str = ""
     spellings: dict[str, str | None] = field(default_factory=dict)  # of each region in the file
     strays: list[str] = field(default_factory=list)  # names of no region
@@ -29,7 +29,7 @@ class ReadReport:
         """Part of a table that has been accepted as a whole is not doubted again."""
         return cls((*TRUSTS, "cumulative", "absent"))
 
-    def doubt(self, kind: str, refusal: str) -> None:
+    def refuse_unless_trusted(self, kind: str, refusal: str) -> None:
         """Refuses the table, unless the case trusts it in this."""
         if kind not in self.trust:
             raise DataError(refusal)

@@ -169,7 +169,9 @@ class Shape:
             is_alike = difflib.SequenceMatcher(None, heading, nearest).ratio() > 0.6 or heading[:1].isdigit()
             if is_alike or (not heading and n in (times[0] - 1, times[-1] + 1)):
                 advice = f'write it as "{nearest}" is, or say trust = ["times"] to leave it out'
-                self._report.doubt("times", f'line {table.line}: the heading "{heading}" is no time; {advice}')
+                self._report.refuse_unless_trusted(
+                    "times", f'line {table.line}: the heading "{heading}" is no time; {advice}'
+                )
             others.append(heading)
         if others:
             self._report.notes.append(f"{so_many(len(others), 'column')} of no time left out: {some_of(others)}")

@@ -254,7 +254,7 @@ class Sheet:
         return None
 
     def without_margins(self, key: Column, notes: list[str], is_name: Callable[[str], bool] = lambda _: False) -> Self:
-        """Drops a table's tags, units, totals and footnotes. `key` is the column that tells its rows apart."""
+        """Drops a table's tags, units, totals, footnotes and repeated headings. `key` tells its rows apart."""
         place = self.place(key)
         start = 0
         stop = len(self)
@@ -284,9 +284,19 @@ class Sheet:
         ]
         if hidden:
             notes.append(f"rows that begin with # are skipped as comments: {len(hidden):,}, from line {hidden[0]}")
-        table = self.only(slice(start, stop))
+        table = self.only(slice(start, stop)).without_repeated_headings(place, notes)
         table.require_headings(self.row(0) if len(self) else [])
         return table
+
+    def without_repeated_headings(self, place: int, notes: list[str]) -> Self:
+        """Files that have been joined, and pages that have been copied, each bring their own."""
+        headings = self.whole.loc[self.line].to_numpy(object)
+        alike = np.flatnonzero(self.frame[place].array == headings[place])
+        repeats = alike[(self.frame.iloc[alike].to_numpy(object) == headings).all(axis=1)]
+        if not len(repeats):
+            return self
+        notes.append(f"rows that repeat the headings are skipped: {len(repeats):,}, from line {self.lines[repeats[0]]}")
+        return self.only(np.delete(np.arange(len(self)), repeats))
 
     def _first_footnote(self, start: int, stop: int, is_name: Callable[[str], bool]) -> int | None:
         """Gives the first remark below the last row of data. The notes that follow it may be written anyhow."""

@@ -85,8 +85,8 @@ def _survey(path: Path, sheet: Sheet, given: dict[str, Any]) -> Survey:
         source = replace(source, origin=_SOME_ORIGIN, has_own_origin=False)
     draft = Shape(sheet, source, Names(names) if names else None, ReadReport(source.trust)).entries()
     assert draft.times is not None
-    totals = _totals(draft)
-    names = [name for name in names if name not in totals]
+    no_regions = {*_totals(draft), *_sections(draft)}
+    names = [name for name in names if name not in no_regions]
     if draft.times.are_dates and (dated := _dated(draft, source, "origin" in given)):
         keys["dated"] = dated
         source = replace(source, dated=dated)
@@ -188,6 +188,14 @@ def _totals(entries: Entries) -> list[str]:
     signs = np.where(places == entries.spellings.index(whole), -1, 1)
     times = np.unique(np.broadcast_to(entries.times.values, entries.values.shape), return_inverse=True)[1].ravel()
     return [] if np.bincount(times, signs * np.nan_to_num(entries.values).ravel()).any() else [whole]
+
+
+def _sections(entries: Entries) -> list[str]:
+    """Gives the names of rows that are blank at every time, such as a province's above its districts."""
+    if entries.times is None or len(entries.times.values) > 1 or len(entries.names) == 1:
+        return []
+    with_numbers = set(entries.names[~np.isnan(entries.values).all(axis=1), 0].tolist())
+    return [name for n, name in enumerate(entries.spellings) if with_numbers and n not in with_numbers]
 
 
 def _people(entries: Entries, names: list[str]) -> dict[str, float]:

@@ -104,7 +104,7 @@ def _unit_beside_a_year(source: Layout, texts: np.ndarray, report: ReadReport) -
     if unit or source.weeks or source.period == MONTH or not all(re.fullmatch(r"\d+-\d+", text) for text in texts):
         return unit
     advice = 'say weeks = "iso" or weeks = "cdc" if they are weeks, or period = "month"'
-    report.doubt("times", f'the heading "{heading}" does not say what its numbers are; {advice}')
+    report.refuse_unless_trusted("times", f'the heading "{heading}" does not say what its numbers are; {advice}')
     return "week"
 
 
@@ -140,7 +140,7 @@ def _plain_times(table: Sheet, heading: str, texts: np.ndarray) -> np.ndarray:
 def _doubt_days(times: Times, what: str, source: Layout, report: ReadReport) -> None:
     """With an origin, times count in days. Numbers as close as 1, 2 and 3 may well be weeks or months."""
     if source.origin and np.diff(np.unique(times.values)).min(initial=np.inf) < 7:
-        report.doubt(
+        report.refuse_unless_trusted(
             "times",
             f'{what} would be taken for days. If they are weeks, give their year, as in year = 2024 and weeks = "iso";'
             ' if months, as in year = 2024 and period = "month"; if they are the run\'s own times, say origin = false',
@@ -216,7 +216,9 @@ def doubt_order(
         return
 
     def refuse(row: int, cause: str) -> None:
-        report.doubt("times", f"line {lines[row]}: {dates_of(times[row], origin).astype('M8[D]')} {cause}. {IF_RIGHT}")
+        report.refuse_unless_trusted(
+            "times", f"line {lines[row]}: {dates_of(times[row], origin).astype('M8[D]')} {cause}. {IF_RIGHT}"
+        )
 
     gaps = np.diff(times)
     steps = np.sign(np.diff(lines))

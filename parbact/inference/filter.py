@@ -20,7 +20,7 @@ from ..case.calendar import just_after, just_before
 from ..case.case import Case
 from ..case.observations import Observation
 from ..domain.sharing import outer_factors
-from ..inputs.observed import Observed, marks_of, place_among
+from ..inputs.observed import Observed, observation_times, place_among
 from ..observe.bursts import LARGEST_BURST, Analysis, Bursts
 from ..observe.model import ObservationModel
 from .drift import drifts_of, driver_of, limits_of
@@ -40,7 +40,7 @@ class Schedule:
     """
 
     def __init__(self, sources: Mapping[str, Observation], tables: Mapping[str, Observed]) -> None:
-        times = np.union1d([0], marks_of(sources, tables))
+        times = np.union1d([0], observation_times(sources, tables))
         # The drift goes on where there are no rows, but a count's period must stay whole to be run again.
         parts = np.rint(np.diff(times) / min(table.period for table in tables.values())).clip(1)
         for name, table in tables.items():

@@ -78,14 +78,14 @@ class Observed(NamedTuple):
         return whole.rows(rows[is_kept[rows]]).until(end)
 
 
-def marks_of(sources: Mapping[str, Observation], tables: Mapping[str, Observed]) -> np.ndarray:
+def observation_times(sources: Mapping[str, Observation], tables: Mapping[str, Observed]) -> np.ndarray:
     """Gives the times at which a period starts or ends, or a reading is taken."""
     times = [table.times for table in tables.values()]
     times += [table.starts.ravel() for name, table in tables.items() if not sources[name].at]
-    marks = np.unique(np.concatenate([np.empty(0), *times]))
-    return marks[np.diff(marks, prepend=-np.inf) > ROUNDING * marks]
+    moments = np.unique(np.concatenate([np.empty(0), *times]))
+    return moments[np.diff(moments, prepend=-np.inf) > ROUNDING * moments]
 
 
-def place_among(marks: np.ndarray, times: Any) -> Any:
-    """Gives the index of the last mark at or before each time, allowing for rounding."""
-    return marks.searchsorted(just_after(times), "right") - 1
+def place_among(moments: np.ndarray, times: Any) -> Any:
+    """Gives the index of the last moment at or before each time, allowing for rounding."""
+    return moments.searchsorted(just_after(times), "right") - 1

@@ -13,7 +13,7 @@ from ..domain.problem import Problem
 from ..domain.sharing import counters_of, goes_with_people
 from ..expressions import Expression
 from ..geo import projection
-from ..inputs.observed import Observed, marks_of, place_among
+from ..inputs.observed import Observed, observation_times, place_among
 from ..parallel.grid import along
 from .hooks import Hook
 from .solver import Solver
@@ -118,8 +118,8 @@ class Expectations(Hook):
         self._tables = tables
         self._sources = solver.case.observations
         self._read = Accumulator(solver)
-        self._marks = marks_of(self._sources, tables).tolist()
-        # At each mark so far: a reading, or the counts since the mark before. A running total would lose small ones.
+        self._moments = observation_times(self._sources, tables).tolist()
+        # At each moment so far: a reading, or the counts since the moment before. A running total would lose small ones.
         self.seen: dict[str, list[Any]] = {name: [] for name in tables}
         self._count = 0
 
@@ -129,11 +129,11 @@ class Expectations(Hook):
 
     @property
     def end(self) -> float:
-        return max(self._marks, default=0.0)
+        return max(self._moments, default=0.0)
 
     def restore(self, seen: dict[str, list[Any]]) -> None:
         self.seen = seen
-        self._count = int(np.searchsorted(self._marks, just_after(self._solver.t), "right"))
+        self._count = int(np.searchsorted(self._moments, just_after(self._solver.t), "right"))
         if any(len(rows) != self._count for rows in seen.values()):
             warn(
                 self._solver.comm,
@@ -143,7 +143,7 @@ class Expectations(Hook):
             self.seen = {name: [[np.nan] * len(table.columns)] * self._count for name, table in self._tables.items()}
 
     def stop(self) -> float:
-        return self._marks[self._count] if self._count < len(self._marks) else np.inf
+        return self._moments[self._count] if self._count < len(self._moments) else np.inf
 
     def look(self, votes: int) -> None:
         solver = self._solver
@@ -159,10 +159,10 @@ class Expectations(Hook):
     def by_member(self) -> dict[str, np.ndarray]:
         """Give each table's expected values as [row, column, member]."""
         expected = {}
-        marks = np.array(self._marks)
+        moments = np.array(self._moments)
         width = self._solver.grid.width
         for name, table in self._tables.items():
-            places = [place_among(marks, times) for times in (table.starts, table.times)]
+            places = [place_among(moments, times) for times in (table.starts, table.times)]
             seen = np.reshape(self.seen[name], (-1, len(table.columns), width))
             is_passed = places[-1] < self._count
             last = places[-1][is_passed]
@@ -188,9 +188,11 @@ class Expectations(Hook):
 
 
 def _sums(seen: np.ndarray, after: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """Of [mark, column, member]: for each row and column, from the mark `after` to the `last`."""
-    marks, columns, width = seen.shape
+    """Of [moment, column, member]: for each row and column, from the moment `after` to the `last`."""
+    moments, columns, width = seen.shape
     by_column = np.pad(seen, ((0, 1), (0, 0), (0, 0))).transpose(1, 0, 2).reshape(-1, width)
-    bounds = np.stack(np.broadcast_arrays(after.T, last), axis=-1) + 1 + (marks + 1) * np.arange(columns)[:, None, None]
+    bounds = (
+        np.stack(np.broadcast_arrays(after.T, last), axis=-1) + 1 + (moments + 1) * np.arange(columns)[:, None, None]
+    )
     sums = np.add.reduceat(by_column, bounds.ravel())[::2].reshape(columns, len(last), width).transpose(1, 0, 2)
     return np.where((after < last[:, None])[..., None], sums, 0)

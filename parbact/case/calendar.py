@@ -19,7 +19,7 @@ DAY = np.timedelta64(1, "D")
 DAYS_A_YEAR = 365.25
 MONTH_DAYS = DAYS_A_YEAR / 12
 ROUNDING = 1e-9  # times that differ by no more than this share of themselves, or of a period, are the same
-ROUNDING = 1e-11  # times that differ by less than this, relatively, differ only by rounding
+_SAME_FRAME = 1e-11  # frames whose times differ by no more than this, relatively, are one
 _DRAWN, _WRITTEN = 2e6, 3e6  # days from the origin within which dates can be put on an axis, and into a message
 _ZONE = r"Z|[-+]\d\d:\d\d"
 _MONTH, _DAY = r"(?:0?[1-9]|1[0-2])", r"(?:0?[1-9]|[12]\d|3[01])"
@@ -169,7 +169,7 @@ def frame_times(end: float, every: float | None, times: Iterable[float]) -> tupl
     regular = [float(f"{n * every:.15g}") for n in range(1, int(end / every) + 1)] if every else []
     kept = [0.0]
     for time in sorted([*times, *regular]):
-        if kept[-1] * (1 + ROUNDING) < time < end * (1 - ROUNDING):
+        if kept[-1] * (1 + _SAME_FRAME) < time < end * (1 - _SAME_FRAME):
             kept.append(time)
     return (*kept, end)
 

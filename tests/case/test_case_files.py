@@ -247,3 +247,8 @@ def test_walls_and_simple_fractions_are_exact_too():
     x, y = load("endemic", {"grid": {"cells": [21, 49], "y": ["-pi", "2*pi"]}}).axes
     assert x.positions(np.array([7, 3, 21])).tolist() == [1 / 3, 1 / 7, 1]
     assert y.positions(np.array([0, 49])).tolist() == [-np.pi, 2 * np.pi]
+
+
+def test_a_step_may_exceed_a_lag_by_rounding():
+    case = load("endemic", {"species.u.reaction": "-u(t - 0.3333333333)", "time.step": "1/3"})
+    assert case.time.step == 1 / 3

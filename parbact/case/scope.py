@@ -229,7 +229,8 @@ class Scope:
         if is_species and key[-1] == "initial":
             # Before t = 0 a species is its history, or else as it is at first.
             history_key = ("species", name, "history")
-            if not (history := self.document.get(history_key)):
+            history = self.document.get(history_key)
+            if history is None or history is False:
                 return present
             return self.with_places(key, self.expression(history_key, history)).replace({symbol("t"): number(-lag)})
         lagged = symbol(f"{name}({to_text(when)})")

@@ -9,6 +9,7 @@ from support import CASES, ROOT, from_text, load, refusal
 
 import parbact
 from parbact.case import calendar
+from parbact.expressions.parser import to_text
 from parbact.files import as_text, built_in_cases
 
 EVERYDAY = (CASES / "everyday-names.toml").read_text("utf-8")
@@ -252,3 +253,9 @@ def test_walls_and_simple_fractions_are_exact_too():
 def test_a_step_may_exceed_a_lag_by_rounding():
     case = load("endemic", {"species.u.reaction": "-u(t - 0.3333333333)", "time.step": "1/3"})
     assert case.time.step == 1 / 3
+
+
+@pytest.mark.parametrize(("history", "earlier"), [(0, "0"), (2, "2"), (False, "u")])
+def test_an_initial_value_reads_the_history_even_if_that_is_zero(history, earlier):
+    case = load("endemic", {"species.u.history": history, "species.v.initial": "u(t - 1)"})
+    assert to_text(case.species[1].initial) == earlier

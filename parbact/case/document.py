@@ -96,9 +96,8 @@ class Document:
         for dotted, value in overrides.items():
             key = document.resolve(dotted, isinstance(value, Mapping))
             value = document.take_value(key, value)
-            if key == ("grid", "cells") and isinstance(value, int):
-                present = document.get(key)
-                value = [value] * (len(present) if isinstance(present, list) else 2)
+            if key == ("grid", "cells") and type(value) is int:
+                value = [value] * document.dimensions()
             document._set(key, value, origin, Path())
         document._drop_unused_arrays()
         return document
@@ -123,6 +122,17 @@ class Document:
         """Gives the entries of a top-level table, or none if it is absent or is no table."""
         entries = self.tables.get(name)
         return entries if isinstance(entries, dict) else {}
+
+    def dimensions(self) -> int:
+        """Counts the grid's axes: by its cells, or else by the extents that it gives. A map has two."""
+        grid = {name: value for name, value in self.table("grid").items() if value is not False}
+        if isinstance(grid.get("cells"), list):
+            return len(grid["cells"])
+        if self.table("regions") or "domain" in grid or "crs" in grid:
+            return 2
+        if "z" in grid:
+            return 3
+        return 1 if "x" in grid and "y" not in grid else 2
 
     def origin(self, key: Key) -> str:
         """Gives the label of the layer that set a key, or else the nearest table around it."""
@@ -185,7 +195,7 @@ class Document:
             self._forget_earlier_meaning(key, origin)
         parent = self._made_table(key[:-1], origin)
         if key in _RIVALS and value is not False and self._is_earlier(("grid", _RIVALS[key]), origin):
-            parent.pop(_RIVALS[key], None)
+            self._drop_from_grid(_RIVALS[key])
         if isinstance(value, dict):
             if _is_replaced_whole(key):
                 parent[key[-1]] = {}
@@ -202,6 +212,15 @@ class Document:
             self.added.add(key)
         parent[key[-1]] = value
         self.origins[key] = origin
+
+    def _drop_from_grid(self, name: str) -> None:
+        """Drops the cells or the spacing. If only the cells told the number of axes, the extents now do."""
+        grid = self.table("grid")
+        dimensions = self.dimensions()
+        grid.pop(name, None)
+        if self.dimensions() != dimensions:
+            for axis in "xyz"[:dimensions]:
+                grid.setdefault(axis, [0, 1])
 
     def _made_table(self, key: Key, origin: str) -> dict[str, Any]:
         """Gives the table under a key, and makes it and those around it where there are none."""

@@ -175,7 +175,7 @@ class GridReader:
             raise grid.error("spacing", "give either this or grid.cells")
         spacing = grid.positive("spacing") if "spacing" in grid else None
         cells = [] if spacing else self._read_cells()
-        names = self._axis_names(len(cells))
+        names = self._axis_names()
         periodic = grid.value("periodic", [])
         if not isinstance(periodic, list):
             raise grid.error("periodic", 'must be a list of axes, such as ["x"]')
@@ -199,16 +199,10 @@ class GridReader:
             axes.append(axis)
         return tuple(axes)
 
-    def _axis_names(self, count: int) -> tuple[str, ...]:
-        """With no count of cells to go by, the keys tell."""
+    def _axis_names(self) -> tuple[str, ...]:
         grid = self._table
         is_map = "domain" in grid or self._regions or self.crs
-        if not (count or is_map):
-            if "z" in grid:
-                count = 3
-            elif "x" in grid and "y" not in grid:
-                count = 1
-        count = count or 2
+        count = grid.scope.document.dimensions()
         for name in AXIS_NAMES[count:]:
             if name in grid:
                 raise grid.error(name, f"the grid has no {name} axis")

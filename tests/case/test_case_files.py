@@ -259,3 +259,19 @@ def test_a_step_may_exceed_a_lag_by_rounding():
 def test_an_initial_value_reads_the_history_even_if_that_is_zero(history, earlier):
     case = load("endemic", {"species.u.history": history, "species.v.initial": "u(t - 1)"})
     assert to_text(case.species[1].initial) == earlier
+
+
+@pytest.mark.parametrize(
+    ("grid", "overrides", "cells"),
+    [
+        ("{ x = [0, 1], spacing = 0.1 }", {"grid.cells": 4}, (4,)),
+        ("{ z = [0, 1], spacing = 0.1 }", {"grid.cells": 4}, (4, 4, 4)),
+        ("{ cells = [9] }", {"grid.spacing": 0.25}, (4,)),
+        ("{ cells = [9, 9], x = [0, 2] }", {"grid.spacing": 0.25}, (8, 4)),
+        ("{ cells = [9, 9, 9] }", {"grid.spacing": 0.25}, (4, 4, 4)),
+        ("{ cells = [9, 9] }", {"grid.spacing": 0.25, "grid.cells": False}, (4, 4)),
+    ],
+)
+def test_cells_and_a_spacing_replace_each_other_on_the_same_axes(grid, overrides, cells):
+    text = f"grid = {grid}\nspecies.u = {{ diffusion = 0, initial = 1 }}\ntime.end = 1"
+    assert from_text(text, overrides).cells == cells

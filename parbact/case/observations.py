@@ -46,9 +46,9 @@ def _observed(table: Table, name: str) -> Expression:
 def _point(table: Table, name: str) -> tuple[float, ...]:
     scope = table.scope
     point = tuple(table.constants(name))
-    if point and len(point) != len(scope.axes):
+    if len(point) != len(scope.axes):
         raise table.error(name, f"give one coordinate for each of the grid's {len(scope.axes)} axes")
-    if point and scope.replaced_projection and not may_be_degrees(*point):
+    if scope.replaced_projection and not may_be_degrees(*point):
         scope.refuse_position((*table.key, name), "give [longitude, latitude]")
     return point
 

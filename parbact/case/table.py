@@ -125,10 +125,12 @@ class Table:
         return {name: read(self, name) for name in self.entries if name in self}
 
     def value(self, name: str, default: Any = REQUIRED) -> Any:
-        """Reads a value of any kind."""
-        if name not in self.entries and default is REQUIRED:
+        """Reads a value of any kind. `false` switches off a key that has a default."""
+        if default is not REQUIRED and name not in self:
+            return default
+        if name not in self.entries:
             raise self.error(name, "is missing")
-        return self.entries.get(name, default)
+        return self.entries[name]
 
     def as_text(self, name: str) -> str:
         """Reads a value of any kind, such as a date or a number, as text."""
@@ -137,7 +139,7 @@ class Table:
     def text(self, name: str, default: Any = REQUIRED) -> Any:
         """Reads text in quotes."""
         value = self.value(name, default)
-        if name in self.entries and not isinstance(value, str):
+        if value is not default and not isinstance(value, str):
             raise self.error(name, "must be text in quotes")
         return value
 

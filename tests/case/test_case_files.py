@@ -275,3 +275,14 @@ def test_an_initial_value_reads_the_history_even_if_that_is_zero(history, earlie
 def test_cells_and_a_spacing_replace_each_other_on_the_same_axes(grid, overrides, cells):
     text = f"grid = {grid}\nspecies.u = {{ diffusion = 0, initial = 1 }}\ntime.end = 1"
     assert from_text(text, overrides).cells == cells
+
+
+def test_false_brings_back_the_default_of_a_list_or_a_text():
+    case = load("endemic", {"grid.x": [2, 3], "grid.periodic": ["x"]})
+    case = case.replace({"grid.x": False, "grid.periodic": False, "title": False})
+    assert (case.axes[0].low, case.axes[0].periodic, case.title) == (0, False, "endemic")
+
+
+def test_a_reading_needs_a_point():
+    reading = {"file": "readings.csv", "time": "t", "column": "u", "value": "u", "at": []}
+    assert "one coordinate for each" in refusal(load, "endemic", {"observations.well": reading})

@@ -1,6 +1,7 @@
 """The [data], [regions] and [links] tables: the files that a case draws on, and the keys that say how to read them."""
 
 import codecs
+import os
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -307,7 +308,12 @@ def _is_varying_map(table: Table) -> bool:
         return False
     if keys & _TIME_KEYS_OF_MAPS:
         return True
-    return table.scope.calendar.is_given and arrays.has_dates(file, table.fields(MapFile).get("variable"))
+    if not table.scope.calendar.is_given:
+        return False
+    if not os.path.exists(file):
+        # A result must open without its files. Only a map that varies can have been read with a lag.
+        return bool(re.search(rf"\b{table.key[-1]} *\(", repr(table.scope.document.tables)))
+    return arrays.has_dates(file, table.fields(MapFile).get("variable"))
 
 
 def _read_map(table: Table, kind: type[MapFile], **otherwise: Any) -> MapFile:

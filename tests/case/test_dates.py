@@ -120,3 +120,13 @@ def test_check_gives_dates_back_as_dates():
     from_text(TANK)
     assert "opening = 2024-02-24, lag = 3" in command("check", "case.toml").stdout
     assert "needs 2024-02-20 to 9999-01-01" in refusal(solve, from_text(TANK, {"time.end": "9999-01-01"}))
+
+
+def test_a_result_opens_without_the_dated_map_that_it_read_with_a_lag():
+    places = {"time": pandas.date_range("2024-02-15", periods=20), "y": [0, 0.5, 1], "x": [0, 0.5, 1]}
+    xarray.DataArray(np.ones((20, 3, 3)), places, name="mm").to_netcdf("rain.nc")
+    overrides = {"data.rain": {"file": "rain.nc"}, "species.w.reaction": "rain(t - lag)"}
+    summarise(from_text(TANK, overrides))
+    Path("rain.nc").unlink()
+    assert parbact.open("result.h5").w[-1].mean() == pytest.approx(10)
+    assert "rain.nc: No such file" in refusal(solve, from_text(TANK, overrides))

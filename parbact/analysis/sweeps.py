@@ -16,6 +16,7 @@ import numpy as np
 
 from ..case.calendar import just_before
 from ..case.case import Case
+from ..case.document import as_toml_value, one_or_more
 from ..diagnostics import Collector, Progress, says_once
 from ..domain.data import checksums
 from ..errors import InputError, ParbactError, Stopped
@@ -93,7 +94,7 @@ def _picture(case: Case, answer: Mapping[str, Any], comm: MPI.Comm) -> str | Non
 
 
 def _combinations(vary: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
-    lists = [[value.item() if hasattr(value, "item") else value for value in values] for values in vary.values()]
+    lists = [list(map(as_toml_value, values)) for values in map(one_or_more, vary.values())]
     if not lists or not 0 < math.prod(map(len, lists)) <= MOST_RUNS:
         raise InputError(f"a sweep needs from 1 to {MOST_RUNS:,} combinations of values")
     return [dict(zip(vary, values, strict=True)) for values in itertools.product(*lists)]
@@ -130,7 +131,8 @@ class SweepTable:
     def claim(self, output: str | os.PathLike[str] | None, overwrite: bool) -> Claim:
         """Claim the table that this sweep began and read its rows, or else start a new one."""
         usual = f"{self._case.name}-sweep.csv"
-        candidates = itertools.takewhile(Path.exists, numbered(Path(usual))) if output is None else [Path(output)]
+        earlier = itertools.takewhile(Path.exists, numbered(Path(usual)))
+        candidates = earlier if output is None else [Path(output).expanduser()]
         begun = None if overwrite else next(filter(self._is_ours, candidates), None)
         claim = Claim(begun) if begun else claim_output(output, usual, self._case, overwrite)
         self.path = claim.path

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -44,7 +44,7 @@ class Document:
     @classmethod
     def read(cls, source: str | os.PathLike[str]) -> Document:
         """Reads a case file or a built-in case, with its bases."""
-        path = locate(source) if isinstance(source, str) else Path(source)
+        path = locate(source) if isinstance(source, str) else Path(source).expanduser()
         document = cls(path.stem, _label(path))
         layers = _with_bases(path)
         for layer, tables in reversed(layers):
@@ -59,7 +59,7 @@ class Document:
     @classmethod
     def from_tables(cls, given: Mapping[str, Any]) -> Document:
         """Makes a document from a dictionary that is laid out as a case file is."""
-        base = _plain(given.get("base"))
+        base = as_toml_value(given.get("base"))
         if not isinstance(base, str | None):
             raise InputError(f"{DICTIONARY}, base: must be the name of a built-in case or a file")
         document = cls.read(base) if base else cls("case", DICTIONARY)
@@ -74,7 +74,7 @@ class Document:
             return {str(name): self.take_value((*key, str(name)), inner) for name, inner in value.items()}
         is_for_a_file = key[0] in _WITH_FILES and len(key) > 1 and key[2:] in ((), ("file",))
         if not (is_for_a_file and arrays.is_array(value)):
-            value = _plain(value)
+            value = as_toml_value(value)
             try:
                 tomli_w.dumps({"value": value})
             except TypeError:
@@ -91,7 +91,11 @@ class Document:
     def overridden(self, overrides: Mapping[str, Any], origin: str = OVERRIDE) -> Document:
         """Gives a copy with values set under dotted keys. A bare name is a parameter."""
         document: Document = replace(
-            self, tables=_plain(self.tables), origins={**self.origins}, added={*self.added}, arrays={**self.arrays}
+            self,
+            tables=as_toml_value(self.tables),
+            origins={**self.origins},
+            added={*self.added},
+            arrays={**self.arrays},
         )
         for dotted, value in overrides.items():
             key = document.resolve(dotted, isinstance(value, Mapping))
@@ -158,7 +162,7 @@ class Document:
 
     def to_toml(self, folder: Path | None = None) -> str:
         """Writes the tables as TOML. For a file in a `folder`, paths start from there."""
-        tables = _plain(self.tables)
+        tables = as_toml_value(self.tables)
         if folder:
             for source in _with_files(tables):
                 source["file"] = from_anywhere(source["file"], folder)
@@ -300,18 +304,23 @@ def _with_bases(path: Path) -> list[tuple[Path, dict[str, Any]]]:
             raise InputError(f"{label}, base: more than {limits.BASES} bases in a row")
 
 
-def _plain(value: Any) -> Any:
-    """Tuples, paths and NumPy's types as what TOML would have given."""
+def as_toml_value(value: Any) -> Any:
+    """Copies a value, with tuples, paths, dates and NumPy's types as TOML would have given them."""
     if type(value) in (str, float, int):
         return value
     if isinstance(value, Mapping):
-        return {str(name): _plain(inner) for name, inner in value.items()}
+        return {str(name): as_toml_value(inner) for name, inner in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(inner) for inner in value]
+        return [as_toml_value(inner) for inner in value]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if isinstance(value, np.datetime64) or (isinstance(value, np.ndarray) and value.dtype.kind == "M"):
         return value.astype("datetime64[us]").tolist()
     if hasattr(value, "to_pydatetime"):
-        return _plain(value.to_pydatetime())
+        return as_toml_value(value.to_pydatetime())
     return value.tolist() if hasattr(value, "tolist") else value
+
+
+def one_or_more(values: Any) -> list[Any]:
+    """Lists the values of an argument from Python, which may be a single one."""
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str | Mapping) else [values]

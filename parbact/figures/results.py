@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from ..case.document import one_or_more
 from ..errors import InputError, choices
 from ..notebook import Picture
 from ..results.outputs import numbered
@@ -36,7 +37,7 @@ def plot(
         if output is None:
             candidates = numbered(stored.path.with_suffix(".png"))
             output = next(path for path in candidates if overwrite or not path.exists())
-        path = Path(output)
+        path = Path(output).expanduser()
         is_table = path.suffix.lower() == ".csv"
         canvas.require_picture_or_table(path, overwrite, (*canvas.STILLS, *canvas.MOVIES))
         if not len(stored.times):
@@ -51,14 +52,16 @@ def plot(
             if is_table or ("kind" in stored.attributes and "sensitivity" in stored.summary)
             else case.species_names
         )
-        names = [species] if isinstance(species, str) else list(species or usual)
+        names = usual if species is None else one_or_more(species) or usual
         for name in names:
             if name not in (known := [*case.species_names, *case.fields]):
                 raise InputError(f'{stored.path} has no species or field "{name}"; {choices(name, known)}')
         rows = [view for name in names for view in views(stored, name, plane)]
         chosen = None
         if times is not None:
-            chosen = frames_at(stored, [stored.calendar.time_of(when, "each of the times") for when in times])
+            chosen = frames_at(
+                stored, [stored.calendar.time_of(when, "each of the times") for when in one_or_more(times)]
+            )
         as_maps = atlas.is_map(stored) and not surface
         if is_table:
             atlas.write_totals(stored, names, chosen, path)

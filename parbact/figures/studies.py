@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -37,12 +36,22 @@ def draw_convergence(answer: Mapping[str, Any], path: Path, title: str) -> None:
 
 def draw_sweep(runs: _Runs, path: Path, title: str) -> None:
     """Curves for one parameter; for more, a map of the outcomes over the first two, for each value of the rest."""
+    runs = _with_labels(runs)
     values = {name: list(dict.fromkeys(run["parameters"][name] for run in runs)) for name in runs[0]["parameters"]}
     varied = [name for name in values if len(values[name]) > 1] or list(values)[:1]
     if len(varied) == 1:
         _curves(runs, varied[0], path, title)
     else:
         _outcome_maps(runs, {name: values[name] for name in varied}, path, title)
+
+
+def _with_labels(runs: _Runs) -> _Runs:
+    """Writes all the values of a parameter as text, if one of them is no number."""
+    labelled = {name for run in runs for name, value in run["parameters"].items() if not isinstance(value, int | float)}
+    return [
+        {**run, "parameters": run["parameters"] | {name: str(run["parameters"][name]) for name in labelled}}
+        for run in runs
+    ]
 
 
 def _legend(figure: Any, runs: _Runs) -> None:
@@ -55,10 +64,8 @@ def _legend(figure: Any, runs: _Runs) -> None:
 
 def _curves(runs: _Runs, parameter: str, path: Path, title: str) -> None:
     names = list(next((run["species"] for run in runs if run["species"]), [""]))
-    if not any(isinstance(run["parameters"][parameter], str | date) for run in runs):
+    if not isinstance(runs[0]["parameters"][parameter], str):
         runs = sorted(runs, key=lambda run: run["parameters"][parameter])
-    else:
-        runs = [{**run, "parameters": {parameter: str(run["parameters"][parameter])}} for run in runs]
     x = [run["parameters"][parameter] for run in runs]
     with canvas.figure(max(3.6 * len(names), 6.4), 3.6, title) as figure:
         for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):

@@ -30,7 +30,7 @@ def open(result: str | os.PathLike[str]) -> xarray.Dataset:
 
 class _Backend(BackendEntrypoint):
     def open_dataset(self, filename_or_obj: str, *, drop_variables: object = None) -> xarray.Dataset:
-        with StoredResult(Path(filename_or_obj).expanduser()) as stored:
+        with StoredResult(filename_or_obj) as stored:
             return _dataset(stored)
 
 

@@ -44,7 +44,7 @@ class StoredResult:
     """A result file, open for reading. Its `times` are those of the finished frames."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = Path(path).expanduser()
         self.file = open_versioned(self.path, "parbact result", "case")
         self.attributes = dict(self.file.attrs)
         times = self.file["t"][:]

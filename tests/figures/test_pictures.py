@@ -92,3 +92,23 @@ def test_the_sum_of_some_regions_counts_is_not_set_beside_the_line_of_all(uncoun
     with canvas.figure(3, 2, "") as figure:
         bands._panel(axes := figure.add_subplot(), table, -1)
         assert [list(line.get_ydata()) for line in axes.lines if line.get_label() == "counted"] == dots
+
+
+@pytest.mark.parametrize(
+    ("vary", "totals"),
+    [
+        ({"grid.x": np.array([[0, 1], [0, 2]]), "time.scheme": "adi"}, [1, 2]),
+        ({"time.end": np.array(["2024-01-03", "2024-01-04"], "datetime64[ns]")}, [4, 6]),
+    ],
+)
+def test_a_sweep_takes_lists_and_numpys_dates_and_draws_them(vary, totals):
+    growing = {"species.u": {"decay": 0, "initial": 0, "reaction": 1}, "time.origin": "2024-01-01"}
+    swept = parbact.sweep(from_text(SPOT, growing), vary)
+    assert [run["species"]["u"]["total"] for run in swept["runs"]] == pytest.approx(totals)
+    assert Path(swept["picture"]).is_file()
+
+
+def test_a_plot_takes_one_time_and_paths_from_home(monkeypatch):
+    summarise(from_text(SPOT))
+    monkeypatch.setenv("HOME", str(Path.cwd()))
+    assert parbact.plot("~/result.h5", "~/half.png", times=0.5) == Path.cwd() / "half.png"

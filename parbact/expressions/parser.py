@@ -174,10 +174,11 @@ def to_text(expression: Expression) -> str:
     texts: dict[Expression, str] = {}
 
     def operand(node: Expression, at_least: int) -> str:
-        return texts[node] if PRECEDENCE.get(node.operation, _ATOM) >= at_least else f"({texts[node]})"
+        return texts[node] if _strength(node) >= at_least else f"({texts[node]})"
 
     for node in expression.parts:
-        operation, strength = node.operation, PRECEDENCE.get(node.operation, _ATOM)
+        operation = node.operation
+        strength = _strength(node)
         if not node.operands:
             texts[node] = "pi" if node.number == math.pi else node.label.removesuffix(".0")
         elif operation == "regional":
@@ -195,3 +196,8 @@ def to_text(expression: Expression) -> str:
             right = operand(node.operands[1], strength + (operation != "^"))
             texts[node] = f"{left}{operation}{right}" if operation in "*/^" else f"{left} {operation} {right}"
     return texts[expression]
+
+
+def _strength(node: Expression) -> int:
+    """Tells how tightly a node's text binds. A number below zero is written with a minus."""
+    return PRECEDENCE.get("negative" if (node.number or 0) < 0 else node.operation, _ATOM)

@@ -207,3 +207,8 @@ def test_changing_a_number_compiles_nothing():
     first = start({})
     assert start({"a12": 0, "a22": 1.5, "d1": 0.3, "grid.cells": [7, 9], "time.scheme": "cn"}) == first
     assert start({"species.u.reaction": "a12 * v + 7 * sin(a22 * x)"}) == first
+
+
+def test_a_negative_number_keeps_its_brackets_under_a_power():
+    case = load("endemic", {"definitions.k": -2, "species.u.reaction": "k^2"})
+    assert to_text(case.species[0].reaction) == "(-2)^2"

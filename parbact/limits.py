@@ -3,7 +3,7 @@
 The bounds are far above real use, so that a slip or a garbled file is refused at once.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 FILE_BYTES = 256 * 1024
 BASES = 20
@@ -23,22 +23,13 @@ PERIODS = 100_000  # of a forecast
 MEMBERS = 1_000_000
 STEPS_A_BATCH = 256  # that an integrator takes before it comes back to Python
 
-
-class Orders(NamedTuple):
-    """The orders of accuracy that a method promises."""
-
-    time: int = 2
-    space: int = 4
-
-
-# The choices under each key, with the orders that they promise. The first of each is the default.
-METHODS: dict[str, dict[Any, Orders]] = {
-    "time.scheme": {"adi": Orders(), "cn": Orders()},
-    "time.start": {"damped": Orders(), "plain": Orders()},
-    "time.order": {2: Orders(), 4: Orders(time=4)},
-    "grid.order": {4: Orders(), 6: Orders(space=6), 2: Orders(space=2)},
+# The choices under each key. The first of each is the default.
+METHODS: dict[str, tuple[Any, ...]] = {
+    "time.scheme": ("adi", "cn"),
+    "time.start": ("damped", "plain"),
+    "time.order": (2, 4),
+    "grid.order": (4, 6, 2),
 }
-
 DEFAULT_TOLERANCE = 1e-4
 # Borders hold the grid to first order, so its error is far above that of such steps.
 TOLERANCE_ON_A_MAP = 3e-3

@@ -132,7 +132,7 @@ class Calendar:
         """Gives the dates of times: as days if all are whole, else to the second. Gives None if there are none."""
         if self.origin is None or not (np.abs(times) < reach).all():
             return None
-        moments = self.origin + np.rint(np.asarray(times) * 86400).astype("timedelta64[s]")
+        moments = dates_of(np.asarray(times), self.origin)
         days = moments.astype("datetime64[D]")
         return days if (days == moments).all() else moments.astype("datetime64[s]")
 

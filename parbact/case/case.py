@@ -61,7 +61,7 @@ class Case(Model):
     def known_until(self, name: str) -> float:
         """Gives the time of the last row of a series that may be read."""
         outlook = self.context.outlook
-        return outlook.as_of if outlook and not getattr(self.data[name], "known_ahead", True) else math.inf
+        return outlook.as_of if outlook and not self.data[name].known_ahead else math.inf
 
     def to_toml(self) -> str:
         """Writes the complete case, with its base and overrides applied."""

@@ -88,7 +88,7 @@ def readings_of_tables(document: Document) -> dict[str, Any]:
 
 
 def _is_table(source: Source) -> bool:
-    return not isinstance(source, MapFile) and (not source.array or arrays.is_frame(source.array))
+    return not isinstance(source, MapFile) and not source.is_gridded_array
 
 
 def _former_table_keys(keys: dict[str, Any], is_counted: bool) -> dict[str, Any]:

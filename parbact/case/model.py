@@ -39,7 +39,7 @@ def _end(table: Table, name: str) -> float:
 
 
 def _method(dotted: str) -> Any:
-    options = list(limits.METHODS[dotted])
+    options = limits.METHODS[dotted]
     return key(choice(*options), options[0])
 
 
@@ -181,6 +181,21 @@ class Model:
         return max(axis.spacing for axis in self.axes)
 
     @property
+    def extents(self) -> np.ndarray:
+        """The grid's walls, as [axis, low or high]."""
+        return np.array([(axis.low, axis.high) for axis in self.axes])
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The values of the symbols that are the same everywhere: the parameters, and h."""
+        return {**self.parameters, "h": self.spacing}
+
+    @property
+    def placing_regions(self) -> str:
+        """The regions that place the grid, if the case has any: the domain's, or else the first."""
+        return self.domain if isinstance(self.domain, str) else next(iter(self.regions))
+
+    @property
     def species_names(self) -> list[str]:
         return [species.name for species in self.species]
 
@@ -205,7 +220,7 @@ class Model:
     def unknown_ahead(self) -> list[str]:
         """The series that a forecast may not read past its as-of time."""
         read = {name for name, _ in self.lags.values()}
-        return [name for name, source in self.data.items() if name in read and not getattr(source, "known_ahead", True)]
+        return [name for name, source in self.data.items() if name in read and not source.known_ahead]
 
     def year_of(self, name: str) -> float | None:
         """Gives the length of a year for a series, if anything tells it."""

@@ -137,11 +137,12 @@ def _regional_parameters(parameters: Table) -> dict[str, dict[str, float]]:
 
 
 def _read_order(grid: Table, species: Sequence[Species]) -> int:
-    order = grid.choice("order", list(limits.METHODS["grid.order"])) if "order" in grid else None
+    orders = limits.METHODS["grid.order"]
+    order = grid.choice("order", orders) if "order" in grid else None
     needs = "grid.domain" if "domain" in grid else next(filter(None, map(needs_flux_form, species)), None)
     if needs and order not in (None, 2):
         raise grid.error("order", f"must be 2, since only the flux form can take {needs}")
-    return order or (2 if needs else next(iter(limits.METHODS["grid.order"])))
+    return order or (2 if needs else orders[0])
 
 
 def _read_disease_free(epidemic: Table) -> Mapping[str, Expression]:

@@ -64,6 +64,11 @@ class TableFile:
     sheet: str | None = key(Table.text)
     nodata: float | Literal[False] | None = key(Table.constant, off=False)  # False says that no number stands for it
 
+    @property
+    def is_gridded_array(self) -> bool:
+        """Whether an array from NumPy or xarray stands in for the file, and not a pandas frame."""
+        return self.array is not None and not arrays.is_frame(self.array)
+
 
 def _crs(table: Table, name: str) -> str:
     given = table.value(name)
@@ -104,6 +109,7 @@ class MapFile(TableFile):
     select: tuple[tuple[str, float], ...] = key(_select, ())  # a coordinate for each dimension that is no axis
 
     varies_in_time = False
+    known_ahead = True
 
 
 def _repeat(table: Table, name: str) -> float | bool:
@@ -233,6 +239,7 @@ class RegionTable(Layout):
     fill: float | None = key(Table.constant)
 
     varies_in_time = False
+    known_ahead = True
 
 
 Source = MapFile | SeriesFile | RegionTable

@@ -221,8 +221,7 @@ def contains(case: Case, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         whole = regions_of(case, case.domain).whole
         library("shapely").prepare(whole)
         return library("shapely").intersects_xy(whole, x, y)
-    constants = {**case.parameters, "h": case.spacing}
-    is_land = True if case.domain is None else is_inside(case.domain, constants, case.crs, x, y)
+    is_land = True if case.domain is None else is_inside(case.domain, case.constants, case.crs, x, y)
     return np.broadcast_to(is_land, np.broadcast_shapes(x.shape, y.shape))
 
 

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..case import arrays
 from ..case.case import Case, opening, reading, regions_of
 from ..case.sources import Layout, MapFile, RegionTable, SeriesFile, TableFile, VaryingMapFile
 from ..diagnostics import notify, warn
 from ..errors import DataError
 from ..expressions.routes import LinkWeights
-from ..geo import polygons
+from ..geo import features, polygons
 from ..inputs.numerals import Codes
 from ..inputs.observed import Observed
 from ..inputs.series import TimeSeries, series_of
@@ -42,7 +41,7 @@ def checksums(case: Case) -> dict[str, dict[str, Any]]:
         elif table == "regions":
             with opening(case, name):
                 polygons.read(source)
-            sides = {path.name: _sha256(path) for path in polygons.side_files(source.path)}
+            sides = {path.name: _sha256(path) for path in features.side_files(source.path)}
             by_key[key] = {"file": str(source.path), "sha256": _sha256(source.path), "side_files": sides}
         elif not table or source.path.is_file():  # only what reads the observations need fail without them
             with reading(case, name, table or "data"):
@@ -223,7 +222,7 @@ def _read_data(case: Case, comm: Any) -> _Read:
                 from ..inputs.gridded.times import read_schedule
 
                 read.curves[name] = read_schedule(source, case, case.lags_of(name), case.known_until(name))
-            elif isinstance(source, SeriesFile) and source.array and not arrays.is_frame(source.array):
+            elif isinstance(source, SeriesFile) and source.is_gridded_array:
                 from ..inputs.gridded.times import read_array_series
 
                 read.curves[name] = read_array_series(source, case, codes)

@@ -66,7 +66,7 @@ class Problem:
         self.maps = maps
         self.curves = curves
         self.varying = varying
-        self.constants = {**case.parameters, "h": case.spacing}
+        self.constants = case.constants
         self.curve_of = {known_as: name for name in curves for known_as in (name, rate_symbol(name))}
         self.drift = drift
         # Blocks that are neither given in advance nor species. Nothing is worked out from them beforehand.
@@ -91,7 +91,7 @@ class Problem:
     def set(self, case: Case, maps: Mapping[str, np.ndarray]) -> None:
         """Take the parameters of a case of the same form. All that was derived from them is stale until `derive`."""
         self.case = case
-        self.constants = {**case.parameters, "h": case.spacing}
+        self.constants = case.constants
         for name, block in maps.items():
             if block is not self.maps[name]:
                 self.maps[name][...] = block

@@ -211,11 +211,11 @@ def open_site(case: Case, comm: MPI.Comm) -> Iterator[Site]:
 
 def _refuse_a_grid_in_degrees(case: Case) -> None:
     """Its walls would cut a patch of a few kilometres out of the regions, or miss them."""
-    if not (case.crs and case.regions and projection.may_be_degrees(*((axis.low, axis.high) for axis in case.axes))):
+    if not (case.crs and case.regions and projection.may_be_degrees(*case.extents)):
         return
-    bounds = regions_of(case, case.domain if isinstance(case.domain, str) else next(iter(case.regions))).bounds
+    bounds = regions_of(case, case.placing_regions).bounds
     degrees = np.sort(projection.transform(case.crs, projection.DEGREES, *bounds))
-    walls = np.array([(axis.low, axis.high) for axis in case.axes])
+    walls = case.extents
     overlaps = (walls[:, 0] < degrees[:, 1]) & (degrees[:, 0] < walls[:, 1])
     if overlaps.all() and (np.ptp(walls, axis=1) < 0.2 * np.ptp(bounds, axis=1)).all():
         unit = projection.system(case.crs).axis_info[0].unit_name

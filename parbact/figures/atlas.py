@@ -25,7 +25,7 @@ _CURVES = 2.4
 
 
 def is_map(result: StoredResult) -> bool:
-    return "borders/shore" in result.file or "borders/regions" in result.file or "units" in result.file["x"].attrs
+    return "borders/shore" in result.file or "borders/regions" in result.file or bool(result.unit("x"))
 
 
 def colour_scale(frames: Iterable[np.ndarray]) -> Any:
@@ -48,7 +48,7 @@ class Chart:
         self._ends = np.array([(file[axis][0], file[axis][-1]) for axis in "xy"])
         self._width, height = np.ptp(self._ends, axis=1)
         self.aspect = float(height / self._width)
-        self._unit = file["x"].attrs.get("units", b"").decode().replace("_", " ")
+        self._unit = result.unit("x")
         self._shore = _joined(borders["shore"][:]) if "shore" in borders else None
         self._borders = None
         self._names = []

@@ -54,8 +54,8 @@ def plot(
         )
         names = usual if species is None else one_or_more(species) or usual
         for name in names:
-            if name not in (known := [*case.species_names, *case.fields]):
-                raise InputError(f'{stored.path} has no species or field "{name}"; {choices(name, known)}')
+            if name not in case.stored_names:
+                raise InputError(f'{stored.path} has no species or field "{name}"; {choices(name, case.stored_names)}')
         rows = [view for name in names for view in views(stored, name, plane)]
         chosen = None
         if times is not None:

@@ -11,7 +11,6 @@ import numpy as np
 from ..errors import DataError, choices
 from . import features, projection
 from .features import Features, RegionsFile, only_polygons
-from .features import side_files as side_files
 from .names import JOINER, Names, plain
 from .projection import library
 

@@ -74,8 +74,12 @@ class StoredResult:
         dates = self.calendar.dates(times)
         return np.asarray(times) if dates is None else dates.astype("datetime64[s]")
 
+    def unit(self, axis: str) -> str:
+        """Gives an axis's unit of length, which only a projection tells."""
+        return self.file[axis].attrs.get("units", b"").decode().replace("_", " ")
+
     def length_label(self, axis: str) -> str:
-        unit = self.file[axis].attrs.get("units", b"").decode().replace("_", " ")
+        unit = self.unit(axis)
         return f"{axis} ({unit})" if unit else axis
 
     @property

@@ -105,7 +105,7 @@ def _lay_out_frames(file: h5py.File, case: Case, frames: int) -> None:
     scales |= {axis.name: axis.positions(np.arange(axis.nodes)) for axis in reversed(case.axes)}
     for name, values in scales.items():
         file.create_dataset(name, data=values).make_scale(name)
-    for name in (*case.species_names, *case.fields):
+    for name in case.stored_names:
         dataset = reserve(file, name, tuple(map(len, scales.values())))
         for dimension, scale in enumerate(scales):
             dataset.dims[dimension].attach_scale(file[scale])
@@ -134,29 +134,34 @@ def _lay_out_place(file: h5py.File, case: Case) -> None:
         area.dims[dimension].attach_scale(file[axis.name])
     if case.crs:
         _describe_projection(file, case, case.crs)
-    if case.domain is not None:
+    if isinstance(case.domain, str):
+        file["borders/shore"] = _borders(case, regions_of(case, case.domain).whole)
+    elif case.domain is not None:
         from ..domain.coast import outline
 
         x, y = (np.linspace(axis.low, axis.high, min(axis.nodes, _DETAIL // 4)) for axis in case.axes)
-        is_named = isinstance(case.domain, str)
-        file["borders/shore"] = (
-            polygons.outline(_simplified(case, regions_of(case, str(case.domain)).whole))
-            if is_named
-            else outline(case, x, y)
-        )
-    if name := case.output_regions or next(iter(case.regions), None):
-        _describe_regions(file, case, regions_of(case, name))
+        file["borders/shore"] = outline(case, x, y)
+    if regions := _drawn_regions(case):
+        _describe_regions(file, case, regions)
 
 
 def border_bytes(case: Case) -> int:
     """Estimate the bytes of the regions' edges, their names, and a shore that regions make."""
     size = 0
-    if name := case.output_regions or next(iter(case.regions), None):
-        shapes = regions_of(case, name).shapes
-        size += polygons.outline(_simplified(case, shapes)).nbytes + 100 * len(shapes)
+    if regions := _drawn_regions(case):
+        size += _borders(case, regions.shapes).nbytes + 100 * len(regions.shapes)
     if isinstance(case.domain, str):
-        size += polygons.outline(_simplified(case, regions_of(case, case.domain).whole)).nbytes
+        size += _borders(case, regions_of(case, case.domain).whole).nbytes
     return size
+
+
+def _drawn_regions(case: Case) -> polygons.Regions | None:
+    name = case.output_regions or next(iter(case.regions), None)
+    return regions_of(case, name) if name else None
+
+
+def _borders(case: Case, shapes: Any) -> np.ndarray:
+    return polygons.outline(_simplified(case, shapes))
 
 
 def _describe_regions(file: h5py.File, case: Case, regions: polygons.Regions) -> None:
@@ -195,7 +200,7 @@ def _simplified(case: Case, shapes: Any) -> Any:
 
 def _copy_frames(earlier: StoredResult, path: Path, case: Case) -> None:
     with open_unbuffered(path) as file:
-        for name in (*case.species_names, *case.fields):
+        for name in case.stored_names:
             source = earlier.file[name]
             target = file[name]
             layers = max(1, PIECE_BYTES * source.shape[1] // (8 * case.nodes))
@@ -240,7 +245,7 @@ class ResultWriter:
             self._writer.write("area", None, self._grid, np.broadcast_to(area, self._grid.shape)[self._grid.owned])
 
     def write_frame(self, field: Callable[[str], np.ndarray], samples: Sequence[Sequence[float]]) -> None:
-        for name in (*self._case.species_names, *self._case.fields):
+        for name in self._case.stored_names:
             self._writer.write(name, self.frames, self._grid, field(name))
         self.write_series(samples)  # and flush, so that a frame gets its time only once it is in the file
         self._writer.write_small(self.frames, {"t": self.times[self.frames]})
@@ -345,7 +350,7 @@ def _write_xdmf(result: Path, case: Case, times: Sequence[float], allocated: int
         for number, (name, nodes) in enumerate(zip(AXIS_NAMES, reversed(box), strict=True)):
             source = ("HDF", f"{file}:/{name}") if number < len(shape) else ("XML", "0")
             _item(geometry, [nodes], *source)
-        for name in (*case.species_names, *case.fields):
+        for name in case.stored_names:
             attribute = SubElement(frame, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
             _frame_of(attribute, f"{file}:/{name}", index, [allocated, *shape], box)
     indent(root)

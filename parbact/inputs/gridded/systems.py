@@ -106,7 +106,7 @@ def _refuse_replaced_coordinates(case: Case) -> None:
     """A map that names no system may be in that of the regions' file, which the grid has not kept."""
     if case.gives("grid.crs"):
         return
-    source = case.regions[case.domain if isinstance(case.domain, str) else next(iter(case.regions))]
+    source = case.regions[case.placing_regions]
     if polygons.distortion(source):
         original = projection.system(str(polygons.read(source).crs))
         raise DataError(
@@ -121,7 +121,7 @@ def _refuse_bare_degrees(raster: DataArray, case: Case) -> None:
     box = np.array([(np.nanmin(raster[dim]), np.nanmax(raster[dim])) for dim in reversed(raster.dims)])
     if not projection.may_be_degrees(*box):
         return
-    walls = np.array([(axis.low, axis.high) for axis in case.axes])
+    walls = case.extents
     lon, lat = projection.transform(
         case.crs, projection.DEGREES, *np.meshgrid(*(np.linspace(low, high, 65) for low, high in walls))
     )

@@ -11,7 +11,6 @@ import cftime
 import numpy as np
 from xarray import DataArray
 
-from ...case import arrays
 from ...case.calendar import per_day_of
 from ...case.case import Case
 from ...case.sources import SeriesFile, VaryingMapFile
@@ -176,8 +175,7 @@ def _has_real_dates(case: Case) -> bool:
         for source in (*case.observations.values(), *case.data.values()):
             if getattr(source, "origin", None) is None:
                 continue
-            is_gridded = isinstance(source, VaryingMapFile) or (source.array and not arrays.is_frame(source.array))
-            if not is_gridded:
+            if not (isinstance(source, VaryingMapFile) or source.is_gridded_array):
                 return True
             if all(map(_has_real_calendar, open_variable(source, files, with_time=True).coords.values())):
                 return True

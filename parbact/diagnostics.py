@@ -67,11 +67,13 @@ class Collector:
 
 
 def notify(comm: Any, text: str) -> None:
+    """Issue a note from rank 0."""
     if comm.rank == 0:
         say(Diagnostic("note", text))
 
 
 def warn(comm: Any, text: str, key: str = "") -> None:
+    """Issue a warning from rank 0. Those with the same `key` count as one."""
     if comm.rank == 0:
         say(Diagnostic("warning", text, key))
 
@@ -109,7 +111,7 @@ class OccasionalProgress(ABC):
 
 
 def relayed(progress: Progress | None, share: Callable[[float, float], float], total: float) -> Progress | None:
-    """For one of several runs: it tells `progress` what `share` makes of that run's own progress."""
+    """Give the `Progress` of one of several runs, which tells `progress` its `share` of their `total`."""
 
     class Relay(OccasionalProgress):
         def __call__(self, done: float, end: float) -> None:

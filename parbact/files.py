@@ -40,7 +40,8 @@ def from_anywhere(path: str, folder: Path) -> str:
 
 def moved_to(path: str, folder: Path) -> str | None:
     """Where a file that is no longer at its path lies, if it has been moved along with a folder."""
-    parts, folder = Path(path).parts, Path(os.path.abspath(folder))
+    parts = Path(path).parts
+    folder = Path(os.path.abspath(folder))
     places = [start.joinpath(*parts[n:]) for n in range(1, len(parts)) for start in (folder, folder.parent)]
     if parts[-4:-1] == ("parbact", "cases", "data"):
         places.append(BUILT_IN_FOLDER.joinpath(*parts[-2:]))
@@ -52,7 +53,7 @@ def built_in_cases() -> dict[str, Path]:
 
 
 def locate(name: str, folder: Path = Path()) -> Path:
-    """The file that a case's name stands for. A built-in name wins; `./endemic` is the file of that name."""
+    """Finds the file that a case's name stands for. A built-in name wins; `./endemic` is the file of that name."""
     built_in = built_in_cases()
     if name in built_in:
         return built_in[name]
@@ -68,6 +69,7 @@ def locate(name: str, folder: Path = Path()) -> Path:
 
 
 def read_toml(path: Path, label: str) -> dict[str, Any]:
+    """Reads a case file's tables. Errors call the file by its `label`."""
     try:
         with path.open("rb") as file:
             raw = file.read(limits.FILE_BYTES + 1)
@@ -85,6 +87,7 @@ def read_toml(path: Path, label: str) -> dict[str, Any]:
 
 
 def parse_toml(text: str, label: str) -> dict[str, Any]:
+    """Parses TOML, and shows the line and the likely cause of a mistake."""
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -57,7 +57,7 @@ def largest(solver: Solver, blocks: np.ndarray) -> np.ndarray:
 
 
 class RootFinder:
-    """PETSc's SNES solves ∂w/∂t = 0, from the solver's present state."""
+    """PETSc's SNES solves f(w) = ∂w/∂t = 0 from the solver's present state, by Newton's steps (shift − L) δ = f(w)."""
 
     def __init__(self, solver: Solver, scales: np.ndarray, jacobian: Jacobian | None = None) -> None:
         self._solver = solver

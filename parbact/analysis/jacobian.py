@@ -97,12 +97,15 @@ class Jacobian:
             for part in row_parts
             if part.is_local
         }
-        self._beyond = [[part for part in row_parts if not part.is_local] for row_parts in parts]
+        self._nonlocal_parts = [[part for part in row_parts if not part.is_local] for row_parts in parts]
         reaching = [
-            inner for row_parts in self._beyond for part in row_parts for inner, _ in part.transposed(ONE, self.as_map)
+            inner
+            for row_parts in self._nonlocal_parts
+            for part in row_parts
+            for inner, _ in part.transposed(ONE, self.as_map)
         ]
         self.recalls_itself = any(part.is_delayed for part in reaching)  # and not only other species
-        self._reaching = [part.coefficient for part in reaching if self.as_map(part.coefficient)]
+        self._reaching = [self._stored(part.coefficient)[1] for part in reaching]
         self.is_delayed = any(not reaction.symbols.isdisjoint(solver.case.delays) for reaction in reactions.values())
         self._movers = {n: mover for n, mover in solver.system.movers.items() if mover.species.name in self.names}
         # The species whose movement depends on one of these.
@@ -112,7 +115,7 @@ class Jacobian:
 
     def slopes(self) -> list[np.ndarray]:
         """Give the entries, and the sizes of the coefficients that reach beyond a node."""
-        return [*self.entries.values(), *(abs(self._stored(coefficient)[1]) for coefficient in self._reaching)]
+        return [*self.entries.values(), *map(abs, self._reaching)]
 
     def _stored(self, coefficient: Expression) -> tuple[str, np.ndarray]:
         if coefficient not in self._blocks:
@@ -130,7 +133,8 @@ class Jacobian:
     def _row_sums(self, row: int, name: str, coefficient: Change) -> np.ndarray:
         """Sum a row's nonlocal parts, with the species `name` at 1. Terms keep signs, so that bounds them."""
         tree = total(
-            part.applied(coefficient, lambda other: ONE if other == name else ZERO) for part in self._beyond[row]
+            part.applied(coefficient, lambda other: ONE if other == name else ZERO)
+            for part in self._nonlocal_parts[row]
         )
         problem = self.solver.problem
         return problem.on_land(problem.fill(self.solver.grid.zeros(), tree, 0.0, self.maps))
@@ -143,7 +147,8 @@ class Jacobian:
             solver.problem.fill(block, solver.system.kinetics.as_seen(tree), solver.t, fields)
         if any(mover.reads for mover in self._movers.values()):
             self.state = solver.system.as_seen_by_movement(state.copy())
-        highest, minus_lowest = extremes = self._local_extremes()
+        extremes = self._local_extremes()
+        highest, minus_lowest = extremes
         reach, holding_back = self._nonlocal_sizes()
         if not (np.isfinite(extremes).all() and np.isfinite(reach).all()):
             return False
@@ -175,7 +180,7 @@ class Jacobian:
     def _nonlocal_sizes(self) -> np.ndarray:
         """Bound the nonlocal parts, and how much of them holds a species back, as two matrices."""
         sizes = np.zeros((2, len(self.names), len(self.names)))
-        if any(self._beyond):
+        if any(self._nonlocal_parts):
             for row, column in np.ndindex(sizes.shape[1:]):
                 size = self._row_sums(row, self.names[column], lambda c: abs(self.as_map(c)))
                 signed = self._row_sums(row, self.names[column], self.as_map)

@@ -91,6 +91,7 @@ class Linearisation:
         apply_options(self._ksp)
 
     def pack(self, blocks: np.ndarray) -> np.ndarray:
+        """Turn blocks into a vector."""
         return (blocks[:, *self.grid.owned] * self._packing).ravel()
 
     def unpack(self, values: np.ndarray) -> np.ndarray:
@@ -148,6 +149,7 @@ class Linearisation:
         return self.jacobian.bound + 4 * maximum(self.grid.comm, [sum(pulls)])[0] / damping * self.jacobian.typical_rate
 
     def matrix(self, function: Map) -> PETSc.Mat:
+        """Make a PETSc matrix that applies a function to L's vectors."""
         size = self._free.size, None
         matrix = PETSc.Mat().createPython((size, size), Shell(function), comm=self.grid.comm)
         matrix.setUp()
@@ -162,6 +164,7 @@ class Linearisation:
         ksp.pc.setPythonContext(Shell(self._precondition))
 
     def set_shift(self, shift: float) -> None:
+        """Prepare to solve with shift − L."""
         self.shift = shift
         jacobian = self.jacobian
         self._follow_state()

@@ -248,15 +248,15 @@ def threshold(
 
     def outcome(value: float, known: str = "") -> str:
         varied = case.replace({parameter: value})
-        verdict = bench(varied, _decide)
-        if verdict == UNDECIDED:
+        decided = solvers(varied, _decide)
+        if decided == UNDECIDED:
             raise RunError(
                 f"with {parameter} = {value:.9g} the outcome is still undecided at"
                 f" {varied.calendar.when(varied.time.end)}, so there is no threshold to give; try a later --end{known}"
             )
-        return verdict
+        return decided
 
-    with SolverCache(MPI.COMM_WORLD if comm is None else comm) as bench:
+    with SolverCache(MPI.COMM_WORLD if comm is None else comm) as solvers:
         below = outcome(low)
         above = outcome(high)
         if below == above:
@@ -265,8 +265,8 @@ def threshold(
             )
         for done in range(halvings):
             middle = (low + high) / 2
-            verdict = outcome(middle, f" or a wider --tolerance. It lies between {low:.9g} and {high:.9g}")
-            if verdict == below:
+            decided = outcome(middle, f" or a wider --tolerance. It lies between {low:.9g} and {high:.9g}")
+            if decided == below:
                 low = middle
             else:
                 high = middle

@@ -198,10 +198,12 @@ def _sensitivity(
 
 
 def infected_reactions(case: Case) -> dict[str, Expression]:
+    """Give the reactions of the species that epidemic.disease_free does not name."""
     return {species.name: species.reaction for species in case.species if species.name not in case.disease_free}
 
 
 def disease_free_state(solver: Solver) -> np.ndarray:
+    """Give the state in which the uninfected species have their given values, and the rest are zero."""
     case = solver.problem.case
     state = solver.grid.zeros(len(case.species))
     for name, expression in case.disease_free.items():

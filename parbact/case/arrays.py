@@ -19,7 +19,8 @@ from typing import Any
 import numpy as np
 
 PREFIX = "array:"  # begins the name that a case has for one, in the place of a file's
-VALUES, HEADER = "values", "header"
+VALUES = "values"
+HEADER = "header"
 _EPOCH = "microseconds since 1970-01-01"
 
 

@@ -20,9 +20,11 @@ DAYS_A_YEAR = 365.25
 MONTH_DAYS = DAYS_A_YEAR / 12
 ROUNDING = 1e-9  # times that differ by no more than this share of themselves, or of a period, are the same
 _SAME_FRAME = 1e-11  # frames whose times differ by no more than this, relatively, are one
-_DRAWN, _WRITTEN = 2e6, 3e6  # days from the origin within which dates can be put on an axis, and into a message
+_DRAWN = 2e6  # days from the origin within which dates can be put on an axis
+_WRITTEN = 3e6  # and into a message
 _ZONE = r"Z|[-+]\d\d:\d\d"
-_MONTH, _DAY = r"(?:0?[1-9]|1[0-2])", r"(?:0?[1-9]|[12]\d|3[01])"
+_MONTH = r"(?:0?[1-9]|1[0-2])"
+_DAY = r"(?:0?[1-9]|[12]\d|3[01])"
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/]({_MONTH})[-/]({_DAY})(?!\d)")
 # What would be arithmetic if it were no date. A factor on either side shows that it is.
 _LIKE_A_DATE = re.compile(
@@ -50,6 +52,7 @@ def just_after(t: Any) -> Any:
 
 
 def just_before(t: Any) -> Any:
+    """Give the earliest time that is t but for rounding."""
     return t * (1 - ROUNDING)
 
 
@@ -195,6 +198,7 @@ def seconds(duration: str) -> float:
 
 
 def dates_of(times: np.ndarray, origin: np.datetime64) -> np.ndarray:
+    """Gives the dates of times in days, to the second."""
     return origin + np.rint(times * 86400).astype("timedelta64[s]")
 
 

@@ -1,5 +1,6 @@
 """Cases that step side by side, each in a lane of the same vectors, as one case whose numbers differ by member."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -23,7 +24,7 @@ def width_for(case: Case, count: int) -> int:
         return 1
     if any(tree.reaches and tree.parts_of_kind("smooth") for tree in case.on_nodes):
         return 1
-    return min(most, -(-count // LANES) * LANES)
+    return min(most, math.ceil(count / LANES) * LANES)
 
 
 def batches(cases: Sequence[Case], width: int) -> list[list[int]]:

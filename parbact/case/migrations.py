@@ -178,7 +178,8 @@ def _inflow_at_the_walls_own_value(document: Document) -> Mapping[str, Any]:
 
 def _shared_in_logarithms(document: Document) -> Mapping[str, Any]:
     """The spread of a drift's `shared` was that of its value, and is now that of its logarithm."""
-    names, spread = document.get(("fitted", "names")), document.get(("fitted", "spread"))
+    names = document.get(("fitted", "names"))
+    spread = document.get(("fitted", "spread"))
     if not (isinstance(names, list) and isinstance(spread, list) and len(names) == len(spread)):
         return {}
     rows = []
@@ -204,7 +205,7 @@ _MIGRATIONS: dict[int, list[Migration]] = {
 
 
 def migrated(document: Document, version: int) -> Document:
-    """The document of a case that was stored in a format `version`, as it would be written today."""
+    """Gives the document of a case that was stored in a format `version`, as it would be written today."""
     stored = set(document.origins)
     for since, migrations in _MIGRATIONS.items():
         if version < since:
@@ -227,7 +228,7 @@ def migrated_if_fitted(document: Document) -> Document:
 
 
 def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
-    """A checkpoint's record. Before format 3 the filter kept a pair of arrays for each row, and steered no bursts."""
+    """Updates a checkpoint's record. Before format 3 the filter kept two arrays a row, and steered no bursts."""
     for table in record.get("filter", {}).get("tables", {}).values():
         if "verdicts" in table:
             table |= {"log_densities": [pair[0] for pair in table.pop("verdicts")], "sensitivity": 0.0}

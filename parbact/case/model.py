@@ -247,8 +247,8 @@ class Model:
         # Multigrid coarsens first along the axis of the fastest diffusion.
         leanings = [np.argsort([d.number or 0 for d in species.diffusion]).tolist() for species in self.species]
         method = time.scheme, time.start, time.order, bool(time.tolerance), time.scheme == "cn" and leanings
-        beyond = dict(self.lags), dict(self.delays), dict(self.links), [event.values for event in self.events]
-        return method, beyond, [species.form for species in self.species]
+        nonlocal_terms = dict(self.lags), dict(self.delays), dict(self.links), [event.values for event in self.events]
+        return method, nonlocal_terms, [species.form for species in self.species]
 
     @property
     def expressions(self) -> list[Expression]:

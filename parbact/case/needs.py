@@ -15,18 +15,28 @@ SAMPLES = 500  # of a result's curves
 LIBRARY_BYTES = 300_000_000  # Python and its libraries, on each rank
 CASE_BYTES = 20_000  # a member with parameters of its own, on each rank
 
-# How often the members' values are held at once: their states, what they expect of every count, and of the latest row.
-_STATE_COPIES, _COUNT_COPIES, _ROW_COPIES = 2, 1, 12
+
+# How often the members' values are held at once.
+_STATE_COPIES = 2
+_COUNT_COPIES = 1  # what they expect of every count
+_ROW_COPIES = 12  # and of the latest row
 _SHOCKS_KEPT = 2048  # periods
-# A number as JSON; the same in a list, with two copies of that text; and a cell of a table while it is read.
-_TEXT_BYTES, _LISTED_BYTES, _CELL_BYTES = 20, 90, 100
+
+_TEXT_BYTES = 20  # a number as JSON
+_LISTED_BYTES = 90  # the same in a list, with two copies of that text
+_CELL_BYTES = 100  # a cell of a table while it is read
 _USUAL_STEPS = 60  # adaptive ones, beside those that end at a count or a frame
-# Of a result's structure: the file's, that of each species or field, and XDMF's for each of those in a frame.
-_FILE_BYTES, _NAME_BYTES, _XDMF_BYTES = 15_000, 10_000, 200
-# The runs that a fit keeps beside one for each value, and a forecast's draws.
-_OUTCOMES_KEPT, _DRAWS = 20, 200
-# For each count in a forecast: its draws of the noise, which are made a few regions at a time, and its quantiles.
-_NOISE_BYTES, _MOST_NOISE_BYTES, _BAND_BYTES = 100_000, 300_000_000, 1500
+
+# Of a result's structure.
+_FILE_BYTES = 15_000
+_NAME_BYTES = 10_000  # each species or field
+_XDMF_BYTES = 200  # each of those in a frame
+
+_OUTCOMES_KEPT = 20  # the runs that a fit keeps beside one for each value
+_DRAWS = 200  # of a forecast
+_NOISE_BYTES = 100_000  # the draws of the noise in one count
+_MOST_NOISE_BYTES = 300_000_000  # they are made a few regions at a time
+_BAND_BYTES = 1500  # the quantiles of one count
 
 
 class Sizes(NamedTuple):

@@ -129,7 +129,7 @@ class Scope:
             known = _parsed(self._vocabulary, self.crs, len(self.axes))
             entry = (value, *arguments, rates)
             if entry not in known:
-                names = _Names(self, arguments, rates, [])
+                names = _ScopeResolver(self, arguments, rates, [])
                 known[entry] = parse(value, names), names.met
             tree, met = known[entry]
             for name in met:
@@ -275,7 +275,7 @@ class Scope:
 
 
 @dataclass
-class _Names:
+class _ScopeResolver:
     """The scope as one expression sees it."""
 
     scope: Scope

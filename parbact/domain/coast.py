@@ -91,9 +91,9 @@ def _cell_numbers(edges: np.ndarray, places: np.ndarray, inward: np.ndarray) -> 
 
     A piece along a face belongs to the side that it encloses. One along the outer edge is no part of a cell.
     """
-    nudge = _ROUNDING / 10 * np.diff(edges).max() * np.sign(inward)
-    is_outer = np.where(inward > 0, places < edges[0] + nudge, places > edges[-1] + nudge)
-    return edges.searchsorted(np.where(is_outer, places - 2 * nudge, places + nudge), "right")
+    offset = _ROUNDING / 10 * np.diff(edges).max() * np.sign(inward)
+    is_outer = np.where(inward > 0, places < edges[0] + offset, places > edges[-1] + offset)
+    return edges.searchsorted(np.where(is_outer, places - 2 * offset, places + offset), "right")
 
 
 def _snapped(values: np.ndarray, whole: np.ndarray) -> np.ndarray:

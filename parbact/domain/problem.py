@@ -147,7 +147,8 @@ class Problem:
 
     def on_land(self, block: np.ndarray) -> np.ndarray:
         """The values at this rank's own nodes that are in the domain."""
-        owned, mask = self.grid.owned, self.land.mask
+        owned = self.grid.owned
+        mask = self.land.mask
         if self.grid.width > 1:
             block = np.broadcast_to(block, self.grid.shape)
             return block[owned] if mask is None else block[owned][mask[owned][..., 0]]
@@ -173,6 +174,7 @@ class Problem:
         return frozenset().union(*(self._dimensions.get(name, ()) for name in expression.symbols))
 
     def time_derivative(self, expression: Expression, slope_filter: SlopeFilter | None = None) -> Expression:
+        """Differentiate by t, through the series too. A series' slope is the symbol for its rate."""
         return differentiate(expression, self._rates, slope_filter)
 
     def evaluate(
@@ -203,8 +205,9 @@ class Problem:
     ) -> tuple[Expression, Mapping[str, np.ndarray]]:
         """The expression and the fields, with a field in the place of each nonlocal term and each delay."""
         more: dict[str, np.ndarray] = {}
-        for delay in expression.symbols & self.case.delays.keys() - fields.keys():
-            self.beyond.recall(delay, np.array([t]), more.setdefault(delay, self.grid.zeros()))
+        for delay in (expression.symbols & self.case.delays.keys()) - fields.keys():
+            more[delay] = self.grid.zeros()
+            self.beyond.recall(delay, np.array([t]), more[delay])
         fields = {**fields, **more} if more else fields
         if not expression.reaches:
             return expression, fields

@@ -38,6 +38,7 @@ class Regional:
         self._spreadings: dict[tuple[object, ...], Spreading] = {}
 
     def shares(self, regions: str) -> Shares:
+        """Give the regions' shares of their nodes by area. Refuses regions that have no land."""
         if regions not in self._shares:
             with together(self.grid.comm):
                 regions_of(self._case, regions)
@@ -72,6 +73,7 @@ class Regional:
         return self._totallers[key]
 
     def as_stepped(self, case: Case, counting: bool = False) -> Case:
+        """Give `sharing.as_stepped` of a case, on this grid."""
         return as_stepped(case, self.regions_of_symbols(case), lambda name: self.shares(name).depth, counting)
 
     def regions_of_symbols(self, case: Case) -> dict[str, str]:
@@ -115,12 +117,12 @@ class Regional:
         assert not isinstance(source, MapFile) and source.regions
         values = self.data.curves[name].values if source.varies_in_time else self.data.by_region[name]
         shares = self.shares(source.regions)
-        way = (source.counts, isinstance(source.fill, float))
+        has_fill = isinstance(source.fill, float)
         with together(self.grid.comm), reading(self._case, name):
-            self.spreading(source.regions, "", *way)
+            self.spreading(source.regions, "", source.counts, has_fill)
             if source.counts and not variant:
                 self._account_for(name, shares, np.atleast_2d(values).any(axis=0)[: len(shares.areas)])
-        spread = self.spreading(source.regions, variant, *way)
+        spread = self.spreading(source.regions, variant, source.counts, has_fill)
         if source.outside == "drop":
             spread = spread._replace(weights=spread.weights * _share_on_land(shares)[spread.regions])
         return VaryingMap(lambda row: spread(values[row]), spread) if source.varies_in_time else spread(values)
@@ -168,6 +170,7 @@ class Regional:
         return f"the regions run from x = {west:g} to {east:g} and from y = {south:g} to {north:g}"
 
     def reader(self, name: str) -> "RasterReader":
+        """Make the reader of a raster."""
         from .maps import RasterReader
 
         return RasterReader(self._case, name, self.grid, self.land)

@@ -194,6 +194,7 @@ def grid_for(case: Case, comm: MPI.Comm) -> Grid:
 
 
 def land_for(case: Case, grid: Grid) -> Land:
+    """Make the block's cells, which are cut by the shore if the case has a domain."""
     if case.domain is None:
         return Land(case, grid)
     from .coast import CutLand
@@ -203,6 +204,7 @@ def land_for(case: Case, grid: Grid) -> Land:
 
 @contextmanager
 def open_site(case: Case, comm: MPI.Comm) -> Iterator[Site]:
+    """Read a case's data onto a grid of its own, which is freed afterwards."""
     require_room(case, comm)
     data = Data(case, comm)
     with closing(grid_for(case, comm)) as grid:

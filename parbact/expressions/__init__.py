@@ -69,7 +69,9 @@ class Expression:
     # Arithmetic for the trees that parbact builds itself. Unlike `apply`, it drops zeros and ones.
 
     def __add__(self, other: Expression) -> Expression:
-        return other if self is ZERO else self if other is ZERO else apply("+", self, other)
+        if self is ZERO:
+            return other
+        return self if other is ZERO else apply("+", self, other)
 
     def __sub__(self, other: Expression) -> Expression:
         return self if other is ZERO else apply("-", self, other)
@@ -126,6 +128,7 @@ def apply(operation: str, *operands: Expression, label: str = "") -> Expression:
 
 
 def where(test: Expression, if_true: Expression, if_false: Expression) -> Expression:
+    """Makes the node that chooses by a test, unless there is nothing to choose."""
     return if_true if if_true is if_false or test is ONE else apply("where", test, if_true, if_false)
 
 

@@ -29,9 +29,8 @@ def enclose(
             if not operands:
                 low, high = ranges[node.label] if node.symbols else (node.number, node.number)
             elif node.operation in TERMS:
-                low, high = enclose(node.operands[0], elsewhere) if elsewhere else operands[0]
-                is_signed = node.operation == "regional" and np.any(operands[-1][0] < 0) and len(operands) > 1
-                low, high = np.where((low < 0) | is_signed, -np.inf, 0.0), np.where((high > 0) | is_signed, np.inf, 0.0)
+                summed = enclose(node.operands[0], elsewhere) if elsewhere else operands[0]
+                low, high = _sum(summed, operands[1] if node.operation == "regional" and operands[1:] else (1.0, 1.0))
             elif node.operation == "*" and node.operands[0] is node.operands[1]:
                 low, high = _rising(np.square)(_magnitude(operands[0]))
             else:
@@ -41,6 +40,12 @@ def enclose(
                 (np.float64(low), np.float64(high)) if is_plain else (np.fmax(low, -np.inf), np.fmin(high, np.inf))
             )
     return bounds[expression]
+
+
+def _sum(terms: Interval, divisor: Interval) -> Interval:
+    """A sum over nodes keeps only the sign of its terms, and not even that if its divisor may be negative."""
+    may_turn = np.any(divisor[0] < 0)
+    return np.where((terms[0] < 0) | may_turn, -np.inf, 0.0), np.where((terms[1] > 0) | may_turn, np.inf, 0.0)
 
 
 def _rising(function: Callable[[Any], Any], start: float = -np.inf) -> Callable[[Interval], Interval]:

@@ -18,6 +18,8 @@ SlopeFilter = Callable[[Expression, Expression], Expression]
 
 
 class Operation(NamedTuple):
+    """An operator or a function has a number of operands, and a way to apply it to NumPy arrays."""
+
     arity: int
     on_arrays: Callable[..., Any]
     costly: bool = False  # slower than reading a stored value

@@ -63,7 +63,7 @@ class _Token(NamedTuple):
 
 def parse(text: str, names: Resolver) -> Expression:
     """Parses a text, with the meanings that `names` gives. Raises ExpressionError."""
-    parser = _Parser(unicodedata.normalize("NFC", text), names)
+    parser = _PrecedenceClimber(unicodedata.normalize("NFC", text), names)
     try:
         expression = parser.expression()
         parser.expect("")
@@ -73,7 +73,7 @@ def parse(text: str, names: Resolver) -> Expression:
     return expression
 
 
-class _Parser:
+class _PrecedenceClimber:
     def __init__(self, text: str, names: Resolver) -> None:
         self.names = names
         self.matches = _TOKEN.finditer(text)

@@ -25,6 +25,7 @@ _CURVES = 2.4
 
 
 def is_map(result: StoredResult) -> bool:
+    """Tell whether a result has a shore, regions or a projection."""
     return "borders/shore" in result.file or "borders/regions" in result.file or bool(result.unit("x"))
 
 
@@ -201,7 +202,7 @@ def still(result: StoredResult, rows: list[View], frames: list[int], title: str,
     chart = Chart(result)
     caption = result.calendar.caption
     across = min(len(frames), 3 if len(rows) == 1 else 6)
-    down = -(-len(frames) // across)
+    down = math.ceil(len(frames) / across)
     inches, height = _map_size(chart, {1: 6.5, 2: 4.8, 3: 3.8}.get(across, 2.9))
     heights = [down * height] * len(rows) + ([_CURVES] if _with_curves(result, rows) else [])
     width = max(across * (inches + 0.15) + _COLOUR_BAR, 2.5 * len(_with_curves(result, rows)) + 1.5, 6)
@@ -226,6 +227,7 @@ def still(result: StoredResult, rows: list[View], frames: list[int], title: str,
 
 
 def movie(result: StoredResult, rows: list[View], frames: list[int], title: str, path: Path) -> None:
+    """Draw a map for each field, above the curves, with a cursor at each frame's time."""
     chart = Chart(result)
     caption = result.calendar.caption
     down, across, zoom = panels.arrangement(len(rows))

@@ -1,5 +1,6 @@
 """Pictures of fits, forecasts and plans: counts with their bands, and regions shaded on a map. They need no HDF5."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,6 +26,7 @@ class Shaded(NamedTuple):
 
 
 def draw_maps(maps: Sequence[Shaded], path: Path, title: str, width: float = 6) -> None:
+    """Draw maps of shaded regions, one above another."""
     with canvas.figure(width, 2 / 3 * width * len(maps) + 0.3, title) as figure:
         for axes, shaded in zip(figure.subplots(len(maps), squeeze=False)[:, 0], maps, strict=True):
             shade(axes, shaded)
@@ -32,6 +34,7 @@ def draw_maps(maps: Sequence[Shaded], path: Path, title: str, width: float = 6) 
 
 
 def shade(axes: Any, shaded: Shaded) -> None:
+    """Colour each region by its value, and name those with the most."""
     from matplotlib.collections import PathCollection
     from matplotlib.path import Path as Outline
 
@@ -89,7 +92,7 @@ def draw_bands(tables: Sequence[CountCurves], path: Path, title: str) -> None:
     """Draw a panel for each table and region. Of very many regions, those with the most are drawn."""
     panels = [(table, region) for table in tables for region in _largest_regions(table, len(tables))]
     across = min(len(panels), {4: 2, 5: 3, 6: 3, 9: 3, 10: 5}.get(len(panels), 4))
-    down = -(-len(panels) // across)
+    down = math.ceil(len(panels) / across)
     wholes = [table for table in tables if 1 < len(table.regions) < table.middle.shape[1]]
     heights = [3.0] * len(wholes) + [2.1 * down + 0.2]
     with canvas.figure(max(3.1 * across, 7), sum(heights) + 0.9, title) as figure:
@@ -105,11 +108,12 @@ def draw_bands(tables: Sequence[CountCurves], path: Path, title: str) -> None:
             axes = below.add_subplot(down, across, number)
             _panel(axes, table, region)
             axes.set_title(table.regions[region] if len(tables) == 1 else f"{table.name}: {table.regions[region]}")
-            if number % across == 1 % across:
+            if (number - 1) % across == 0:
                 axes.set_ylabel(table.name)
             if number <= len(panels) - across:
                 axes.set_xlabel("")
-            labelled |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
+            handles, labels = axes.get_legend_handles_labels()
+            labelled |= dict(zip(labels, handles, strict=True))
         # On their own subfigure: up to 3.10.3, matplotlib cannot put bands in the legend of another.
         below.legend(labelled.values(), labelled.keys(), loc="outside lower center", ncols=6, frameon=False)
         canvas.save(figure, path)

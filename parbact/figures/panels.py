@@ -94,6 +94,7 @@ def telling_frames(result: StoredResult, names: list[str], most: int) -> list[in
 
 
 def frames_at(result: StoredResult, times: list[float]) -> list[int]:
+    """Find the frame at each time, and refuse a time that has none."""
     frames = [int(np.argmin(abs(result.times - t))) for t in times]
     for t, frame in zip(times, frames, strict=True):
         if not math.isclose(result.times[frame], t, rel_tol=1e-5):
@@ -105,11 +106,14 @@ def frames_at(result: StoredResult, times: list[float]) -> list[int]:
 
 def arrangement(count: int) -> tuple[int, int, float]:
     """Lay out a panel for each field: how many down, how many across, and their size."""
-    across = 2 if count == 4 else min(count, 3) if count < 10 else 5
-    return -(-count // across), across, 1.0 if count < 10 else 0.6
+    if count >= 10:
+        return math.ceil(count / 5), 5, 0.6
+    across = 2 if count == 4 else min(count, 3)
+    return math.ceil(count / across), across, 1.0
 
 
 def limits_of(arrays: Iterable[np.ndarray]) -> Limits:
+    """Give the range of the finite values, widened if they are all the same."""
     ends = [(values.min(), values.max()) for array in arrays if (values := array[np.isfinite(array)]).size] or [(0, 1)]
     low = float(np.min(ends))
     high = float(np.max(ends))

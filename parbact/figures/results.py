@@ -47,11 +47,8 @@ def plot(
             raise InputError("a line has no surface to draw")
 
         case = stored.case()
-        usual = (
-            case.stored_names
-            if is_table or ("kind" in stored.attributes and "sensitivity" in stored.summary)
-            else case.species_names
-        )
+        has_sensitivity = "kind" in stored.attributes and "sensitivity" in stored.summary
+        usual = case.stored_names if is_table or has_sensitivity else case.species_names
         names = usual if species is None else one_or_more(species) or usual
         for name in names:
             if name not in case.stored_names:
@@ -63,10 +60,11 @@ def plot(
                 stored, [stored.calendar.time_of(when, "each of the times") for when in one_or_more(times)]
             )
         as_maps = atlas.is_map(stored) and not surface
+        is_movie = path.suffix.lower() in canvas.MOVIES
         if is_table:
             atlas.write_totals(stored, names, chosen, path)
-        elif path.suffix.lower() in canvas.MOVIES or (len(names) > panels.MOST_ROWS and not chosen):
-            is_movie = path.suffix.lower() in canvas.MOVIES  # if not, a still of so many fields is a movie's last frame
+        elif is_movie or (len(names) > panels.MOST_ROWS and not chosen):
+            # A still of so many fields is a movie's last frame.
             frames = chosen or (evenly(len(stored.times), _MOVIE_FRAMES) if is_movie else [len(stored.times) - 1])
             if as_maps:
                 atlas.movie(stored, rows, frames, _title(stored), path)

@@ -89,14 +89,14 @@ def _outcome_maps(runs: _Runs, values: dict[str, list[Any]], path: Path, title: 
     outcome = {tuple(run["parameters"][name] for name in values): run["outcome"] for run in runs}
     settings = list(itertools.islice(itertools.product(*(values[name] for name in others)), _MOST_PANELS))
     columns = min(len(settings), 3)
-    rows = -(-len(settings) // columns)
+    rows = math.ceil(len(settings) / columns)
     with canvas.figure(max(4 * columns, 6.4), 3.8 * rows + 1, title) as figure:
         for n, setting in enumerate(settings):
             axes = figure.add_subplot(rows, columns, n + 1)
             cells = [[to_rgb(_OUTCOMES[outcome[x, y, *setting]]) for x in values[across]] for y in values[up]]
             axes.imshow(cells, origin="lower", aspect="auto", interpolation="nearest")
             for axis, name in ((axes.xaxis, across), (axes.yaxis, up)):
-                ticks = range(0, len(values[name]), -(-len(values[name]) // 7))
+                ticks = range(0, len(values[name]), math.ceil(len(values[name]) / 7))
                 labels = [values[name][tick] for tick in ticks]
                 axis.set_ticks(ticks, [f"{label:.3g}" if isinstance(label, float) else str(label) for label in labels])
                 axis.set_label_text(name)

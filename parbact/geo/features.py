@@ -68,6 +68,7 @@ def stamp(source: RegionsFile) -> tuple[tuple[int, int], ...]:
 
 
 def read(source: RegionsFile) -> Features:
+    """Read the polygons with their labels, merged as the case says. Raises DataError."""
     about, geometry, columns = _layer(source)
     shapes = _shapes(source.path, geometry)
     kept = np.flatnonzero(~library("shapely").is_empty(shapes))

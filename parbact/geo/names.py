@@ -124,13 +124,13 @@ class Names:
         return f'the region "{name}" has no data; if it is spelt otherwise, give {alias}'
 
 
-def require_regions(names: Names, found: set[int], strays: Sequence[str], key: str, may_lack: bool) -> None:
-    """`key` is the regions' in the case."""
-    lacking = [region for region in range(len(names.names)) if region not in found]
-    if not (found or strays):
+def require_regions(names: Names, matched: set[int], strays: Sequence[str], key: str, may_lack: bool) -> None:
+    """Refuses data that leave out regions, unless they `may_lack` some. `key` names the regions in the case."""
+    lacking = [region for region in range(len(names.names)) if region not in matched]
+    if not (matched or strays):
         raise DataError("it has no data for any region")
     # A name left over beside a region left out is a misspelling more often than not, so no fill hides it.
     misspelt = next((region for region in lacking[:100] if likeliest(names.names[region], strays)), None)
-    if lacking and (not may_lack or not found or misspelt is not None):
+    if lacking and (not may_lack or not matched or misspelt is not None):
         more = f". {len(lacking) - 1:,} more have none" if len(lacking) > 2 else ""
         raise DataError(names.missing(lacking[0] if misspelt is None else misspelt, strays, f"regions.{key}") + more)

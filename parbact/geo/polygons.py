@@ -104,6 +104,7 @@ def regions(source: RegionsFile, crs: str | None) -> Regions:
 
 @functools.lru_cache(8)
 def without_polygons(source: RegionsFile) -> Regions:
+    """Give regions that are only names, which serve a case with counts and no grid."""
     return Regions(_named(list(source.names), source.aliases, "name"), np.empty(0, object), [], [])
 
 
@@ -159,7 +160,9 @@ def _cut_out_enclaves(shapes: np.ndarray, names: list[str]) -> list[str]:
                 f'"{names[small]}" and "{names[large]}" overlap on {share:.0%} of the first, and each gets half of that'
             )
     return [
-        f"{first}, as with {len(more):,} more" if more else first for first, *more in filter(None, [enclaves, others])
+        f"{warnings[0]}, as with {len(warnings) - 1:,} more" if warnings[1:] else warnings[0]
+        for warnings in (enclaves, others)
+        if warnings
     ]
 
 
@@ -268,7 +271,8 @@ def _overlaps(shapes: np.ndarray) -> list[tuple[int, int, float]]:
     boxes = shapely.bounds(shapes)
     rank = areas.argsort(kind="stable").argsort()
     pairs = shapely.STRtree(shapes).query(shapes)
-    small, large = pairs = pairs[:, rank[pairs[0]] < rank[pairs[1]]]
+    pairs = pairs[:, rank[pairs[0]] < rank[pairs[1]]]
+    small, large = pairs
     # Intersecting all neighbours would take minutes, so some points where their boxes meet are tried first.
     low = np.maximum(boxes[small, :2], boxes[large, :2])
     high = np.minimum(boxes[small, 2:], boxes[large, 2:])

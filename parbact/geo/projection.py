@@ -50,6 +50,7 @@ def equal_area_around(lon: float, lat: float, metres: float = 1000) -> str:
 
 
 def may_be_degrees(x: Any, y: Any) -> bool:
+    """Tell whether all the coordinates lie within the range of longitudes and latitudes."""
     return bool(np.min(x) >= -180.001 and np.max(x) <= 360.001 and np.abs(y).max() <= 90.001)
 
 

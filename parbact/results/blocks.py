@@ -35,11 +35,12 @@ _Index = int | slice | None
 
 
 def is_parallel() -> bool:
+    """Tell whether h5py is built with MPI."""
     return bool(h5py.get_config().mpi)
 
 
 def obstacle_to_mpi_io(path: Path) -> str | None:
-    """Why the ranks cannot write this file at the same time."""
+    """Say why the ranks cannot write this file at the same time, if they cannot."""
     if not is_parallel():
         return "h5py is a serial build"
     if ":" in str(path):

@@ -37,6 +37,7 @@ def path_of(output: str | os.PathLike[str] | None, usual: str, what: str) -> Pat
 
 
 def stem_of(case: Case) -> str:
+    """Gives the start of the names of a case's outputs."""
     return case.name.removesuffix("-fitted")
 
 
@@ -237,6 +238,7 @@ def drafted(path: Path, ending: str = "") -> Iterator[Path]:
 
 
 def write(path: Path, content: str | bytes) -> None:
+    """Write a file atomically."""
     with writing_to(path), drafted(path) as draft:
         draft.write_bytes(content.encode() if isinstance(content, str) else content)
 
@@ -260,14 +262,18 @@ def write_rows(file: IO[str], rows: Iterable[Iterable[Any]], line_end: str = "\n
 
 
 def write_csv(path: Path, rows: Iterable[Iterable[Any]], line_end: str = "\n") -> None:
+    """Write rows to a CSV file, atomically."""
     with writing_to(path), drafted(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
         write_rows(file, rows, line_end)
 
 
 def write_table(path: Path, *parts: Iterable[Mapping[str, Any]], line_end: str = "\n") -> None:
     """Write mappings as CSV under their keys. The rows of one part all have the same keys."""
-    rests = [iter(rows) for rows in parts]
-    firsts = [list(itertools.islice(rows, 1)) for rows in rests]
-    headings = list(dict.fromkeys(key for rows in firsts for row in rows for key in row))
-    rows = (row for pair in zip(firsts, rests, strict=True) for part in pair for row in part)
-    write_csv(path, itertools.chain([headings], ([row.get(key, "") for key in headings] for row in rows)), line_end)
+    headings: dict[str, None] = {}
+    whole_parts = []
+    for part in map(iter, parts):
+        if (first := next(part, None)) is not None:
+            headings |= dict.fromkeys(first)
+            whole_parts.append(itertools.chain([first], part))
+    rows = ([row.get(key, "") for key in headings] for part in whole_parts for row in part)
+    write_csv(path, itertools.chain([list(headings)], rows), line_end)

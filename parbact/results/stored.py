@@ -57,6 +57,7 @@ class StoredResult:
         self.file.close()
 
     def case(self) -> Case:
+        """Build the stored case, with the readings of the format that it was stored in."""
         document = Document(self.attributes["name"], str(self.path))
         document.merge(parse_toml(self.attributes["case"], document.label), document.label, self.path.parent)
         document.follow_files(self.path.parent)

@@ -80,6 +80,7 @@ def lay_out(
 
 
 def provenance(comm: MPI.Comm, checksums: Mapping[str, Any]) -> dict[str, Any]:
+    """Give the attributes that say how a result was made, with a new identity for its run."""
     return {"ranks": comm.size, "data": json.dumps(checksums), "run_id": uuid.uuid4().hex}
 
 
@@ -245,6 +246,7 @@ class ResultWriter:
             self._writer.write("area", None, self._grid, np.broadcast_to(area, self._grid.shape)[self._grid.owned])
 
     def write_frame(self, field: Callable[[str], np.ndarray], samples: Sequence[Sequence[float]]) -> None:
+        """Write the next frame, whose values `field` gives by name, and the samples up to it."""
         for name in self._case.stored_names:
             self._writer.write(name, self.frames, self._grid, field(name))
         self.write_series(samples)  # and flush, so that a frame gets its time only once it is in the file

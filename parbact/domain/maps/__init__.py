@@ -32,6 +32,8 @@ from .values import Resampler
 
 
 class RasterReader:
+    """A reader brings one raster under [data] to this rank's block, and keeps its file open while that is needed."""
+
     def __init__(self, case: Case, name: str, grid: Grid, land: Land) -> None:
         self._case = case
         self._name = name

@@ -27,7 +27,7 @@ _COVERS = 0.5001
 _MEETS = 0.4999
 
 
-class _Stencil(NamedTuple):
+class _Interpolation(NamedTuple):
     """Along one dimension, the value at each of some places is (1 − weight) first + weight second."""
 
     samples: np.ndarray  # to read
@@ -67,8 +67,8 @@ class Resampler:
     def _on_rectangle(self, raster: DataArray) -> np.ndarray:
         """With no projection and no domain, a pixel with no data takes the fill before it is used."""
         is_covered = np.ones(self._grid.shape, bool)
-        for dimension, stencil in zip(self._pixels.dimensions, self._axis_stencils, strict=True):
-            is_covered &= along(dimension, stencil.is_covered)
+        for dimension, interpolation in zip(self._pixels.dimensions, self._axis_interpolations, strict=True):
+            is_covered &= along(dimension, interpolation.is_covered)
         values = self._averaged(raster, self._source.fill) if self._is_fine else self._along_axes(raster)
         return np.where(is_covered, values, np.nan)
 
@@ -112,28 +112,30 @@ class Resampler:
         return samples, centres
 
     @functools.cached_property
-    def _axis_stencils(self) -> list[_Stencil]:
-        """Make a stencil for the block's nodes along each axis."""
+    def _axis_interpolations(self) -> list[_Interpolation]:
+        """Make an interpolation for the block's nodes along each axis."""
         pixels = self._pixels
-        stencils = []
+        interpolations = []
         for n, (axis, dimension, wraps) in enumerate(zip(pixels.axes, pixels.dimensions, pixels.wraps, strict=True)):
             samples, centres = self._samples(n)
             _require_cover(axis, centres, wraps, self._source.fill is not None)
             nodes = axis.positions(self._grid.spans[dimension].indices)
-            stencils.append(_stencil(samples, centres, _turned_onto(centres, nodes) if wraps else nodes, 1e-9))
-        return stencils
+            interpolations.append(
+                _interpolation(samples, centres, _turned_onto(centres, nodes) if wraps else nodes, 1e-9)
+            )
+        return interpolations
 
     def _along_axes(self, raster: DataArray) -> np.ndarray:
         """Interpolate along one axis after another."""
         dimensions = self._pixels.dimensions
-        values = read_samples(raster, [stencil.samples for stencil in self._axis_stencils])
+        values = read_samples(raster, [interpolation.samples for interpolation in self._axis_interpolations])
         if self._source.fill is not None:
             values[~np.isfinite(values)] = self._source.fill
         values = np.expand_dims(values, [dimension for dimension in range(3) if dimension not in dimensions])
         with np.errstate(invalid="ignore"):
-            for dimension, stencil in zip(dimensions, self._axis_stencils, strict=True):
-                first, second = (values.take(picks, dimension) for picks in stencil.picks)
-                values = first + along(dimension, stencil.weight) * (second - first)
+            for dimension, interpolation in zip(dimensions, self._axis_interpolations, strict=True):
+                first, second = (values.take(picks, dimension) for picks in interpolation.picks)
+                values = first + along(dimension, interpolation.weight) * (second - first)
         return values
 
     def _places(self, chosen: np.ndarray) -> Arrays:
@@ -145,14 +147,14 @@ class Resampler:
         ]
 
     @functools.cached_property
-    def _land_stencils(self) -> list[_Stencil]:
-        """Make a stencil for all the nodes of land along each of the raster's dimensions."""
+    def _land_interpolations(self) -> list[_Interpolation]:
+        """Make an interpolation for all the nodes of land along each of the raster's dimensions."""
         places = self._pixels.to_raster(self._places(self._is_land))
-        return [_stencil(*self._samples(n), coordinates, 1e-7) for n, coordinates in enumerate(places)]
+        return [_interpolation(*self._samples(n), coordinates, 1e-7) for n, coordinates in enumerate(places)]
 
     def _between_pixels(self, raster: DataArray) -> np.ndarray:
         """Interpolate bilinearly, among the pixels that have data."""
-        rows, columns = self._land_stencils
+        rows, columns = self._land_interpolations
         window = read_samples(raster, [rows.samples, columns.samples])
         is_covered = rows.is_covered & columns.is_covered
         sums, weights = np.zeros((2, len(is_covered)))
@@ -186,14 +188,14 @@ class Resampler:
         return values
 
 
-def _stencil(samples: np.ndarray, centres: np.ndarray, places: np.ndarray, rounding: float) -> _Stencil:
+def _interpolation(samples: np.ndarray, centres: np.ndarray, places: np.ndarray, rounding: float) -> _Interpolation:
     position = np.interp(np.nan_to_num(places), centres, np.arange(len(centres)))
     # A place that is on a sample must not touch the next one, which may have no data.
     position = np.where(abs(position - position.round()) < rounding, position.round(), position)
     sides = np.array([np.floor(position), np.ceil(position)], dtype=int)
     needed, picks = np.unique(samples[sides], return_inverse=True)
     low, high = _extent(centres, _COVERS)
-    return _Stencil(needed, picks.reshape(sides.shape), position - sides[0], (low <= places) & (places <= high))
+    return _Interpolation(needed, picks.reshape(sides.shape), position - sides[0], (low <= places) & (places <= high))
 
 
 def _extent(centres: np.ndarray, margin: float) -> tuple[float, float]:

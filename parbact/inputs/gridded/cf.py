@@ -174,8 +174,8 @@ def _coordinate(variable: DataArray, dim: str, others: Mapping[str, DataArray]) 
         return None
     name = dim if dim in others else dim.rstrip("'")
     namesake = others.get(name)
-    is_own = namesake is not None and namesake.dims == (name,) and namesake.size == size
-    coordinate = _best(dim, _described(namesake) if is_own else None, _auxiliary(variable, dim, others))
+    is_coordinate = namesake is not None and namesake.dims == (name,) and namesake.size == size
+    coordinate = _best(dim, _described(namesake) if is_coordinate else None, _auxiliary(variable, dim, others))
     if coordinate is None:
         return None
     edges = others.get(text(others[coordinate.name], "bounds"))
@@ -211,19 +211,19 @@ def _looks_horizontal(array: DataArray) -> bool:
     )
 
 
-def _best(dim: str, own: DataArray | None, auxiliary: Sequence[DataArray]) -> DataArray | None:
+def _best(dim: str, primary: DataArray | None, auxiliary: Sequence[DataArray]) -> DataArray | None:
     """A dimension's own coordinate places it. An auxiliary one stands in if that is absent or says too little."""
-    axis = AXES.get(dim.lower()) if own is None else own.attrs["axis"]
+    axis = AXES.get(dim.lower()) if primary is None else primary.attrs["axis"]
     horizontal = [array for array in auxiliary if _axis(array) in ("x", "y")]
-    if own is not None and not _only_counts(own):
+    if primary is not None and not _only_counts(primary):
         horizontal = [array for array in horizontal if array.ndim == 1]
         if len(horizontal) != 1 or _axis(horizontal[0]) == axis:
-            return own
+            return primary
         if axis:
             raise DataError(f'"{dim}" runs along {axis}, but "{horizontal[0].name}" says along {_axis(horizontal[0])}')
     if not horizontal:
         fitting = [array for array in auxiliary if array.ndim == 1 and _axis(array) and axis in (None, _axis(array))]
-        return _described(fitting[0]) if fitting else own
+        return _described(fitting[0]) if fitting else primary
 
     # Projected coordinates may come with longitudes and latitudes that curve.
     lines = [line for array in horizontal if (line := _straight_line(array, dim)) is not None]

@@ -26,6 +26,7 @@ _FOR_A_WORD = b"-1e300"
 
 
 def open_band(path: Path, name: str | None, files: ExitStack) -> DataArray:
+    """Open the band of that number, or the only one, as a raster."""
     image = _open(path, files)
     band = int(choose(name, [str(index) for index in image.indexes]))
     numbers = _without_words(path, files) if image.driver == "AAIGrid" and _has_words(path) else image

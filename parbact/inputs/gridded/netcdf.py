@@ -25,6 +25,7 @@ _NAMESAKE = "_nc4_non_coord_"
 
 
 def open_given(packed: bytes) -> DataArray:
+    """Open a packed array from NumPy or xarray as a raster."""
     parts, header = arrays.unpack(packed)
     if "dimensions" not in header:
         return from_array(parts[arrays.VALUES])

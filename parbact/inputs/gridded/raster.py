@@ -73,6 +73,7 @@ def from_array(array: np.ndarray, coords: Sequence[np.ndarray] = (), **attrs: An
 
 
 def with_values(raster: DataArray, read: Reader) -> DataArray:
+    """Give a raster in the same place, whose values come from `read`."""
     return raster.copy(deep=False, data=lazy(read, raster.shape))
 
 
@@ -169,6 +170,7 @@ def is_monotonic(values: np.ndarray) -> bool:
 
 
 def choose(variable: str | None, candidates: list[str]) -> str:
+    """Give the variable that the case names, or else the only candidate."""
     if variable is None and len(candidates) != 1:
         raise DataError(f"say which variable to read; {choices('', candidates)}")
     name = (variable or candidates[0]).lstrip("/")

@@ -71,8 +71,10 @@ def located(raster: DataArray, source: MapFile, case: Case) -> DataArray:
         for dim, length in zip(raster.dims, lengths, strict=True):
             scale = (length or metres) / unit.unit_conversion_factor
             raster = raster.assign_coords({dim: raster[dim].values * scale})
-    is_own = system == projection.system(case.crs)
-    return raster.assign_attrs(crs=None if is_own else crs, x_is_longitude=unit.unit_name.lower().startswith("degree"))
+    is_the_grids = system == projection.system(case.crs)
+    return raster.assign_attrs(
+        crs=None if is_the_grids else crs, x_is_longitude=unit.unit_name.lower().startswith("degree")
+    )
 
 
 def _units(raster: DataArray) -> list[str]:
@@ -82,11 +84,11 @@ def _units(raster: DataArray) -> list[str]:
 def metres_in(unit: str) -> float | None:
     """Give the metres in a unit of length, which may be as "100 km" or "metres east"."""
     for pattern, metres in _LENGTHS.items():
-        if found := re.fullmatch(
+        if match := re.fullmatch(
             rf"(\d[\d.e+-]*)? *(?:international )?(?:{pattern})s?( (east|north)\w*)?",
             re.sub(r"_|(?<=[a-z])-(?=[a-z])", " ", unit.lower()),
         ):
-            return metres * float(found[1] or 1)
+            return metres * float(match[1] or 1)
     return None
 
 
@@ -169,9 +171,9 @@ def as_amounts(raster: DataArray, source: MapFile, case: Case) -> DataArray:
 def _square_metres(unit: str) -> float | None:
     """Give the area that a unit such as "persons km-2" is per."""
     for pattern in _PER_AREA:
-        if found := re.search(pattern, unit.lower().replace("_", " ")):
-            metres = metres_in(found["length"])
-            return float(found["number"] or 1) * (metres**2 if metres else _HECTARE)
+        if match := re.search(pattern, unit.lower().replace("_", " ")):
+            metres = metres_in(match["length"])
+            return float(match["number"] or 1) * (metres**2 if metres else _HECTARE)
     return None
 
 

@@ -202,6 +202,7 @@ def read_schedule(source: VaryingMapFile, case: Case, lags: list[float], as_of: 
 
 
 def read_array_series(source: SeriesFile, case: Case, codes: Codes) -> TimeSeries:
+    """Read a time series from an xarray.DataArray of one dimension."""
     with ExitStack() as files:
         slices = Slices(source, case, files)
         if np.isinf(values := codes(slices.column())).any():

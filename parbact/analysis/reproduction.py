@@ -30,11 +30,11 @@ def with_a_change(case: Case, name: str) -> Case:
     if name not in (known := [*case.parameters, *case.regional_parameters]):
         raise InputError(f'no parameter "{name}" to find the sensitivity to; {choices(name, known)}')
     only = f"the sensitivity is only to a parameter of a reaction or a decay, and {name} is also used"
-    # Neither has a say in R0.
-    unused = {f"events.{event.name}": False for event in case.events}
-    unused |= {f"observations.{table}": False for table in case.observations}
+    document = case.document.overridden({})
+    for table in ("events", "observations", "drift"):  # none has a say in R0
+        document.tables.pop(table, None)
     try:
-        changed = build(case.document.overridden(unused | {f"drift.{key}": False for key in case.drift}), name)
+        changed = build(document, name)
     except InputError as error:
         raise InputError(f"{only} where a constant is needed, as in a lag: {str(error).partition(': ')[0]}") from None
     reached = {CHANGE, *(name for name, value in changed.disease_free.items() if CHANGE in value.symbols)}

@@ -272,3 +272,10 @@ def test_an_interrupted_sweep_goes_on():
     found = answer(*words, ranks=2)
     assert (found["output"], len(found["runs"])) == ("endemic-sweep.csv", 30)
     assert [row["outcome"] for row in table("endemic-sweep.csv")][:2] == ["undecided", "extinct"]
+
+
+def test_a_sensitivity_leaves_out_an_event_of_any_name():
+    species = {"u": {"diffusion": 0, "initial": 1, "reaction": "3 * b * u"}}
+    tables = {"grid": {"cells": [4]}, "parameters": {"b": 1}, "species": species, "time": {"end": 1}}
+    case = parbact.load(tables | {"events": {"round 1.5": {"at": 0.5, "set": {"u": "u / 2"}}}})
+    assert parbact.r0(case, sensitivity="b")["sensitivity"] == pytest.approx(3)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from map_support import X, Y, plane
-from support import from_text, refusal, solve, summarise
+from support import from_text, load, refusal, solve, summarise
 
 import parbact
 from parbact.hdf5 import h5py
@@ -191,3 +191,9 @@ def test_a_maps_digest_is_of_its_coordinates_and_values_in_the_files_order(write
     source = from_text(SHOW, {"data.given": write(plane(X, Y))}).data["given"]
     with ExitStack() as files:
         assert _digest(_pixels(open_raster(source, files))) == expected
+
+
+def test_a_heading_that_starts_as_a_tiff_does_is_a_heading():
+    Path("rain.csv").write_text("MM,x,y\n3,0,0\n3,1,0\n3,0,1\n3,1,1\n")
+    case = load("endemic", {"grid.cells": 4, "data.rain": {"file": "rain.csv"}, "species.u.initial": "rain"})
+    assert solve(case, 0)["u"][2, 2] == pytest.approx(3)

@@ -151,7 +151,7 @@ def _format(path: Path) -> str | None:
         return "classic netcdf"
     if h5py.is_hdf5(path):
         return "hdf5"
-    if start[:2] in (b"II", b"MM") or start.lower().startswith(b"ncols") or suffix == ".asc":
+    if start.startswith(gdal.TIFF_STARTS) or start.lower().startswith(b"ncols") or suffix == ".asc":
         return "gdal"
     return "csv" if suffix in (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".xlsm") else None
 

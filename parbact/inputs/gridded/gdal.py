@@ -17,6 +17,7 @@ from ...geo.projection import library
 from ..numerals import is_code, is_missing
 from .raster import Window, choose, from_reader
 
+TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # in either order of bytes, and as BigTIFF
 # How far control points may lie from a north-up grid, in pixels. GDAL calls a fit exact within the same distance.
 _MISFIT = 0.25
 _HEADER = re.compile(rb"(?i)(\W*(ncols|nrows|[xy]llc\w+|cellsize|d[xy]|nodata\w*)\s+\S+[ \t\r]*\n?)*")
@@ -121,7 +122,7 @@ def _open(path: Path, files: ExitStack) -> Any:
     files.enter_context(warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning))
     files.enter_context(rasterio.Env(AAIGRID_DATATYPE="Float64"))
     with path.open("rb") as file:
-        driver = "GTiff" if file.read(2) in (b"II", b"MM") else "AAIGrid"
+        driver = "GTiff" if file.read(4) in TIFF_STARTS else "AAIGrid"
     return files.enter_context(rasterio.open(path, driver=driver))
 
 

@@ -284,7 +284,7 @@ class Nodes(Passes):
             blocks = dict(zip(formulas, self._operands, strict=False))
             calls += self.assign((block, formula) for formula, block in blocks.items())
             blocks |= stored
-            calls += self.problem.beyond.calls(
+            calls += self.problem.nonlocal_terms.calls(
                 [(term, blocks[operand], self._arrays[name]) for name, (term, operand) in terms.items()]
             )
         return calls
@@ -302,14 +302,16 @@ class Nodes(Passes):
 
     def _term(self, node: Expression, operand: Expression) -> Expression:
         if (key := node.with_operands(operand, *node.operands[1:])) not in self._tables:
-            self._tables[key] = self.array(self.problem.beyond.room(node))
+            self._tables[key] = self.array(self.problem.nonlocal_terms.room(node))
             self._terms[self._tables[key].label] = node, operand
         return self._tables[key]
 
     def _recalled(self, delay: str, t: np.ndarray) -> Expression:
         if (key := symbol(delay) * self.array(t)) not in self._tables:
             self._tables[key] = self.array(block := self.problem.grid.zeros())
-            self._refreshes[self._tables[key].label] = [functools.partial(self.problem.beyond.recall, delay, t, block)]
+            self._refreshes[self._tables[key].label] = [
+                functools.partial(self.problem.nonlocal_terms.recall, delay, t, block)
+            ]
         return self._tables[key]
 
     def _in_time(self, name: str, t: np.ndarray) -> Expression:

@@ -44,7 +44,7 @@ class NonlocalTerms(Protocol):
 class Problem:
     """A case with its grid, land, maps and time series, which evaluates expressions on this rank's block."""
 
-    beyond: NonlocalTerms  # given by the system that steps it
+    nonlocal_terms: NonlocalTerms  # given by the system that steps it
     is_frozen = False  # whether movement keeps the coefficients that it was given, as in a linearisation
     is_adjoint = False
 
@@ -207,13 +207,13 @@ class Problem:
         more: dict[str, np.ndarray] = {}
         for delay in (expression.symbols & self.case.delays.keys()) - fields.keys():
             more[delay] = self.grid.zeros()
-            self.beyond.recall(delay, np.array([t]), more[delay])
+            self.nonlocal_terms.recall(delay, np.array([t]), more[delay])
         fields = {**fields, **more} if more else fields
         if not expression.reaches:
             return expression, fields
         names = {term: f"#term {n}" for n, term in enumerate(expression.terms)}
         for term, name in names.items():
-            more[name] = self.beyond.value(term, self.fill(self.grid.zeros(), term.operands[0], t, fields))
+            more[name] = self.nonlocal_terms.value(term, self.fill(self.grid.zeros(), term.operands[0], t, fields))
         return expression.replace({term: symbol(name) for term, name in names.items()}), {**fields, **more}
 
     def _in_time(self, known_as: str, t: float, region: Region) -> Any:

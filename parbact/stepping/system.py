@@ -31,7 +31,7 @@ class System:
     def __init__(self, problem: Problem, lines: LineSolvers, nonnegative: Collection[str] | None = None) -> None:
         """`nonnegative` are the species that start so. By default the initial values say."""
         self.problem, self.grid, self.lines = problem, problem.grid, lines
-        problem.beyond = self.terms = Terms(problem, lines)
+        problem.nonlocal_terms = self.terms = Terms(problem, lines)
         self.nodes = Nodes(problem)
         self.stages = Stages(self.nodes, lines)
         self.movers = {n: self.stages.movement(n) for n, species in enumerate(self.case.species) if species.moves}

@@ -204,7 +204,7 @@ def make_forecasts(
             pairs = {key: (changed[""].tables[name], changed[f"={key}"].tables[name]) for key in changes}
             forecasts[name] = forecasts[name]._replace(
                 behind=paths.behind(model, modelled.tables[name], known, len(of_method.counts), seed),
-                changes={key: paths.with_change(model, of_method, *pair) for key, pair in pairs.items()},
+                changes={key: paths.with_change(model, of_method, *pair, seed) for key, pair in pairs.items()},
                 also=modelled.also if len(forecasts) == 1 else {},
             )
     return forecasts

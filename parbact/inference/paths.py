@@ -105,7 +105,7 @@ def middle_95(values: np.ndarray) -> dict[str, float]:
 
 
 def with_change(
-    model: ObservationModel, paths: Paths, before: np.ndarray, after: np.ndarray
+    model: ObservationModel, paths: Paths, before: np.ndarray, after: np.ndarray, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The counts under a change, and the fall in what is expected, from the model's paths without it and with it.
 
@@ -116,7 +116,8 @@ def with_change(
     if not model.noise.is_logarithmic:
         return paths.counts - (before - after), before - after
     share = np.maximum(after, model.noise.least) / np.maximum(before, model.noise.least)
-    return share * paths.counts, (1 - share) * paths.expected
+    counts = model.noise.scaled(np.random.default_rng(seed), paths.counts, paths.expected, model.dispersion, share)
+    return counts, (1 - share) * paths.expected
 
 
 class Threshold(NamedTuple):

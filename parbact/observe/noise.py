@@ -37,6 +37,10 @@ class Noise(ABC):
         """Gives the log-probability of any value from y − margin to y + margin. Only counts have margins."""
         return self.log_density(y, m, dispersion)
 
+    def scaled(self, random: np.random.Generator, y: np.ndarray, m: np.ndarray, dispersion: Any, factor: Any) -> Any:
+        """Gives what a drawn y would have been, had the `factor` times m been expected."""
+        return factor * y
+
     def estimate(self, y: np.ndarray, margin: np.ndarray, m: np.ndarray) -> float:
         """The likeliest dispersion."""
 
@@ -82,6 +86,14 @@ class NegativeBinomial(Noise):
     def draw(self, random: np.random.Generator, m: np.ndarray, k: Any) -> np.ndarray:
         return Poisson().draw(random, random.gamma(k, m / k), None)
 
+    def scaled(self, random: np.random.Generator, y: np.ndarray, m: np.ndarray, k: Any, factor: Any) -> Any:
+        """No factor can raise a zero, so the cases that a rise adds are drawn."""
+        return np.minimum(factor, 1) * y + self._draw_more(random, y, m, k, np.maximum(factor - 1, 0) * m)
+
+    def _draw_more(self, random: np.random.Generator, y: np.ndarray, m: np.ndarray, k: Any, more: Any) -> np.ndarray:
+        """They share y's gamma factor, which given y has the shape k + y and the rate k + m."""
+        return self.draw(random, more * (k + y) / (k + m), k + y)
+
     def _estimable(self, y: np.ndarray) -> tuple[float, float]:
         return 1e-3, 1e6
 
@@ -100,6 +112,9 @@ class Poisson(NegativeBinomial):
 
     def draw(self, random: np.random.Generator, m: np.ndarray, _: Any) -> np.ndarray:
         return np.where(m < 1e15, random.poisson(np.minimum(m, 1e15)), m)
+
+    def _draw_more(self, random: np.random.Generator, y: np.ndarray, m: np.ndarray, _: Any, more: Any) -> np.ndarray:
+        return self.draw(random, more, None)
 
 
 class Normal(Noise):

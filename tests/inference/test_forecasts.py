@@ -213,3 +213,25 @@ def test_a_fitted_date_is_shown_as_a_date(regions):
     case = parbact.load("town-fitted.toml")
     assert re.search(r"(start|Hill) = 2024-02-10 1[12]:", Path("town-fitted.toml").read_text())
     assert any(value.startswith("2024-02-10 1") for _, value, _ in describe_model(case)["parameters"])
+
+
+@pytest.mark.parametrize("noise", [{"dispersion": 20}, {"noise": "poisson"}], ids=str)
+def test_a_scenario_can_bring_cases_where_none_were_expected(noise):
+    times = 7 * np.arange(1, 31)
+    pandas.DataFrame({"t": times, "n": np.rint(686 * np.exp(-0.06 * (times - 7)))}).to_csv("waning.csv")
+    tables = {
+        "grid": {"cells": [4], "order": 2},
+        "time": {"end": 238},
+        "parameters": {"k": 0.05, "flood": 0},
+        "species": {"u": {"diffusion": 0, "reaction": "flood - k * u", "initial": 1}},
+        "observations": {"n": {"file": "waning.csv", "time": "t", "column": "n", "count": "120 * u", **noise}},
+        "fit": {"k": [0.01, 1]},
+    }
+    case = parbact.load(parbact.fit(parbact.load(tables), "fitted.toml")["output"])
+    entry = forecast(case, scenarios={"flood": {"flood": 0.01}})[0]["observations"]["n"]
+    assert entry["ahead"]["median"] == 0
+    weekly = np.diff(20 * (7 * np.arange(5) + np.exp(-0.06 * 7 * np.arange(5)) / 0.06))
+    deviation = np.sqrt((weekly + weekly**2 / noise.get("dispersion", np.inf)).sum())
+    ahead = entry["scenarios"]["flood"]["ahead"]
+    assert ahead["median"] == pytest.approx(weekly.sum(), rel=0.03)
+    assert ahead["high"] - ahead["low"] == pytest.approx(3.92 * deviation, rel=0.1)

@@ -150,10 +150,10 @@ class _Rounds:
 
     def go_on_to(self, as_of: float, show: Callable[[], object]) -> None:
         job = self._job
-        latest = max(self.fits, default=-np.inf)
-        if self._method != "trend" and as_of >= latest + just_before(self._refit):
+        latest = max(self.fits, default=None)
+        if self._method != "trend" and (latest is None or as_of >= latest + just_before(self._refit)):
             known = Request(job.counts.as_of(as_of), outlook=Outlook(as_of))
-            near = self.fits[latest].vector if self.fits else None
+            near = None if latest is None else self.fits[latest].vector
             self.fits[as_of] = search(
                 job.predictor, known, job.checkpoint.within(f"fit {as_of}"), lambda *_: show(), near=near
             )

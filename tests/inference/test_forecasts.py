@@ -235,3 +235,10 @@ def test_a_scenario_can_bring_cases_where_none_were_expected(noise):
     ahead = entry["scenarios"]["flood"]["ahead"]
     assert ahead["median"] == pytest.approx(weekly.sum(), rel=0.03)
     assert ahead["high"] - ahead["low"] == pytest.approx(3.92 * deviation, rel=0.1)
+
+
+def test_a_backtest_that_never_refits_still_fits_once():
+    case = wards({"fit.beta": [0.01, 1], "drift.beta": False}, 12)
+    never, late = (parbact.backtest(case, start=70, refit=refit, overwrite=True) for refit in (np.inf, 1000))
+    assert never["fits"] == 1
+    assert never == late

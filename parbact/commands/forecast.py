@@ -68,8 +68,6 @@ def forecast(
     if not case.species and ahead is None and end is None:
         ahead = AHEAD
     window = on_root(comm, lambda: window_of(case, as_of, end, ahead))
-    if window.end <= window.as_of and (hub or samples or also or method == "trend"):
-        raise InputError(f"nothing lies after {case.calendar.when(window.as_of)}; give --ahead, or a later --end")
     case = window.case(case, reads_series=method != "trend")
     for overrides in changes.values():
         require_distinct(case, overrides.items())
@@ -78,6 +76,8 @@ def forecast(
         case, changes[key] = counted_alike(case, changes[key], comm)
 
     def work() -> dict[str, Any]:
+        if hub or samples or also or method == "trend":
+            _require_a_period_ahead(job, window, of_the_first=bool(samples or also))
         if hub is not None:
             tabulate.require_locations(job.tables, case)
         summaries = summarise(job, method, make_forecasts(job, window, method, draws, changes, also, progress))
@@ -120,6 +120,15 @@ def _require_a_model_for(case: Case, method: str, changes: Mapping[str, Any], al
     for name in also:
         if name not in case.stored_names:
             raise InputError(f'no species or field "{name}" for --also; {choices(name, case.stored_names)}')
+
+
+def _require_a_period_ahead(job: Job, window: Window, of_the_first: bool) -> None:
+    """Samples and --also go by the periods of the first table. Otherwise any table's will do."""
+    tables = window.known(job.counts).tables.values()
+    has_one = [len(table.times) > len(table.until(window.as_of).times) for table in tables]
+    if not (has_one[0] if of_the_first else any(has_one)):
+        what = "nothing" if window.end <= window.as_of else "no whole period"
+        raise InputError(f"{what} lies after {job.case.calendar.when(window.as_of)}; give --ahead, or a later --end")
 
 
 def _write(

@@ -193,6 +193,10 @@ def test_a_hub_file_has_only_what_lies_after_its_reference_date():
     hub = pandas.read_csv("hub.csv")
     assert hub.iloc[0][["reference_date", "horizon", "target_end_date"]].tolist() == ["2024-06-17", 1, "2024-06-24"]
     assert "nothing lies after 2024-06-17" in refusal(forecast, case, end=168)
+    for asked in ({"also": "u"}, {"hub": "hub.csv"}, {"samples": "paths.csv"}, {"method": "trend"}):
+        assert "no whole period lies after 2024-06-17" in refusal(
+            parbact.forecast, case, end=170, overwrite=True, **asked
+        )
 
 
 def test_a_change_keeps_the_time():

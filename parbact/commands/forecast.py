@@ -89,7 +89,9 @@ def forecast(
         return _write(job, window, summaries, files, draws) | answer
 
     with Job(case, comm, ranks_per_run) as job:
-        return Answer(job.lead(work, [*files.values()], overwrite, (method, changes, also, draws, window)))
+        # Work that goes on may replace its files, so they must be those that it began with.
+        settings = method, changes, also, draws, window, files.get("hub"), files.get("samples")
+        return Answer(job.lead(work, [*files.values()], overwrite, settings))
 
 
 def summarise(job: Job, method: str, forecasts: Mapping[str, Forecast]) -> list[Summary]:

@@ -246,3 +246,12 @@ def test_a_backtest_that_never_refits_still_fits_once():
     never, late = (parbact.backtest(case, start=70, refit=refit, overwrite=True) for refit in (np.inf, 1000))
     assert never["fits"] == 1
     assert never == late
+
+
+def test_a_stopped_forecast_gives_no_right_to_replace_other_files():
+    case = fitted({"drift.beta": False}, until=70, weeks=12)
+    with pytest.raises(parbact.Stopped):
+        parbact.forecast(case, draws=80, progress=lambda *_: signal.raise_signal(signal.SIGTERM))
+    Path("mine.csv").write_text("precious")
+    assert "--overwrite" in refusal(parbact.forecast, case, draws=80, hub="mine.csv")
+    assert Path("mine.csv").read_text() == "precious"

@@ -114,10 +114,8 @@ def _under_fit(case: Case) -> Iterator[FreeParameter]:
         if given_by and given_by != unknown.regions:
             cause = f'it has a value for each region, so give {{ range = [...], regions = "{given_by}" }}'
             raise case.error(f"fit.{name}", cause)
-        if values.min() < unknown.low or values.max() > unknown.high:
-            raise case.error(
-                f"fit.{name}", f"the range leaves out the value that the fit starts from, {values.max():g}"
-            )
+        if len(outside := values[(values < unknown.low) | (values > unknown.high)]):
+            raise case.error(f"fit.{name}", f"the range leaves out the value that the fit starts from, {outside[0]:g}")
         limits = unknown.low, unknown.high, unknown.likely
         if unknown.regions:
             regions = regions_of(case, unknown.regions).names.names

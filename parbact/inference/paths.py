@@ -128,10 +128,9 @@ class Threshold(NamedTuple):
 
     @classmethod
     def read(cls, given: Any) -> "Threshold":
-        parts = re.fullmatch(
-            r"(\d+\.?\d*(?:e[-+]?\d+)?)(?:/(\d*[1-9][\d.]*(?:e\+?\d+)?))?", re.sub(r"[\s_]", "", str(given))
-        )
-        if not parts:
+        number = r"(\d+\.?\d*(?:e[-+]?\d+)?)"
+        parts = re.fullmatch(rf"{number}(?:/{number})?", re.sub(r"[\s_]", "", str(given)))
+        if not parts or (parts[2] and not float(parts[2])):
             raise InputError(f'the threshold "{given}" must be a count such as 50, or a share such as 10/100000')
         return cls(float(parts[1]), float(parts[2]) if parts[2] else None)
 

@@ -255,3 +255,10 @@ def test_a_stopped_forecast_gives_no_right_to_replace_other_files():
     Path("mine.csv").write_text("precious")
     assert "--overwrite" in refusal(parbact.forecast, case, draws=80, hub="mine.csv")
     assert Path("mine.csv").read_text() == "precious"
+
+
+def test_a_refusal_names_the_number_that_is_wrong():
+    for above in ("10/1.000.000", "10/0"):
+        assert f'"{above}" must be a count' in refusal(forecast, parbact.load("cases.csv"), above=above)
+    by_ward = {"beta": {"Hill": 0.2, "=Port": 0.001, "Vale": 0.3}, "fit.beta": {"range": [0.01, 1], "regions": "wards"}}
+    assert refusal(parbact.fit, wards(by_ward | {"drift.beta": False})).endswith("starts from, 0.001")

@@ -10,7 +10,7 @@ from ..diagnostics import notify, warn
 from ..inference.draws import Draws, mismatch
 from ..inference.request import AHEAD, Window
 from ..inputs.observed import Observed
-from ..observe.model import ObservationModel
+from ..observe.model import ObservationModel, models_of
 from . import tabulate
 from .job import Job
 
@@ -99,8 +99,8 @@ def repeat_remarks(job: Job) -> None:
 
 def speak_of_missed_reports(job: Job, tables: Mapping[str, Observed]) -> None:
     """Notes the latest zero in each table that is taken for a missed report."""
-    for name, table in tables.items():
-        model = ObservationModel.of(job.case.observations[name], table)
+    for name, model in models_of(job.case, tables).items():
+        table = tables[name]
         if len(cells := np.argwhere(~np.isnan(table.values) & ~model.is_seen)):
             (date,) = tabulate.labels_of(model, table.times[cells[-1:, 0]])
             region = table.columns[cells[-1, 1]]

@@ -15,7 +15,7 @@ from ..diagnostics import notify, warn
 from ..errors import InputError, choices
 from ..figures.bands import CountCurves, Shaded
 from ..inference import paths
-from ..inference.paths import BANDS, MEDIAN, Threshold
+from ..inference.paths import BANDS, END_LEVELS, ENDS, MEDIAN, Threshold
 from ..inference.request import AHEAD, Window, window_of
 from ..inference.scores import Trials, by_horizon, compressed, expanded, verdict
 from ..notebook import Answer
@@ -27,7 +27,6 @@ from .job import Job
 
 _RECENT_ROWS = 26  # that a picture shows, if fewer lie ahead
 _MOST_NAMED = 5  # odd counts in a warning
-_ENDS = "median", "low", "high"
 
 
 def forecast(
@@ -227,10 +226,7 @@ class Summary:
         entries = [dict(zip(figures, column, strict=True)) for column in zip(*figures.values(), strict=True)]
         scenarios = {key: [_intervals(bands.sums) for bands in pair] for key, pair in self._changes.items()}
         also = {
-            key: [
-                _triples(row)
-                for row in np.quantile(paths.with_total(totals), (0.5, 0.025, 0.975), axis=0).swapaxes(0, 1)
-            ]
+            key: [_intervals(row) for row in paths.with_total(totals).swapaxes(0, 1)]
             for key, totals in forecast.also.items()
         }
         for column, entry in enumerate(entries):
@@ -254,7 +250,7 @@ class Summary:
         rows, heights = paths.peaks(counts)
         labels = tabulate.labels_of(self.model, self.ahead.times)
         return [
-            height and {"date": dict(zip(_ENDS, (labels[row] for row in peak_rows), strict=True)), "count": height}
+            height and {"date": dict(zip(ENDS, (labels[row] for row in peak_rows), strict=True)), "count": height}
             for peak_rows, height in zip(rows.T.tolist(), _triples(heights), strict=True)
         ]
 
@@ -394,8 +390,8 @@ def _numbers(values: np.ndarray) -> list[float | None]:
 
 def _triples(values: np.ndarray) -> list[dict[str, float] | None]:
     """By column, from [median, low or high; column]."""
-    return [None if np.isnan(triple[0]) else dict(zip(_ENDS, triple, strict=True)) for triple in values.T.tolist()]
+    return [None if np.isnan(triple[0]) else dict(zip(ENDS, triple, strict=True)) for triple in values.T.tolist()]
 
 
 def _intervals(sums: np.ndarray) -> list[dict[str, float] | None]:
-    return _triples(np.quantile(sums, (0.5, 0.025, 0.975), axis=0))
+    return _triples(np.quantile(sums, END_LEVELS, axis=0))

@@ -20,7 +20,7 @@ from ..inference.draws import Draws, Modelled, is_fitted
 from ..inference.forecaster import BLENDED, METHODS, RECORD, TAKEN_OVER, Forecaster, Issued, usual_method
 from ..inference.paths import Paths, Quantiles
 from ..inference.request import Prediction, Request, Window, require_counts, require_room
-from ..observe.model import ObservationModel
+from ..observe.model import models_of
 from ..parallel.together import on_root
 from . import advice
 from .advice import repeat_remarks, speak_of_missed_reports, speak_of_the_fit
@@ -130,11 +130,7 @@ def method_of(case: Case, method: str | None, needs_fit: bool = True) -> str:
 
 
 def forecasters_of(case: Case, known: Request, draws: Draws | None) -> dict[str, Forecaster]:
-    models = (
-        draws.models
-        if draws
-        else {name: ObservationModel.of(case.observations[name], table) for name, table in known.tables.items()}
-    )
+    models = draws.models if draws else models_of(case, known.tables)
     return {name: Forecaster(case, models[name], table) for name, table in known.tables.items()}
 
 

@@ -63,7 +63,7 @@ class Draws:
         except (AttributeError, IndexError, KeyError, TypeError, ValueError):
             raise mismatch(case) from None
         (self.centre,) = predictor.predict([self.at_the_fit._replace(may_warn=True)])
-        self.known = known._replace(most_steps=max(50 * self.centre.steps_taken, 20_000))
+        self.known = known._replace(most_steps=self.centre.step_limit)
         self._vectors = self._normal_within_ranges(spread)
 
     def log_likelihood(self, prediction: Prediction) -> float:

@@ -22,7 +22,7 @@ from ..case.observations import Observation
 from ..domain.sharing import outer_factors
 from ..inputs.observed import Observed, observation_times, place_among
 from ..observe.bursts import LARGEST_BURST, Analysis, Bursts
-from ..observe.model import ObservationModel
+from ..observe.model import ObservationModel, models_of
 from .drift import drifts_of, driver_of, limits_of
 from .localisation import count_regions, partition_of
 from .members import Factors, Members
@@ -148,10 +148,8 @@ class Filter:
         self.schedule = Schedule(case.observations, tables)
         self._drifts = drifts_of(case, tables, self._estimates)
         self._limits = {name: limits_of(case, name, drift.size) for name, drift in self._drifts.items()}
-        self.observers = {}
-        for name, table in tables.items():
-            model = ObservationModel.of(case.observations[name], table, self._estimates.get("noise", {}).get(name))
-            self.observers[name] = Observer(case, name, model, self._members)
+        models = models_of(case, tables, self._estimates)
+        self.observers = {name: Observer(case, name, model, self._members) for name, model in models.items()}
 
     def advance(self, t: float) -> None:
         while not self.has_reached(t):

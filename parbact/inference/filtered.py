@@ -14,7 +14,7 @@ from ..case.members import filled, width_for
 from ..diagnostics import Collector
 from ..errors import Stopped
 from ..inputs.observed import Observed
-from ..observe.model import USUAL_BURSTS, ObservationModel
+from ..observe.model import USUAL_BURSTS, models_of
 from ..solver.pool import Pool
 from ..solver.solver import Solver, State
 from .drift import drifts_of
@@ -80,9 +80,8 @@ class FilteredPredictor(Predictor):
             for key, value in drift._asdict().items():
                 if getattr(case.drift[name], key) is None and (case.drift[name].regions or key != "shared"):
                     yield FreeParameter.setting(f"drift.{name}.{key}", ("drift", name, key), value, *limits[key])
-        for name, table in tables.items():
-            source = case.observations[name]
-            model = ObservationModel.of(source, table, estimates.get("noise", {}).get(name))
+        for name, model in models_of(case, tables, estimates).items():
+            source = model.source
             for key in USUAL_BURSTS:
                 if getattr(source, key) is None and (model.noise.is_discrete or key != "sparse"):
                     yield FreeParameter.setting(
@@ -90,7 +89,7 @@ class FilteredPredictor(Predictor):
                     )
             size = float(abs(model.counted).max(initial=0)) or 1.0
             ends = limits.get(source.noise, (1e-6 * size, 10 * size, None))
-            labels = [f".{column}" for column in table.columns] if source.dispersion else [""]
+            labels = [f".{column}" for column in model.table.columns] if source.dispersion else [""]
             for place, label in enumerate(labels if model.has_open_dispersion else ()):
                 path = "noise", name, "dispersion", place
                 yield FreeParameter.setting(f"{name}.dispersion{label}", path, model.dispersion[place], *ends)
@@ -252,9 +251,8 @@ def _also(kalman: Filter, members: Members, request: Request) -> dict[str, np.nd
     def read(solver: Solver) -> np.ndarray:
         return np.array([totals_by_region(solver, name) for name in request.also])
 
-    table = next(iter(request.tables.values()))
     rows = []
-    for t in table.times[len(table.until(request.as_of).times) :].tolist():
+    for t in request.ends_ahead:
         kalman.advance(t)
         rows.append(members.joined(members.read(kalman.factors, read)))
     return dict(zip(request.also, np.transpose(rows, (1, 3, 0, 2)), strict=True))

@@ -21,6 +21,7 @@ from ..expressions import Expression, symbol
 from ..expressions.operations import evaluate
 from ..inputs.observed import Observed
 from ..observe.model import ObservationModel
+from ..observe.track import period_numbers
 from .paths import LEVELS, Paths, growth
 from .scores import baseline, compressed, expanded, interval_score
 from .trend import TREND_LEVELS, Trend
@@ -65,7 +66,7 @@ class Forecaster:
         self._scores: dict[tuple[float, int], np.ndarray | None] = {}  # of earlier forecasts, by first end and horizon
         self._is_count = model.noise.is_discrete and not model.source.at
         table = self.table
-        self._slots = np.r_[0, np.rint(np.diff(table.times) / table.period).clip(1).cumsum()].astype(int)
+        self._slots = period_numbers(table)
         is_usual = (abs(table.lengths / table.period - 1) < 0.15) | bool(model.source.at)  # as months are
         self._lengths = np.where(is_usual, 1, np.maximum(table.lengths, 1e-300) / table.period)
 

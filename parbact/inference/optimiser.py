@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from .predictor import Predictor
 
 _LAG_NUDGE = 3e-3  # a lag moves the steps, so its change must stand out from their error
-_PATIENCE, _FEW_STEPS = 50, 20_000  # a trial run may take so many times the steps of the first, and at least so many
 _REMEMBERED = 8  # runs
 _ROUNDS, _TRIES = 60, 6
 _FIRST_DAMPING, _LEAST_DAMPING = 3.0, 1e-4
@@ -64,7 +63,7 @@ class Posterior:
         if isinstance(outcome := self._run([vector])[0], ParbactError):
             raise outcome
         if self._known.most_steps == np.inf:
-            self._known = self._known._replace(most_steps=max(_PATIENCE * outcome.steps_taken, _FEW_STEPS))
+            self._known = self._known._replace(most_steps=outcome.step_limit)
         return outcome
 
     def at(self, vectors: Sequence[np.ndarray]) -> list[float]:

@@ -15,10 +15,17 @@ from ..inputs.observed import Observed
 from ..observe.model import ObservationModel
 
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])  # the hubverse's
-MEDIAN, BANDS = 11, {95: [1, 21], 50: [6, 16]}  # places among those
+# Places among those levels.
+MEDIAN = 11
+BANDS = {95: [1, 21], 50: [6, 16]}
+# What is reported of one figure: its median and its 95% interval.
+ENDS = "median", "low", "high"
+END_LEVELS = 0.5, 0.025, 0.975
 # A model's paths are repeated with other counting noise, up to so many, or so many values.
-_SAMPLES, _VALUES = 2000, 2**22
-_GROWTH_DAYS, _GROWTH_ROWS = 28, 4
+_SAMPLES = 2000
+_VALUES = 2**22
+_GROWTH_DAYS = 28
+_GROWTH_ROWS = 4
 
 
 class Paths(NamedTuple):
@@ -101,7 +108,8 @@ def quantiles(values: np.ndarray) -> np.ndarray:
 
 
 def middle_95(values: np.ndarray) -> dict[str, float]:
-    return dict(zip(("median", "low", "high"), np.quantile(values, (0.5, 0.025, 0.975)).tolist(), strict=True))
+    """Gives the median of all the values, and the interval that holds 95% of them."""
+    return dict(zip(ENDS, np.quantile(values, END_LEVELS).tolist(), strict=True))
 
 
 def with_change(
@@ -184,6 +192,5 @@ def reproduction_number(rate: np.ndarray, mean: float, deviation: float) -> np.n
 
 def peaks(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Of [path, row, column]: the row of the highest count, and that count, as [median, low or high; column]."""
-    levels = 0.5, 0.025, 0.975
-    rows = np.quantile(counts.argmax(axis=1), levels, axis=0, method="nearest")
-    return rows, np.quantile(counts.max(axis=1), levels, axis=0)
+    rows = np.quantile(counts.argmax(axis=1), END_LEVELS, axis=0, method="nearest")
+    return rows, np.quantile(counts.max(axis=1), END_LEVELS, axis=0)

@@ -14,7 +14,7 @@ from ..diagnostics import Collector
 from ..errors import ParbactError, RunError
 from ..inputs.observed import Observed
 from ..observe import track
-from ..observe.model import ObservationModel
+from ..observe.model import ObservationModel, models_of
 from ..solver.expectations import Expectations
 from ..solver.solver import Solver
 from ..stepping.adaptive import AdaptiveSteps
@@ -32,8 +32,7 @@ class PlainPredictor(Predictor):
     has_sampling_error = False
 
     def settings(self, tables: Mapping[str, Observed], estimates: Mapping[str, Any]) -> Iterator[FreeParameter]:
-        for name, table in tables.items():
-            model = ObservationModel.of(self.case.observations[name], table, estimates.get("noise", {}).get(name))
+        for name, model in models_of(self.case, tables, estimates).items():
             for place, limits in enumerate((track.MEMORIES, track.LOG_PRIORS)):
                 if model.track:
                     label = f"{name}.track.{model.track._fields[place]}"
@@ -118,8 +117,7 @@ class PlainPredictor(Predictor):
             expectations.follow()
         also = []  # [row, name, region, member]
         if request.also:
-            table = next(iter(request.tables.values()))
-            for t in table.times[len(table.until(request.as_of).times) :].tolist():
+            for t in request.ends_ahead:
                 if is_stopped_before(t, holds_events=True):
                     return None
                 also.append([totals_by_region(solver, name) for name in request.also])
@@ -142,10 +140,10 @@ class PlainPredictor(Predictor):
 
 
 def _scored(prediction: Prediction, case: Case, request: Request, expected: Mapping[str, np.ndarray]) -> Prediction:
-    noise, log_densities = {}, {}
-    for name, table in request.tables.items():
+    noise = {}
+    log_densities = {}
+    for name, model in models_of(case, request.tables, request.estimates).items():
         known = request.estimates.get("noise", {}).get(name, {})
-        model = ObservationModel.of(case.observations[name], table, known)
         if "dispersion" not in known:
             model = model.with_likeliest_dispersion(expected[name])
         noise[name] = {**known, "dispersion": model.dispersion.tolist()}

@@ -13,7 +13,7 @@ from ..diagnostics import Collector, warn
 from ..errors import ParbactError, RunError
 from ..expressions import symbol
 from ..inputs.observed import Observed
-from ..observe.model import ObservationModel
+from ..observe.model import ObservationModel, models_of
 from ..solver import fields
 from ..solver.hooks import Hook
 from ..solver.pool import Pool
@@ -93,11 +93,7 @@ class Predictor(ABC):
         return predictions
 
     def observation_models(self, request: Request) -> dict[str, ObservationModel]:
-        noise = request.estimates.get("noise", {})
-        sources = self._cases(request)[0].observations
-        return {
-            name: ObservationModel.of(sources[name], table, noise.get(name)) for name, table in request.tables.items()
-        }
+        return models_of(self._cases(request)[0], request.tables, request.estimates)
 
     def loose(self) -> dict[str, Any]:
         """Give the overrides for steps that are good enough to search with, unless the case chooses its own."""

@@ -36,6 +36,12 @@ class Request(NamedTuple):
     most_steps: float = np.inf
     may_warn: bool = False
 
+    @property
+    def ends_ahead(self) -> list[float]:
+        """The ends of the first table's rows that lie after the as-of time."""
+        table = next(iter(self.tables.values()))
+        return table.times[len(table.until(self.as_of).times) :].tolist()
+
     def of_draw(self, number: int, case: Case) -> "Request":
         """With that draw's random numbers and weather. Where no weather is drawn, runs can still step side by side."""
         outlook = self.outlook._replace(draw=number) if self.outlook and case.unknown_ahead else self.outlook
@@ -58,6 +64,11 @@ class Prediction(NamedTuple):
     @property
     def log_likelihood(self) -> float:
         return float(sum(np.nansum(densities) for densities in self.log_densities.values()))
+
+    @property
+    def step_limit(self) -> int:
+        """How many steps a run with other parameters may take, before it counts as failed."""
+        return max(50 * self.steps_taken, 20_000)
 
 
 Outcome = Prediction | ParbactError

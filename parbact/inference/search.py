@@ -8,7 +8,7 @@ import numpy as np
 from ..case.case import Case
 from ..case.migrations import FORMAT_VERSION
 from ..errors import InputError, ParbactError
-from ..observe.model import ObservationModel
+from ..observe.model import models_of
 from .checkpoint import Checkpoint
 from .optimiser import Iterate, Posterior, maximise
 from .parameters import Z_95, FreeParameters, first_values, with_dates
@@ -199,9 +199,7 @@ def fitted_case(case: Case, known: Request, optimum: Optimum) -> Case:
         "log_likelihood": optimum.log_likelihood,
         # A table may have blank rows ready for the weeks to come.
         "until": max(float(table.seen_times.max(initial=0)) for table in tables),
-        "rows": sum(
-            len(ObservationModel.of(case.observations[name], table).counted) for name, table in known.tables.items()
-        ),
+        "rows": sum(len(model.counted) for model in models_of(case, known.tables).values()),
         "first": first_values(case),
         "names": optimum.parameters.names,
         "spread": [" ".join(f"{value:.7g}" for value in row[: n + 1]) for n, row in enumerate(optimum.errors.spread)],

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from ..case.case import Case
 from ..case.observations import BY_REGION, Observation
 from ..inputs.observed import Observed
 from .noise import NOISES, Noise
@@ -222,6 +223,16 @@ class ObservationModel:
             return None
         by_column = dict(zip(self.table.columns, self.dispersion.tolist(), strict=True))
         return by_column if self.source.dispersion == BY_REGION else self.dispersion.item(0)
+
+
+def models_of(
+    case: Case, tables: Mapping[str, Observed], estimates: Mapping[str, Any] = {}
+) -> dict[str, ObservationModel]:
+    """Gives the observation model of each table. The `estimates` are laid out as under [fitted]."""
+    noise = estimates.get("noise", {})
+    return {
+        name: ObservationModel.of(case.observations[name], table, noise.get(name)) for name, table in tables.items()
+    }
 
 
 def _usual_dispersion(source: Observation, table: Observed) -> float:

@@ -46,7 +46,12 @@ class Track(NamedTuple):
     def _remembered(self, table: Observed, values: np.ndarray) -> np.ndarray:
         from scipy.signal import lfilter
 
-        slots = np.r_[0, np.rint(np.diff(table.times) / table.period).clip(1).cumsum()].astype(int)
+        slots = period_numbers(table)
         periods = np.zeros((*values.shape[:-2], slots[-1] + 1, values.shape[-1]))
         periods[..., slots, :] = np.where(np.isnan(table.values), 0, values)
         return lfilter([0, 1], [1, -self.memory], periods, axis=-2)[..., slots, :]
+
+
+def period_numbers(table: Observed) -> np.ndarray:
+    """Gives each row's number among successive periods, of which the table may lack some."""
+    return np.r_[0, np.rint(np.diff(table.times) / table.period).clip(1).cumsum()].astype(int)

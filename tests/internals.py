@@ -65,7 +65,7 @@ def best_allocation(objective, cost, most, amount):
         def at(self, candidates):
             return np.array([[objective(values) for values in candidates]])
 
-        def slopes(self, values):
+        def gradients(self, values):
             return (self.at(values + 1e-6 * amount * np.eye(len(cost))) - objective(values)) / (1e-6 * amount)
 
     return allocation.descend(_budget(cost, most, amount), Exact(), [start], 1e-7, Checkpoint(), print).values

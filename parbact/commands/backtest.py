@@ -92,7 +92,7 @@ def backtest(
             more = f", like {len(failed) - 1} more," if failed[1:] else ""
             warn(comm, f"the fit as of {case.calendar.when(failed[0])}{more} did not converge")
 
-        tests = {name: _Test(job, name, method, rounds.records) for name in job.tables}
+        tests = {name: _Scored(job, name, method, rounds.records) for name in job.tables}
         _write_hub(case, list(tests.values()), path, is_folder)
         curves = [test.curves(times[0]) for test in tests.values()]
         parts = {name: test.in_parts() for name, test in tests.items()}
@@ -211,7 +211,7 @@ class _Rounds:
         return record
 
 
-class _Test:
+class _Scored:
     """All the rounds of one table. Its arrays begin with the round."""
 
     def __init__(self, job: Job, name: str, method: str, records: Sequence[Record]) -> None:
@@ -278,7 +278,7 @@ def _round_name(reference: object, case: Case) -> str:
     return f"{reference}-parbact-{re.sub(r'[^A-Za-z0-9_]', '_', outputs.stem_of(case))}.csv"
 
 
-def _write_hub(case: Case, tests: Sequence[_Test], path: Path, is_folder: bool) -> None:
+def _write_hub(case: Case, tests: Sequence[_Scored], path: Path, is_folder: bool) -> None:
     files: dict[Path, list[Iterator[dict[str, Any]]]] = {}
     for test in tests:
         for number in test.distinct:

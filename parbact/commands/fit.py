@@ -77,7 +77,7 @@ def fit(
         speak_of_missed_reports(job, known.tables)
         optimum = search(job.predictor, known, job.checkpoint, keep_best, starts)
         if starts > 1:
-            reached = sum(top > max(optimum.tops) - 2 for top in optimum.tops)
+            reached = sum(value > max(optimum.log_posteriors) - 2 for value in optimum.log_posteriors)
             notify(comm, f"{reached} of {starts} starts reached the best point")
         answer = _conclude(job, optimum, fitted_case(case, known, optimum), as_of, path)
         return answer | {"runs": job.predictor.runs, "seconds": time.monotonic() - began}

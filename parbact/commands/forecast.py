@@ -247,11 +247,11 @@ class Summary:
     def _peaks(self, counts: np.ndarray) -> list[dict[str, Any] | None]:
         if not len(self.ahead.times):
             return [None] * counts.shape[2]
-        rows, heights = paths.peaks(counts)
+        rows, highest = paths.peaks(counts)
         labels = tabulate.labels_of(self.model, self.ahead.times)
         return [
-            height and {"date": dict(zip(ENDS, (labels[row] for row in peak_rows), strict=True)), "count": height}
-            for peak_rows, height in zip(rows.T.tolist(), _triples(heights), strict=True)
+            count and {"date": dict(zip(ENDS, (labels[row] for row in peak_rows), strict=True)), "count": count}
+            for peak_rows, count in zip(rows.T.tolist(), _triples(highest), strict=True)
         ]
 
     def _record(self) -> dict[str, Any] | None:

@@ -110,7 +110,7 @@ class Forecast(NamedTuple):
     shares: np.ndarray  # the model's, for each row ahead
     record: list[Issued]  # of the latest dates
     people: np.ndarray  # in each column, or NaN
-    behind: Quantiles | None = None  # what the model foresaw of the known rows
+    behind: Quantiles | None = None  # what the model predicted of the known rows
     changes: Mapping[str, tuple[np.ndarray, np.ndarray]] = {}  # the paths under each, and what they avert
     also: Mapping[str, np.ndarray] = {}
 

@@ -18,7 +18,7 @@ from ..figures.canvas import can_draw
 from ..inference.allocation import RANGE, Refined, descend, refine
 from ..inference.draws import Draws, is_fitted
 from ..inference.paths import middle_95
-from ..inference.planning import Controls, Goal, as_they_are, verdict
+from ..inference.planning import Controls, Goal, current_allocation, verdict
 from ..inference.request import GOAL, Request, Window, window_of
 from ..notebook import Answer
 from ..parallel.runtime import MPI
@@ -112,7 +112,7 @@ def _prepare(case: Case, as_of: Any, end: Any) -> tuple[Window, Case]:
     goal = case.document.get(("plan", "minimise"))
     reaction = f"where(t >= {window.as_of!r}, {goal}, 0)" if window.as_of else goal
     species = {"diffusion": 0, "initial": 0, "reaction": reaction, "nonnegative": False}
-    return window, case.replace({**as_overrides(as_they_are(case)), f"species.{GOAL}": species})
+    return window, case.replace({**as_overrides(current_allocation(case)), f"species.{GOAL}": species})
 
 
 def _drawer(job: Job, window: Window) -> Callable[[range, Mapping[str, Any]], list[Request]]:
@@ -137,7 +137,7 @@ def _drawer(job: Job, window: Window) -> Callable[[range, Mapping[str, Any]], li
         return settled
     if case.observations:
         warn(job.comm, "the case has not been fitted to its counts, and a plan is no better than its rates")
-    predictor.predict([known._replace(plan=as_they_are(case), may_warn=True)])
+    predictor.predict([known._replace(plan=current_allocation(case), may_warn=True)])
     is_random = case.drift or (window.is_blind and case.unknown_ahead)
 
     def as_given(numbers: range, overrides: Mapping[str, Any]) -> list[Request]:
@@ -156,8 +156,9 @@ def _search(
 ) -> tuple[Refined, bool]:
     """Descend on the first set of draws, and refine on more. Also says whether the descent converged."""
     is_random = len(first) > 1
+    tolerance = 1e-2 if is_random else 1e-7
     goal = Goal(job.predictor, controls, first)
-    descent = descend(controls.budgets, goal, [*rules.values()], 1e-2 if is_random else 1e-7, job.checkpoint, hear)
+    descent = descend(controls.budgets, goal, [*rules.values()], tolerance, job.checkpoint, hear)
     if not descent.is_done:
         warn(job.comm, "the search for a plan did not converge, so a better one may exist")
     best = Refined(descent.values, descent.values[None])
@@ -168,6 +169,7 @@ def _search(
 
 
 def _check_controls(job: Job, controls: Controls, goal: Goal, even: np.ndarray, window: Window) -> None:
+    """Refuses a control that has no effect, and warns of a budget that cannot all be used."""
     case, budgets = job.case, controls.budgets
 
     def differ(*candidates: np.ndarray) -> bool:
@@ -188,7 +190,7 @@ def _check_controls(job: Job, controls: Controls, goal: Goal, even: np.ndarray, 
 
 
 def _judge(job: Job, controls: Controls, fresh: Goal, best: Refined, rules: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    """On draws that the search has not seen."""
+    """Sets the best plan beside doing nothing and the rules, on draws that the search has not seen."""
     budgets = controls.budgets
     candidates = {"best": best.values, "nothing": 0 * best.values, **rules}
     named = list(candidates)
@@ -246,22 +248,13 @@ def _switched_on(case: Case, allocation: Allocation, as_of: float) -> dict[str, 
 
 def _write_beside(job: Job, controls: Controls, answer: Mapping[str, Any], path: Path) -> dict[str, Any]:
     places = [(name, region) for name, values in answer["allocation"].items() for region in values]
+    budgets = controls.budgets
     rows = []
-    for (name, region), most, cost in zip(
-        places, controls.budgets.most.tolist(), controls.budgets.cost.tolist(), strict=True
-    ):
-        value, (low, high) = answer["allocation"][name][region], answer["range"][name][region]
-        rows.append(
-            {
-                "parameter": name,
-                "region": region,
-                "value": value,
-                "most": most,
-                "spent": cost * value,
-                "low": low,
-                "high": high,
-            }
-        )
+    for (name, region), most, cost in zip(places, budgets.most.tolist(), budgets.cost.tolist(), strict=True):
+        value = answer["allocation"][name][region]
+        low, high = answer["range"][name][region]
+        place = {"parameter": name, "region": region}
+        rows.append(place | {"value": value, "most": most, "spent": cost * value, "low": low, "high": high})
     outputs.write_table(path.with_suffix(".csv"), rows)
     picture = None
     if can_draw(job.comm):

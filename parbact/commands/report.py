@@ -263,7 +263,7 @@ def _describe_forecast(case: Case, summary: Summary, picture: Path) -> dict[str,
         counted = np.array([region["counted"] for region in regions])
         maps = [shaded(curves.map, values) for values in (counted, quantiles[2, :-1])]
 
-    # What the model foresaw of the past would only blur the answer.
+    # What the model predicted of the past would only blur the answer.
     future = np.where(np.arange(len(table.times)) < summary.known, np.nan, 1)[:, None]
     plain = curves._replace(middle=curves.middle * future, ranges=[band * future for band in curves.ranges])
     panels = [(table.columns[column], column) for column in largest[:_MOST_PANELS] if len(regions) > 1]

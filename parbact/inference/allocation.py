@@ -1,7 +1,11 @@
 """Dividing budgets among regions: by plain rules, and by descent on an objective.
 
 Regions feel each other only weakly, so the descent keeps one curvature for each value, from the change in its slope.
-Each step then solves that model exactly, within the budgets.
+Each step then solves that model exactly, within the budgets. With slopes g, curvatures h and costs c, it goes from v to
+
+    clip(v − (g + λ c) / h, 0, most),
+
+where each budget's price λ, its Lagrange multiplier, is the lowest that keeps within it.
 """
 
 import functools
@@ -12,9 +16,11 @@ import numpy as np
 
 from .checkpoint import Checkpoint
 
-_ROUNDS, _SAMPLES = 40, 200
-_FAR, _SETTLED = 0.3, 0.3  # of a budget: the way over which a curvature is measured, and a range that is narrow enough
-RANGE = 0.05, 0.95
+_ROUNDS = 40
+_SAMPLES = 200  # of the bootstrap
+_FAR = 0.3  # of a budget: the way over which a curvature is measured
+_SETTLED = 0.3  # of a budget: a range that is narrow enough
+RANGE = 0.05, 0.95  # the quantiles of the bootstrap that a value's range lies between
 
 
 class Budgets(NamedTuple):
@@ -31,13 +37,14 @@ class Budgets(NamedTuple):
 
     @property
     def typical(self) -> np.ndarray:
-        return np.minimum(
-            (self.amounts / np.bincount(self.owner))[self.owner] / self.cost, self.most + (self.most == 0)
-        )
+        """The scale of each value: an even share of its budget, within its limit. It is never zero."""
+        even = (self.amounts / np.bincount(self.owner))[self.owner] / self.cost
+        return np.minimum(even, np.where(self.most == 0, 1, self.most))
 
     def _affordable(self, values_at: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The values at the lowest price that keeps within each budget. They must fall as it rises."""
-        low, high = np.full((2, len(self.amounts)), [[-600.0], [600.0]])  # logarithms of prices
+        high = np.full(len(self.amounts), 600.0)  # bisect the logarithms of the prices
+        low = -high
         for _ in range(70):
             middle = (low + high) / 2
             is_dear = self.spent(values_at(np.exp(middle)[..., self.owner]).clip(0, self.most)) > self.amounts
@@ -60,14 +67,18 @@ class Budgets(NamedTuple):
 
 
 class Objective(Protocol):
+    """What a plan minimises is the mean of this over the draws."""
+
     def at(self, candidates: Sequence[np.ndarray]) -> np.ndarray:
         """Gives the objective as [draw, candidate]."""
 
-    def slopes(self, values: np.ndarray) -> np.ndarray:
+    def gradients(self, values: np.ndarray) -> np.ndarray:
         """Gives its gradient as [draw, value]."""
 
 
 class Descent(NamedTuple):
+    """The state of the descent after a round."""
+
     values: np.ndarray
     objective: float
     # At the start of the last step.
@@ -101,7 +112,7 @@ def descend(
 
 
 def _round(budgets: Budgets, objective: Objective, at: Descent, nothing: float, tolerance: float) -> dict[str, Any]:
-    slopes = objective.slopes(at.values).mean(axis=0)
+    slopes = objective.gradients(at.values).mean(axis=0)
     curvature = _curvature(at, slopes, budgets.typical)
     values = at.values
     lowest = at.objective
@@ -121,6 +132,7 @@ def _round(budgets: Budgets, objective: Objective, at: Descent, nothing: float, 
 
 
 def _curvature(at: Descent, slopes: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """By secants, where a value has moved enough to tell. At first it is so low that the step is a long one."""
     if not len(at.curvature):
         return (abs(slopes * typical).max() or 1) / 10 / typical**2
     moves = at.values - at.before
@@ -130,6 +142,8 @@ def _curvature(at: Descent, slopes: np.ndarray, typical: np.ndarray) -> np.ndarr
 
 
 class Refined(NamedTuple):
+    """The best allocation, and a bootstrap of it."""
+
     values: np.ndarray
     others: np.ndarray  # [sample, value]: the allocations that other sets of as many draws would have given
 
@@ -162,4 +176,4 @@ def refine(budgets: Budgets, objectives: Iterable[Objective], near: np.ndarray, 
 
 
 def _slopes(objective: Objective, values: np.ndarray) -> dict[str, np.ndarray]:
-    return {"slopes": objective.slopes(values)}
+    return {"slopes": objective.gradients(values)}

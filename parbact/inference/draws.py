@@ -17,7 +17,8 @@ from .request import Outcome, Prediction, Request
 if TYPE_CHECKING:
     from .predictor import Predictor
 
-_HALVINGS, _STRATIFIED_PATHS = 8, 256
+_HALVINGS = 8
+_STRATIFIED_PATHS = 256
 
 
 def is_fitted(case: Case) -> bool:
@@ -37,9 +38,10 @@ class Modelled(NamedTuple):
 
 
 class Draws:
-    """On rank 0. Each draw has its own parameters, weather and random numbers, and gives one or more paths.
+    """Draws from a fit's approximate posterior, on rank 0.
 
-    `centre` is the run with the fitted values themselves.
+    Each has its own parameters, weather and random numbers, and gives one or more paths. `centre` is the run with the
+    fitted values themselves.
     """
 
     def __init__(

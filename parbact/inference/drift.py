@@ -47,7 +47,8 @@ def drifts_of(case: Case, tables: Mapping[str, Observed], estimates: Mapping[str
 
 def limits_of(case: Case, name: str, size: float) -> tuple[np.ndarray, np.ndarray]:
     """The least and the most x, by region, that keep a parameter within its range under [fit]."""
-    low, high = np.full((2, 1, 1), [[[-_FURTHEST * size]], [[_FURTHEST * size]]])
+    high = np.full((1, 1), _FURTHEST * size)
+    low = -high
     if unknown := case.unknowns.get(name):
         regions, values = values_of(case, name)
         with np.errstate(all="ignore"):

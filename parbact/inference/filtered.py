@@ -22,7 +22,7 @@ from .filter import Filter
 from .members import Factors, Members
 from .parameters import FreeParameter
 from .predictor import Predictor, StepLimit, totals_by_region, totals_of_the_goal
-from .request import Outcome, Prediction, Request
+from .request import Outcome, Perturbation, Prediction, Request
 
 _ROUGH_NODES = 200
 _MOST_BOOKMARKS = 64
@@ -57,7 +57,7 @@ class _Future(NamedTuple):
 class FilteredPredictor(Predictor):
     """Passes that share their past, as those of a backtest do, go on from a bookmark."""
 
-    nudge = 0.02  # far above what the error of the steps does to a count's probability
+    difference_step = 0.02  # far above what the error of the steps does to a count's probability
     rough_tolerance = 3e-2  # each count corrects the members, so errors do not add up
     has_sampling_error = True
 
@@ -111,10 +111,7 @@ class FilteredPredictor(Predictor):
         return max(1e-3 * counts, 0.2)  # another seed changes the likelihood by far more
 
     def information_root(
-        self,
-        gradients: np.ndarray,
-        base: tuple[Request, Prediction],
-        nudged: Sequence[tuple[float, Request, Prediction]],
+        self, gradients: np.ndarray, request: Request, base: Prediction, perturbations: Sequence[Perturbation]
     ) -> np.ndarray:
         """The outer product of the gradients, after Berndt, Hall, Hall and Hausman."""
         return gradients
@@ -278,7 +275,7 @@ def _past(members: Members, request: Request, case: Case, t: float) -> bytes:
 
 
 def _paths(kalman: Filter, name: str, first: int, seed: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """From the row `first` on. A row that was counted is as it was foreseen one period before, with a burst drawn."""
+    """From the row `first` on. A row that was counted is as it was predicted one period before, with a burst drawn."""
     bursts = kalman.observers[name].bursts
     rows = kalman.history[name][first:]
     columns = len(bursts.model.table.columns)

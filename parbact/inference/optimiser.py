@@ -14,26 +14,35 @@ from scipy import linalg, optimize
 from ..errors import ParbactError
 from .checkpoint import Checkpoint
 from .parameters import FreeParameters
-from .request import Outcome, Prediction, Request
+from .request import Outcome, Perturbation, Prediction, Request
 
 if TYPE_CHECKING:
     from .predictor import Predictor
 
-_LAG_NUDGE = 3e-3  # a lag moves the steps, so its change must stand out from their error
+_LAG_DIFFERENCE_STEP = 3e-3  # a lag moves the steps, so its change must stand out from their error
 _REMEMBERED = 8  # runs
-_ROUNDS, _TRIES = 60, 6
-_FIRST_DAMPING, _LEAST_DAMPING = 3.0, 1e-4
-_LONGEST, _SHORT = 1.5, 0.05  # steps, in any one of the vector's numbers
+_ROUNDS = 60
+_TRIES = 6  # of ever shorter steps in a round
+_FIRST_DAMPING = 3.0
+_LEAST_DAMPING = 1e-4
+# Steps, in any one of the vector's numbers.
+_LONGEST = 1.5
+_SHORT = 0.05
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
+    """The derivatives of the log-posterior at a point. The information stands for minus its Hessian."""
+
     gradient: np.ndarray
     information: np.ndarray
     scatter: np.ndarray  # the covariance of the gradient, as the counts themselves show it
 
 
 class Posterior:
-    """On rank 0. Every run has the tables, the overrides and the outlook of the `known` request."""
+    """The log-posterior as a function of the free parameters' vector, on rank 0.
+
+    Every run has the tables, the overrides and the outlook of the `known` request.
+    """
 
     def __init__(self, predictor: "Predictor", parameters: FreeParameters, known: Request) -> None:
         self._predictor, self.parameters, self._known = predictor, parameters, known
@@ -88,38 +97,39 @@ class Posterior:
     def _densities(self, prediction: Prediction) -> np.ndarray:
         return np.concatenate([prediction.log_densities[name][seen] for name, seen in self._is_seen.items()])
 
-    def linearise(self, vector: np.ndarray, side: int = 1) -> Slopes:
+    def linearise(self, vector: np.ndarray, side: int = 1) -> Derivatives:
         """By differences on one `side`, or on the other where a bound is in the way or a run fails."""
         base = self.prediction(vector)
-        nudged = self._nudged(vector, base, side)
+        perturbations = self._perturbations(vector, base, side)
         here = self._densities(base)
         with np.errstate(invalid="ignore"):
-            slopes = [(self._densities(prediction) - here) / nudge for nudge, _, prediction in nudged]
-        scores = np.nan_to_num(np.reshape(slopes, (len(vector), len(here))).T, posinf=0, neginf=0)
-        root = self._predictor.information_root(scores, (self.request(vector), base), nudged)
+            differences = [(self._densities(run.prediction) - here) / run.size for run in perturbations]
+        scores = np.nan_to_num(np.reshape(differences, (len(vector), len(here))).T, posinf=0, neginf=0)
+        root = self._predictor.information_root(scores, self.request(vector), base, perturbations)
         information = root.T @ root
-        # A difference on one side lacks half the curvature.
-        gradient = scores.sum(axis=0) + np.array([nudge for nudge, _, _ in nudged]) / 2 * information.diagonal()
+        # A difference of size h on one side lacks half the curvature: g = Δf/h + h H/2.
+        gradient = scores.sum(axis=0) + np.array([run.size for run in perturbations]) / 2 * information.diagonal()
         precisions = self.parameters.prior_precisions
         gradient -= precisions * (vector - self.parameters.prior_means)
-        return Slopes(gradient, information + np.diag(precisions), _scatter(scores, self._times))
+        return Derivatives(gradient, information + np.diag(precisions), _scatter(scores, self._times))
 
-    def _nudged(self, vector: np.ndarray, base: Prediction, side: int) -> list[tuple[float, Request, Prediction]]:
+    def _perturbations(self, vector: np.ndarray, base: Prediction, side: int) -> list[Perturbation]:
         """For each free parameter, a small change and the run with it. Those take the steps of the `base` run."""
-        sizes = np.maximum(self._predictor.nudge, _LAG_NUDGE * self._moves_steps)
+        sizes = np.maximum(self._predictor.difference_step, _LAG_DIFFERENCE_STEP * self._moves_steps)
         sizes = side * np.minimum(sizes, (self.high - self.low) / 200)
         sizes *= np.where((self.low <= vector + sizes) & (vector + sizes <= self.high), 1, -1)
-        runs: dict[int, tuple[float, Request, Prediction]] = {}
-        for nudges in (sizes, -sizes):
+        runs: dict[int, Perturbation] = {}
+        for changes in (sizes, -sizes):
             requests = {}
             for number in sorted(set(range(len(vector))) - runs.keys()):
-                request = self.request(vector + np.diag(nudges)[number])
+                request = self.request(vector + np.diag(changes)[number])
                 steps = None if self._moves_steps[number] else base.steps
                 requests[number] = request._replace(estimates=merged(base.estimates, request.estimates), steps=steps)
             for number, outcome in zip(requests, self._predictor.try_all([*requests.values()]), strict=True):
                 if isinstance(outcome, Prediction):
-                    runs[number] = nudges[number], requests[number], outcome
-        return [runs.get(number, (1.0, self.request(vector), base)) for number in range(len(vector))]
+                    runs[number] = Perturbation(changes[number], requests[number], outcome)
+        unchanged = Perturbation(1.0, self.request(vector), base)  # where the runs fail on both sides
+        return [runs.get(number, unchanged) for number in range(len(vector))]
 
 
 def merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
@@ -161,11 +171,10 @@ def maximise(
 
     def begin() -> dict[str, Any]:
         posterior.prediction(start)
-        nothing = np.zeros((len(start), len(start)))
+        (value,) = posterior.at([start])
+        zeros = np.zeros((len(start), len(start)))
         is_done = not len(start)
-        return Iterate(
-            start, posterior.at([start])[0], nothing, nothing, is_converged=is_done, is_done=is_done
-        )._asdict()
+        return Iterate(start, value, zeros, zeros, is_converged=is_done, is_done=is_done)._asdict()
 
     at = Iterate(**checkpoint.once("start", begin))
     for number in range(_ROUNDS):
@@ -177,11 +186,11 @@ def maximise(
 
 
 def _round(posterior: Posterior, at: Iterate) -> dict[str, Any]:
-    # At a kink, the slopes on one side say nothing of the other.
-    slopes = posterior.linearise(at.vector, side=-1 if at.stalls else 1)
+    # At a kink, the derivatives on one side say nothing of the other.
+    derivatives = posterior.linearise(at.vector, side=-1 if at.stalls else 1)
     vector, value, damping, radius = at.vector, at.log_posterior, at.damping, _LONGEST
     for _ in range(_TRIES):
-        step, promised = _step(posterior, at.vector, slopes, damping, radius)
+        step, promised = _step(posterior, at.vector, derivatives, damping, radius)
         vector, value = _line_search(posterior, at, step)
         if value > at.log_posterior:
             damping = max(0.3 * damping, _LEAST_DAMPING)
@@ -193,17 +202,19 @@ def _round(posterior: Posterior, at: Iterate) -> dict[str, Any]:
 
     stalls = 0 if value - at.log_posterior > posterior.tolerance else at.stalls + 1
     # A search that has only stalled leaves much to gain within a short step.
-    left = _step(posterior, at.vector, slopes, _LEAST_DAMPING, _SHORT)[1]
+    left = _step(posterior, at.vector, derivatives, _LEAST_DAMPING, _SHORT)[1]
     is_converged = stalls > 0 and left < 12 * posterior.tolerance
     is_done = stalls > 1 or (is_converged and not posterior.may_have_kinks)
-    return Iterate(vector, value, slopes.information, slopes.scatter, damping, stalls, is_converged, is_done)._asdict()
+    return Iterate(
+        vector, value, derivatives.information, derivatives.scatter, damping, stalls, is_converged, is_done
+    )._asdict()
 
 
 def _step(
-    posterior: Posterior, vector: np.ndarray, slopes: Slopes, damping: float, radius: Any
+    posterior: Posterior, vector: np.ndarray, derivatives: Derivatives, damping: float, radius: Any
 ) -> tuple[np.ndarray, float]:
-    """The step, and the gain that the slopes promise of it."""
-    gradient, information = slopes.gradient, slopes.information
+    """The step, and the gain that the derivatives promise of it."""
+    gradient, information = derivatives.gradient, derivatives.information
     root = linalg.cholesky(information + np.diag(damping + 1e-10 * information.diagonal()))
     radius = np.minimum(radius, (posterior.high - posterior.low) / 4)
     room = np.maximum(posterior.low - vector, -radius), np.minimum(posterior.high - vector, radius) + 1e-15

@@ -17,6 +17,8 @@ _KINKED = (*COMPARISONS, "min", "max", "abs", "floor", "mod")
 
 
 class FreeParameter(NamedTuple):
+    """One number that a fit searches for, with its start, its range and its prior."""
+
     name: str
     path: tuple[Any, ...]  # under "parameters", or under the tables of [fitted]. A number is a place in a list
     value: float
@@ -34,7 +36,7 @@ class FreeParameter(NamedTuple):
 
 
 class FreeParameters:
-    """Those under [fit] come first, and there are `count` of them. The predictor's `settings` follow."""
+    """All that a fit searches for: first the `count` parameters under [fit], and then the predictor's `settings`."""
 
     def __init__(self, case: Case, settings: Iterable[FreeParameter]) -> None:
         self._case, self._all = case, list(_under_fit(case))
@@ -61,6 +63,7 @@ class FreeParameters:
         return np.where(self._low > 0, np.log(np.maximum(values, 1e-300)), values / (self._high - self._low))
 
     def values(self, vector: np.ndarray) -> np.ndarray:
+        """Gives a vector's numbers in the parameters' own units, within their ranges."""
         with np.errstate(over="ignore"):
             values = np.where(self._low > 0, np.exp(vector), vector * (self._high - self._low))
         return values.clip(self._low, self._high)
@@ -87,12 +90,12 @@ class FreeParameters:
         case = self._case
         sets_lag = np.zeros(len(self._all), bool)
         for number, parameter in enumerate(self._all[: self.count]):
+            if case.unknowns[parameter.path[1]].regions:  # lags and periods are the same everywhere
+                continue
             vector = self.start.copy()
             vector[number] += 1e-6 if vector[number] + 1e-6 < self.high[number] else -1e-6
             try:
-                moved = (
-                    case if parameter.path[2:] else case.with_parameters({parameter.name: self.values(vector)[number]})
-                )
+                moved = case.with_parameters({parameter.name: self.values(vector)[number]})
             except InputError:
                 continue
             if any(moved.observations[name].period != source.period for name, source in case.observations.items()):

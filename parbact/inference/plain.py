@@ -20,21 +20,21 @@ from ..solver.solver import Solver
 from ..stepping.adaptive import AdaptiveSteps
 from .parameters import FreeParameter
 from .predictor import Predictor, StepLimit, totals_by_region, totals_of_the_goal
-from .request import Outcome, Prediction, Request
+from .request import Outcome, Perturbation, Prediction, Request
 
 
 class PlainPredictor(Predictor):
     """A dispersion that a request leaves open is the likeliest for its run, which a search then need not seek."""
 
     paths_a_run = 1
-    nudge = 1e-5  # the runs take the same steps, so their errors cancel
+    difference_step = 1e-5  # the runs take the same steps, so their errors cancel
     rough_tolerance = 1e-2
     has_sampling_error = False
 
     def settings(self, tables: Mapping[str, Observed], estimates: Mapping[str, Any]) -> Iterator[FreeParameter]:
         for name, model in models_of(self.case, tables, estimates).items():
-            for place, limits in enumerate((track.MEMORIES, track.LOG_PRIORS)):
-                if model.track:
+            if model.track:
+                for place, limits in enumerate((track.MEMORIES, track.LOG_PRIORS)):
                     label = f"{name}.track.{model.track._fields[place]}"
                     yield FreeParameter(label, ("noise", name, "track", place), model.track[place], *limits)
 
@@ -42,21 +42,20 @@ class PlainPredictor(Predictor):
         return 0.02  # twice 1 is the end of a 95% interval
 
     def information_root(
-        self,
-        gradients: np.ndarray,
-        base: tuple[Request, Prediction],
-        nudged: Sequence[tuple[float, Request, Prediction]],
+        self, gradients: np.ndarray, request: Request, base: Prediction, perturbations: Sequence[Perturbation]
     ) -> np.ndarray:
         """Gauss and Newton's, from the deviance residuals, with Fisher's for a dispersion that is a parameter."""
-        models = self.observation_models(base[0]._replace(estimates=base[1].estimates))
-        by_residual, by_dispersion = [], []
-        for nudge, request, prediction in nudged:
-            slopes = [
-                _slopes(models[name], base[1].expected[name], other, prediction.expected[name])
-                for name, other in self.observation_models(request._replace(estimates=prediction.estimates)).items()
+        models = self.observation_models(request._replace(estimates=base.estimates))
+        by_residual = []
+        by_dispersion = []
+        for size, perturbed, prediction in perturbations:
+            others = self.observation_models(perturbed._replace(estimates=prediction.estimates))
+            changes = [
+                _differences(models[name], base.expected[name], other, prediction.expected[name])
+                for name, other in others.items()
             ]
-            by_residual.append(np.concatenate([residuals for residuals, _ in slopes]) / nudge)
-            by_dispersion.append(np.concatenate([dispersions for _, dispersions in slopes]) / nudge)
+            by_residual.append(np.concatenate([residuals for residuals, _ in changes]) / size)
+            by_dispersion.append(np.concatenate([dispersions for _, dispersions in changes]) / size)
         # A count that is known only by its range has no residual.
         is_range = np.concatenate([model.of_seen(model.margins) > 0 for model in models.values()])
         root = np.where(is_range[:, None], gradients, np.transpose(by_residual))
@@ -83,16 +82,19 @@ class PlainPredictor(Predictor):
                 cases = [self._cases(request) for request in requests]
                 before = [case for case, _ in cases]
                 after = [changed for _, changed in cases if changed]
-                if len(members.batches(before, width)) == 1 >= len(members.batches(after, width)):
+                if all(len(members.batches(alike, width)) <= 1 for alike in (before, after)):
                     changed = members.side_by_side(after, width) if after else None
                     case = members.side_by_side(before, width)
                     return self._pool.bench(case, lambda solver: self._run(solver, changed, requests, before))
         except ParbactError as error:
             if len(requests) == 1:
                 return [error]
-        first = self._perform(requests[: len(requests) // 2])
-        second = first and self._perform(requests[len(requests) // 2 :])
-        return first and second and first + second
+        outcomes = []
+        for half in (requests[: len(requests) // 2], requests[len(requests) // 2 :]):
+            if (of_half := self._perform(half)) is None:
+                return None
+            outcomes += of_half
+        return outcomes
 
     def _run(
         self, solver: Solver, changed: Case | None, requests: Sequence[Request], cases: Sequence[Case]
@@ -152,7 +154,7 @@ def _scored(prediction: Prediction, case: Case, request: Request, expected: Mapp
     return prediction._replace(log_densities=log_densities, expected=expected, paths=paths, estimates={"noise": noise})
 
 
-def _slopes(
+def _differences(
     model: ObservationModel, expected: np.ndarray, other: ObservationModel, others: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each count, the change from one run to an `other` in its residual, and in its dispersion's like of that."""

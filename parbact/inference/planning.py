@@ -27,11 +27,11 @@ RULES = {
     "by_people": "dividing it by people",
     "by_recent_counts": "dividing it by recent counts",
 }
-_NUDGE = 1e-4  # of a typical value. So small that a run's steps stay as they are
+_DIFFERENCE_STEP = 1e-4  # of a typical value. So small that a run's steps stay as they are
 
 
 class Group(NamedTuple):
-    """Values that one run nudges together. Their regions lie far apart, so what changes near each is due to it."""
+    """Values that one run perturbs together. Their regions lie far apart, so what changes near each is due to it."""
 
     values: np.ndarray  # their places among all values
     nearest: np.ndarray  # for each region, which of them. It may be empty if there is only one
@@ -117,8 +117,8 @@ def _far_apart(shapes: np.ndarray, places: np.ndarray, is_free: np.ndarray) -> l
     return [Group(np.array(joined), near) for joined, near in zip(members, nearest, strict=True) if joined]
 
 
-def as_they_are(case: Case) -> dict[str, dict[str, float]]:
-    """On one rank: the case's own values, for each region."""
+def current_allocation(case: Case) -> dict[str, dict[str, float]]:
+    """Gives the values that the case has for each control and region, on one rank."""
     allocation = {}
     for name, control in case.controls.items():
         regions, values = values_of(case, name)
@@ -173,24 +173,24 @@ class Goal:
         """Gives the mean over the paths, as [draw, candidate]."""
         return self.paths(candidates).mean(axis=2)
 
-    def slopes(self, values: np.ndarray) -> np.ndarray:
-        """[draw, value], by finite differences. Where a run gives its steps, the others of its draw take them."""
+    def gradients(self, values: np.ndarray) -> np.ndarray:
+        """Gives [draw, value] by finite differences. Where a run gives its steps, the rest of its draw take them."""
         budgets = self._controls.budgets
-        nudges = _NUDGE * budgets.typical * (budgets.most > 0)
-        nudges *= np.where(values + nudges <= budgets.most, 1, -1)
+        sizes = _DIFFERENCE_STEP * budgets.typical * (budgets.most > 0)
+        sizes *= np.where(values + sizes <= budgets.most, 1, -1)
         draws = self._draws
         if not self._predictor.has_sampling_error:  # a filter cannot take given steps
             runs = self._predict(draws, [values])
             draws = [draw._replace(steps=run.steps) for draw, run in zip(draws, runs, strict=True)]
         groups = self._controls.groups
-        tried = [values + nudges * np.isin(np.arange(len(values)), group.values) for group in groups]
+        tried = [values + sizes * np.isin(np.arange(len(values)), group.values) for group in groups]
         changes = np.zeros((len(draws), len(values)))
         outcomes = iter(self._predict(draws, [values, *tried]))
         for of_draw in changes:
             base = next(outcomes)
             for group in groups:
                 of_draw[group.values] = group.shares_of((next(outcomes).totals - base.totals).mean(axis=1))
-        return np.divide(changes, nudges, out=np.zeros(changes.shape), where=nudges != 0)
+        return np.divide(changes, sizes, out=np.zeros(changes.shape), where=sizes != 0)
 
 
 def verdict(totals: Mapping[str, np.ndarray]) -> str:

@@ -20,7 +20,7 @@ from ..solver.pool import Pool
 from ..solver.solver import Solver
 from .fingerprints import Fingerprints
 from .parameters import FreeParameter
-from .request import GOAL, Interrupted, Outcome, Prediction, Request
+from .request import GOAL, Interrupted, Outcome, Perturbation, Prediction, Request
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ class Predictor(ABC):
     """Runs of a case, dealt to the groups of a pool. It is collective to make and to `lead`; the rest is for rank 0."""
 
     paths_a_run: int
-    nudge: float  # a step in the search's units, for finite differences
+    difference_step: float  # of finite differences, in the search's units
     rough_tolerance: float  # of the steps in a search
     has_sampling_error: bool  # whether a run's log-likelihood depends on its random numbers
 
@@ -132,12 +132,12 @@ class Predictor(ABC):
 
     @abstractmethod
     def information_root(
-        self,
-        gradients: np.ndarray,
-        base: tuple[Request, Prediction],
-        nudged: Sequence[tuple[float, Request, Prediction]],
+        self, gradients: np.ndarray, request: Request, base: Prediction, perturbations: Sequence[Perturbation]
     ) -> np.ndarray:
-        """R such that RᵀR is the information matrix. The `gradients` are those of each count's log-density."""
+        """R such that RᵀR is the information matrix. The `gradients` are those of each count's log-density.
+
+        `base` is the run of the `request`, and there is a perturbation of it for each free parameter.
+        """
 
     @abstractmethod
     def _compile(self, solver: Solver) -> None:

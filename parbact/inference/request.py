@@ -74,6 +74,14 @@ class Prediction(NamedTuple):
 Outcome = Prediction | ParbactError
 
 
+class Perturbation(NamedTuple):
+    """The run of a finite difference, in which one free parameter has changed by `size`."""
+
+    size: float
+    request: Request
+    prediction: Prediction
+
+
 class Interrupted(Exception):
     """A signal has reached one of the ranks."""
 

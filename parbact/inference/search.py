@@ -61,16 +61,17 @@ class Uncertainty(NamedTuple):
 def uncertainty(
     vector: np.ndarray, low: np.ndarray, high: np.ndarray, information: np.ndarray, scatter: np.ndarray
 ) -> Uncertainty:
-    """Gives the uncertainty at an optimum within bounds, from the posterior's `Slopes`."""
+    """Gives the uncertainty at an optimum within bounds, from the posterior's `Derivatives`."""
     widths = high - low
     curvature, scatter = information * np.outer(widths, widths), scatter * np.outer(widths, widths)
 
+    # With H the information and S the scatter, a variance is the larger of those of H⁻¹ and of H⁻¹ S H⁻¹.
     # A direction along which nothing changes gets a variance of a million ranges squared.
     sizes, directions = np.linalg.eigh(curvature)
-    narrow = directions / np.maximum(sizes, 1e-6) @ directions.T
+    inverse = directions / np.maximum(sizes, 1e-6) @ directions.T
     seen = directions * (sizes > 1e-3) / np.maximum(sizes, 1e-6) @ directions.T
-    deviations = np.sqrt(np.maximum(narrow.diagonal(), (seen @ scatter @ seen).diagonal()))
-    is_identifiable = 2 * Z_95 * np.sqrt(narrow.diagonal()) < 1
+    deviations = np.sqrt(np.maximum(inverse.diagonal(), (seen @ scatter @ seen).diagonal()))
+    is_identifiable = 2 * Z_95 * np.sqrt(inverse.diagonal()) < 1
     reach = np.where(is_identifiable, Z_95 * deviations, np.inf) * widths
     gap = np.minimum(vector - low, high - vector) / widths
 
@@ -84,20 +85,22 @@ def uncertainty(
         high=np.minimum(vector + reach, high),
         is_at_bound=gap < np.clip(0.05 * deviations, 1e-5, 2e-3),
         is_identifiable=is_identifiable,
-        correlations=narrow / np.sqrt(np.outer(narrow.diagonal(), narrow.diagonal())),
+        correlations=inverse / np.sqrt(np.outer(inverse.diagonal(), inverse.diagonal())),
         spread=np.linalg.cholesky(covariance + 1e-12 * np.diag(covariance.diagonal())),
         loss=float(np.trace(spread.T @ curvature @ spread) / 2),
     )
 
 
 class Optimum(NamedTuple):
+    """The best point that a search has reached, with its uncertainty."""
+
     parameters: FreeParameters
     vector: np.ndarray
     is_converged: bool
     log_likelihood: float
     estimates: Mapping[str, Any]
     errors: Uncertainty
-    tops: list[float]  # the log-posterior that each start has reached
+    log_posteriors: list[float]  # that each start has reached
 
 
 def search(
@@ -108,24 +111,25 @@ def search(
     starts: int = 1,
     near: np.ndarray | None = None,
 ) -> Optimum:
-    """On rank 0. `known` has the tables and the outlook, and `near` is a start that is near the optimum already.
+    """Maximises the posterior of the `known` tables, on rank 0.
 
-    `hear` gets the best values so far, and their log-posterior.
+    `near` is a start that is near the optimum already. `hear` gets the best values so far, and their log-posterior.
     """
     case = predictor.case
     parameters = FreeParameters(case, predictor.settings(known.tables, case.fitted))
     _require_enough(case, known, parameters)
     exact = Posterior(predictor, parameters, known)
-    rough = (
-        Posterior(predictor, parameters, known._replace(overrides=predictor.rough())) if predictor.rough() else exact
-    )
+    cheaper = predictor.rough()
+    rough = Posterior(predictor, parameters, known._replace(overrides=cheaper)) if cheaper else exact
     first = parameters.start if near is None else near.clip(parameters.low, parameters.high)
-    tops: list[float] = []
-    heard: list[Iterate] = []
+    log_posteriors: list[float] = []
+    leader: Iterate | None = None
 
     def report(at: Iterate) -> None:
-        heard[:] = [max([*heard, at], key=lambda point: point.log_posterior)]
-        hear(parameters.assigned(heard[0].vector)[0], float(heard[0].log_posterior))
+        nonlocal leader
+        if leader is None or at.log_posterior > leader.log_posterior:
+            leader = at
+        hear(parameters.assigned(leader.vector)[0], float(leader.log_posterior))
 
     def from_starts(points: Sequence[np.ndarray], posterior: Posterior, checkpoint: Checkpoint) -> Iterate:
         """Raises the first start's error, if none can be run."""
@@ -141,7 +145,7 @@ def search(
             return from_starts(points, exact, checkpoint.within("exact"))
         if not optima:
             raise _CannotStart(failures[0])
-        tops.extend(at.log_posterior for at in optima)
+        log_posteriors.extend(at.log_posterior for at in optima)
         best = max(optima, key=lambda at: at.log_posterior)
         if posterior is exact:
             return best
@@ -165,7 +169,9 @@ def search(
     prediction = exact.prediction(best.vector)
     errors = uncertainty(best.vector, parameters.low, parameters.high, best.information, best.scatter)
     is_converged = bool(best.is_converged)
-    return Optimum(parameters, best.vector, is_converged, prediction.log_likelihood, prediction.estimates, errors, tops)
+    return Optimum(
+        parameters, best.vector, is_converged, prediction.log_likelihood, prediction.estimates, errors, log_posteriors
+    )
 
 
 class _CannotStart(Exception):

@@ -15,7 +15,8 @@ from .noise import NOISES, Noise
 from .track import LOG_PRIORS, MEMORIES, Track
 
 _LEAST_BEFORE_MISSED = 20  # a zero after three counts with at least this median is a missed report
-_WEEKS, _FIRST_WEEKS = 8, 3  # that show a weekday's share, and the fewest that do
+_WEEKS = 8  # that show a weekday's share
+_FIRST_WEEKS = 3  # the fewest that do
 _CLEAR = 5.0  # the variance ratio above which the weekdays differ
 _LEAST_SHARE = 0.01
 
@@ -81,7 +82,10 @@ USUAL_BURSTS = {"tails": 5.0, "burst": 0.15, "sparse": 1.0}
 
 @dataclass(frozen=True)
 class ObservationModel:
-    """What is `modelled` is a run's own values, as [..., row, column], for at least as many rows as the table has."""
+    """The distribution of one table's counts, given a run.
+
+    What is `modelled` is the run's own values, as [..., row, column], for at least as many rows as the table has.
+    """
 
     source: Observation
     table: Observed

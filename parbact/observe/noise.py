@@ -11,6 +11,8 @@ _LEAST = 1e-100
 
 
 class Noise(ABC):
+    """A distribution of what is observed, given what is expected."""
+
     least = _LEAST  # that an expected value is taken to be
     is_logarithmic = True  # whether its errors are judged by their ratio
     is_discrete = False
@@ -118,6 +120,8 @@ class Poisson(NegativeBinomial):
 
 
 class Normal(Noise):
+    """The dispersion is the standard deviation σ."""
+
     least, is_logarithmic = -np.inf, False
 
     def log_density(self, y: Any, m: Any, sigma: Any) -> Any:

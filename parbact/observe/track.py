@@ -11,10 +11,14 @@ import numpy as np
 
 from ..inputs.observed import Observed
 
-MEMORIES, LOG_PRIORS = (0.0, 0.999), (-12.0, 20.0)
+# The ranges of the settings.
+MEMORIES = 0.0, 0.999
+LOG_PRIORS = -12.0, 20.0
 
 
 class Track(NamedTuple):
+    """The two settings of the correction."""
+
     memory: float  # δ
     log_prior: float  # log c
 
@@ -34,13 +38,13 @@ class Track(NamedTuple):
         """Counts drawn from the row `first` on, each following those drawn before it, and what was expected of them."""
         prior = np.exp(self.log_prior)
         counted = self._remembered(table, table.values)[first]
-        foreseen = self._remembered(table, modelled)[:, first]
+        predicted = self._remembered(table, modelled)[:, first]
         drawn, expected = np.empty((2, *modelled[:, first:].shape))
         for row, values in enumerate(modelled[:, first:].swapaxes(0, 1)):
-            expected[:, row] = values * (prior + counted) / (prior + foreseen)
+            expected[:, row] = values * (prior + counted) / (prior + predicted)
             drawn[:, row] = draw(expected[:, row])
             counted = self.memory * counted + drawn[:, row]
-            foreseen = self.memory * foreseen + values
+            predicted = self.memory * predicted + values
         return drawn, expected
 
     def _remembered(self, table: Observed, values: np.ndarray) -> np.ndarray:

@@ -42,7 +42,9 @@ class Job(ExitStack):
 
     def __init__(self, case: Case, comm: Any, ranks_per_run: int = 1) -> None:
         super().__init__()
-        self.case, self.comm, self.checkpoint = case, comm, Checkpoint()
+        self.case = case
+        self.comm = comm
+        self.checkpoint = Checkpoint()
         self.summary: dict[str, Any] = {}  # for a signal to leave
         with ExitStack() as on_failure:
             on_failure.push(self)
@@ -60,7 +62,9 @@ class Job(ExitStack):
 
         self.pool = self.enter_context(Pool(self.comm, ranks_per_run, counting=True))
         self.predictor = predictor = (FilteredPredictor if self.case.drift else PlainPredictor)(self.case, self.pool)
-        self.tables, self.checksums, self.people = predictor.tables, predictor.checksums, predictor.people
+        self.tables = predictor.tables
+        self.checksums = predictor.checksums
+        self.people = predictor.people
         if self.comm.rank == 0:
             self.counts = predictor.counts
 
@@ -69,7 +73,8 @@ class Job(ExitStack):
         for notice in self.case.notices:
             warn(self.comm, notice)
         data = Data(self.case, self.comm)
-        self.tables, self.checksums = data.observed, data.checksums
+        self.tables = data.observed
+        self.checksums = data.checksums
         self.people = {name: _people_without_a_map(self.case, data, name) for name in self.tables}
         if self.comm.rank == 0:
             self.counts = data.counts
@@ -143,7 +148,8 @@ def _identity(*parts: Any) -> str:
 
 def _people_without_a_map(case: Case, data: Data, table: str) -> np.ndarray:
     """From the table or the parameter that is called `people`, if it has the same regions."""
-    regions, observed = case.observations[table].regions, data.observed[table]
+    regions = case.observations[table].regions
+    observed = data.observed[table]
     people = np.full(len(observed.columns), np.nan)
     if "people" in data.by_region and getattr(case.data["people"], "regions", None) == regions:
         people[:] = data.by_region["people"][: len(people)]

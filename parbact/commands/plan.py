@@ -121,7 +121,8 @@ def _drawer(job: Job, window: Window) -> Callable[[range, Mapping[str, Any]], li
     Each has its own parameters, weather and pass of any filter. A case with no chance in it gives one draw for any
     numbers.
     """
-    case, predictor = job.case, job.predictor
+    case = job.case
+    predictor = job.predictor
     known = window.known(job.counts)
     if case.observations and is_fitted(case):
         past = known._replace(tables={name: table.until(window.as_of) for name, table in known.tables.items()})
@@ -170,7 +171,8 @@ def _search(
 
 def _check_controls(job: Job, controls: Controls, goal: Goal, even: np.ndarray, window: Window) -> None:
     """Refuses a control that has no effect, and warns of a budget that cannot all be used."""
-    case, budgets = job.case, controls.budgets
+    case = job.case
+    budgets = controls.budgets
 
     def differ(*candidates: np.ndarray) -> bool:
         without, with_it = goal.at(candidates)[0]
@@ -208,7 +210,8 @@ def _judge(job: Job, controls: Controls, fresh: Goal, best: Refined, rules: Mapp
                 job.comm, f"plan.{name}: the best plan spends {spent:,.6g} of {amount:,.6g}, since more would not help"
             )
     low, high = np.quantile(best.others, RANGE, axis=0)
-    lows, highs = controls.allocation(np.minimum(low, best.values)), controls.allocation(np.maximum(high, best.values))
+    lows = controls.allocation(np.minimum(low, best.values))
+    highs = controls.allocation(np.maximum(high, best.values))
     return {
         "allocation": controls.allocation(best.values),
         "range": {name: {region: [lows[name][region], highs[name][region]] for region in lows[name]} for name in lows},
@@ -220,7 +223,8 @@ def _judge(job: Job, controls: Controls, fresh: Goal, best: Refined, rules: Mapp
 
 def _would_act_in_the_past(job: Job, draw: Request, allocation: Allocation) -> bool:
     """Whether planned values would act before the as-of time too, in a case that had them from t = 0."""
-    case, as_of = job.case, draw.as_of
+    case = job.case
+    as_of = draw.as_of
     if not as_of:
         return False
     if not draw.tables:  # no counts can show it, so the text must

@@ -21,7 +21,9 @@ class Checkpoint:
     """
 
     def __init__(self, path: Path | None = None, identity: str = "") -> None:
-        self._path, self._heading, self.prefix = path, f"{identity}\n".encode(), ""
+        self._path = path
+        self._heading = f"{identity}\n".encode()
+        self.prefix = ""
         self._records: dict[str, Record] = {}
         self._whole = [0]  # the length of what is whole in the file, which the parts share
         if path:

@@ -53,12 +53,16 @@ class Draws:
         progress: Callable[[], object] = lambda: None,
     ) -> None:
         """`case` is fitted, and `known` has the tables and the outlook. `progress` is called after each run."""
-        self._predictor, self._case, self.count, self._progress = predictor, case, count, progress
+        self._predictor = predictor
+        self._case = case
+        self.count = count
+        self._progress = progress
         self.moved = 0  # draws that were taken nearer to the fit
         try:
             self._estimates = {key: case.fitted[key] for key in ("drift", "noise") if key in case.fitted}
             self._parameters = FreeParameters(case, predictor.settings(known.tables, self._estimates))
-            self.until, self._loss = float(case.fitted["until"]), float(case.fitted["loss"])
+            self.until = float(case.fitted["until"])
+            self._loss = float(case.fitted["loss"])
             spread = _spread(case.fitted, self._parameters)
             self.at_the_fit = self._with_values(known, self._parameters.start)
             self.models = predictor.observation_models(self.at_the_fit)

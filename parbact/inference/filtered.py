@@ -153,7 +153,9 @@ class FilteredPredictor(Predictor):
         if any(holder is not solver or not held.site.serves(case) for (holder, _), held in self._held.items()):
             for held in self._held.values():
                 held.close()
-            self._held, self._bookmarks, self._futures = {}, {}, {}
+            self._held = {}
+            self._bookmarks = {}
+            self._futures = {}
         if (key := (solver, size or self.paths_a_run)) not in self._held:
             self._held[key] = self._pool.bench.enter_context(Members(solver, case, size))
         members = self._held[key]

@@ -86,7 +86,9 @@ def localise(solver: Solver, moved: Partition, counted: Partition) -> Localisati
     overlap: Any = _shares(solver, moved).T @ sparse.diags(area.ravel()) @ _shares(solver, counted)
     overlap = grid.comm.allreduce(overlap).tocoo()
     overlap.eliminate_zeros()
-    rows, columns, areas = overlap.row, overlap.col, overlap.data
+    rows = overlap.row
+    columns = overlap.col
+    areas = overlap.data
     smaller = np.minimum(np.bincount(rows, areas)[rows], np.bincount(columns, areas)[columns])
     return Localisation(count_regions(solver, moved), rows, columns, areas / smaller)
 

@@ -45,7 +45,9 @@ class Posterior:
     """
 
     def __init__(self, predictor: "Predictor", parameters: FreeParameters, known: Request) -> None:
-        self._predictor, self.parameters, self._known = predictor, parameters, known
+        self._predictor = predictor
+        self.parameters = parameters
+        self._known = known
         self.low, self.high = parameters.low, parameters.high
         self._is_seen = {name: model.is_seen for name, model in predictor.observation_models(known).items()}
         self._times = np.concatenate(
@@ -188,7 +190,10 @@ def maximise(
 def _round(posterior: Posterior, at: Iterate) -> dict[str, Any]:
     # At a kink, the derivatives on one side say nothing of the other.
     derivatives = posterior.linearise(at.vector, side=-1 if at.stalls else 1)
-    vector, value, damping, radius = at.vector, at.log_posterior, at.damping, _LONGEST
+    vector = at.vector
+    value = at.log_posterior
+    damping = at.damping
+    radius = _LONGEST
     for _ in range(_TRIES):
         step, promised = _step(posterior, at.vector, derivatives, damping, radius)
         vector, value = _line_search(posterior, at, step)
@@ -214,7 +219,8 @@ def _step(
     posterior: Posterior, vector: np.ndarray, derivatives: Derivatives, damping: float, radius: Any
 ) -> tuple[np.ndarray, float]:
     """The step, and the gain that the derivatives promise of it."""
-    gradient, information = derivatives.gradient, derivatives.information
+    gradient = derivatives.gradient
+    information = derivatives.information
     root = linalg.cholesky(information + np.diag(damping + 1e-10 * information.diagonal()))
     radius = np.minimum(radius, (posterior.high - posterior.low) / 4)
     room = np.maximum(posterior.low - vector, -radius), np.minimum(posterior.high - vector, radius) + 1e-15

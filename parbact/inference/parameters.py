@@ -39,7 +39,8 @@ class FreeParameters:
     """All that a fit searches for: first the `count` parameters under [fit], and then the predictor's `settings`."""
 
     def __init__(self, case: Case, settings: Iterable[FreeParameter]) -> None:
-        self._case, self._all = case, list(_under_fit(case))
+        self._case = case
+        self._all = list(_under_fit(case))
         self.count = len(self._all)
         self._all += settings
         if len(self._all) > MOST:

@@ -51,7 +51,9 @@ class Controls:
     def __init__(self, solver: Solver, case: Case) -> None:
         self.regions = {name: control.regions for name, control in case.controls.items()}
         self.names = {name: regions_of(case, regions).names.names for name, regions in self.regions.items()}
-        most, cost, people = [], [], []
+        most = []
+        cost = []
+        people = []
         for name, control in case.controls.items():
             most.append(_by_region(solver, case, control.regions, control.most, f"plan.{name}.most"))
             cost.append(_by_region(solver, case, control.regions, control.cost, f"plan.{name}.cost"))
@@ -132,7 +134,8 @@ def current_allocation(case: Case) -> dict[str, dict[str, float]]:
 def _by_region(solver: Solver, case: Case, regions: str, expression: Expression, key: str) -> np.ndarray:
     """Of what must be constant in each. Where regions share a node, each is given its own values there."""
     site = solver.open(case)
-    shares, known = site.regional.shares(regions), site.regional.regions_of_symbols(case)
+    shares = site.regional.shares(regions)
+    known = site.regional.regions_of_symbols(case)
     regional = [name for name in expression.symbols if known.get(name) == regions]
     expression = routed(case, expression, lambda name: site.regional.shares(name).depth)
     layers = {f"#{n}": in_layer(case, expression, regional, regions, n) for n in range(shares.depth)}
@@ -157,7 +160,9 @@ class Goal:
     """A plan's objective, on rank 0. Every candidate meets the same draws."""
 
     def __init__(self, predictor: Predictor, controls: Controls, draws: Sequence[Request]) -> None:
-        self._predictor, self._controls, self._draws = predictor, controls, draws
+        self._predictor = predictor
+        self._controls = controls
+        self._draws = draws
 
     def _predict(self, draws: Sequence[Request], candidates: Sequence[np.ndarray]) -> list[Prediction]:
         plans = [self._controls.allocation(values) for values in candidates]

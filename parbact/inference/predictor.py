@@ -29,7 +29,8 @@ class StepLimit(Hook):
     """Ends a trial run whose parameters make it crawl."""
 
     def __init__(self, solver: Solver, most_steps: float) -> None:
-        self._solver, self._most = solver, most_steps
+        self._solver = solver
+        self._most = most_steps
 
     def look(self, votes: int) -> None:
         if self._solver.integrator.steps > self._most:
@@ -45,7 +46,9 @@ class Predictor(ABC):
     has_sampling_error: bool  # whether a run's log-likelihood depends on its random numbers
 
     def __init__(self, case: Case, pool: Pool) -> None:
-        self.case, self._pool, self.runs = case, pool, 0
+        self.case = case
+        self._pool = pool
+        self.runs = 0
         self._latest = "", case
         self._with_overrides = functools.lru_cache(4)(self._overridden)
 
@@ -57,7 +60,8 @@ class Predictor(ABC):
             with suppress(ParbactError), Collector(drop=True):  # the runs will speak
                 self._compile(solver)
             if solver.comm.rank == 0:
-                self.counts, self.fingerprints = data.counts, Fingerprints(case, data)
+                self.counts = data.counts
+                self.fingerprints = Fingerprints(case, data)
             return tables, data.checksums, {name: _people(solver, case, name) for name in tables}
 
         self.tables, self.checksums, self.people = pool.on_first_group(lambda: pool.bench(case, read, reset=False))
@@ -165,7 +169,8 @@ def totals_by_region(solver: Solver, name: str) -> np.ndarray:
 
 def _people(solver: Solver, case: Case, table: str) -> np.ndarray:
     """In each of a table's columns, if the case has a map of them. Collective."""
-    regions, site = case.observations[table].regions, solver.site
+    regions = case.observations[table].regions
+    site = solver.site
     counts = (name for name, source in case.data.items() if source.counts and not source.varies_in_time)
     name = case.weights[regions] if regions else next(counts, None)
     if not name:

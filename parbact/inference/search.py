@@ -63,7 +63,8 @@ def uncertainty(
 ) -> Uncertainty:
     """Gives the uncertainty at an optimum within bounds, from the posterior's `Derivatives`."""
     widths = high - low
-    curvature, scatter = information * np.outer(widths, widths), scatter * np.outer(widths, widths)
+    curvature = information * np.outer(widths, widths)
+    scatter = scatter * np.outer(widths, widths)
 
     # With H the information and S the scatter, a variance is the larger of those of H⁻¹ and of H⁻¹ S H⁻¹.
     # A direction along which nothing changes gets a variance of a million ranges squared.
@@ -133,7 +134,8 @@ def search(
 
     def from_starts(points: Sequence[np.ndarray], posterior: Posterior, checkpoint: Checkpoint) -> Iterate:
         """Raises the first start's error, if none can be run."""
-        optima, failures = [], []
+        optima = []
+        failures = []
         for number, point in enumerate(points):
             try:
                 posterior.prediction(point)

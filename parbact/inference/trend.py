@@ -136,7 +136,8 @@ class Trend:
 
     def _seasonal_change(self, z: np.ndarray, rows: np.ndarray, regions: np.ndarray, horizon: int) -> np.ndarray:
         """The mean change over the same periods of earlier years, from the third year on."""
-        total, years = np.zeros(len(rows)), np.zeros(len(rows))
+        total = np.zeros(len(rows))
+        years = np.zeros(len(rows))
         if not self._year:
             return total
         for back in np.arange(self._year, len(z), self._year):

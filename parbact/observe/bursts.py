@@ -43,7 +43,8 @@ class Bursts:
 
     def __init__(self, model: ObservationModel, members: int) -> None:
         self.model = model
-        noise, columns = model.noise, len(model.table.columns)
+        noise = model.noise
+        columns = len(model.table.columns)
         # The kernel leaves out the terms that do not depend on the mean, and so gives log p(y) − log p(y | reference).
         # The offsets add the latter back.
         references = model.table.values + 0.5 * noise.is_discrete

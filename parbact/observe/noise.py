@@ -122,7 +122,8 @@ class Poisson(NegativeBinomial):
 class Normal(Noise):
     """The dispersion is the standard deviation σ."""
 
-    least, is_logarithmic = -np.inf, False
+    least = -np.inf
+    is_logarithmic = False
 
     def log_density(self, y: Any, m: Any, sigma: Any) -> Any:
         return -(self.residuals(y, m, sigma) ** 2) / 2 - np.log(sigma * np.sqrt(2 * np.pi))
@@ -148,7 +149,8 @@ class Normal(Noise):
 class Lognormal(Normal):
     """m is the median, and σ is that of the logarithm."""
 
-    least, is_logarithmic = _LEAST, True
+    least = _LEAST
+    is_logarithmic = True
 
     def log_density(self, y: Any, m: Any, sigma: Any) -> Any:
         return super().log_density(y, m, sigma) - np.log(y)

@@ -8,6 +8,7 @@ import pandas
 import pytest
 from drifts import WARDS, epidemics, wards, write_cases, write_wards
 from support import CASES, refusal, summarise
+from support import answer as answer_of
 
 import parbact
 from parbact.inference.planning import as_known, verdict
@@ -162,3 +163,17 @@ def test_a_verdict_says_where_another_allocation_does_as_well():
     totals = {"nothing": draws + 100, "best": draws + 50, "evenly": draws + 60}
     assert "about equally well" in verdict(totals | {"other": draws + 51})
     assert "about equally well" not in verdict(totals | {"other": draws + 58})
+
+
+def test_a_plan_with_drift_is_the_same_after_a_stop_and_on_three_ranks():
+    write_wards()
+    write_cases(epidemics(1, 10)[0][0])
+    settings = {"fit.beta": [0.01, 1], "observations.cases.tails": 8, "ensemble.members": 16}
+    case = parbact.load(parbact.fit(wards(CAMPAIGN | settings, 14), "fitted.toml")["output"])
+    whole = parbact.plan(case, "whole.toml")
+    with pytest.raises(parbact.Stopped):
+        parbact.plan(case, "rest.toml", progress=lambda runs, _: runs > 60 and signal.raise_signal(signal.SIGTERM))
+    rest = answer_of("plan", "fitted.toml", "-o", "rest.toml", ranks=3)
+    assert rest["runs"] < whole["runs"]
+    for key in ("allocation", "range", "objective"):
+        assert rest[key] == whole[key]

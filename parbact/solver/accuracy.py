@@ -172,20 +172,19 @@ def _first_grid(case: Case, comm: MPI.Comm) -> Case:
 
 
 def _spreads(case: Case, comm: MPI.Comm) -> np.ndarray:
-    """The standard deviation over the grid of each part of the case that depends on the place, at t = 0."""
+    """The standard deviation over the grid of each given part of the case that depends on the place, at t = 0."""
     places = _places(case)
-    unknown = {"h", *case.species_names}
-    parts = [
-        node for tree in case.expressions for node in tree.parts if node.symbols & places and not node.symbols & unknown
-    ]
+    parts = dict.fromkeys(
+        node for tree in case.expressions for node in tree.parts if node.symbols & places and "h" not in node.symbols
+    )
 
     def work(team: MPI.Comm) -> np.ndarray:
         spreads = []
         with open_site(case, team) as site, np.errstate(all="ignore"):
             problem = site.problem(case)
             grid = site.grid
-            block = site.grid.zeros()
-            for part in dict.fromkeys(parts):
+            block = grid.zeros()
+            for part in filter(problem.is_given, parts):
                 values = np.nan_to_num(problem.fill(block, part, 0.0)[grid.owned], posinf=0, neginf=0)
                 mean = team.allreduce(values.sum()) / case.nodes
                 spread = np.sqrt(team.allreduce(np.square(values - mean).sum()) / case.nodes)

@@ -108,3 +108,12 @@ def test_where_data_jump_the_regions_totals_meet_the_accuracy(is_killed, monkeyp
     exact = {name: PEOPLE[name] * np.exp(-2 * rate) for name, rate in rates.items()}
     assert summary["species"]["N"]["regions"] == pytest.approx(exact, abs=0.002 * PEOPLE["Town"])
     assert not [name for name in os.listdir() if name.startswith(".")]
+
+
+@pytest.mark.parametrize(
+    ("reaction", "end"), [("x * u(t - 2)", "1 + x"), ("total(x)", "1.5"), ("total(smooth(x, 0.1))", "1.5")]
+)
+def test_delays_and_totals_may_be_mixed_with_the_place(reaction, end):
+    species = {"diffusion": 0, "reaction": reaction, "initial": 1, "exact": end}
+    case = parbact.load({"grid": {"cells": [12]}, "species": {"u": species}, "time": {"end": 1}})
+    assert parbact.run(case, "result.h5", accuracy=1e-2)["species"]["u"]["error_max"] < 1e-3

@@ -19,6 +19,7 @@ from ..errors import RunError
 from ..parallel.ranks import require_room_for_members, usable_ranks
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, together
+from .hooks import Interrupts
 from .solver import LINE_SOLVERS, Solver, State
 
 T = TypeVar("T")
@@ -247,7 +248,8 @@ class SingleRun:
         self.change(lambda solver, _: solver.set_case(*cases))
 
     def advance(self, t: float) -> None:
-        self.change(lambda solver, _: solver.advance_to(t))
+        with self.guard, Interrupts() as interrupts:
+            self.solver.advance_to(t, hooks=[interrupts])
 
     def change(self, work: Work[object]) -> None:
         self.read(work)

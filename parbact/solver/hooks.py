@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
+from typing import Any, Self
 
 from ..limits import STEPS_A_BATCH
 
@@ -57,6 +58,37 @@ class Signals(Hook):
 
     def look(self, votes: int) -> bool:
         return bool(votes & STOPPED)
+
+
+class Interrupts(Hook):
+    """Inside a `with` block, this hook holds Ctrl-C back until the state and its time agree again.
+
+    Python would raise just as compiled code comes back with a batch of steps that have not been counted yet.
+    """
+
+    def __enter__(self) -> Self:
+        self._is_pending = False
+        self._handler: Any = signal.getsignal(signal.SIGINT)
+        self._is_holding = callable(self._handler) and threading.current_thread() is threading.main_thread()
+        if self._is_holding:
+            signal.signal(signal.SIGINT, self._hold)
+        return self
+
+    def _hold(self, number: int, frame: FrameType | None) -> None:
+        self._is_pending = True
+
+    def vote(self) -> int:
+        return SIGNALLED if self._is_pending else 0
+
+    def look(self, votes: int) -> None:
+        if votes & SIGNALLED and self._is_holding:
+            self._is_pending = False
+            self._handler(signal.SIGINT, None)
+
+    def __exit__(self, *exception: object) -> None:
+        if self._is_holding:
+            signal.signal(signal.SIGINT, self._handler)
+            self.look(self.vote())
 
 
 class Checkpoints(Hook):

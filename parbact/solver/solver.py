@@ -352,9 +352,9 @@ class Solver:
         self.comm.Allreduce(MPI.IN_PLACE, self._votes, MPI.BOR)
         return self._votes.item()
 
-    def advance_to(self, t: float, progress: Progress | None = None) -> None:
+    def advance_to(self, t: float, progress: Progress | None = None, hooks: Sequence[Hook] = ()) -> None:
         self.data.require_until(t, self.case)
-        self.run(t, Checkups(self), progress=progress)
+        self.run(t, Checkups(self), *hooks, progress=progress)
         self.statistics()
 
     def save(self) -> State:

@@ -1,10 +1,13 @@
 """Setting parameters and species, against a fresh build and against closed forms."""
 
+import signal
+
 import numpy as np
 import pytest
 from support import from_text, load, refusal, solve
 
 import parbact
+from parbact.codegen.compiler import Program
 from parbact.stepping.system import System
 
 COMPACT = """
@@ -184,3 +187,28 @@ def test_what_is_refused_changes_nothing(overrides, name, value, message):
         assert message in refusal(simulation.set, name, value)
         simulation.advance_to(1)
         np.testing.assert_array_equal(simulation.gather("u"), solve(case)["u"])
+
+
+@pytest.mark.parametrize("members", [None, 2])
+@pytest.mark.parametrize("steps", [{"step": 0.01}, {"step": 0.01, "tolerance": 1e-4}])
+def test_a_simulation_goes_on_rightly_after_ctrl_c(steps, members, monkeypatch):
+    clock = {"diffusion": 0, "reaction": 1, "initial": 0}
+    case = parbact.load({"grid": {"cells": [4]}, "species": {"u": clock}, "time": {"end": 1, **steps}})
+    run = Program.__call__
+
+    def run_and_interrupt(*arguments):
+        run(*arguments)
+        signal.raise_signal(signal.SIGINT)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    try:
+        with parbact.Simulation(case, members=members) as simulation:
+            simulation.advance_to(0.2)
+            with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+                patch.setattr(Program, "__call__", run_and_interrupt)
+                simulation.advance_to(1)
+            assert simulation.total("u") == pytest.approx(simulation.t)
+            simulation.advance_to(1)
+            assert simulation.total("u") == pytest.approx(1)
+    finally:
+        signal.signal(signal.SIGINT, handler)

@@ -200,7 +200,7 @@ def _settle(solver: Solver) -> Root:
             pace = 1 / jacobian.typical_rate
         # Long enough for the slowest change to show, however fast the fastest is.
         before = integrator.state().copy()
-        until = solver.t + max(_LOOK_EVERY * pace, solver.t / 8, solver.system.terms.past.longest)
+        until = solver.t + max(_LOOK_EVERY * pace, solver.t / 8, solver.system.terms.history.longest)
         solver.run(until, scales)
         if (largest(solver, before - integrator.state()) > quiet * scales.values).any():
             continue

@@ -146,7 +146,7 @@ class OutcomeWatch(Hook):
 
     def _is_still_to_come(self) -> bool:
         """Tell whether a delay may yet bring infection back from the past."""
-        past = self._solver.system.terms.past
+        past = self._solver.system.terms.history
         if not self._infected[past.numbers].any():
             return False
         sizes = largest(self._solver, past.blocks).reshape(-1, len(past.numbers)) / self._units[past.numbers]

@@ -184,7 +184,7 @@ class _Emitter:
         self._store(EACH_VECTOR, _HALVES, larger, place)
 
     def fetch_ahead(self) -> None:
-        """Ask for the next layer of each block so far. The CPU cannot foresee where dozens of short runs go on."""
+        """Ask for the next layer of each block so far. The CPU cannot predict where dozens of short runs go on."""
         self._declarations["declare void @llvm.prefetch.p0i8(i8*, i32, i32, i32)"] = None
         word = functools.cache(self.word)
         for array, place in self._in_blocks.items():
@@ -272,7 +272,7 @@ class _Emitter:
         kind = _kind(level)
         names = [self._at(operand, level) for operand in operands]
         if operation in _ARITHMETIC:
-            # Scalars round as NumPy's do, so that a jump in time comes exactly where it was foreseen.
+            # Scalars round as NumPy's do, so that a jump in time comes exactly where the timeline found it.
             flag = "contract " if level == EACH_VECTOR else ""
             return _Value(self._emit(level, f"{_ARITHMETIC[operation]} {flag}{kind} {', '.join(names)}"), level)
         if operation in _COMPARISONS:

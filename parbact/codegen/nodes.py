@@ -127,8 +127,12 @@ def _fetch(times: Vector, values: Matrix, period: float, t: Vector, line: Vector
     while high - low > 1:
         middle = (low + high) >> 1
         low, high = (middle, high) if times[middle] + shift <= t[0] else (low, middle)
-    line[0], line[1], line[2], line[3] = times[low] + shift, times[high] - times[low], values[low, 0], values[high, 0]
-    is_new, row[0] = low != row[0], low
+    line[0] = times[low] + shift
+    line[1] = times[high] - times[low]
+    line[2] = values[low, 0]
+    line[3] = values[high, 0]
+    is_new = low != row[0]
+    row[0] = low
     return 0 if is_new else loading
 
 
@@ -138,7 +142,8 @@ def _spread(values: Matrix, row: Indices, pairs: IndexTable, weights: Matrix, be
     first, second = values[row[0]], values[row[0] + 1]
     low = high = zero = fma(0.0, 0.0, 0.0)
     for n in range(len(pairs)):
-        at, region = pairs[n, 0], np.uintp(pairs[n, 1])
+        at = pairs[n, 0]
+        region = np.uintp(pairs[n, 1])
         if n and at != pairs[n - 1, 0]:
             low = high = zero
         low, high = low + load(weights[n], 0) * first[region], high + load(weights[n], 0) * second[region]
@@ -218,7 +223,8 @@ class Nodes(Passes):
     """Passes over a problem's block. They skip the sea, and leave it and the rows' padding zero."""
 
     def __init__(self, problem: Problem) -> None:
-        grid, mask = problem.grid, problem.land.mask
+        grid = problem.grid
+        mask = problem.land.mask
         super().__init__(grid.shape, np.ones((1, 1, grid.shape[FAST]), bool) if mask is None else mask, grid.width == 1)
         self.problem = problem
         self._tables: dict[Expression, Expression] = {}

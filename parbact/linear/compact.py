@@ -77,9 +77,10 @@ class SharedFactors:
 
 
 class AdiSolver:
-    """`shift` holds m and σ. `fused` has, by dimension, the factors that the kernels may apply themselves.
+    """The solver for the product of the compact operator's factors. `shift` holds m and σ.
 
-    `beside` has the ghosts of the lines along x, if they are cut.
+    `fused` has, by dimension, the factors that the kernels may apply themselves. `beside` has the ghosts of the lines
+    along x, if they are cut.
     """
 
     iterations = 0

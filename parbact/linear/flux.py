@@ -31,8 +31,8 @@ if TYPE_CHECKING:
     from .krylov import KrylovSolver
 
 
-class Columns:
-    """mass − weight × A along a dimension but the last, with zero beyond the nodes that are `solved`.
+class ColumnFactors:
+    """The factors of mass − weight × A along any dimension but the last, with zero beyond the `solved` nodes.
 
     Only the pivots' reciprocals are stored: the rest of the factors are those times the bands.
     """
@@ -71,8 +71,8 @@ class Columns:
         return eliminate + passes.assign([(block, x + upper * self._beside(block, 1))], runs=passes.runs[::-1].copy())
 
 
-class WholeRows:
-    """The same along the last dimension. The bands are turned into tiles, and factorised as their columns."""
+class RowFactors:
+    """The factors along the last dimension. The bands are turned into tiles, and factorised as their columns."""
 
     def __init__(self, bands: Bands, solved: np.ndarray, ends: slice, shift: Sequence[np.ndarray]) -> None:
         rows = solved.reshape(-1, solved.shape[FAST])
@@ -86,7 +86,7 @@ class WholeRows:
             for band, copy in zip(bands, turned, strict=True)
             if band is not None
         ]
-        self._columns = Columns(turned, MIDDLE, in_tiles, ends, shift)
+        self._columns = ColumnFactors(turned, MIDDLE, in_tiles, ends, shift)
         self._scratch = aligned_zeros([in_tiles[0].size])
         self._factors = self._columns.scale, turned.lower, turned.upper
         self._weight = shift[1], shift[2] if shift[2:] else np.ones(1)
@@ -126,11 +126,11 @@ class FluxFactors:
         self._bands = bands
         self._shift = shift
         self._lines = (
-            WholeRows(bands, solved, ends, shift)
+            RowFactors(bands, solved, ends, shift)
             if dimension == FAST
-            else Columns(bands, dimension, solved, ends, shift)
+            else ColumnFactors(bands, dimension, solved, ends, shift)
         )
-        self.whole_rows = self._lines if isinstance(self._lines, WholeRows) and beyond == "walls" else None
+        self.whole_rows = self._lines if isinstance(self._lines, RowFactors) and beyond == "walls" else None
         self._beyond = beyond
         if beyond != "walls":
             # The answer to a 1 on each ghost.
@@ -180,7 +180,7 @@ class FluxAdi:
         self._bands = movement.bands
         if movement.varies:  # the factors read their bands, which later stages change
             self._bands = {n: bands.zeros(grid.shape) for n, bands in movement.bands.items()}
-            passes = Passes(grid.shape, movement.is_own)
+            passes = Passes(grid.shape, movement.owned_land)
             pairs = (pair for n, bands in movement.bands.items() for pair in zip(self._bands[n], bands, strict=True))
             self._to_pencils += passes.assign(
                 (copy, passes.array(band)) for copy, band in pairs if copy is not None and band is not None
@@ -196,7 +196,7 @@ class FluxAdi:
         beyond = "each other" if span.axis and span.axis.periodic else "walls"
         if pencil is None:
             beyond = beyond if span.comm.size == 1 else "ghosts"
-            return FluxFactors(bands, dimension, self._movement.is_own, span.owned, shift, beyond)
+            return FluxFactors(bands, dimension, self._movement.owned_land, span.owned, shift, beyond)
         whole = bands.zeros(pencil.shape)
         self._to_pencils += [
             pencil.plan(a, b).forward for a, b in zip(bands, whole, strict=True) if a is not None and b is not None
@@ -226,7 +226,10 @@ class FluxAdi:
 
 
 class FluxWalls(Walls):
-    """`source` holds what comes in for each unit of area, and on the nodes that have a value, their right side."""
+    """What the walls and the shore add to the flux form's right side.
+
+    `source` holds what comes in for each unit of area, and on the nodes that have a value, their right side.
+    """
 
     def __init__(
         self, problem: Problem, movement: FluxMovement, factoring: Callable[[], Factoring], is_split: bool

@@ -134,6 +134,8 @@ def _interpolation(grid: Grid, fine: Sequence[_Line], coarse: Sequence[_Line]) -
 
 
 class AdiFactors(Protocol):
+    """The product of one tridiagonal factor for each axis, which stands in for the matrix."""
+
     def factorise(self) -> list[Call]: ...
 
     def solve(self, block: np.ndarray) -> list[Call]: ...
@@ -356,7 +358,8 @@ class KrylovSolver:
         """Turn the right side in `block` into the solution."""
         values = block[self._grid.owned]
         fixed = self._assembler.fixed_rows
-        right, solution = self._right, self._solution
+        right = self._right
+        solution = self._solution
         np.multiply(values, self._assembler.row_weights, out=right.array_w.reshape(values.shape))
         on_walls = right.array_r[fixed]
         if self._wall_columns is not None:

@@ -19,7 +19,9 @@ from ..parallel.runtime import EXCHANGE, LINES, MPI, logged
 _UP, _TO_JOIN, _TO_BLOCK = range(3)  # the messages' tags
 
 
-class _Link(NamedTuple):
+class _Half(NamedTuple):
+    """The rank that speaks for one half of a join."""
+
     rank: int
     tag: int  # of the message down to it
 
@@ -29,17 +31,17 @@ class Coupling:
 
     Each block has been solved with zero on its two ghosts. Its true ends are then
 
-        (first, last) = found + influence · (before, after),
+        (first, last) = ends + influence · (before, after),
 
-    where before and after are the true values on the ghosts. Two neighbouring stretches of blocks join into one that
-    has the same form. Each join is made by the first rank of its upper half, so no rank makes two, and none sends more
-    than four messages, however many ranks there are.
+    where `ends` are what that solve gave, and before and after are the true values on the ghosts. Two neighbouring
+    stretches of blocks join into one that has the same form. Each join is made by the first rank of its upper half, so
+    no rank makes two, and none sends more than four messages, however many ranks there are.
     """
 
     def __init__(self, comm: MPI.Comm, periodic: bool) -> None:
         self._comm = comm
         self._periodic = periodic
-        self._halves: list[_Link] = []  # of this rank's join
+        self._halves: list[_Half] = []  # of this rank's join
         self._above_join: int | None = None
         low = 0
         high = comm.size
@@ -47,7 +49,7 @@ class Coupling:
         while high - low > 1:
             middle = (low + high) // 2
             if middle == comm.rank:
-                self._halves = [_maker(low, middle), _maker(middle, high)]
+                self._halves = [_half(low, middle), _half(middle, high)]
                 self._above_join = above
             low, high = (low, middle) if comm.rank < middle else (middle, high)
             above = middle
@@ -81,18 +83,18 @@ class Coupling:
         lower_first = lower_first + lower[0, 0] * before + lower[0, 1] * first
         upper_last = upper_last + upper[1, 0] * last + upper[1, 1] * after
         self._inner = np.array([first, last])
-        self._found, self._whole = np.split(np.array([lower_first, upper_last]), [4], axis=1)
+        self._outer, self._whole = np.split(np.array([lower_first, upper_last]), [4], axis=1)
 
     def solve(self, ends: np.ndarray, ghosts: np.ndarray) -> None:
         """Fill `ghosts` with their true values, from the `ends` that this block found."""
         comm = self._comm
-        found = np.ascontiguousarray(ends)
+        ends = np.ascontiguousarray(ends)
         if comm.size == 1:
-            ghosts[...] = self._round_the_period(found)
+            ghosts[...] = self._round_the_period(ends)
             return
-        sent = [comm.Isend(found, self._above_block, _UP)]
+        sent = [comm.Isend(ends, self._above_block, _UP)]
         if self._halves:
-            sent += self._join(found.shape[1:])
+            sent += self._join(ends.shape[1:])
         comm.Recv(ghosts, self._above_block, _TO_BLOCK)
         MPI.Request.Waitall(sent)
 
@@ -103,11 +105,11 @@ class Coupling:
         rows = np.empty((6, *lines))
         comm.Recv(rows[:2], lower.rank, _UP)
         comm.Recv(rows[2:4], upper.rank, _UP)
-        found = _times(self._found, rows[:4])
+        ends = _times(self._outer, rows[:4])
         if self._above_join is None:
-            rows[4:] = self._round_the_period(found) if self._periodic else 0
+            rows[4:] = self._round_the_period(ends) if self._periodic else 0
         else:
-            comm.Send(found, self._above_join, _UP)
+            comm.Send(ends, self._above_join, _UP)
             comm.Recv(rows[4:], self._above_join, _TO_JOIN)
         # The rows become the lower half's two ghosts, and then the upper half's.
         rows[1:3] = _times(self._inner, rows)
@@ -115,15 +117,14 @@ class Coupling:
         rows[3] = rows[5]
         return [comm.Isend(rows[:2], *lower), comm.Isend(rows[2:4], *upper)]
 
-    def _round_the_period(self, found: np.ndarray) -> np.ndarray:
+    def _round_the_period(self, ends: np.ndarray) -> np.ndarray:
         """Before is the whole line's last, and after its first."""
         (a, b), (c, d) = self._whole
-        return _times(np.array([[d, 1 - b], [1 - c, a]]), found) / ((1 - b) * (1 - c) - a * d)
+        return _times(np.array([[d, 1 - b], [1 - c, a]]), ends) / ((1 - b) * (1 - c) - a * d)
 
 
-def _maker(low: int, high: int) -> _Link:
-    """Who speaks for a stretch of ranks."""
-    return _Link((low + high) // 2, _TO_JOIN) if high - low > 1 else _Link(low, _TO_BLOCK)
+def _half(low: int, high: int) -> _Half:
+    return _Half((low + high) // 2, _TO_JOIN) if high - low > 1 else _Half(low, _TO_BLOCK)
 
 
 def _times(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -173,9 +174,9 @@ class Pencil:
 
     def plan(self, block: np.ndarray, values: np.ndarray) -> Redistribution:
         """Plan the transpose from a block's own nodes to `values`, and back."""
-        own = block[self._grid.owned]
+        owned = block[self._grid.owned]
         whole = values[..., : self.shape[FAST]]
-        return self._grid.keep(Redistribution(self._comm, own, self._source, whole, self._target))
+        return self._grid.keep(Redistribution(self._comm, owned, self._source, whole, self._target))
 
 
 class LocalLines(Generic[F]):

@@ -28,7 +28,7 @@ class Redistribution:
 
     def __init__(self, comm: MPI.Comm, source: np.ndarray, source_box: Box, target: np.ndarray, target_box: Box):
         self._comm = comm
-        self._arrays = (source, target)
+        self._arrays = (source, target)  # the datatypes hold their addresses, so they must stay alive
         source_boxes, target_boxes = zip(*comm.allgather((source_box, target_box)), strict=True)
         self._source = _message(source, source_box, target_boxes)
         self._target = _message(target, target_box, source_boxes)
@@ -75,7 +75,7 @@ class Halo:
 
     def __init__(self, comm: MPI.Cartcomm, array: np.ndarray) -> None:
         self._comm = comm
-        self._array = array
+        self._array = array  # the datatypes hold its address, so it must stay alive
         # For each dimension, and each neighbour along it: its rank, its side, and the layers to get and to give.
         self._rounds: list[list[tuple[int, int, list, list]]] = []
         for dimension in range(array.ndim):

@@ -15,6 +15,8 @@ from .runtime import MPI
 
 
 class Statistics(NamedTuple):
+    """A field's extremes and its integral, over the whole domain."""
+
     min: float
     max: float
     total: float

@@ -32,11 +32,14 @@ from ..results.outputs import coarser_path, require_space
 from ..results.stored import StoredResult
 from ..results.writer import revise_summary
 
-_SAFETY, _SAFETY_OF_INTEGRALS = 2, 1.5
+_SAFETY = 2  # by which an estimate of the error is raised
+_SAFETY_OF_INTEGRALS = 1.5
 _SLOWEST_RATIO = 1.2  # at which differences are taken to fall, if they hardly do
-_FEWEST_CELLS, _PROBE_NODES = 6, 2**16
+_FEWEST_CELLS = 6
+_PROBE_NODES = 2**16
 _TIGHTEST = 1e-12
-_LONG_SECONDS, _PATIENCE = 1, 300
+_LONG_SECONDS = 1
+_PATIENCE = 300  # seconds
 
 Summary = dict[str, Any]
 # Runs a case into the result, which gets these attributes too.
@@ -207,7 +210,7 @@ class Search:
     def run(self, case: Case, finish_first: Callable[[], Summary] | None = None) -> Summary:
         """`finish_first` completes the run of `case`, if that has begun."""
         known = self._known
-        sizes = np.ones(len(self._known.subjects(case)))
+        sizes = np.ones(len(known.subjects(case)))
         while True:
             # Only the last run's warnings concern the user.
             with Collector(hold=True) as warnings:

@@ -28,7 +28,8 @@ Work = Callable[[Solver, list[int]], T]
 
 _NODES_A_RANK = 2**11, 2**16  # with fewer, exchanges cost more than they save; with more, the grid is always split
 _NO_DIGITS = str.maketrans("", "", "0123456789.-+e")
-_SOLVERS_BYTES, _MOST_SOLVERS = 2**28, 64  # on a rank
+_SOLVERS_BYTES = 2**28  # on a rank
+_MOST_SOLVERS = 64
 
 
 def sizes_of(case: Case, data: Data, stepped: Case | None = None) -> Sizes:
@@ -66,10 +67,12 @@ class Ensemble(ExitStack):
         super().__init__()
         self.comm = comm
         self.width = members.width_for(case, count) if lines == LINE_SOLVERS[0] else 1
-        least, most = math.ceil(case.nodes / _NODES_A_RANK[1]), case.nodes // _NODES_A_RANK[0]
+        least = math.ceil(case.nodes / _NODES_A_RANK[1])
+        most = case.nodes // _NODES_A_RANK[0]
         wanted = min(comm.size, max(least, min(most, comm.size // math.ceil(count / self.width))))
         ranks = usable_ranks([axis.nodes for axis in case.axes], wanted)
-        self._groups, self._number = comm.size // ranks, comm.rank // ranks  # spare ranks are a group with no batch
+        self._groups = comm.size // ranks
+        self._number = comm.rank // ranks  # spare ranks are a group with no batch
         affordable = _SOLVERS_BYTES * ranks // needs.memory_bytes(case) // self.width
         self._most_solvers = max(1, min(affordable, _MOST_SOLVERS))
         require_room_for_members(case, comm, count)
@@ -91,17 +94,17 @@ class Ensemble(ExitStack):
         batches: list[Batch] = []
         with self._together():
             dealt = members.batches(cases, self.width)[self._number :: self._groups]
-            started: dict[tuple[int, ...], tuple[Batch, list[Any]]] = {}
             if self._number >= self._groups:
                 dealt = []
+            started: dict[tuple[int, ...], tuple[Batch, list[Any]]] = {}
             for numbers in dealt:
                 lane_cases = members.filled([cases[n] for n in numbers], self.width)
                 if (key := tuple(map(id, lane_cases))) not in started:  # batches of the same cases start alike
                     solver = self._solver(len(batches))
                     solver.reset(members.side_by_side(lane_cases, self.width))
-                    started[key] = self._saved(len(batches), numbers), solver.integrator.kinds()
-                batch, kinds = started[key]
-                batches += self._by_kind(batch if batch.members is numbers else batch._replace(members=numbers), kinds)
+                    started[key] = self._saved(len(batches), numbers), solver.integrator.step_classes()
+                batch, classes = started[key]
+                batches += self._by_class(batch._replace(members=numbers), classes)
         self.batches = batches
         self.cases = list(cases)
         self.t = 0.0
@@ -122,7 +125,7 @@ class Ensemble(ExitStack):
                         wide[key] = members.side_by_side(lane_cases, self.width)
                     solver = self._loaded(place, part)
                     solver.set_case(wide[key])
-                    batches += self._by_kind(self._saved(place, part.members), solver.integrator.kinds())
+                    batches += self._by_class(self._saved(place, part.members), solver.integrator.step_classes())
         self.batches = batches
         self.cases = list(cases)
 
@@ -173,7 +176,7 @@ class Ensemble(ExitStack):
         return results
 
     @property
-    def own(self) -> list[int]:
+    def local_members(self) -> list[int]:
         """The members of this rank's group."""
         return [member for batch in self.batches for member in batch.members]
 
@@ -202,10 +205,12 @@ class Ensemble(ExitStack):
         solver = self._solver(place)
         return Batch(numbers, solver.case, solver.save())
 
-    def _by_kind(self, batch: Batch, kinds: Sequence[Any]) -> list[Batch]:
-        kinds = kinds[: len(batch.members)]
+    def _by_class(self, batch: Batch, classes: Sequence[Any]) -> list[Batch]:
+        """Split a batch into those whose members can share their steps."""
+        classes = classes[: len(batch.members)]
         return [
-            self._part(batch, [n for n, other in enumerate(kinds) if other == kind]) for kind in dict.fromkeys(kinds)
+            self._part(batch, [n for n, other in enumerate(classes) if other == kind])
+            for kind in dict.fromkeys(classes)
         ]
 
     @contextmanager
@@ -226,7 +231,7 @@ class SingleRun:
         self.group = comm
         self.guard = self.solver.guard
         self.close = self.solver.close
-        self.own = [0]
+        self.local_members = [0]
         self.failures: dict[int, str] = {}
 
     @property
@@ -256,4 +261,4 @@ class SingleRun:
 
     def read(self, work: Work[T]) -> list[tuple[list[int], T]]:
         with self.guard:
-            return [(self.own, work(self.solver, self.own))]
+            return [(self.local_members, work(self.solver, self.local_members))]

@@ -119,7 +119,7 @@ class Expectations(Hook):
         self._sources = solver.case.observations
         self._read = Accumulator(solver)
         self._moments = observation_times(self._sources, tables).tolist()
-        # At each moment so far: a reading, or the counts since the moment before. A running total would lose small ones.
+        # At each moment so far: a reading, or the counts since the one before. A running total would lose small ones.
         self.seen: dict[str, list[Any]] = {name: [] for name in tables}
         self._count = 0
 

@@ -15,7 +15,10 @@ from typing import Any, Self
 from ..limits import STEPS_A_BATCH
 
 # What a rank can ask for after some steps. One rank's word is enough.
-BROKE_DOWN, CHECKPOINT, SIGNALLED, OUT_OF_TIME = 1, 2, 4, 8
+BROKE_DOWN = 1
+CHECKPOINT = 2
+SIGNALLED = 4
+OUT_OF_TIME = 8
 STOPPED = SIGNALLED | OUT_OF_TIME
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 
@@ -103,7 +106,8 @@ class Checkpoints(Hook):
 
     def vote(self) -> int:
         now = time.monotonic()
-        margin, self._last_vote = 2 * (now - self._last_vote) + 3 * self._seconds, now
+        margin = 2 * (now - self._last_vote) + 3 * self._seconds
+        self._last_vote = now
         if now + margin >= self._deadline:
             return OUT_OF_TIME
         return CHECKPOINT if now - self._last_saved >= self._every else 0

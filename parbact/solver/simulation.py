@@ -110,7 +110,7 @@ class Simulation:
     def _repeat_events_at_start(self) -> None:
         """With the parameters as they now are. The initial values stay, and so do the species that have been set."""
         runs = self._runs
-        cases = self._runs.cases
+        cases = runs.cases
         off = {f"events.{event.name}": False for event in self.case.events}
         distinct = {id(case): case for case in self._started_with}
         eventless = {key: case.replace(off) for key, case in distinct.items()}
@@ -137,14 +137,14 @@ class Simulation:
         count = self.members or 1
         shape = self._shape
         is_array = self.comm.bcast(whole.ndim > 1)
-        wanted = self.comm.gather(runs.own if runs.group.rank == 0 or not is_array else [])
+        wanted = self.comm.gather(runs.local_members if runs.group.rank == 0 or not is_array else [])
         if self.comm.size > 1:
             whole = self.comm.scatter(wanted and [whole[of_rank] for of_rank in wanted])
-        row = {member: n for n, member in enumerate(runs.own)} if self.comm.size > 1 else range(count)
+        row = {member: n for n, member in enumerate(runs.local_members)} if self.comm.size > 1 else range(count)
 
         def give(solver: Solver, lanes: list[int]) -> None:
             grid = solver.grid
-            block = solver.grid.zeros()
+            block = grid.zeros()
             given = (
                 whole[[row[member] for member in lanes]] if len(whole) else np.empty((len(lanes), *[0] * len(shape)))
             )
@@ -220,8 +220,8 @@ class Simulation:
     def block(self) -> tuple[Any, ...]:
         """Which nodes this rank owns. With members, a list of those that it has comes first."""
         runs = self._runs
-        box = runs.solver.grid.by_axes(runs.solver.grid.box) if runs.own else [slice(None)] * len(self._shape)
-        return (runs.own, *box) if self.members else tuple(box)
+        box = runs.solver.grid.by_axes(runs.solver.grid.box) if runs.local_members else [slice(None)] * len(self._shape)
+        return (runs.local_members, *box) if self.members else tuple(box)
 
     def vec(self, name: str) -> PETSc.Vec:
         """A copy of a field in a new global vector of the grid's DMDA."""

@@ -90,7 +90,7 @@ class State(NamedTuple):
     peaks: dict[str, float]
 
     def of_lanes(self, lanes: list[int]) -> "State":
-        """With the members in another order, or with fewer."""
+        """The same state with its members in another order, or with fewer."""
         sizes = np.reshape(self.numbers.get("sizes", []), (-1, self.arrays[0].shape[-1]))[:, lanes].ravel()
         return self._replace(
             arrays=[array[..., lanes] for array in self.arrays], numbers=self.numbers | {"sizes": sizes}
@@ -241,7 +241,7 @@ class Solver:
         self._steps_a_vote = _steps_a_vote(case, self.grid.width, self.comm.size)
 
     def _follow(self, case: Case, nonnegative: Collection[str] | None) -> bool:
-        """Gives up if there are other maps or other proofs of sign than the steps were planned with."""
+        """Give the planned steps a case's numbers. False if it has other maps or proofs of sign than they need."""
         systems = self.integrator.systems
         for system, site in zip(systems, self.sites, strict=True):
             if (maps := site.maps(case, system.grid)).keys() != system.problem.maps.keys():
@@ -341,6 +341,7 @@ class Solver:
             raise RunError(min(everywhere)[1])
 
     def poll(self, hooks: Collection[Hook], votes: int = 0) -> int:
+        """Give the union of `votes` and the hooks' votes, over all ranks."""
         for hook in hooks:
             votes |= hook.vote()
         return self._vote(votes)
@@ -371,8 +372,13 @@ class Solver:
         self._saved = None
         if is_held:
             return
-        held = self._form and case is self.case and (self.system.kinetics.proven, self.integrator.set_at)
-        if held != (state.nonnegative, state.set_at):
+        is_derived = (
+            self._form
+            and case is self.case
+            and self.system.kinetics.proven == state.nonnegative
+            and self.integrator.set_at == state.set_at
+        )
+        if not is_derived:
             if not self._can_go_on_with(case):
                 self.reset(case)
             self.integrator.t = state.numbers["t"]
@@ -414,6 +420,7 @@ class Solver:
 
     @property
     def mean_factors(self) -> dict[str, np.ndarray]:
+        """By parameter, the mean factor by which it has drifted. Only a solver that filters has any."""
         return {}
 
     def record(self) -> dict[str, Any]:
@@ -485,4 +492,4 @@ class Checkups(Hook):
     def look(self, votes: int) -> None:
         if (steps := self._solver.integrator.steps) == self._due:
             self._solver.statistics()
-        self._due = 1 if steps < 1 else 16 if steps < 16 else (steps | 255) + 1
+        self._due = 1 if steps < 1 else 16 if steps < 16 else (steps // 256 + 1) * 256

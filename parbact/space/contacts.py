@@ -21,7 +21,7 @@ from . import Face, wall_faces
 _NEAREST = 0.05  # of a cell. A node nearer than this to a shore with a value is on it
 
 
-class Link(NamedTuple):
+class CutLink(NamedTuple):
     """Some nodes whose neighbour along a dimension lies beyond a shore with a value."""
 
     nodes: tuple[np.ndarray, ...]
@@ -160,7 +160,7 @@ class Contacts:
 
     def _links(
         self, number: int, inside: np.ndarray, is_whole: np.ndarray, distance: np.ndarray, normal: np.ndarray
-    ) -> Iterator[Link]:
+    ) -> Iterator[CutLink]:
         grid = self._problem.grid
         dimension = grid.dimensions[number]
         index = np.arange(grid.shape[dimension])
@@ -172,9 +172,9 @@ class Contacts:
             facing, other = sign * normal[nodes], sign * normal[beyond]
             with np.errstate(all="ignore"):
                 shares = distance[nodes] / facing, 1 + distance[beyond] / other
-            is_own = (facing > 0) & ((shares[0] <= 0.5) | (other <= 0))
-            share = np.where(is_own, shares[0], np.where(other > 0, shares[1], 1.0))
-            yield Link(nodes, number, sign, share.clip(_NEAREST, 1 + 2 * _NEAREST))
+            trusts_node = (facing > 0) & ((shares[0] <= 0.5) | (other <= 0))
+            share = np.where(trusts_node, shares[0], np.where(other > 0, shares[1], 1.0))
+            yield CutLink(nodes, number, sign, share.clip(_NEAREST, 1 + 2 * _NEAREST))
 
 
 def _inward(velocity: Expression, sign: int) -> Expression:

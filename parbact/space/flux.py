@@ -80,8 +80,8 @@ class FluxMovement:
             self.free = off_value_walls(nodes, species)
         elif any(wall.kind == "value" for wall in species.all_walls):
             self.free = nodes.table(~contacts.fixed)
-        self.is_own = np.zeros(grid.shape, dtype=bool)
-        self.is_own[grid.owned] = np.broadcast_to(on_land, grid.shape)[grid.owned]
+        self.owned_land = np.zeros(grid.shape, dtype=bool)
+        self.owned_land[grid.owned] = np.broadcast_to(on_land, grid.shape)[grid.owned]
         # All these are filled in again when the parameters change.
         self.bands: dict[int, Bands] = {}
         self.faces: list[Face] = []
@@ -243,7 +243,7 @@ class FluxMovement:
         """To the adjoint, for the product that weighs each node by its area."""
         grid = self._grid
         area = np.broadcast_to(self._problem.land.area, grid.shape)
-        weight = np.divide(self.is_own & (self.per_area() > 0), area, out=np.zeros(grid.shape), where=area > 0)
+        weight = np.divide(self.owned_land & (self.per_area() > 0), area, out=np.zeros(grid.shape), where=area > 0)
         for dimension, bands in self.bands.items():
             flows = grid.zeros(2)
             for flow, band in zip(flows, bands, strict=False):
@@ -333,7 +333,7 @@ class FluxMovement:
         velocity = self.species.velocity[axis]
         blocks = self._ingredients
         dimension = grid.dimensions[axis]
-        passes = Passes(grid.shape, self.is_own, is_masked=True)
+        passes = Passes(grid.shape, self.owned_land, is_masked=True)
         opening, conductance, speeds = (blocks[key, axis] for key in ("opening", "conductance", "speeds"))
         density, exponent = (blocks[key] if key in self._coefficients else None for key in ("density", "exponent"))
         nodal = blocks[self._diffusion_key(axis)] if self._has_nodal_diffusion else None

@@ -50,17 +50,20 @@ class AdaptiveSteps(Integrator):
         self._methods = [WMethod(system, self._controls) for system in self.systems]
         self._work = sum(math.prod(method.system.grid.global_shape) for method in self._methods)
         self._crawl_mark = 0, 0.0
-        self._log, self._replayed = np.zeros(STEPS_A_BATCH), np.empty(0)
+        self._log = np.zeros(STEPS_A_BATCH)
+        self._replayed = np.empty(0)
         self.taken: list[np.ndarray] | None = None  # a list here gets the ends of the steps
         self.derive()
 
     def derive(self) -> None:
         super().derive()
-        slots, time = self._slots, self.case.time
+        slots = self._slots
+        time = self.case.time
         # Three steps in a lag give its past a cubic.
         self._longest = min([time.longest, *(lag / 3 for _, lag in self.case.delays.values())])
         slots[[Slot.TOLERANCE, Slot.LONGEST, Slot.SHORTEST]] = time.tolerance, self._longest, 1e-40 * time.end
-        slots[Slot.GROWTH], slots[Slot.STEADY_RATE] = 1, self._methods[-1].steady_rate
+        slots[Slot.GROWTH] = 1
+        slots[Slot.STEADY_RATE] = self._methods[-1].steady_rate
         slots[Slot.FASTEST] = self.systems[-1].fastest_movement
         self._gentle = _GENTLE_START / (self.systems[-1].fastest_movement or 1e-300)
         first = time.longest if time.longest < math.inf else self.case.frame_times[1] / 16
@@ -78,7 +81,8 @@ class AdaptiveSteps(Integrator):
             method.system.start(method.state)
 
     def _plan(self) -> None:
-        slots, controls = self._slots, self._controls
+        slots = self._slots
+        controls = self._controls
         self._stops = stops = self.timeline.stops
         self._times = times = np.union1d(stops.times, self._replayed)
         within = stops.times.searchsorted(times, "right") - 1
@@ -115,7 +119,9 @@ class AdaptiveSteps(Integrator):
 
     def _attempt(self, share: list[Call]) -> list[Call]:
         """One try at a step, in whichever way its stiffness allows. `share` gives every rank the same measures."""
-        slots, controls, methods = self._slots, self._controls, self._methods
+        slots = self._slots
+        controls = self._controls
+        methods = self._methods
         calls: list[Call] = [call for method in methods for call in method.reactions_first]
         if other := [call for method in methods for call in method.movement_first]:
             choose = functools.partial(step_size.choose_order.bind, slots, controls.measured)
@@ -139,7 +145,8 @@ class AdaptiveSteps(Integrator):
 
     def replay(self, ends: np.ndarray) -> None:
         """Take another run's steps, whatever their errors, so that the two differ only as their cases do."""
-        self._replayed, self._gentle = ends, np.inf
+        self._replayed = ends
+        self._gentle = np.inf
         self._slots[[Slot.TOLERANCE, Slot.GROWTH, Slot.LONGEST, Slot.FASTEST]] = np.inf
         self._slots[Slot.PROPOSAL] = 1e300
         if self.case.delays:  # another lag has other stops
@@ -166,7 +173,8 @@ class AdaptiveSteps(Integrator):
         return max(method.iterations for method in self._methods)
 
     def _advance(self, stop: float, pause: float, most: int) -> None:
-        slots, tried = self._slots, self.steps + self.rejected
+        slots = self._slots
+        tried = self.steps + self.rejected
         self.timeline.cover(stop)
         if self._stops is not self.timeline.stops:
             self._plan()
@@ -183,7 +191,8 @@ class AdaptiveSteps(Integrator):
         self._program()
         if self.taken is not None:
             self.taken.append(self._log[STEPS_A_BATCH - most :][: int(slots[Slot.STEPS]) - self.steps].copy())
-        self.t, self.steps = slots.item(Slot.T), int(slots[Slot.STEPS])
+        self.t = slots.item(Slot.T)
+        self.steps = int(slots[Slot.STEPS])
         self.node_steps += (self.steps + self.rejected - tried) * self._work
         if (self.t < slots[Slot.PAUSE] and self.steps < slots[Slot.LAST_STEP]) or self._is_crawling():
             self._give_up()

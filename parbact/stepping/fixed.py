@@ -76,8 +76,10 @@ class FixedSteps(Integrator):
         last_jump, _ = self._jumps_around()
         halvings = self._halvings(step, last_jump)
         times = times[:2] if halvings else times
-        end, stretch = times.item(-1), timeline.stretch_at((times.item(-2) + times.item(-1)) / 2)
-        times[0], times[-1] = self._earliest(), min(end, timeline.stops.latest[stretch])
+        end = times.item(-1)
+        stretch = timeline.stretch_at((times.item(-2) + times.item(-1)) / 2)
+        times[0] = self._earliest()
+        times[-1] = min(end, timeline.stops.latest[stretch])
 
         with self._monitor.ignoring(bool(halvings)):
             for stepper in self._steppers:
@@ -109,7 +111,7 @@ class FixedSteps(Integrator):
             return 0
         return _halvings(self._fastest_rate * step)
 
-    def kinds(self) -> list[object]:
+    def step_classes(self) -> list[object]:
         steps = self.clock.lengths if self.case.time.start == "damped" or len(self.timeline.stops.jumps) else []
         return [tuple(_halvings(rate * step) for step in steps) for rate in self._fastest_rates]
 
@@ -121,7 +123,7 @@ class FixedSteps(Integrator):
         # A plain start leaves short waves ringing, which has its own warning.
         is_smooth &= self.case.time.start == "damped" or self._fastest_rate * step < 2
         cause = self._missed_pulse or (
-            (verdict := self._monitor.verdict(is_smooth)) and f"by {self.case.calendar.when(self.t)}, {verdict}"
+            (error := self._monitor.describe_error(is_smooth)) and f"by {self.case.calendar.when(self.t)}, {error}"
         )
         self._has_warned = bool(cause)
         return cause and f"time.step = {self.case.time.step:g} is too long: {cause}. {_CURE}"

@@ -15,7 +15,7 @@ _POINTS = 4  # of a cubic through the history
 class History:
     """The values of the species that are read with a lag, after each step, with cubics between them.
 
-    A time that is there twice is a barrier, at which they may jump or bend. No cubic reaches across one.
+    A time that is there twice is a break, at which they may jump or bend. No cubic reaches across one.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -80,7 +80,8 @@ class History:
 
     def recall(self, delay: str, t: np.ndarray, block: np.ndarray) -> None:
         """Fill a block with a delay's values at the time that `t` holds."""
-        case, times = self._problem.case, self.times
+        case = self._problem.case
+        times = self.times
         name, lag = case.delays[delay]
         number = case.species_names.index(name)
         when = t.item() - lag

@@ -14,7 +14,7 @@ from ..errors import RunError
 from ..parallel.grid import Grid, inject
 from ..parallel.reductions import max_norm
 from .system import System, set_values
-from .timeline import ECHOES, Timeline
+from .timeline import PROPAGATIONS, Timeline
 
 
 class Breakdown(NamedTuple):
@@ -30,7 +30,9 @@ class Integrator(ABC):
 
     def __init__(self, systems: Sequence[System]) -> None:
         """A second system is on twice the cells."""
-        self.systems, self.system, self.grid = systems, systems[0], systems[0].grid
+        self.systems = systems
+        self.system = systems[0]
+        self.grid = systems[0].grid
         self._fine = systems[1] if len(systems) > 1 else None
         self.t = 0.0
         self.steps = 0
@@ -41,7 +43,7 @@ class Integrator(ABC):
         self.set_at: tuple[float, ...] = ()  # when values were set, and the jumps before that which still matter
         self._noted_jump = -np.inf  # the last jump that is not in the timeline
         self._events_until = -np.inf  # those up to here have happened
-        self._pasts = [system.terms.past for system in systems if system.terms.past.numbers]
+        self._histories = [system.terms.history for system in systems if system.terms.history.numbers]
 
     @property
     def case(self) -> Case:
@@ -50,20 +52,25 @@ class Integrator(ABC):
     def derive(self) -> None:
         """Follow the parameters, once the systems have."""
         self.timeline = Timeline(self.systems[-1].problem, self.set_at)
-        for past in self._pasts:
-            past.require(self.t)
-        if self._pasts and not self._pasts[0].times:
+        for history in self._histories:
+            history.require(self.t)
+        if self._histories and not self._histories[0].times:
             self._remember()
 
     def restart(self) -> None:
         """Go back to t = 0. `derive` must follow."""
-        self.t, self.steps, self.node_steps, self._combined_at, self.set_at = 0.0, 0, 0, None, ()
+        self.t = 0.0
+        self.steps = 0
+        self.node_steps = 0
+        self._combined_at = None
+        self.set_at = ()
         self._noted_jump = self._events_until = -np.inf
         self.make_room({})
 
     def note_jump(self) -> None:
         """Take the next step as one after a jump. Unlike `set`, it leaves the stops as they are."""
-        self._noted_jump, self._combined_at = self.t, None
+        self._noted_jump = self.t
+        self._combined_at = None
 
     def _jumps_around(self) -> tuple[float, float]:
         last, following = self.timeline.jumps_around(self.t)
@@ -84,36 +91,38 @@ class Integrator(ABC):
 
         The jumps so far are noted too, since new parameters may move them, and a delay still brings them back.
         """
-        since = self.t - ECHOES * max((past.longest for past in self._pasts), default=0)
-        earlier = {*self.set_at, *self.timeline.stops.first_jumps.tolist()} if self._pasts else set()
+        since = self.t - PROPAGATIONS * max((history.longest for history in self._histories), default=0)
+        earlier = {*self.set_at, *self.timeline.stops.primary_jumps.tolist()} if self._histories else set()
         self.set_at = (*sorted(t for t in earlier if since < t < self.t), self.t)
 
     def advance(self, stop: float, pause: float, most: int) -> None:
         """Take from one to `most` steps. None goes past `stop`, and none but the first starts at `pause` or later."""
-        if self._pasts and (self._is_at(self._jumps_around()[0]) or self.t in (*self.set_at, *self._next_echo())):
+        if self._histories and self._is_at_break():
             self._remember()
-        for past in self._pasts:
-            past.fault = None
-        self._advance(stop, pause, 1 if self._pasts else most)
+        for history in self._histories:
+            history.fault = None
+        self._advance(stop, pause, 1 if self._histories else most)
         self._remember()
 
     def require_finite_history(self) -> None:
         """Ask once the last step has failed: a reaction may well guard against a history that is not finite."""
-        by_rank = self.grid.comm.allgather([past.fault for past in self._pasts if past.fault])
+        by_rank = self.grid.comm.allgather([history.fault for history in self._histories if history.fault])
         if faults := [fault for of_rank in by_rank for fault in of_rank]:
             raise RunError(min(faults, key=lambda fault: fault[0])[1])
 
-    def _next_echo(self) -> np.ndarray:
-        echoes = self.timeline.stops.echoes
-        return echoes[echoes.searchsorted(self.t) :][:1]
+    def _is_at_break(self) -> bool:
+        """Whether the species may jump or bend now, so that the history's cubics must not reach across."""
+        propagated = self.timeline.stops.propagated
+        following = propagated[propagated.searchsorted(self.t) :][:1]
+        return self._is_at(self._jumps_around()[0]) or self.t in (*self.set_at, *following)
 
     @abstractmethod
     def _advance(self, stop: float, pause: float, most: int) -> None: ...
 
     def _remember(self) -> None:
-        """Runs on one grid share the past of their combination."""
-        for past, (_, run) in zip(self._pasts, self._runs(), strict=False):
-            past.remember(self.t, run if self._fine else self.state())
+        """Runs on one grid share the history of their combination."""
+        for history, (_, run) in zip(self._histories, self._runs(), strict=False):
+            history.remember(self.t, run if self._fine else self.state())
 
     def let_events_happen(self, but_for_now: bool = False) -> None:
         """Apply the events that are due, in the order written. Each run works them out from its own state."""
@@ -155,12 +164,15 @@ class Integrator(ABC):
 
     def arrays(self) -> dict[str, tuple[Grid, np.ndarray]]:
         """With `numbers`, all that a checkpoint needs: stacks of blocks, to be read, or filled in after `make_room`."""
-        return self._arrays() | {f"past{n}": (self.systems[n].grid, past.blocks) for n, past in enumerate(self._pasts)}
+        histories = zip(self.systems, self._histories, strict=False)
+        return self._arrays() | {
+            f"past{n}": (system.grid, history.blocks) for n, (system, history) in enumerate(histories)
+        }
 
     def make_room(self, numbers: dict[str, Any]) -> None:
         """Size the history for a checkpoint's numbers."""
-        for past in self._pasts:
-            past.make_room(numbers.get("past", []))
+        for history in self._histories:
+            history.make_room(numbers.get("past", []))
 
     def state(self) -> np.ndarray:
         """A block for each species, right on this rank's own nodes. Good until the next step."""
@@ -190,7 +202,7 @@ class Integrator(ABC):
         numbers = range(len(self.case.species))
         return {"space_error_estimate": [max_norm(self.grid, self._in_space(n)) for n in numbers]}
 
-    def kinds(self) -> list[object]:
+    def step_classes(self) -> list[object]:
         """For each member, what decides the steps that it would be given alone, if it is not to share another's."""
         return [None] * self.grid.width
 
@@ -222,21 +234,19 @@ class Integrator(ABC):
     def numbers(self) -> dict[str, Any]:
         """The part of a checkpoint that is not `arrays`."""
         numbers: dict[str, Any] = {"t": self.t, "steps": self.steps, "node_steps": self.node_steps}
-        if self._pasts:
-            numbers["past"] = list(self._pasts[0].times)
+        if self._histories:
+            numbers["past"] = list(self._histories[0].times)
         if self.case.events:
             numbers["events_until"] = max(self._events_until, -1.0)
         return numbers
 
-    @property
-    def lagged_species(self) -> list[list[int]]:
-        """The numbers of the species whose history is kept, for each grid that keeps one."""
-        return [past.numbers for past in self._pasts]
-
     def restore(self, numbers: dict[str, Any]) -> None:
         """Go on from a checkpoint's numbers, once the own nodes of `arrays` have been filled in."""
-        self.t, self.steps, self.node_steps = numbers["t"], numbers["steps"], numbers["node_steps"]
-        self._noted_jump, self._combined_at = -np.inf, None
+        self.t = numbers["t"]
+        self.steps = numbers["steps"]
+        self.node_steps = numbers["node_steps"]
+        self._noted_jump = -np.inf
+        self._combined_at = None
         self._events_until = numbers.get("events_until", self.t * (1 - 1e-11) if self.t else -1.0)
         if any(system.grid.has_ghosts for system in self.systems):
             for grid, blocks in self.arrays().values():
@@ -252,9 +262,9 @@ class Integrator(ABC):
 
     def take_over(self, other: "Integrator") -> None:
         """Go on from where another one on the same grid has come to."""
-        has_same_past = self.lagged_species == other.lagged_species
-        self.make_room(other.numbers() if has_same_past else {})
-        for name, (_, blocks) in (self.arrays() if has_same_past else self._arrays()).items():
+        has_same_history = self.system.terms.history.numbers == other.system.terms.history.numbers
+        self.make_room(other.numbers() if has_same_history else {})
+        for name, (_, blocks) in (self.arrays() if has_same_history else self._arrays()).items():
             blocks[...] = other.arrays()[name][1]
         self.restore(other.numbers())
         self.set_at = other.set_at

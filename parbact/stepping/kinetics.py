@@ -128,7 +128,8 @@ class Kinetics:
         """Whether a node is finite at a point where its slope is not."""
         if node.operation != "^":
             return node.operation == "sqrt"
-        exponent, constants = node.operands[1], self._problem.constants
+        exponent = node.operands[1]
+        constants = self._problem.constants
         return not exponent.symbols <= constants.keys() or 0 <= evaluate(exponent, constants) < 1
 
     def _harmless_near_zero(self, slopes: FormulaMatrix, columns: list[int]) -> dict[int, dict[int, Expression]]:
@@ -161,7 +162,8 @@ def finite_or_zero(expression: Expression) -> Expression:
 
 def _proven_nonnegative(problem: Problem, start_nonnegative: Collection[str]) -> set[str]:
     """The most species such that none is drained while it is zero and the rest of them are not negative."""
-    known, case = problem.ranges, problem.case
+    known = problem.ranges
+    case = problem.case
 
     def is_nonnegative(
         expression: Expression, ranges: Mapping[str, Interval], here: Mapping[str, Interval] = {}

@@ -19,7 +19,7 @@ from .kinetics import finite_or_zero
 from .system import System
 from .timeline import Clock, Timeline, values_at
 
-# The trapezoid rule still integrates a bell well when it stands this far, of its height, from a step's chord.
+# The trapezoid rule still integrates a bell well when it stands this far, of its amplitude, from a step's chord.
 _FAR_FROM_CHORD = 0.3
 _ALARM = 0.02
 _FADED = 0.02  # of a species' largest size so far. Below that, nobody minds its bend
@@ -30,21 +30,23 @@ def missed_pulse(problem: Problem, timeline: Timeline, clock: Clock) -> str | No
 
     Nothing in the solution would show it, so it is looked for in advance.
     """
-    landmarks = timeline.stops.landmarks
-    landmarks = landmarks[(landmarks > 0) & (landmarks < problem.case.time.end)]
-    if not len(landmarks):
+    pulses = timeline.stops.pulses
+    pulses = pulses[(pulses > 0) & (pulses < problem.case.time.end)]
+    if not len(pulses):
         return None
-    return on_root(problem.grid.comm, lambda: _find_missed_pulse(problem, timeline, clock, landmarks))
+    return on_root(problem.grid.comm, lambda: _find_missed_pulse(problem, timeline, clock, pulses))
 
 
-def _find_missed_pulse(problem: Problem, timeline: Timeline, clock: Clock, landmarks: np.ndarray) -> str | None:
-    case, stops = problem.case, timeline.stops
+def _find_missed_pulse(problem: Problem, timeline: Timeline, clock: Clock, pulses: np.ndarray) -> str | None:
+    case = problem.case
+    stops = timeline.stops
     # A pulse whose top is at a step's end shows in the middles of the steps on either side.
-    sides = np.outer([1 - 1e-9, 1 + 1e-9], landmarks).ravel()
-    landmarks = np.r_[landmarks, np.mean(clock.step_around(sides[sides < case.time.end]), axis=0)]
-    before, after = clock.step_around(landmarks)
-    share, stretch = (landmarks - before) / (after - before), stops.times.searchsorted(landmarks, "right") - 1
-    around = np.clip([before, landmarks, after], stops.earliest[stretch], stops.latest[stretch])
+    sides = np.outer([1 - 1e-9, 1 + 1e-9], pulses).ravel()
+    pulses = np.r_[pulses, np.mean(clock.step_around(sides[sides < case.time.end]), axis=0)]
+    before, after = clock.step_around(pulses)
+    share = (pulses - before) / (after - before)
+    stretch = stops.times.searchsorted(pulses, "right") - 1
+    around = np.clip([before, pulses, after], stops.earliest[stretch], stops.latest[stretch])
     # Any values will do for the species, if no two are alike.
     fixed = {name: places[:, None] for name, places in timeline.places(3).items()}
     fixed |= {
@@ -56,10 +58,10 @@ def _find_missed_pulse(problem: Problem, timeline: Timeline, clock: Clock, landm
                 values_at(problem, expression, t[None], fixed) for t in (*around, np.linspace(0, case.time.end, 200))
             )
             with np.errstate(all="ignore"):
-                height = np.ptp(np.hstack([first, here, last, *throughout]), axis=1, keepdims=True)
-                is_far = abs(here - first - share * (last - first)) > _FAR_FROM_CHORD * height + 1e-9 * abs(here)
+                amplitude = np.ptp(np.hstack([first, here, last, *throughout]), axis=1, keepdims=True)
+                is_far = abs(here - first - share * (last - first)) > _FAR_FROM_CHORD * amplitude + 1e-9 * abs(here)
             if is_far.any():
-                when = landmarks[is_far.any(axis=0)][0]
+                when = pulses[is_far.any(axis=0)][0]
                 return f"what {species.name} is given at {problem.case.calendar.when(when)} changes within one step"
     return None
 
@@ -76,7 +78,9 @@ class ErrorMonitor:
 
     def __init__(self, system: System, numbers: np.ndarray) -> None:
         """`numbers` are the stepper's."""
-        self._system, self._nodes, self._numbers = system, system.nodes, numbers
+        self._system = system
+        self._nodes = system.nodes
+        self._numbers = numbers
         grid = system.grid
         count = len(system.case.species)
         layers = grid.global_shape[SLOW]
@@ -87,7 +91,8 @@ class ErrorMonitor:
             [_on_some_layers(grid.padded_shape, every) for _ in range(count)] for _ in range(2)
         )
         self._largest = np.zeros((4, count, LANES))
-        self._log, self._logged = np.zeros((2 * STEPS_A_BATCH, 4, count)), np.zeros(1, dtype=np.intp)
+        self._log = np.zeros((2 * STEPS_A_BATCH, 4, count))
+        self._logged = np.zeros(1, dtype=np.intp)
         self._sums, self._peaks, self._worst, self._bend = np.zeros((4, count))
         # Extrapolation about squares the error of the run that is watched.
         self._alarm = _ALARM ** (2 / system.case.time.order)
@@ -102,13 +107,15 @@ class ErrorMonitor:
 
     def after(self, old: list[Expression], new: list[Expression]) -> list[Call]:
         """The calls that estimate and log a step's error."""
-        nodes, system = self._nodes, self._system
+        nodes = self._nodes
+        system = self._system
         step = nodes.array(self._numbers[step_loop.STEP :][:1])
         end = self._numbers[step_loop.END :][:1]
         gaps = [w - nodes.array(guess) for w, guess in zip(new, self._guesses, strict=True)]
         slopes = {at: nodes.formula(slope, end, system.named(new)) for at, slope in system.kinetics.jacobian().items()}
         rates = system.reactions(old, self._numbers[step_loop.START :][:1]), system.reactions(new, end)
-        errors, carried = [], [*map(nodes.array, self._carried)]
+        errors = []
+        carried = [*map(nodes.array, self._carried)]
         for n, species in enumerate(system.case.species):
             row = {m: finite_or_zero(step * slope) for (other, m), slope in slopes.items() if other == n}
             decay = step * system.decay(n)
@@ -146,9 +153,10 @@ class ErrorMonitor:
             self._worst = np.fmax(self._worst, np.fmax.reduce(np.minimum(sums * sizes, carried) / peaks))
             # Not the present size alone, which may be passing through zero.
             self._bend = np.fmax(gaps[-1] / 12 / np.maximum(sizes[-2:].max(axis=0), _FADED * peaks[-1]), 0)
-        self._sums, self._peaks = sums[-1], peaks[-1]
+        self._sums = sums[-1]
+        self._peaks = peaks[-1]
 
-    def verdict(self, is_smooth: bool) -> str | None:
+    def describe_error(self, is_smooth: bool) -> str | None:
         """Name the worst species if its error is too large. Collective.
 
         If the last steps were smooth, their own bend shows the error of diffusion and of sources too.

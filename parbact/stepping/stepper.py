@@ -61,13 +61,17 @@ class Stepper:
     """
 
     def __init__(self, system: System, substeps: int = 1, is_monitored: bool = False) -> None:
-        self.system, self.substeps, self._nodes = system, substeps, system.nodes
+        self.system = system
+        self.substeps = substeps
+        self._nodes = system.nodes
         case = system.case
         count = len(system.case.species)
         self._levels = system.grid.zeros(2, count)
         system.start(self._levels[0])
-        self._times, self._numbers = np.zeros(STEPS_A_BATCH * substeps + 1), np.zeros(5)
-        self._counts, self._faults = np.array([0, 0, -1, 0]), np.full(count, step_loop.ALL_FINITE)
+        self._times = np.zeros(STEPS_A_BATCH * substeps + 1)
+        self._numbers = np.zeros(5)
+        self._counts = np.array([0, 0, -1, 0])
+        self._faults = np.full(count, step_loop.ALL_FINITE)
         self._shifts = np.zeros((count, 2, *system.decays.shape[1:]))
         self._stages = {
             n: system.stages.implicit(movement, case.time.scheme, self._shifts[n], case.time.start == "plain")
@@ -134,10 +138,12 @@ class Stepper:
             self.take(times[parts[0] : parts[-1] + 2], length)
 
     def _run(self, times: np.ndarray, step: float, lead: float) -> None:
-        numbers, counts = self._numbers, self._counts
+        numbers = self._numbers
+        counts = self._counts
         if step != numbers[STEP]:
             numbers[STEP] = step
-            self._shifts[:, 0], self._shifts[:, 1] = 1 + self.system.decays * step / 2, step / 2
+            self._shifts[:, 0] = 1 + self.system.decays * step / 2
+            self._shifts[:, 1] = step / 2
             self._factorise()
             for stage in self._stages.values():
                 if not (stage.walls.vary or stage.walls.are_silent):
@@ -160,9 +166,11 @@ class Stepper:
 
     def _plan(self, now: int) -> list[Call]:
         """The step from `levels[now]` to the other level."""
-        nodes, system = self._nodes, self.system
+        nodes = self._nodes
+        system = self.system
         old, new = ([*map(nodes.array, self._levels[level])] for level in (now, 1 - now))
-        step, lead = nodes.array(self._number(STEP)), nodes.array(self._number(LEAD))
+        step = nodes.array(self._number(STEP))
+        lead = nodes.array(self._number(LEAD))
         guess = [(ONE + lead) * w - lead * before for w, before in zip(old, new, strict=True)]
         latest = list(guess)
 
@@ -188,7 +196,8 @@ class Stepper:
         return calls + (self.monitor.after(old, new) if self.monitor else [])
 
     def _move(self, n: int, now: int, forcing: Expression, middle: list[Expression]) -> list[Call]:
-        stage, old = self._stages[n], self._levels[now, n]
+        stage = self._stages[n]
+        old = self._levels[now, n]
         solve = Solve(self._levels[1 - now, n], old, forcing, self._number(STEP), 1.0, self._faults[n : n + 1])
         calls: list[Call] = []
         if self.system.movers[n].varies:

@@ -30,13 +30,16 @@ class System:
 
     def __init__(self, problem: Problem, lines: LineSolvers, nonnegative: Collection[str] | None = None) -> None:
         """`nonnegative` are the species that start so. By default the initial values say."""
-        self.problem, self.grid, self.lines = problem, problem.grid, lines
+        self.problem = problem
+        self.grid = problem.grid
+        self.lines = lines
         problem.nonlocal_terms = self.terms = Terms(problem, lines)
         self.nodes = Nodes(problem)
         self.stages = Stages(self.nodes, lines)
         self.movers = {n: self.stages.movement(n) for n, species in enumerate(self.case.species) if species.moves}
         self.decays = problem.derived(self._decays)
-        self._t, self._rates = np.zeros(1), functools.cache(self._plan_rates)
+        self._t = np.zeros(1)
+        self._rates = functools.cache(self._plan_rates)
         self.assume(nonnegative)
 
     @property
@@ -125,7 +128,8 @@ class System:
     def rates(self, state: np.ndarray, t: float, at_rest: bool = False) -> np.ndarray:
         """w′ for any state, whose ghosts need not be right. Good until the next call."""
         given, rates, program = self._rates(at_rest and bool(self.case.delays))
-        given[...], self._t[0] = state, t
+        given[...] = state
+        self._t[0] = t
         for stage in self.explicit.values():
             if not stage.walls.are_silent:
                 stage.walls.load(stage.walls.sample_with_slope(t), inflow=(1, 0), value=(0, 1))

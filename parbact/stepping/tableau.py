@@ -25,12 +25,17 @@ class WallWeights(NamedTuple):
 
 
 class Tableau:
-    """Names for the rows of one table, of numbers or of formulas. The controller reads the first two."""
+    """A tableau names the rows of one table, of numbers or of formulas. The controller reads rows 0, 1 and 4."""
 
     def __init__(self, table: np.ndarray) -> None:
         self.table = table
-        self.c, (self.theta, self.order, self.error_constant, _), self.rho, self.b, self.error = table[:5]
-        self.a, self.lags = table[5:9], table[9:]
+        self.c = table[0]
+        self.theta, self.order, self.error_constant = table[1, :3]
+        self.rho = table[2]
+        self.b = table[3]
+        self.error = table[4]  # the weights of the error's estimate
+        self.a = table[5:9]
+        self.couplings = table[9:]  # L
 
     @functools.cached_property
     def walls(self) -> WallWeights:
@@ -39,15 +44,23 @@ class Tableau:
         cubic[1:, 0] = 0
         slopes = np.vander(self.c, 3, increasing=True) * (1, 2, 3) @ cubic[1:]
         rate = slopes + 2 * self.theta * np.outer(self.rho, cubic[2])
-        return WallWeights(values, np.outer(self.rho, slopes[0]), rate, np.linalg.solve(np.eye(4) - self.lags, rate))
+        return WallWeights(
+            values, np.outer(self.rho, slopes[0]), rate, np.linalg.solve(np.eye(4) - self.couplings, rate)
+        )
 
 
 def _tableau(
-    theta: float, order: int, error_constant: float, a: np.ndarray, lags: np.ndarray, b: ArrayLike, error: ArrayLike
+    theta: float,
+    order: int,
+    error_constant: float,
+    a: np.ndarray,
+    couplings: np.ndarray,
+    b: ArrayLike,
+    error: ArrayLike,
 ) -> Tableau:
     """A step errs on w′ = λw by the constant times (λτ)^(order + 1). The estimate that `error` weighs is O(τ³)."""
-    rho = np.linalg.solve(np.eye(4) - lags, np.ones(4))
-    return Tableau(np.vstack([a @ rho, (theta, order, error_constant, 0), rho, b, error, a, lags]))
+    rho = np.linalg.solve(np.eye(4) - couplings, np.ones(4))
+    return Tableau(np.vstack([a @ rho, (theta, order, error_constant, 0), rho, b, error, a, couplings]))
 
 
 # On Kutta's 3/8 rule. Any other θ leaves the error θ (1 − 2θ) (λτ)⁴ / 24. A step leaves a third of the stiffest modes.
@@ -56,7 +69,7 @@ KUTTA = _tableau(
     order=4,
     error_constant=1 / 80,
     a=np.array([[0, 0, 0, 0], [1, 0, 0, 0], [3, 3, 0, 0], [4, 0, 3, 0]]) / 3,
-    lags=np.array([[0, 0, 0, 0], [-4, 0, 0, 0], [-5, -3, 0, 0], [-9, -9, -18, 0]]) / 3,
+    couplings=np.array([[0, 0, 0, 0], [-4, 0, 0, 0], [-5, -3, 0, 0], [-9, -9, -18, 0]]) / 3,
     b=np.array([13, 9, 9, 1]) / 8,
     error=np.array([1, 3, 3, 1]) / 8,
 )
@@ -72,7 +85,7 @@ HALVES = _tableau(
     order=3,
     error_constant=1 / 89,
     a=np.array([[0, 0, 0, 0], [8, 0, 0, 0], [15, 9, 0, 0], [15, 9, 8, 0]]) / 24,
-    lags=np.array([[0, 0, 0, 0], [-4, 0, 0, 0], [0, 0, 0, 0], [0, 0, -4, 0]]) / 3,
+    couplings=np.array([[0, 0, 0, 0], [-4, 0, 0, 0], [0, 0, 0, 0], [0, 0, -4, 0]]) / 3,
     b=np.array([5, 3, 5, 3]) / 8,
     error=np.array([-1, -3, 1, 3]) / 12,
 )

@@ -36,8 +36,8 @@ class Terms:
         self._problem = problem
         self._grid = problem.grid
         self._lines = lines
-        self.past = History(problem)
-        self.recall = self.past.recall
+        self.history = History(problem)
+        self.recall = self.history.recall
         self._vectors = functools.cache(self._make_vectors)
         self._smoother = functools.cache(self._make_smoother)
         self.totaller = functools.cache(self._make_totaller)
@@ -108,7 +108,7 @@ class Terms:
         return len(self._problem.regional.shares(regions).areas) if regions else 1
 
     def _make_vectors(self, regions: str, by_people: bool, layer: int, adds_up: bool) -> Vectors:
-        """They add up this rank's own nodes, or else hand out, to the ghosts too."""
+        """Make the weights that add up this rank's own nodes, or else that hand out sums, to the ghosts too."""
         regional = self._problem.regional
         area = self._own_area()
         if regions:
@@ -117,7 +117,9 @@ class Terms:
             numbers = shares.regions
             weights = regional.weights(regions, by_people)
         else:
-            nodes, numbers, weights = np.arange(area.size), np.zeros(area.size, int), np.ones(area.size)
+            nodes = np.arange(area.size)
+            numbers = np.zeros(area.size, int)
+            weights = np.ones(area.size)
         weights = weights if layer < 0 else 1.0 * (shares.layers == layer)
         weights = weights * area[nodes] if adds_up else weights
         kept = weights != 0
@@ -128,7 +130,8 @@ class Terms:
 
         The stack has one block, or one for each layer. What the function gives is good until its next call.
         """
-        grid, shares = self._grid, self._problem.regional.shares(regions)
+        grid = self._grid
+        shares = self._problem.regional.shares(regions)
         given = grid.zeros(depth)
         totals = np.zeros((len(shares.areas), grid.width))
         places = grid.places(shares.nodes)
@@ -170,17 +173,19 @@ class Terms:
     def _make_smoother(self, length: Expression) -> tuple[Nodes, Stage, np.ndarray]:
         """1 − length² Δ is the implicit operator of a species that only diffuses, between closed walls."""
         problem = self._problem
-        case = self._problem.case
+        case = problem.case
         closed = Wall("derivative", ZERO)
         walls = tuple(None if axis.periodic else (closed, closed) for axis in case.axes)
-        diffusion, still = (ONE,) * len(walls), (ZERO,) * len(walls)
+        diffusion = (ONE,) * len(walls)
+        still = (ZERO,) * len(walls)
         shore = closed if case.domain else None
         species = Species(
             name="smooth(...)", diffusion=diffusion, velocity=still, initial=ZERO, walls=walls, shore=shore
         )
         diffusing = replace(case, species=(species,))
         nodes = Nodes(Problem(diffusing, self._grid, problem.land, {}, {}, {}, problem.drift, problem.regional))
-        stages, shift = Stages(nodes, self._lines), np.array([1.0, -1.0])
+        stages = Stages(nodes, self._lines)
+        shift = np.array([1.0, -1.0])
         stage = stages.implicit(stages.movement(0), "adi" if len(walls) == 1 else "cn", shift)
         factorise = stage.factorise()
 
@@ -198,10 +203,12 @@ class Terms:
 
 
 class _Matrix:
-    """From the regions' sums to what each receives, over its divisor. It follows the parameters."""
+    """The matrix from the regions' sums to what each receives, over its divisor. It follows the parameters."""
 
     def __init__(self, problem: Problem, route: Route, divisors: Callable[[], np.ndarray | None]) -> None:
-        self._problem, self._route, self._divisors = problem, route, divisors
+        self._problem = problem
+        self._route = route
+        self._divisors = divisors
         self._calls: list[tuple[BoundCall, np.ndarray, np.ndarray]] = []
         self._pairs_of: tuple[object, LinkWeights] | None = None
         problem.follow(self._derive)
@@ -211,7 +218,8 @@ class _Matrix:
         return self._calls[-1][0]
 
     def _derive(self) -> None:
-        problem, route = self._problem, self._route
+        problem = self._problem
+        route = self._route
         count = len(problem.regional.shares(route.regions).areas)
         origins, destinations, weights = self._pairs()
         weights = np.broadcast_to(weights, (len(weights), problem.grid.width))
@@ -237,8 +245,9 @@ class _Matrix:
             call.rebind(sums.pass_on.bind(given, *self._rows, received))
 
     def _pairs(self) -> LinkWeights:
-        """With weights as [link, member]."""
-        problem, name = self._problem, self._route.links
+        """Give the links, with weights as [link, member]. With no links, each region receives its own sum."""
+        problem = self._problem
+        name = self._route.links
         if not name:
             numbers = np.arange(len(problem.regional.shares(self._route.regions).areas))
             return LinkWeights(numbers, numbers, np.ones((len(numbers), 1)))
@@ -254,7 +263,8 @@ class _Matrix:
 
 
 def _by_distance(case: Case, name: str, weight: Expression) -> LinkWeights:
-    shapely, regions = library("shapely"), regions_of(case, case.links[name].regions)
+    shapely = library("shapely")
+    regions = regions_of(case, case.links[name].regions)
     centres = shapely.get_coordinates(shapely.centroid(regions.shapes))
     origins, destinations = np.nonzero(~np.eye(len(centres), dtype=bool))
     given = {f"#{DISTANCE}": np.hypot(*(centres[origins] - centres[destinations]).T), "h": case.spacing}

@@ -1,4 +1,4 @@
-"""The times at which a step must end: frames, rows of series, jumps, and for adaptive steps the landmarks of pulses.
+"""The times at which a step must end: frames, rows of series, jumps, and for adaptive steps the times of pulses.
 
 An expression that is given in time is searched in advance for its jumps, bends and possible pulses. Each is a time at
 which a switch changes: an expression that is constant in pieces, such as t < 5. Bounding it over ever shorter intervals
@@ -35,19 +35,21 @@ _TESTS = (*COMPARISONS, "and", "or", "not")
 _ONE_STOP = 1e-12  # times that differ by less than this, relatively
 _MARGIN = 2e-14  # each side of a jump is read this far from it, relatively
 # More would only be found where a scan cannot settle, or where steps that resolve the solution are shorter anyway.
-_MOST_LANDMARKS = 2**17
+_MOST_PULSES = 2**17
 _MOST_JUMPS = 2**21
-ECHOES = 3  # of a jump, before a delay has made it as smooth as the steps need
+PROPAGATIONS = 3  # of a jump by a delay, before it is as smooth as the steps need
 _MOST_MAP_VALUES = 2**10  # with more, a jump moves across the map as a front does
 
 
 class StopKind(enum.IntEnum):
-    LANDMARK = 0  # a smooth pulse, if there is one, is under way here
+    """A stop's kind says what the given data may do there."""
+
+    PULSE = 0  # a smooth pulse, if there is one, is under way here
     BEND = 1
     JUMP = 2
 
 
-def switches(problem: Problem, expression: Expression) -> Iterator[tuple[StopKind, Expression]]:
+def _switches(problem: Problem, expression: Expression) -> Iterator[tuple[StopKind, Expression]]:
     """The switches in an expression that are known in advance, each with the kind of stop that its changes are."""
     for node in expression.parts:
         if node.operands and problem.varies_in_time(node):
@@ -75,15 +77,15 @@ def _switches_of(node: Expression, problem: Problem) -> list[tuple[StopKind, Exp
         case "abs":
             return [(StopKind.BEND, a < ZERO)]
         case "tanh" | "erf" | "cosh" | "sinh":
-            return [(StopKind.LANDMARK, a < ZERO)]
+            return [(StopKind.PULSE, a < ZERO)]
         case "exp":
-            return [(StopKind.LANDMARK, a < ZERO), (StopKind.LANDMARK, a < number(-1))]
+            return [(StopKind.PULSE, a < ZERO), (StopKind.PULSE, a < number(-1))]
         case "^":
-            return [(StopKind.LANDMARK, a < ZERO), (StopKind.LANDMARK, b * apply("log", abs(a)) < number(-1))]
+            return [(StopKind.PULSE, a < ZERO), (StopKind.PULSE, b * apply("log", abs(a)) < number(-1))]
         case "sin" | "cos":
-            return [(StopKind.LANDMARK, apply("floor", a / number(math.pi) + number(0.5 * (node.operation == "sin"))))]
+            return [(StopKind.PULSE, apply("floor", a / number(math.pi) + number(0.5 * (node.operation == "sin"))))]
         case "*" if problem.varies_in_time(a) and problem.varies_in_time(b):
-            return [(StopKind.LANDMARK, a < ZERO), (StopKind.LANDMARK, b < ZERO)]
+            return [(StopKind.PULSE, a < ZERO), (StopKind.PULSE, b < ZERO)]
     return []
 
 
@@ -141,16 +143,16 @@ def _ranges(
 
 
 class Stops(NamedTuple):
-    """A stretch runs from each time to the next, and the last has no end."""
+    """The `times` at which steps end. A stretch runs from each to the next, and the last has no end."""
 
     times: np.ndarray
     earliest: np.ndarray  # at which the stretch reads what is given in time
     latest: np.ndarray
     frames: np.ndarray
     jumps: np.ndarray  # those of the times that are jumps
-    first_jumps: np.ndarray  # the jumps that are no echo of another
-    landmarks: np.ndarray  # whether or not they are among the times
-    echoes: np.ndarray  # those of the times to which delays bring back a jump as a bend, for adaptive steps
+    primary_jumps: np.ndarray  # the jumps that no delay has propagated from another
+    pulses: np.ndarray  # whether or not they are among the times
+    propagated: np.ndarray  # those of the times to which delays bring back a jump as a bend, for adaptive steps
 
 
 class Timeline:
@@ -161,13 +163,14 @@ class Timeline:
 
     def __init__(self, problem: Problem, set_at: tuple[float, ...] = ()) -> None:
         """`set_at` is when values were set from outside."""
-        self._problem, self._ranges, self._set_at = problem, problem.ranges, set_at
+        self._problem = problem
+        self._ranges = problem.ranges
+        self._set_at = set_at
         self._given = [
             (species, expression) for species in problem.case.species for expression in _given(problem.case, species)
         ]
-        self._expressions = [expression for _, expression in self._given]
-        self._is_steady = not (any(map(problem.varies_in_time, self._expressions)) or problem.case.events)
-        self._switches = {expression: list(switches(problem, expression)) for expression in self._expressions}
+        self._switches = {expression: list(_switches(problem, expression)) for _, expression in self._given}
+        self._is_steady = not (any(map(problem.varies_in_time, self._switches)) or problem.case.events)
         every_switch = [switch for pairs in self._switches.values() for _, switch in pairs]
         read = {tuple(sorted(switch.symbols & problem.maps.keys())) for switch in every_switch}
         self._map_values = {names: _distinct_values(problem, names) for names in sorted(read) if names}
@@ -195,24 +198,30 @@ class Timeline:
 
     def _find(self) -> Stops:
         case = self._problem.case
-        scale = min(1, self._problem.case.time.end)
+        scale = min(1, case.time.end)
         by_kind: dict[StopKind, list[np.ndarray]] = {kind: [np.empty(0)] for kind in StopKind}
-        for kind, times in self._events():
+        for kind, times in self._scan():
             by_kind[kind].append(times)
-        landmarks, bends, jumps = (np.unique(np.concatenate(by_kind[kind])) for kind in StopKind)
-        jumps = np.append(jumps, [t for t in self._set_at if t > 0])
-        jumps = np.concatenate([jumps, *(event.times(-1, self._horizon * (1 + _ONE_STOP)) for event in case.events)])
-        # A delay brings back each jump and the start, and smooths them a little more each time.
-        lags = np.unique([lag for _, lag in case.delays.values()])
-        echoes = [np.r_[0, jumps]]
-        for _ in range(ECHOES if len(lags) else 0):
-            echoes.append(np.unique(echoes[-1][:, None] + lags))
-        jumps, bends = np.concatenate([jumps, *echoes[1:2]]), np.concatenate([bends, *echoes[2:]])
-        # The past is read by cubics that reach across none of them, so each stretch between two needs three steps.
-        barriers = np.unique(np.concatenate(echoes))
-        thirds = (barriers[:-1, None] + np.diff(barriers)[:, None] * [1 / 3, 2 / 3]).ravel() if len(lags) else []
+        pulses, bends, jumps = (np.unique(np.concatenate(by_kind[kind])) for kind in StopKind)
+        events = [event.times(-1, self._horizon * (1 + _ONE_STOP)) for event in case.events]
+        jumps = np.concatenate([jumps, [t for t in self._set_at if t > 0], *events])
+        primary_jumps = np.unique(jumps)
+
+        # A delay propagates each jump and the start, and smooths them a little more each time.
+        breaks = np.empty(0)
+        if lags := [lag for _, lag in case.delays.values()]:
+            generations = [np.r_[0, jumps]]
+            for _ in range(PROPAGATIONS):
+                generations.append(np.unique(generations[-1][:, None] + lags))
+            jumps = np.concatenate([jumps, generations[1]])
+            bends = np.concatenate([bends, *generations[2:]])
+            if case.time.tolerance:
+                breaks = np.unique(np.concatenate(generations))
+        # The history is read by cubics that reach across no break, so each stretch between two needs three steps.
+        thirds = (breaks[:-1, None] + np.diff(breaks)[:, None] * [1 / 3, 2 / 3]).ravel()
+
         frames = np.array(case.frame_times)
-        others = np.concatenate([bends, jumps, landmarks, thirds] if case.time.tolerance else [bends, jumps])
+        others = np.concatenate([bends, jumps, pulses, thirds] if case.time.tolerance else [bends, jumps])
         others = np.unique(others[others > _MARGIN * scale])
         others = others[np.diff(others, prepend=0) > _ONE_STOP * others]
         times = np.union1d(frames, others[abs(frames[_nearest(frames, others)] - others) > _ONE_STOP * others])
@@ -222,12 +231,13 @@ class Timeline:
         margins = _MARGIN * np.maximum(jumps, scale)
         np.maximum.at(earliest, at, jumps + margins)
         np.minimum.at(latest, at[at > 0] - 1, (jumps - margins)[at > 0])
-        echoed = times[_nearest(times, barriers[1:])] if len(lags) and case.time.tolerance else times[:0]
-        return Stops(times, earliest, latest, frames, times[np.unique(at)], np.unique(echoes[0][1:]), landmarks, echoed)
+        propagated = times[_nearest(times, breaks[1:])]
+        return Stops(times, earliest, latest, frames, times[np.unique(at)], primary_jumps, pulses, propagated)
 
-    def _events(self) -> Iterator[tuple[StopKind, np.ndarray]]:
+    def _scan(self) -> Iterator[tuple[StopKind, np.ndarray]]:
+        """Find the rows of each series and the changes of each switch."""
         problem = self._problem
-        used = frozenset().union(*(expression.symbols for expression in self._expressions))
+        used = frozenset().union(*(expression.symbols for _, expression in self._given))
         rows = {name: self._rows(name) for name in problem.curves if name in used}
         on_walls = {name for species in problem.case.species for data in species.wall_data for name in data.symbols}
         for name in rows:
@@ -242,11 +252,11 @@ class Timeline:
                 # A little past the horizon, for a jump that is at the end.
                 ends = [0, self._horizon * (1 + _ONE_STOP / 2)]
                 edges = np.unique(np.concatenate([ends, *(rows[name] for name in switch.symbols & rows.keys())]))
-                most = _MOST_LANDMARKS if kind == StopKind.LANDMARK else _MOST_JUMPS
+                most = _MOST_PULSES if kind == StopKind.PULSE else _MOST_JUMPS
                 times = changes(problem, switch, probes, edges, most)
                 if times is not None:
                     yield kind, times
-                elif kind != StopKind.LANDMARK:
+                elif kind != StopKind.PULSE:
                     horizon = problem.case.calendar.when(self._horizon)
                     cause = f"jumps or bends over {_MOST_JUMPS:,} times by {horizon}; put in its mean"
                     raise problem.case.error(f"species.{species.name}", cause)
@@ -299,7 +309,8 @@ class Timeline:
 
 def _given(case: Case, species: Species) -> list[Expression]:
     """What may depend on t, with its history as each delay reads it."""
-    t, lags = symbol("t"), sorted({lag for name, lag in case.delays.values() if name == species.name})
+    t = symbol("t")
+    lags = sorted({lag for name, lag in case.delays.values() if name == species.name})
     history = [species.history.replace({t: apply("min", t - number(lag), ZERO)}) for lag in lags if species.history]
     return [*species.given_in_time, *history]
 
@@ -333,7 +344,9 @@ class Clock:
 
     def __init__(self, timeline: Timeline, longest: float, parts: int = 1) -> None:
         """Each stretch is cut into equal steps no longer than `longest`, and each of those into `parts`."""
-        self._timeline, self._longest, self._parts = timeline, longest, parts
+        self._timeline = timeline
+        self._longest = longest
+        self._parts = parts
         self._plan()
 
     def _plan(self) -> None:
@@ -390,7 +403,8 @@ class Clock:
         """The start and the end of the step that each of some times before the last stop lies in."""
         stops = self._timeline.stops.times
         stretch = stops.searchsorted(times, "right") - 1
-        start, length = stops[stretch], stops[stretch + 1] - stops[stretch]
+        start = stops[stretch]
+        length = stops[stretch + 1] - stops[stretch]
         step = length / (steps_in(length, self._longest) * self._parts)
         start = start + step * np.floor((times - start) / step)
         return start, start + step

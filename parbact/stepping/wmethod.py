@@ -68,7 +68,8 @@ def factorise(matrix: FormulaMatrix, size: int) -> Elimination:
     while left:
         k = min(left, key=lambda k: len(crossing(k)[0]) * len(crossing(k)[1]))
         rows, columns = crossing(k)
-        pivots[k], entries[k, k] = entries[k, k], ONE / entries[k, k]
+        pivots[k] = entries[k, k]
+        entries[k, k] = ONE / entries[k, k]
         for i in rows:
             entries[i, k] = entries[i, k] * entries[k, k]
             for j in columns:
@@ -102,13 +103,19 @@ class WMethod:
     """The state on one grid, and the lists of calls from which the controller puts a step together."""
 
     def __init__(self, system: System, controls: StepArrays) -> None:
-        self.system, self._controls, self._nodes = system, controls, system.nodes
-        case, grid, array = system.case, system.grid, system.nodes.array
-        self.state, self._slopes = grid.zeros(len(case.species)), grid.zeros(4, len(case.species))
+        self.system = system
+        self._controls = controls
+        self._nodes = system.nodes
+        case = system.case
+        grid = system.grid
+        array = system.nodes.array
+        self.state = grid.zeros(len(case.species))
+        self._slopes = grid.zeros(4, len(case.species))
         system.start(self.state)
         self._w = [*map(array, self.state)]
         self._k = [[*map(array, blocks)] for blocks in self._slopes]
-        self._tau, self._sigma = array(controls.step), array(controls.shift[1:])
+        self._tau = array(controls.step)
+        self._sigma = array(controls.shift[1:])
         self._implicit = {
             n: system.stages.implicit(mover, case.time.scheme, controls.shift) for n, mover in system.movers.items()
         }
@@ -118,9 +125,9 @@ class WMethod:
         # 1 where a species obeys its equation, and 0 on its value walls.
         self._free = [system.movers[n].free if n in system.movers else ONE for n in range(len(case.species))]
         # A ghost has no movement of its own, so what is summed there before the factors means nothing.
-        is_own = np.zeros(grid.shape, bool)
-        is_own[grid.owned] = True
-        self._own = self._nodes.table(is_own) if grid.has_ghosts and case.is_flux_form else ONE
+        is_owned = np.zeros(grid.shape, bool)
+        is_owned[grid.owned] = True
+        self._is_owned = self._nodes.table(is_owned) if grid.has_ghosts and case.is_flux_form else ONE
 
         self._uncommuting = {
             n: cast("FluxMovement", mover)
@@ -169,19 +176,25 @@ class WMethod:
                 stage.walls.load(stage.walls.sample(0.0), inflow=(1,))
 
     def _stage(self, i: int) -> list[Call]:
-        nodes, slopes, k = self._nodes, self._slopes[i], self._k[i]
+        """With J the reactions' Jacobian and σ = θτ, solve with the reactions' factor first:
+
+        (I − σJ)(I − σA) Kᵢ = τ f(t + cᵢτ, w + Σ Aᵢⱼ Kⱼ) + Σ Lᵢⱼ Kⱼ + στ ρᵢ ∂f/∂t
+        """
+        nodes = self._nodes
+        slopes = self._slopes[i]
+        k = self._k[i]
         calls: list[Call] = []
         if i:
             values = self._combine(self._tableau.a[i], self._w)
             stores = [(block, values[n]) for n, block in self._stage_values.items()]
-            calls += nodes.assign([*zip(slopes, self._reactions(i, values, self._drift), strict=True), *stores])
+            calls += nodes.assign([*zip(slopes, self._reactions(i, values, self._time_slopes), strict=True), *stores])
         for n, stage in self.system.explicit.items():
             calls += self._refresh(n, i)
             if stage.walls.vary:
                 calls.append(functools.partial(self._load_walls, n, i))
             calls += stage.calls(Solve(slopes[n], self._stage_values[n] if i else self.state[n], k[n], np.ones(1)))
 
-        right = self._combine(self._tableau.lags[i], [self._tau * rate for rate in k])
+        right = self._combine(self._tableau.couplings[i], [self._tau * rate for rate in k])
         reacted = self._factors.solve(right)
         sums = [self._unmoved(n, i, reacted[n]) for n in self._implicit]
         calls += nodes.assign([*zip(slopes, reacted, strict=True), *sums])
@@ -199,7 +212,10 @@ class WMethod:
         return bool(movers) and are_steady and not any(mover.has_mass for mover in movers)
 
     def _stage_moving_first(self, i: int) -> list[Call]:
-        """Its first pass also ends the stage before, whose slopes have only been through the movement's factors."""
+        """As `_stage`, with (I − σA)(I − σJ) on the left.
+
+        Its first pass also ends the stage before, whose slopes have only been through the movement's factors.
+        """
         nodes = self._nodes
         slopes = self._slopes[i]
         k = self._k[i]
@@ -210,13 +226,13 @@ class WMethod:
                 [slope if i > 1 or n in self._implicit else self._tau * slope for n, slope in enumerate(self._k[i - 1])]
             )
             values = self._combine(self._tableau.a[i], self._w, {i - 1: last})
-            rates = [self._tau * rate for rate in self._reactions(i, values, self._drift)]
+            rates = [self._tau * rate for rate in self._reactions(i, values, self._time_slopes)]
             stores = [
                 *zip(self._slopes[i - 1], last, strict=True),
                 *((self._stage_values[n], values[n]) for n in self._implicit),
             ]
             calls += nodes.assign(
-                [*stores, *zip(slopes, self._combine(self._tableau.lags[i], rates, {i - 1: last}), strict=True)]
+                [*stores, *zip(slopes, self._combine(self._tableau.couplings[i], rates, {i - 1: last}), strict=True)]
             )
         for n, stage in self._implicit.items():
             rate = cast("FluxStage", self.system.explicit[n]).rate(self._stage_values[n] if i else self.state[n])
@@ -263,9 +279,9 @@ class WMethod:
         """On w′ = λw either estimate is (λτ)³/36, which stands to Kutta's true error as an implicit step's does."""
         slacks = [species.slack for species in self.system.case.species]
         measures = {
-            step_size.ERROR: [1 / slack * self._own * error for slack, error in zip(slacks, errors, strict=True)],
+            step_size.ERROR: [1 / slack * self._is_owned * error for slack, error in zip(slacks, errors, strict=True)],
             step_size.OLD: self._w,
-            step_size.NEW: [self._own * value for value in new],
+            step_size.NEW: [self._is_owned * value for value in new],
         }
         return self._explicit_pass(3, new, measures)
 
@@ -291,12 +307,14 @@ class WMethod:
         return calls + ([] if i else self._implicit[n].factorise())
 
     def _finish(self, last: list[Expression]) -> list[Call]:
-        """Measure the step, and leave the new values in the place of the last slopes."""
+        """Measure the step, and leave w_new = w + Σ bᵢ Kᵢ in the place of the last slopes."""
         new = self._combine(self._tableau.b, self._w, {3: last})
         errors = self._combine(self._tableau.error, None, {3: last})
         errors = [1 / species.slack * error for species, error in zip(self.system.case.species, errors, strict=True)]
         measures = {step_size.ERROR: errors, step_size.OLD: self._w, step_size.NEW: new}
-        unmoved = {n: self._free[n] * self._own * self._nodes.array(block) for n, block in self._unmoved_errors.items()}
+        unmoved = {
+            n: self._free[n] * self._is_owned * self._nodes.array(block) for n, block in self._unmoved_errors.items()
+        }
         measures[step_size.UNMOVED] = [unmoved.get(n, ZERO) for n in range(len(new))]
         rates = {n: mover.fastest_here for n, mover in self._uncommuting.items() if mover.varies}
         measures[step_size.RATE] = [rates.get(n, ZERO) for n in range(len(new))]
@@ -310,10 +328,12 @@ class WMethod:
         sums = [total(weight * k[n] for weight, k in zip(weights, slopes, strict=True)) for n in range(len(self._w))]
         return [first + rest for first, rest in zip(start, sums, strict=True)] if start else sums
 
-    def _reactions(self, i: int, values: list[Expression], drift: list[Expression]) -> list[Expression]:
-        """With their share of ∂f/∂t."""
+    def _reactions(self, i: int, values: list[Expression], time_slopes: list[Expression]) -> list[Expression]:
+        """r − a w + σ ρᵢ ∂r/∂t, at a stage's values."""
         rates = self.system.reactions(values, self._controls.times[i : i + 1])
-        return [rate + self._tableau.rho[i] * self._sigma * slope for rate, slope in zip(rates, drift, strict=True)]
+        return [
+            rate + self._tableau.rho[i] * self._sigma * slope for rate, slope in zip(rates, time_slopes, strict=True)
+        ]
 
     def _linearise(self) -> list[Call]:
         """One pass for all that depends only on the step's start: the factors, ∂f/∂t, and the first reactions."""
@@ -323,15 +343,17 @@ class WMethod:
         for (row, column), entry in self._jacobian.items():
             matrix[row, column] = matrix.get((row, column), ZERO) - self._free[row] * (self._sigma * entry)
         factors = factorise(matrix, count)
-        drift = [
+        time_slopes = [
             self._at_start(system.problem.time_derivative(reaction, self._slope_filter(None)))
             for reaction in system.kinetics.reactions
         ]
-        varying = [formula for formula in (*factors.entries.values(), *drift) if not self._nodes.is_uniform(formula)]
+        varying = [
+            formula for formula in (*factors.entries.values(), *time_slopes) if not self._nodes.is_uniform(formula)
+        ]
         blocks = {formula: system.grid.zeros() for formula in varying}
         kept = {formula: self._nodes.array(block) for formula, block in blocks.items()}
         self._factors = factors._replace(entries={at: kept.get(entry, entry) for at, entry in factors.entries.items()})
-        self._drift = [kept.get(formula, formula) for formula in drift]
+        self._time_slopes = [kept.get(formula, formula) for formula in time_slopes]
 
         # An implicit step would damp what grows too fast for it, and if that is still small, no error would show.
         lowest = [apply("min", factors.pivots[n], matrix[n, n]) for n in range(count)]
@@ -348,7 +370,7 @@ class WMethod:
             step_size.ROUNDING: inflows,
             step_size.STIFFNESS: [_largest([abs(entry) for entry in stiffness if entry is not ZERO] or [ZERO])],
         }
-        stores = [*zip(self._slopes[0], self._reactions(0, self._w, drift), strict=True)]
+        stores = [*zip(self._slopes[0], self._reactions(0, self._w, time_slopes), strict=True)]
         return self._nodes.assign(
             [*stores, *((block, formula) for formula, block in blocks.items())], self._measuring(measures)
         )

@@ -40,7 +40,7 @@ def test_the_order_is_four(scheme, changes):
 @pytest.mark.parametrize("one", [tableau.KUTTA, tableau.HALVES], ids=["kutta", "halves"])
 def test_the_error_constant_is_the_tableaus(one):
     z = 0.01
-    slopes = np.linalg.solve((1 - one.theta * z) * np.eye(4) - z * one.a - one.lags, np.full(4, z))
+    slopes = np.linalg.solve((1 - one.theta * z) * np.eye(4) - z * one.a - one.couplings, np.full(4, z))
     assert abs(1 + one.b @ slopes - np.exp(z)) / z ** (one.order + 1) == pytest.approx(one.error_constant, rel=0.06)
 
 

@@ -54,6 +54,8 @@ class Stencil(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """The few rows that a sweep works in, which stay in cache."""
+
     forcing: Block  # the last three layers of q
     pairs: Block  # (a, b) for a layer of a box, and then for one row on a wall
     tile: Vector

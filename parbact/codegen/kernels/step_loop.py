@@ -30,16 +30,20 @@ def locate(largest: Vector, block: Block, count: int, fault: Indices) -> None:
 
 
 @Kernel
-def note_negative(block: Vector, t: Vector, size: Vector, found: Vector) -> None:
-    """Note in `found` the time, place and value of the first clear negative, beside the largest `size` so far."""
-    least, largest = 0.0, size[0]
+def note_negative(block: Vector, t: Vector, size: Vector, first: Vector) -> None:
+    """Note in `first` the time, place and value of the first clear negative, beside the largest `size` so far."""
+    least = 0.0
+    largest = size[0]
     for value in block:
-        least, largest = value if value < least else least, value if value > largest else largest
+        least = value if value < least else least
+        largest = value if value > largest else largest
     size[0] = largest
-    if least < -1e-3 * largest and found[0] < 0:
+    if least < -1e-3 * largest and first[0] < 0:
         for n in range(len(block)):
             if block[n] == least:
-                found[0], found[1], found[2] = t[0], n, least
+                first[0] = t[0]
+                first[1] = n
+                first[2] = least
                 break
 
 
@@ -49,10 +53,13 @@ def tick(times: Vector, now: Vector, counts: Indices, faults: Indices) -> int:
     n = counts[TAKEN]
     for species in range(len(faults)):
         if faults[species] != ALL_FINITE and counts[FAULT_STEP] < 0:
-            counts[FAULT_STEP], counts[FAULT_SPECIES] = n - 1, species
+            counts[FAULT_STEP] = n - 1
+            counts[FAULT_SPECIES] = species
     if n == counts[WANTED]:
         return STOP
-    now[START], now[END], now[MIDDLE] = times[n], times[n + 1], (times[n] + times[n + 1]) / 2
+    now[START] = times[n]
+    now[END] = times[n + 1]
+    now[MIDDLE] = (times[n] + times[n + 1]) / 2
     if n:
         now[LEAD] = 1
     counts[TAKEN] += 1

@@ -68,13 +68,15 @@ def plan(
 
     The columns of `stops` are a stretch's start and end, and the earliest and latest time that it may read.
     """
-    t, stretch = slots[Slot.T], int(slots[Slot.STRETCH])
+    t = slots[Slot.T]
+    stretch = int(slots[Slot.STRETCH])
     while stops[stretch, 1] <= t * (1 + 1e-15):
         stretch += 1
     target = slots[Slot.STOP] if slots[Slot.STOP] < stops[stretch, 1] * (1 + 2e-15) else stops[stretch, 1]
     count = max(1.0, np.ceil((target - t) / slots[Slot.PROPOSAL] * (1 - 1e-9)))
     step = (target - t) / count
-    slots[Slot.STRETCH], slots[Slot.END] = stretch, target if count == 1 else t + step
+    slots[Slot.STRETCH] = stretch
+    slots[Slot.END] = target if count == 1 else t + step
     if abs(step - slots[Slot.STEP]) > min(1e-13 * step + 4 * _EPSILON * t, 1e-9 * step):
         slots[Slot.STEP] = step
     stiffness = slots[Slot.STEP] * max(slots[Slot.STEADY_RATE], slots[Slot.LATEST_RATE])
@@ -172,8 +174,10 @@ def _is_born(slots: np.ndarray, error: float) -> bool:
     """A species that leaves zero as t³ errs by the same share of itself in any step. So it is let through once that
     shows, in a step far shorter than the one in which it was first seen to leave.
     """
-    step, is_alike = slots[Slot.STEP], abs(error - slots[Slot.BIRTH_ERROR]) < 0.05 * error
-    slots[Slot.BIRTH], slots[Slot.BIRTH_ERROR] = slots[Slot.BIRTH] or step, error
+    step = slots[Slot.STEP]
+    is_alike = abs(error - slots[Slot.BIRTH_ERROR]) < 0.05 * error
+    slots[Slot.BIRTH] = slots[Slot.BIRTH] or step
+    slots[Slot.BIRTH_ERROR] = error
     return (is_alike and step <= 1e-3 * slots[Slot.BIRTH]) or _is_instant(slots)
 
 
@@ -215,7 +219,9 @@ def judge(
     slots[Slot.LATEST_RATE] = _largest_of_all(measured, RATE)
     _clear(measured)
 
-    theta, order, error_constant = tableau[1, 0], tableau[1, 1], tableau[1, 2]
+    theta = tableau[1, 0]
+    order = tableau[1, 1]
+    error_constant = tableau[1, 2]
     growth /= theta * min(slots[Slot.GROWTH], (slots[Slot.TOLERANCE] / error_constant) ** (1 / (order + 1)))
 
     if worst_newborn > 1 and not _is_born(slots, worst_newborn):
@@ -229,7 +235,8 @@ def judge(
     proposal = _on_ladder(step * min(factor, _GREATEST_FACTOR), slots[Slot.LONGEST])
     # A step that a stop cut short says little against the proposal.
     slots[Slot.PROPOSAL] = max(proposal, slots[Slot.PROPOSAL]) if factor > 2 else proposal
-    slots[Slot.T], slots[Slot.BIRTH] = slots[Slot.END], 0
+    slots[Slot.T] = slots[Slot.END]
+    slots[Slot.BIRTH] = 0
     slots[Slot.STEPS] += 1
     slots[Slot.MOVED_FIRST] += slots[Slot.IS_MOVING_FIRST]
     slots[Slot.HALVED] += slots[Slot.IS_HALVED]

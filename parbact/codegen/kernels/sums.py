@@ -28,7 +28,8 @@ def by_vectors(
 def add_up(block: Vector, pairs: IndexTable, weights: Matrix, lanes: Vector, sums: Matrix) -> None:
     """Sum a block over each region. The pairs and weights are those of `by_vectors`, and `lanes` is scratch."""
     lanes[:] = 0
-    slot, amount = 0, fma(0.0, 0.0, 0.0)
+    slot = 0
+    amount = fma(0.0, 0.0, 0.0)
     for n in range(len(pairs)):
         if LANES * pairs[n, 1] != slot:  # a sum that went through memory each time would wait for itself
             store(lanes, slot, amount)

@@ -42,6 +42,8 @@ _ROWS_AT_ONCE = 4
 
 
 class Factors(NamedTuple):
+    """The factors that all lines along an axis share. A line's own nodes run from `low` to before `high`."""
+
     table: Matrix  # a column for each node. The two ends pass through unchanged; ghosts and padding become zero
     ends: Matrix  # the inverse of the 2 × 2 system for the ends, with zero on any ghosts
     low: int

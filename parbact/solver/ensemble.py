@@ -20,14 +20,13 @@ from ..parallel.ranks import require_room_for_members, usable_ranks
 from ..parallel.runtime import MPI
 from ..parallel.together import Guard, together
 from .hooks import Interrupts
-from .solver import LINE_SOLVERS, Solver, State
+from .solver import LINE_SOLVERS, Solver, State, without_numbers
 
 T = TypeVar("T")
 # What is done with a batch, given the member in each of its solver's lanes.
 Work = Callable[[Solver, list[int]], T]
 
 _NODES_A_RANK = 2**11, 2**16  # with fewer, exchanges cost more than they save; with more, the grid is always split
-_NO_DIGITS = str.maketrans("", "", "0123456789.-+e")
 _SOLVERS_BYTES = 2**28  # on a rank
 _MOST_SOLVERS = 64
 
@@ -220,7 +219,7 @@ class Ensemble(ExitStack):
             yield
         with self._said:
             for diagnostic in itertools.chain.from_iterable(self.comm.gather(list(held)) or []):
-                say(diagnostic._replace(key=diagnostic.text.translate(_NO_DIGITS)))
+                say(diagnostic._replace(key=without_numbers(diagnostic.text)))
 
 
 class SingleRun:

@@ -5,6 +5,7 @@ parameters is filled in again when they are set. The state can be set too, or ta
 """
 
 import math
+import re
 import time
 from collections.abc import Collection, Sequence
 from contextlib import ExitStack, closing
@@ -195,7 +196,7 @@ class Solver:
     def set_case(self, case: Case) -> None:
         """Go on from the present state with another case of the same geometry. If that is refused, nothing changes."""
         before = self.case
-        cautions = self.system.cautions()
+        already_said = set(map(without_numbers, self.system.cautions()))
         nonnegative = self._nonnegative()
         set_at = self.integrator.set_at
         self.integrator.note_setting()
@@ -206,8 +207,9 @@ class Solver:
             self._adopt(before, nonnegative)
             raise
         self.integrator.set()
-        for caution in self.system.cautions()[len(cautions) :]:
-            warn(self.comm, caution)
+        for caution in self.system.cautions():
+            if without_numbers(caution) not in already_said:
+                warn(self.comm, caution)
 
     def set_species(self, name: str, values: np.ndarray | float) -> None:
         """Set a species from its values on this rank's own nodes."""
@@ -460,6 +462,11 @@ class Solver:
                 raise self._not_finite(Breakdown(self.t, number, next(filter(None, places))))
         self.signs.look(self.t, statistics)
         return statistics
+
+
+def without_numbers(warning: str) -> str:
+    """A warning less its numbers, by which to know it again. The digits in a name such as I2 stay."""
+    return re.sub(r"(?<!\w)[-+]?\d[\d.e+-]*", "", warning)
 
 
 def _steps_a_vote(case: Case, width: int, ranks: int) -> int:

@@ -212,3 +212,13 @@ def test_a_simulation_goes_on_rightly_after_ctrl_c(steps, members, monkeypatch):
             assert simulation.total("u") == pytest.approx(1)
     finally:
         signal.signal(signal.SIGINT, handler)
+
+
+@pytest.mark.parametrize("members", [None, 2])
+def test_a_flow_that_is_set_too_fast_is_warned_of_beside_another(members, caplog):
+    flowing = {"diffusion": 0.01, "initial": 1, "boundary": {"flux": 0}}
+    species = {"B1": flowing | {"velocity": ["speed"]}, "B2": flowing | {"velocity": [1]}}
+    case = parbact.load({"grid": {"cells": [8]}, "parameters": {"speed": 0.01}, "species": species, "time": {"end": 1}})
+    with parbact.Simulation(case, members=members) as simulation:
+        simulation.set("speed", 2)
+    assert caplog.text.count("B1's flow") == caplog.text.count("B2's flow") == 1

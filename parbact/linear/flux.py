@@ -195,7 +195,8 @@ class FluxAdi:
         bands = self._bands[dimension]
         beyond = "each other" if span.axis and span.axis.periodic else "walls"
         if pencil is None:
-            beyond = beyond if span.comm.size == 1 else "ghosts"
+            if span.comm.size > 1:
+                beyond = "ghosts"
             return FluxFactors(bands, dimension, self._movement.owned_land, span.owned, shift, beyond)
         whole = bands.zeros(pencil.shape)
         self._to_pencils += [

@@ -93,7 +93,7 @@ def _interpolations(grid: Grid, species: Species) -> list[PETSc.Mat]:
     matrices: list[PETSc.Mat] = []
     while math.prod(len(line.unknowns) for line in lines) > _COARSEST_UNKNOWNS:
         # Point smoothers only smooth along the strongly coupled axes, so only those are coarsened.
-        candidates = [line.stiffness * (len(line.points) > 3) for line in lines]
+        candidates = [line.stiffness if len(line.points) > 3 else 0.0 for line in lines]
         if not max(candidates):
             break
         coarse = [
@@ -223,7 +223,8 @@ class Preconditioner:
         sets = max(1, math.ceil(math.log(ratio, self._ratio_per_set)))
         most = _MOST_SETS[len(self._grid.axes) - 1] if self._is_compact else 1
         kind = self._requested or ("python" if sets <= most else "mg")
-        kind = "gamg" if kind == "mg" and not self._is_compact else kind
+        if kind == "mg" and not self._is_compact:
+            kind = "gamg"
         pc = self._ksp.pc
         is_new = kind != self._kind
         if is_new:

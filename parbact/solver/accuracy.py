@@ -91,10 +91,12 @@ class Refinement:
             ratio = np.exp(np.log(self._ratios()[-3:]).mean(axis=0)).clip(_SLOWEST_RATIO, 2)
             return _SAFETY_OF_INTEGRALS * np.maximum(self.differences[-1], self.differences[-2] / ratio) / (ratio - 1)
         # Where data jump, two grids can agree by luck, so it takes more of them to show an order.
-        needed, fastest = (3, 4) if _has_jumps(case) else (2, 2**case.space_order)
+        has_jumps = _has_jumps(case)
+        needed = 3 if has_jumps else 2
+        fastest = 4 if has_jumps else 2**case.space_order
         ratios = self._ratios()[-needed:]
         ratio = np.clip(ratios.min(axis=0), _SLOWEST_RATIO, fastest if len(ratios) == needed else 2)
-        luckless = np.maximum(ratio, 2) if needed == 3 else fastest
+        luckless = np.maximum(ratio, 2) if has_jumps else fastest
         last = np.max([np.divide(gaps, luckless**n) for n, gaps in enumerate(self.differences[::-1][:needed])], axis=0)
         return _SAFETY * last / (ratio - 1)
 

@@ -109,7 +109,8 @@ class Pool(Signals, ExitStack):
         while self._busy and self._mail.Iprobe(MPI.ANY_SOURCE, status=status):
             task = self._exchange(*self._mail.recv(source=status.source))
             self._mail.send(task, dest=status.source)
-            self._busy -= task is None
+            if task is None:
+                self._busy -= 1
         return super().vote()
 
     def _exchange(self, finished: tuple[int, Any] | None, stop: bool) -> tuple[int, Any] | None:

@@ -33,7 +33,7 @@ class Simulation:
             raise InputError(f"the members must be a whole number from 1 to {limits.MEMBERS:,}, not {members!r}")
         case.require_species()
         self.case = case
-        self.members = members and int(members)
+        self.members = None if members is None else int(members)
         self.comm = MPI.COMM_WORLD if comm is None else comm
         for notice in case.notices:
             warn(self.comm, notice)
@@ -126,9 +126,10 @@ class Simulation:
         if self.members and isinstance(value, Mapping):
             by_region = {region: self._for_each(name, given) for region, given in value.items()}
             return [{region: values[n] for region, values in by_region.items()} for n in range(count)]
-        if not (self.members and np.ndim(value)):
+        shape = np.asarray(value, dtype=object).shape  # as objects, since it may be ragged
+        if not (self.members and shape):
             return [value] * count
-        if np.shape(value) != (count,):
+        if shape != (count,):
             raise InputError(f"{name} takes one value, or one for each of the {count} members")
         return list(value)
 
@@ -139,7 +140,7 @@ class Simulation:
         is_array = self.comm.bcast(whole.ndim > 1)
         wanted = self.comm.gather(runs.local_members if runs.group.rank == 0 or not is_array else [])
         if self.comm.size > 1:
-            whole = self.comm.scatter(wanted and [whole[of_rank] for of_rank in wanted])
+            whole = self.comm.scatter([whole[of_rank] for of_rank in wanted] if wanted else None)
         row = {member: n for n, member in enumerate(runs.local_members)} if self.comm.size > 1 else range(count)
 
         def give(solver: Solver, lanes: list[int]) -> None:
@@ -199,7 +200,7 @@ class Simulation:
         parts = self.comm.gather(
             [(members, values.reshape(-1, *self._shape)) for members, values in by_batch if values is not None]
         )
-        return parts and self._in_order(parts)
+        return self._in_order(parts) if parts else None
 
     def _in_order(self, of_ranks: list[list[tuple[list[int], np.ndarray]]]) -> np.ndarray:
         parts = [part for of_rank in of_ranks for part in of_rank]

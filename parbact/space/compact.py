@@ -129,7 +129,7 @@ class CompactWalls(Walls):
         """
         mass, weight, is_factored = self._factoring()
         rows = [
-            line.implicit(mass, weight * (is_factored and dimension > face.dimension)) * ~line.fixed[:, None]
+            line.implicit(mass, weight if is_factored and dimension > face.dimension else 0.0) * ~line.fixed[:, None]
             for dimension, line in enumerate(self._operators)
         ]
         self._add(face, weight * self._source(face, data), rows)

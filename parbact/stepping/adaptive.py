@@ -39,13 +39,13 @@ class AdaptiveSteps(Integrator):
         count = len(self.case.species)
         self._slots = slots = np.zeros(len(Slot))
         self._controls = StepArrays(
-            slots[Slot.STEP :][:1],
-            KUTTA.table.copy(),
-            slots[Slot.IS_HALVED :][:1],
-            np.ones(2),
-            np.zeros(5),
-            aligned_zeros((count, step_size.MEASURES, max(LANES, self.grid.width))),
-            np.zeros((count, self.grid.width)),
+            step=slots[Slot.STEP : Slot.STEP + 1],
+            tableau=KUTTA.table.copy(),
+            is_halved=slots[Slot.IS_HALVED : Slot.IS_HALVED + 1],
+            shift=np.ones(2),
+            times=np.zeros(5),
+            measured=aligned_zeros((count, step_size.MEASURES, max(LANES, self.grid.width))),
+            sizes=np.zeros((count, self.grid.width)),
         )
         self._methods = [WMethod(system, self._controls) for system in self.systems]
         self._work = sum(math.prod(method.system.grid.global_shape) for method in self._methods)
@@ -59,9 +59,11 @@ class AdaptiveSteps(Integrator):
         super().derive()
         slots = self._slots
         time = self.case.time
-        # Three steps in a lag give its past a cubic.
+        # Three steps in a lag give its history a cubic.
         self._longest = min([time.longest, *(lag / 3 for _, lag in self.case.delays.values())])
-        slots[[Slot.TOLERANCE, Slot.LONGEST, Slot.SHORTEST]] = time.tolerance, self._longest, 1e-40 * time.end
+        slots[Slot.TOLERANCE] = time.tolerance
+        slots[Slot.LONGEST] = self._longest
+        slots[Slot.SHORTEST] = 1e-40 * time.end
         slots[Slot.GROWTH] = 1
         slots[Slot.STEADY_RATE] = self._methods[-1].steady_rate
         slots[Slot.FASTEST] = self.systems[-1].fastest_movement
@@ -93,8 +95,9 @@ class AdaptiveSteps(Integrator):
         ]
         negligible = np.array([species.negligible for species in self.case.species])
         switched = np.array([name in self.system.kinetics.switched for name in self.case.species_names], dtype=float)
-        is_adi = self.case.time.scheme == "adi"
-        factors = np.array([max(1.0, len(species.moves_along) * is_adi) for species in self.case.species], dtype=float)
+        factors = np.ones(len(self.case.species))
+        if self.case.time.scheme == "adi":
+            factors[:] = [max(1, len(species.moves_along)) for species in self.case.species]
         share: list[Call] = [self._share_measures] if self.grid.comm.size > 1 else []
         # So that a run's error goes as the 4/3 power of the tolerance with either tableau.
         tableaus = np.array([KUTTA.table, HALVES.table])

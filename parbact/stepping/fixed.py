@@ -74,8 +74,9 @@ class FixedSteps(Integrator):
         timeline.cover(stop)
         times, step = self.clock.next_steps(self.t, stop, pause, most)
         last_jump, _ = self._jumps_around()
-        halvings = self._halvings(step, last_jump)
-        times = times[:2] if halvings else times
+        halvings = self._damping(step, last_jump)
+        if halvings:
+            times = times[:2]
         end = times.item(-1)
         stretch = timeline.stretch_at((times.item(-2) + times.item(-1)) / 2)
         times[0] = self._earliest()
@@ -94,14 +95,14 @@ class FixedSteps(Integrator):
     def _take(self, stepper: Stepper, times: np.ndarray, step: float, halvings: int) -> None:
         if (parts := stepper.substeps) > 1:
             step /= parts
-            times = (times[:, None] + step * np.arange(parts)).ravel()[: 1 - parts]
+            times = (times[:, None] + step * np.arange(parts)).ravel()[: 1 - parts]  # none beyond the last
         if halvings:
             stepper.take_damped(times[0], times[1], step, halvings)
             times = times[1:]
         if len(times) > 1:
             stepper.take(times, step)
 
-    def _halvings(self, step: float, last_jump: float) -> int:
+    def _damping(self, step: float, last_jump: float) -> int:
         """How often this step is halved to damp it; zero for an ordinary step.
 
         The step after a jump or a damped start is damped, and any that those before it were too short to smooth for.
@@ -122,11 +123,13 @@ class FixedSteps(Integrator):
         is_smooth = self.t - self.timeline.stops.times[max(self.timeline.stretch_at(self.t) - 1, 0)] > 2.5 * step
         # A plain start leaves short waves ringing, which has its own warning.
         is_smooth &= self.case.time.start == "damped" or self._fastest_rate * step < 2
-        cause = self._missed_pulse or (
-            (error := self._monitor.describe_error(is_smooth)) and f"by {self.case.calendar.when(self.t)}, {error}"
-        )
-        self._has_warned = bool(cause)
-        return cause and f"time.step = {self.case.time.step:g} is too long: {cause}. {_CURE}"
+        cause = self._missed_pulse
+        if not cause and (error := self._monitor.describe_error(is_smooth)):
+            cause = f"by {self.case.calendar.when(self.t)}, {error}"
+        if not cause:
+            return None
+        self._has_warned = True
+        return f"time.step = {self.case.time.step:g} is too long: {cause}. {_CURE}"
 
     def _runs(self) -> Sequence[tuple[System, np.ndarray]]:
         return [(stepper.system, stepper.state) for stepper in self._steppers]

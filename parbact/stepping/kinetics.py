@@ -28,7 +28,7 @@ class Kinetics:
         self._names = problem.case.species_names
         self._written = [species.reaction for species in problem.case.species]
         self.reactions = self._written
-        self._seen = dict[Expression, Expression]()
+        self._seen: dict[Expression, Expression] = {}
         self.proven: set[str] | None = None
         self.clipped: set[str] = set()
         if start_nonnegative is None:
@@ -117,7 +117,7 @@ class Kinetics:
     def jacobian(self, slope_filter_for: Callable[[str], SlopeFilter] | None = None) -> FormulaMatrix:
         """∂r/∂w, without the decay."""
         entries = {
-            (row, column): differentiate(reaction, {name: ONE}, slope_filter_for and slope_filter_for(name))
+            (row, column): differentiate(reaction, {name: ONE}, slope_filter_for(name) if slope_filter_for else None)
             for row, reaction in enumerate(self._written)
             for column, name in enumerate(self._names)
             if name in reaction.symbols

@@ -120,7 +120,8 @@ class ErrorMonitor:
             row = {m: finite_or_zero(step * slope) for (other, m), slope in slopes.items() if other == n}
             decay = step * system.decay(n)
             damping = ONE / (ONE + 0.5 * abs(decay))
-            terms = total((1 / 12 - (m >= n) / 2) * slope * gaps[m] for m, slope in row.items())
+            # The species before this one have advanced, so their w̃ is exact.
+            terms = total((1 / 12 if m < n else 1 / 12 - 1 / 2) * slope * gaps[m] for m, slope in row.items())
             errors.append((terms - 1 / 12 * decay * damping * gaps[n]) * damping)
             moved = (new[n] - old[n] - 0.5 * step * (rates[0][n] + rates[1][n])) / old[n] if species.moves else ZERO
             thinning = apply("min", finite_or_zero(moved), ZERO)

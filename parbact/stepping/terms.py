@@ -65,8 +65,8 @@ class Terms:
         All the sums take one reduction, and terms that need the same sums share them.
         """
         width = self._grid.width
-        before = list[Call]()
-        after = list[Call]()
+        before: list[Call] = []
+        after: list[Call] = []
         routes = [Route.of(term) if term.operation == "regional" else Route("") for term, _, _ in terms]
         keys = [
             (id(given), route.regions, route.from_people, route.layer if route.is_transposed else -1)
@@ -101,8 +101,9 @@ class Terms:
                 after.append(self._matrix(route, term.operands[1:]).call(summed, by_region))
             vectors = self._vectors(route.regions, route.to_people, -1 if route.is_transposed else route.layer, False)
             after.append(sums.hand_out.bind(by_region, lanes, *vectors, result.ravel()))
-        share = functools.partial(self._grid.comm.Allreduce, MPI.IN_PLACE, whole)
-        return [*before, *([share] if self._grid.comm.size > 1 and counts else []), *after]
+        if self._grid.comm.size > 1 and counts:
+            before.append(functools.partial(self._grid.comm.Allreduce, MPI.IN_PLACE, whole))
+        return before + after
 
     def _count(self, regions: str) -> int:
         return len(self._problem.regional.shares(regions).areas) if regions else 1
@@ -120,8 +121,10 @@ class Terms:
             nodes = np.arange(area.size)
             numbers = np.zeros(area.size, int)
             weights = np.ones(area.size)
-        weights = weights if layer < 0 else 1.0 * (shares.layers == layer)
-        weights = weights * area[nodes] if adds_up else weights
+        if layer >= 0:
+            weights = (shares.layers == layer).astype(float)
+        if adds_up:
+            weights = weights * area[nodes]
         kept = weights != 0
         return sums.by_vectors(self._grid.places(nodes[kept]), numbers[kept], weights[kept], self._grid.width)
 

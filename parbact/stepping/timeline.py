@@ -82,8 +82,10 @@ def _switches_of(node: Expression, problem: Problem) -> list[tuple[StopKind, Exp
             return [(StopKind.PULSE, a < ZERO), (StopKind.PULSE, a < number(-1))]
         case "^":
             return [(StopKind.PULSE, a < ZERO), (StopKind.PULSE, b * apply("log", abs(a)) < number(-1))]
-        case "sin" | "cos":
-            return [(StopKind.PULSE, apply("floor", a / number(math.pi) + number(0.5 * (node.operation == "sin"))))]
+        case "sin":
+            return [(StopKind.PULSE, apply("floor", a / number(math.pi) + number(0.5)))]
+        case "cos":
+            return [(StopKind.PULSE, apply("floor", a / number(math.pi)))]
         case "*" if problem.varies_in_time(a) and problem.varies_in_time(b):
             return [(StopKind.PULSE, a < ZERO), (StopKind.PULSE, b < ZERO)]
     return []

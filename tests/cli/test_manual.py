@@ -121,6 +121,12 @@ def test_counts_are_read_as_shown(text, keys, shown):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_modules_that_are_named_exist(page):
+    for name in re.findall(r"`(\w+/[\w/]+\.py)`", page.read_text("utf-8")):
+        assert (ROOT / name).exists() or (ROOT / "parbact" / name).exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, heading in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")):
         assert (page.parent / target).exists()

@@ -209,14 +209,16 @@ class Period(NamedTuple):
     months_from: np.datetime64 | None = None  # the origin, if it is months
 
     def after(self, times: Any, count: Any = 1) -> np.ndarray:
-        """Gives the times so many periods later. The last day of a month stays the last."""
+        """Gives the times so many periods later. A month's last day stays the last, and no day passes it."""
         if self.months_from is None:
             return times + self.length * count
         dates = dates_of(times, self.months_from)
         months = dates.astype("M8[M]")
         months = months + ((dates + DAY).astype("M8[M]") != months).astype("m8[M]")
         later_months = months + count * np.timedelta64(round(self.length / MONTH_DAYS), "M")
-        return (later_months.astype(dates.dtype) + (dates - months.astype(dates.dtype)) - self.months_from) / DAY
+        later = later_months.astype(dates.dtype) + (dates - months.astype(dates.dtype))
+        last_days = (later_months + 1).astype("M8[D]") - DAY + (dates - dates.astype("M8[D]"))
+        return (np.minimum(later, last_days) - self.months_from) / DAY
 
     def edges(self, first: float, last: float) -> np.ndarray:
         """Gives the times a period apart, from the first up to the last."""

@@ -285,7 +285,7 @@ class Model:
         negligible = 0.0
         if not self.time.tolerance:
             negligible = math.inf  # it starts afresh in each period, which would alarm the monitor of fixed steps
-        elif self.observations[table].noise in ("negative-binomial", "poisson"):
+        elif self.observations[table].has_whole_counts:
             negligible = _NO_CASES / math.prod(axis.high - axis.low for axis in self.axes)
         return Species(
             name=name,

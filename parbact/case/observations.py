@@ -13,7 +13,8 @@ from . import arrays
 from .sources import Layout, check_shape, inherited_origin, packed_array, with_frames_keys
 from .table import REQUIRED, Table, between, choice, key, keys_of
 
-NOISES = ("negative-binomial", "poisson", "normal", "lognormal")
+DISCRETE_NOISES = ("negative-binomial", "poisson")
+NOISES = (*DISCRETE_NOISES, "normal", "lognormal")
 BY_REGION = "by-region"  # an observation's dispersion
 _LOG_SCALE = between(0, 10, "the scale of a logarithm")
 FITTED_KEYS = (
@@ -83,6 +84,19 @@ class Observation(Layout):
     sparse: float | None = key(_LOG_SCALE)
     completeness: tuple[float, ...] = key(_completeness, ())  # of the last period, of the one before, and so on
     generation_time: tuple[float, float] | None = key(_mean_and_deviation)
+
+    @property
+    def has_whole_counts(self) -> bool:
+        return not self.at and self.noise in DISCRETE_NOISES
+
+    @property
+    def may_be_negative(self) -> bool:
+        """Whether a negative number is a value. In any other table it is a correction, and is left out."""
+        return bool(self.at) or self.noise == "normal"
+
+    @property
+    def must_be_positive(self) -> bool:
+        return self.noise == "lognormal"
 
 
 def read_observation(tables: Table, name: str) -> Observation:

@@ -64,7 +64,7 @@ class Forecaster:
         self.published = published
         self.table = model.table
         self._scores: dict[tuple[float, int], np.ndarray | None] = {}  # of earlier forecasts, by first end and horizon
-        self._is_count = model.noise.is_discrete and not model.source.at
+        self._is_count = model.source.has_whole_counts
         table = self.table
         self._slots = period_numbers(table)
         is_usual = (abs(table.lengths / table.period - 1) < 0.15) | bool(model.source.at)  # as months are
@@ -185,7 +185,9 @@ class Forecaster:
         counts = modelled.counts.copy()
         counts[:, :count] = _ranked(self._as_counts(ordered), order)
         counts = _capped(counts, np.maximum(most, modelled.counts.cumsum(axis=1)))
-        return Paths(counts, modelled.expected * (1 + counts) / (1 + modelled.counts))
+        # Where the model expects no case, the ratio says nothing of the cases that a scenario would bring.
+        factors = ((1 + counts) / (1 + modelled.counts)) ** np.minimum(modelled.expected, 1)
+        return Paths(counts, modelled.expected * factors)
 
 
 def _first_event(case: Case, as_of: float) -> float:

@@ -23,7 +23,7 @@ _LEAST_SHARE = 0.01
 
 def as_reported(source: Observation, table: Observed) -> Observed:
     """The table with each row's exposure, and with missed reports taken as not observed."""
-    if source.at or source.noise not in ("negative-binomial", "poisson") or not len(table.times):
+    if not source.has_whole_counts or not len(table.times):
         return table
     exposures = np.ones(len(table.times)) if table.exposures is None else table.exposures
     if source.origin and table.period == 1:

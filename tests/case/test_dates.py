@@ -10,6 +10,7 @@ import xarray
 from support import command, from_text, load, refusal, solve, summarise
 
 import parbact
+from parbact.case.calendar import MONTH_DAYS, Period
 
 TANK = """
 grid.cells = [5, 4]
@@ -102,6 +103,11 @@ def test_a_date_that_begins_with_its_year_is_no_arithmetic(text):
 def test_any_other_is_refused(text):
     for key, value in {"time.end": text, "opening": text, "species.w.reaction": f"t > {text}"}.items():
         assert "2024-03-31" in refusal(from_text, TANK, {key: value})
+
+
+def test_a_month_later_is_never_in_the_month_after():
+    months = Period(MONTH_DAYS, np.datetime64("2023-01-01T00:00:00"))
+    assert months.after(np.array([14.0, 29, 30, 58])).tolist() == [45, 58, 58, 89]
 
 
 def test_arithmetic_stays_arithmetic():

@@ -60,6 +60,13 @@ def test_a_true_model_takes_the_blend_and_a_wrong_one_leaves_it():
     np.testing.assert_allclose(pandas.read_csv("ahead.csv")["median"][WEEKS : WEEKS + 4], 350, rtol=0.1)
 
 
+def test_the_trend_does_not_multiply_the_cases_that_a_scenario_brings_from_nothing():
+    case = fitted(np.full(WEEKS, 5), {"observations.cases.count": "1e-7 * u + wave"})
+    found = forecast(case, ahead=2, method="blend", scenarios={"flood": {"wave": 20}})
+    assert found["ahead"]["median"] == pytest.approx(10, abs=4)
+    assert found["scenarios"]["flood"]["ahead"]["median"] == pytest.approx(10 + 14 * 20, rel=0.05)
+
+
 @pytest.mark.parametrize("cut", [0, 0.5])
 def test_the_model_takes_over_from_an_event_that_changes_something(cut):
     event = {"events.jabs": {"at": 7 * WEEKS + 10, "set": {"u": "u * (1 - cut)"}}, "cut": cut, "wave": 1}

@@ -41,10 +41,10 @@ def _observed_in(table: RegionalTable, source: Observation, calendar: Calendar, 
         report.warnings.append(
             f"{so_many(len(unseen), 'region')} with no counts taken as not observed: {some_of(unseen)}"
         )
-    if source.noise == "lognormal" and (is_wrong := values <= 0).any():
+    if source.must_be_positive and (is_wrong := values <= 0).any():
         raise DataError(
-            f"line {table.lines[is_wrong][0]}: {values[is_wrong][0]:g} cannot come of lognormal noise, which is above"
-            ' zero; leave the cell blank, or say noise = "normal"'
+            f"line {table.lines[is_wrong][0]}: {values[is_wrong][0]:g} cannot come of {source.noise} noise, which is"
+            ' above zero; leave the cell blank, or say noise = "normal"'
         )
     if source.cumulative is None and not (source.at or source.line_list):
         _require_cumulative(table, source)
@@ -132,7 +132,7 @@ class Counts:
                 names = regions_of(case, source.regions).names if source.regions else None
                 codes = Codes(source)
                 self.rows[name] = rows = read_rows(source, names, codes)
-                if source.at or source.noise == "normal":  # any other table leaves its negative numbers out
+                if source.may_be_negative:
                     codes.refuse_undeclared()
                 self.whole[name] = _observed_in(table_of(rows), source, case.calendar, self._end)
         self.whole = {name: self._with_completeness(name, table) for name, table in self.whole.items()}

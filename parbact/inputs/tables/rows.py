@@ -84,7 +84,7 @@ def rows_of(entries: Entries, source: Layout, names: Names | None, report: ReadR
         raise _twice(entries, places, parts, source)
     values = _placed(entries.values, places, first_lines, has_repeats)
     highs = None if entries.highs is None else _placed(entries.highs, places, first_lines, has_repeats)
-    if isinstance(source, Observation) and not source.at and source.noise != "normal":
+    if isinstance(source, Observation) and not source.may_be_negative:
         _drop_negative(values, first_lines, report)
     if times.are_dates:
         earliest = first_lines.min(axis=1, where=first_lines > 0, initial=lines[-1])

@@ -36,7 +36,7 @@ class Entries(NamedTuple):
 
 
 def are_whole_counts(source: Layout) -> bool:
-    return isinstance(source, Observation) and not source.at and source.noise not in ("normal", "lognormal")
+    return isinstance(source, Observation) and source.has_whole_counts
 
 
 class Shape:

@@ -113,11 +113,11 @@ class Case(Model):
 
     def has_polygons(self, regions: str) -> bool:
         """Tells whether some regions come from a file, and are more than names."""
-        return self.gives(f"regions.{regions}.file")
+        return self.gives("regions", regions, "file")
 
-    def gives(self, key: str) -> bool:
-        """Tells whether a dotted key is set, and not left to its default."""
-        return self.document.get(tuple(key.split("."))) not in (None, False)
+    def gives(self, key: str, *names: str) -> bool:
+        """Tells whether a dotted key is set, and not left to its default. The `names` within it may hold dots."""
+        return self.document.get((*key.split("."), *names)) not in (None, False)
 
     def error(self, key: str, cause: str) -> InputError:
         """Makes the error for a mistake under a dotted key that only shows later, with the file that it came from."""

@@ -5,14 +5,16 @@ The docstring of each migration says what the former reading was.
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from ..errors import DataError
 from ..geo import polygons
+from ..limits import DEFAULT_TOLERANCE
 from . import arrays
 from .calendar import per_day_of
+from .case import Case
 from .document import NAMED_TABLES, Document
 from .scope import Scope
 from .sources import TRUSTS, MapFile, SeriesFile, Source, VaryingMapFile, read_data, read_regions, with_frames_keys
@@ -233,3 +235,19 @@ def migrated_record(record: dict[str, Any]) -> dict[str, Any]:
         if "verdicts" in table:
             table |= {"log_densities": [pair[0] for pair in table.pop("verdicts")], "sensitivity": 0.0}
     return record
+
+
+def as_it_began(case: Case, record: Mapping[str, Any]) -> Case:
+    """Gives the case that a checkpoint goes on with. Before steps could move first, a map had the usual tolerance."""
+    if "moved_first" in record["integrator"] or not case.time.tolerance or case.gives("time.tolerance"):
+        return case
+    return case.replace({"time.tolerance": DEFAULT_TOLERANCE})
+
+
+def former_places(species: Sequence[str], record: Mapping[str, Any]) -> list[int] | None:
+    """Gives each species' place in a checkpoint that has one counter for all the layers of a count, if this one has."""
+    if "counters" in record:
+        return None
+    names = [name.partition(" @")[0] for name in species]
+    stored = list(dict.fromkeys(names))
+    return [stored.index(name) for name in names]

@@ -11,15 +11,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..case import needs
+from ..case import migrations, needs
 from ..case.case import Case
-from ..case.migrations import migrated_record
 from ..case.needs import checkpoint_bytes
 from ..codegen.machine_code import seconds_compiling
 from ..diagnostics import Progress, notify, says_once, warn
 from ..domain import data
 from ..errors import InputError, ParbactError, Stopped
-from ..limits import DEFAULT_TOLERANCE
 from ..notebook import Answer
 from ..parallel.ranks import on_working_ranks, require_room
 from ..parallel.runtime import MPI, OUTPUT
@@ -320,32 +318,24 @@ def _read_back(path: Path) -> tuple[Case, dict[str, Any], dict[str, Any] | None]
             record = None  # the coarser run's
         if record and (record["run_id"] != stored.attributes["run_id"] or record["frames"] > len(stored.times)):
             raise InputError(f"{checkpoint_path(path)} is the checkpoint of another run than {path}")
-        if (
-            record
-            and "moved_first" not in record["integrator"]
-            and case.time.tolerance
-            and not case.gives("time.tolerance")
-        ):
-            case = case.replace({"time.tolerance": DEFAULT_TOLERANCE})  # which it began with
+        if record:
+            case = migrations.as_it_began(case, record)
         data.require_unchanged(case, stored.checksums, "records_side_files" in stored.attributes)
         return case, stored.attributes | {"summary": stored.summary}, record
 
 
 def _restore(path: Path, solver: Solver, record: dict[str, Any]) -> None:
-    """Older checkpoints have one counter for each count, which all its layers take. They divided nodes by area."""
     case = solver.case
     arrays = solver.arrays(record)
-    names = [name.partition(" @")[0] for name in solver.problem.case.species_names]
-    is_older = "counters" not in record
-    places = [list(dict.fromkeys(names)).index(name) if is_older else n for n, name in enumerate(names)]
-    stored = {name: (grid, blocks[: places[-1] + 1] if is_older else blocks) for name, (grid, blocks) in arrays.items()}
+    places = migrations.former_places(solver.problem.case.species_names, record)
+    stored = {name: (grid, blocks[: places[-1] + 1] if places else blocks) for name, (grid, blocks) in arrays.items()}
     checkpoint.read_arrays(path, solver.comm, stored, record)
-    if is_older and len(set(places)) < len(places):
+    if places and len(set(places)) < len(places):
         for _, blocks in arrays.values():
             blocks[...] = blocks[places]
         record["integrator"].pop("sizes", None)
-    solver.restore(migrated_record(record))
-    if is_older and any(case.weights.values()):
+    solver.restore(migrations.migrated_record(record))
+    if places and any(case.weights.values()):
         warn(
             solver.comm,
             f"up to {case.calendar.when(solver.t)}, {path} has nodes that regions share divided by area, and not by"

@@ -59,7 +59,7 @@ def doubt_weight(case: Case, regions: str, total: Callable[[str], float]) -> str
     warning = None
     for what, expression in divided:
         most = max((name for name in counts if _depends_on(case, name, expression)), key=total, default=weight)
-        if not case.gives(f"regions.{regions}.weight") and total(most) > total(weight):
+        if not case.gives("regions", regions, "weight") and total(most) > total(weight):
             raise case.error(
                 f"regions.{regions}.weight",
                 f'is needed, since {what} depends on "{most}", which is larger than the first map of counts. Cells that'

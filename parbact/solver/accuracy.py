@@ -66,6 +66,9 @@ class Refinement:
             raise InputError(f"the accuracy must be from 1e-9 to below 1, but is {accuracy:g}")
         if key := noisy_key(case.species):
             raise case.error(".".join(key), "has noise, which differs from grid to grid, so no accuracy can be given")
+        finer = case.replace({"grid.cells": [2 * count for count in case.cells]})
+        if not np.array_equal(finer.frame_times, case.frame_times):
+            raise InputError("the end or the frames' times depend on h, so no two grids can be compared; give numbers")
         steps = {"time.tolerance": min(1e-2, 1000 * accuracy), "time.order": 2}
         adaptive = case.replace(steps if case.time.tolerance else steps | {"time.step": False})
         return cls(accuracy, case.nodes, by_integrals=_has_borders(case)), _first_grid(adaptive, comm)

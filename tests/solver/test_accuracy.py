@@ -87,6 +87,7 @@ def test_a_stopped_search_goes_on():
 def test_bad_requests_are_refused():
     assert "from 1e-9" in refusal(parbact.run, load("endemic"), accuracy=0)
     assert "noise" in refusal(parbact.run, load("endemic", {"species.v.initial": "noise(1)"}), accuracy=0.1)
+    assert "depend on h" in refusal(parbact.run, load("endemic", {"output.every": "100 * h"}), accuracy=0.1)
     assert not os.listdir()
 
 

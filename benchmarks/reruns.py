@@ -1,35 +1,43 @@
-"""What the runs of a fit cost, over their stepping alone."""
+"""What the runs of a fit cost, over their stepping alone: plain runs, and passes of the filter."""
 
 import time
 
 from harness import OUTPUT, markdown, publish
 
 # isort: split
-import numpy as np
-
 import parbact
-from parbact.inference.plain import PlainPredictor
+from parbact.inference.predictor import Predictor
+from parbact.solver.solver import Solver
 
-perform, run, times, stepping = PlainPredictor._perform, PlainPredictor._run, [], []
-
-
-def timed(runs, requests):
-    before = time.perf_counter()
-    outcomes = perform(runs, requests)
-    times.append((len(requests), time.perf_counter() - before, stepping.pop()))
-    return outcomes
+seconds = {}
 
 
-def watched(runs, solver, *arguments):
-    outcomes = run(runs, solver, *arguments)
-    stepping.append(solver.stepping_seconds)
-    return outcomes
+def timed(owner, name):
+    method = getattr(owner, name)
+
+    def wrapper(*arguments, **keywords):
+        before = time.perf_counter()
+        try:
+            return method(*arguments, **keywords)
+        finally:
+            seconds[name] += time.perf_counter() - before
+
+    setattr(owner, name, wrapper)
+
+
+def fits(name, count):
+    seconds.update(try_all=0, step=0)
+    runs = sum(parbact.fit(parbact.load(name), OUTPUT / "reruns.toml", overwrite=True)["runs"] for _ in range(count))
+    return [
+        name,
+        runs // count,
+        f"{1e3 * seconds['try_all'] / runs:.1f}",
+        f"{seconds['try_all'] / seconds['step']:.2f}",
+    ]
 
 
 if __name__ == "__main__":
-    PlainPredictor._perform, PlainPredictor._run = timed, watched
-    for _ in range(5):
-        parbact.fit(parbact.load("island"), OUTPUT / "reruns.toml", overwrite=True)
-    counts, whole, alone = np.transpose(times)
-    row = [f"{counts.sum() / 5:.0f}", f"{1e3 * whole.sum() / counts.sum():.1f}", f"{whole.sum() / alone.sum():.2f}"]
-    publish("reruns.md", markdown(["runs of island's fit", "ms each", "over their stepping"], [row]))
+    timed(Predictor, "try_all")
+    timed(Solver, "step")
+    rows = [fits("island", 5), fits("island-drifting", 2)]
+    publish("reruns.md", markdown(["the fit of", "runs", "ms each", "over their stepping"], rows))

@@ -163,7 +163,7 @@ def _parser_of(name: str, kind: type[argparse.ArgumentParser]) -> argparse.Argum
     parser = kind(prog=f"parbact {name}", description=command.help, allow_abbrev=False)
     getattr(module, f"add_{name}_options")(parser)
     parser.add_argument("--json", action="store_true", help="print one JSON document, and nothing else")
-    parser.add_argument("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only notes, warnings and errors")
     parser.add_argument("--version", action="version", version=f"parbact {__version__}")
     parser.set_defaults(execute=getattr(module, f"execute_{name}"), can_stop=command.can_stop)
     return parser

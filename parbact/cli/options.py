@@ -76,10 +76,11 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 def load_case(arguments: Namespace, session: Session) -> Case:
     """Reads the case on rank 0, with the command line's overrides, and gives it to every rank."""
     from ..case.case import build
-    from ..commands.loading import document_of
+    from ..commands.loading import document_of, full_key
 
     def read() -> Case:
-        document = document_of(arguments.case, dict(arguments.set), getattr(arguments, "people", None))
+        assignments = [(full_key(arguments.case, key), value) for key, value in arguments.set]
+        document = document_of(arguments.case, dict(assignments), getattr(arguments, "people", None))
         if arguments.mesh:
             grid = read_toml(arguments.mesh, str(arguments.mesh)).get("grid")
             if grid is None:
@@ -90,7 +91,7 @@ def load_case(arguments: Namespace, session: Session) -> Case:
         adaptive = {}
         if (tolerance := getattr(arguments, "time_tolerance", None)) is not None:
             adaptive = {"time.tolerance": tolerance, "time.step": False, "time.order": 2}
-        for key, value in (*adaptive.items(), *arguments.set, *short.items()):
+        for key, value in (*adaptive.items(), *assignments, *short.items()):
             document = document if value is None else document.overridden({key: value})
         return build(document)
 

@@ -105,7 +105,7 @@ def speak_of_missed_reports(job: Job, tables: Mapping[str, Observed]) -> None:
             (date,) = tabulate.labels_of(model, table.times[cells[-1:, 0]])
             region = table.columns[cells[-1, 1]]
             place = f'"{region}" on {date}' if model.source.regions else date
-            others = f", like {len(cells) - 1:,} before it," if len(cells) > 1 else ""
+            others = f", like {len(cells) - 1:,} earlier in the table," if len(cells) > 1 else ""
             notify(
                 job.comm, f"{name}: the zero of {place}{others} follows many cases, and is taken for a missed report"
             )

@@ -267,8 +267,8 @@ class _Scored:
         unit = tabulate.unit_of(self.model)
         bands = [furthest[band] for band in BANDS.values()]
         return tabulate.curves(self.name, self.model.on(table), furthest[MEDIAN], bands, len(table.times))._replace(
-            other=made(0)[MEDIAN] if count > 1 else None,
-            labels=(f"forecast {count} {unit}{'s' if count > 1 else ''} before", f"1 {unit} before"),
+            others={f"1 {unit} before": made(0)[MEDIAN]} if count > 1 else {},
+            label=f"forecast {count} {unit}{'s' if count > 1 else ''} before",
             is_logarithmic=self.model.source.at is None,
         )
 

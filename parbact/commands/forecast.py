@@ -18,6 +18,7 @@ from ..inference import paths
 from ..inference.paths import BANDS, END_LEVELS, ENDS, MEDIAN, Threshold
 from ..inference.request import AHEAD, Window, window_of
 from ..inference.scores import Trials, by_horizon, compressed, expanded, verdict
+from ..inputs.tables.report import some_of
 from ..notebook import Answer
 from ..parallel.together import on_root, world
 from ..results import outputs
@@ -156,11 +157,11 @@ def _note_ragged_ends(job: Job, summary: Summary) -> None:
     is_seen = ~np.isnan(table.values)
     if is_seen.any():
         row = np.flatnonzero(is_seen.any(axis=1))[-1]
-        if late := (is_seen.any(axis=0) & ~is_seen[row]).sum():
+        if late := [table.columns[column] for column in np.flatnonzero(is_seen.any(axis=0) & ~is_seen[row])]:
             notify(
                 job.comm,
-                f"{name}: {late:,} of the regions have no count for the period up to {calendar.when(table.times[row])}."
-                " That period is not part of what lies ahead",
+                f"{name}: the period up to {tabulate.last_day(summary.model, table.times[row])} has no count for"
+                f" {some_of(late)}, so an earlier one is shown as the last. That period is not part of what lies ahead",
             )
 
 
@@ -350,13 +351,13 @@ class Summary:
     def curves(self) -> CountCurves:
         bands = [np.array([self._quantiles[level] for level in band]) for band in BANDS.values()]
         median = self._quantiles[MEDIAN]
-        changed = None
-        if self._changes:
-            changed_bands, _ = next(iter(self._changes.values()))
-            changed = np.vstack([median[: self.known], changed_bands.quantiles[MEDIAN]])
+        behind = median[: self.known].copy()
+        behind[:-1] = np.nan  # a change's line leaves the median's at the last count
+        changed = {
+            key or "with the change": np.vstack([behind, counts.quantiles[MEDIAN]])
+            for key, (counts, _) in self._changes.items()
+        }
         curves = tabulate.curves(self.name, self.model.on(self.table), median, bands, self.known, changed)
-        if label := next(iter(self._changes), ""):
-            curves = curves._replace(labels=("median", label))
         if not len(self.ahead.times):
             return curves
         first = max(0, self.known - max(_RECENT_ROWS, len(self.ahead.times)))
@@ -373,7 +374,7 @@ class Summary:
         if (people > 0).any():
             values = 1e5 * values / np.where(people > 0, people, np.inf)
             unit = " per 100,000"
-        (end,) = tabulate.labels_of(self.model, self.ahead.times[-1:])
+        end = tabulate.last_day(self.model, self.ahead.times[-1])
         return Shaded(regions_of(self._case, regions), values, f"{self.name}{unit} ahead, to {end}")
 
 

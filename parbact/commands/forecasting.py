@@ -213,7 +213,11 @@ def _changed(job: Job, draws: Draws, changes: Mapping[str, Mapping[str, Any]]) -
     for number, (key, change) in enumerate(changes.items()):
         modelled[f"={key}"] = after = draws.again(change, job.checkpoint.within(f"change {number}"))
         if all(np.allclose(values, after.tables[name], 1e-9, 0) for name, values in modelled[""].tables.items()):
-            hint = "Is it used before the end? A series is read after the as-of time only if it is known_ahead"
+            modelled[f"={key}"] = after._replace(tables=modelled[""].tables)  # so that rounding averts nothing
+            hint = (
+                "Is it used before the end, or only by an event that has passed? A series is read after the as-of time"
+                " only if it is known_ahead"
+            )
             what = f'the scenario "{key}"' if key else "the change"
             warn(job.comm, f"{what} alters no count; it acts only from the as-of time. {hint}")
     return modelled

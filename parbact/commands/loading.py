@@ -9,6 +9,8 @@ from typing import Any
 from ..case.case import Case, build
 from ..case.document import Document
 from ..case.migrations import migrated_if_fitted
+from ..case.observations import Observation
+from ..case.table import keys_of
 from ..errors import InputError
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
@@ -27,13 +29,23 @@ def load(
     `overrides` maps dotted keys to values, as in `{"a12": 2.0, "grid.cells": [320, 320]}`; a bare name is a
     parameter. `people` is a table of each region's people, for a table of counts. A mistake raises `InputError`.
     """
-    return build(document_of(source, overrides or {}, people).overridden(overrides or {}))
+    overrides = {full_key(source, key): value for key, value in (overrides or {}).items()}
+    return build(document_of(source, overrides, people).overridden(overrides))
+
+
+def is_table(source: Source) -> bool:
+    return not isinstance(source, Mapping) and Path(source).suffix.lower() in _TABLE_SUFFIXES
+
+
+def full_key(source: Source, key: str) -> str:
+    """A table has no case file to take the key that a refusal asks for, so that key's bare name stands for it."""
+    return f"observations.cases.{key}" if is_table(source) and key in keys_of(Observation) else key
 
 
 def document_of(source: Source, overrides: Mapping[str, Any], people: str | os.PathLike[str] | None) -> Document:
     """Gives what the user wrote, before the `overrides`, which may settle how a table is read."""
-    if not isinstance(source, Mapping) and (path := Path(source).expanduser()).suffix.lower() in _TABLE_SUFFIXES:
-        return table_document(path, overrides, people, str(source))
+    if is_table(source):
+        return table_document(Path(str(source)).expanduser(), overrides, people, str(source))
     if people is not None:
         raise InputError("--people goes with a table of counts. A case file gives its own, as data.people")
     return migrated_if_fitted(Document.from_tables(source) if isinstance(source, Mapping) else Document.read(source))

@@ -30,7 +30,7 @@ from ..inputs.observed import Observed
 from ..notebook import Answer
 from ..parallel.together import OneProcess
 from ..results import outputs
-from .loading import REGIONS, load, table_document, tables_of
+from .loading import REGIONS, full_key, load, table_document, tables_of
 
 File = str | os.PathLike[str]
 _RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".nc", ".nc4")
@@ -62,7 +62,7 @@ def new(
     column of them beside the counts. `overrides` are as in `load`, and the file has them.
     """
     table = Path(table).expanduser()
-    overrides = dict(overrides or {})
+    overrides = {full_key(table, key): value for key, value in (overrides or {}).items()}
     people = None if people is None else Path(people).expanduser()
     path = outputs.path_of(output, f"{table.stem}.toml", "a case")
     beside: dict[Path, bytes] = {}
@@ -171,11 +171,12 @@ def _naming_attribute(document: Document, names: Sequence[str]) -> str | None:
         raise document.error(("regions", REGIONS), str(error)) from None
     aliases = dict(source.aliases)
     spellings = Names([aliases.get(name, name) for name in names])
-    matches = {
-        attribute: [spellings.find(label) for label in labels]
-        for attribute, labels in features.attributes.items()
-        if all(labels)
-    }
+
+    def regions_named(labels: Sequence[str]) -> list[int | None]:
+        within = spellings.within(set(labels))
+        return [spellings.find(label) if spellings.has(label) else within.get(label) for label in labels]
+
+    matches = {attribute: regions_named(labels) for attribute, labels in features.attributes.items() if all(labels)}
     scores = {attribute: len(set(match) - {None}) for attribute, match in matches.items()}
     most = max(scores.values(), default=0)
     best = [attribute for attribute, score in scores.items() if score == most]

@@ -270,7 +270,6 @@ def _describe_forecast(case: Case, summary: Summary, picture: Path) -> dict[str,
     if not panels and summary.method != "trend":
         panels = [(summary.name, 0)]
     rows, columns = np.nonzero((~np.isnan(table.values) & ~model.is_seen)[: summary.known])
-    (end,) = tabulate.hub_dates(model, summary.ahead.times[-1:])
     return {
         "name": summary.name,
         "words": summary.name.replace("_", " "),
@@ -279,7 +278,7 @@ def _describe_forecast(case: Case, summary: Summary, picture: Path) -> dict[str,
         "unit": tabulate.unit_of(model),
         "periods": len(summary.ahead.times),
         "start": case.calendar.caption(summary.ahead.starts.min()),  # which may be before the as-of time
-        "end": end if isinstance(end, str) else f"t = {end:g}",
+        "end": tabulate.last_day(model, summary.ahead.times[-1]),
         "whole": whole,
         "regions": [regions[column] for column in largest],
         "has_people": bool((summary.forecast.people > 0).any()),

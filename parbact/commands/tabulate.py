@@ -23,7 +23,10 @@ TOTAL = "total"  # the hubverse's location for the regions' sum
 def table_rows(
     name: str, model: ObservationModel, columns: Mapping[str, Any], chosen: np.ndarray
 ) -> Iterator[dict[str, Any]]:
-    """Gives a row for each `chosen` [row, region]. The `columns` broadcast over those, and NaN is left blank."""
+    """Gives a row for each `chosen` [row, region]. The `columns` broadcast over those, and NaN is left blank.
+
+    A row's `date` is the moment at which its period ends, and its `label` the date that the user's table has for it.
+    """
     if not model.source.at:
         columns = {**columns, "period": model.table.lengths.round(9)}
         chosen = chosen & (model.table.lengths > 0)
@@ -37,9 +40,10 @@ def table_rows(
     places = [{"observation": name, "time": t} for t in times.tolist()]
     if dates is not None:
         places = [place | {"date": str(date)} for place, date in zip(places, dates, strict=True)]
+    labels = [{}] * len(times) if dates is None else [{"label": label} for label in labels_of(model, times)]
     for (row, column), *cells in zip(np.argwhere(chosen).tolist(), *values.values(), strict=True):
         numbers = {key: "" if cell != cell else cell for key, cell in zip(values, cells, strict=True)}
-        yield places[row] | {"region": regions[column]} | numbers
+        yield places[row] | {"region": regions[column]} | numbers | labels[row]
 
 
 def stacked(arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -55,6 +59,13 @@ def hub_dates(model: ObservationModel, ends: np.ndarray) -> list[Any]:
     is_last_day = not model.source.at and model.table.dated != "end"
     dates = dates_of(model.source, ends - is_last_day)
     return ends.tolist() if dates is None else list(map(str, dates))
+
+
+def last_day(model: ObservationModel, end: float) -> str:
+    """Says how far something goes that has this end, as a reader would."""
+    has_whole_days = not model.source.at and model.table.period >= 1
+    dates = dates_of(model.source, np.array([end - has_whole_days]))
+    return f"t = {end:g}" if dates is None else str(dates[0])
 
 
 def labels_of(model: ObservationModel, ends: np.ndarray) -> list[Any]:

@@ -1,7 +1,8 @@
 """Pictures of fits, forecasts and plans: counts with their bands, and regions shaded on a map. They need no HDF5."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from . import canvas
 _MOST_NAMES = 30
 _MOST_PANELS = 30
 _SLIGHT = 0.05
+_OTHER_COLOURS = "C2", "C1", "C4", "C5", "C6", "C8", "C9"
 _DWARFED = 6  # times the highest count, past which a 50% band makes the axis logarithmic
 
 
@@ -81,8 +83,8 @@ class CountCurves(NamedTuple):
     middle: np.ndarray
     ranges: Sequence[Any]  # 95%, and perhaps 50%
     known: int  # the rows that the model has seen
-    other: np.ndarray | None = None  # a second line
-    labels: tuple[str, str] = "median", "with the change"
+    others: Mapping[str, np.ndarray] = {}  # further lines, by their labels
+    label: str = "median"
     first: int = 0  # row to draw
     map: Shaded | None = None
     is_logarithmic: bool = False
@@ -103,7 +105,6 @@ def draw_bands(tables: Sequence[CountCurves], path: Path, title: str) -> None:
             whole.set(title="all regions", ylabel=table.name)
             if table.map:
                 shade(beside[0], table.map)
-        labelled: dict[str, Any] = {}
         for number, (table, region) in enumerate(panels, start=1):
             axes = below.add_subplot(down, across, number)
             _panel(axes, table, region)
@@ -112,8 +113,11 @@ def draw_bands(tables: Sequence[CountCurves], path: Path, title: str) -> None:
                 axes.set_ylabel(table.name)
             if number <= len(panels) - across:
                 axes.set_xlabel("")
-            handles, labels = axes.get_legend_handles_labels()
-            labelled |= dict(zip(labels, handles, strict=True))
+        labelled = {
+            label: handle
+            for axes in figure.axes
+            for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        }
         # On their own subfigure: up to 3.10.3, matplotlib cannot put bands in the legend of another.
         below.legend(labelled.values(), labelled.keys(), loc="outside lower center", ncols=6, frameon=False)
         canvas.save(figure, path)
@@ -142,7 +146,7 @@ def _panel(axes: Any, table: CountCurves, region: int) -> None:
     if region < 0:
         scales = np.where((table.scales == scales[:, None]).all(axis=1), scales, np.nan)
         is_missing = np.isnan(table.counted)
-        sizes = np.nansum(table.middle[:, :-1], axis=0)
+        sizes = np.nansum(np.where(is_missing, table.middle[:, :-1], table.counted), axis=0)
         counts = np.where(is_missing.all(axis=1), np.nan, np.nansum(table.counted, axis=1))
         # The line is of all the regions, so a full dot may lack only slight ones.
         is_partial = is_missing @ sizes > _SLIGHT * sizes.sum()
@@ -161,12 +165,12 @@ def _panel(axes: Any, table: CountCurves, region: int) -> None:
     for band, label, strength in zip(bands, ("95%", "50%"), (0.18, 0.3), strict=False):
         draw = axes.vlines if is_lone else axes.fill_between
         draw(times, *band, color="C0", alpha=strength, linewidth=8 if is_lone else 0, label=label)
-    label = table.labels[0] if bands[1:] else "expected"
+    label = table.label if bands[1:] else "expected"
     axes.plot(times, middle, "_" if is_lone else "-", color="C0", linewidth=1.2, label=label)
     lines = [middle]
-    if table.other is not None:
-        lines.append(scaled(table.other))
-        axes.plot(times, lines[-1], "--", color="C2", linewidth=1.2, label=table.labels[1])
+    for (label, other), colour in zip(table.others.items(), itertools.cycle(_OTHER_COLOURS)):
+        lines.append(scaled(other))
+        axes.plot(times, lines[-1], "--", color=colour, linewidth=1.2, label=label)
     for chosen, colour, label in ((is_known, "black", "counted"), (~is_known, "C3", "held out")):
         if np.isfinite(counts[full := chosen & ~is_partial]).any():
             axes.plot(times[full], counts[full], ".", color=colour, markersize=4, label=label)

@@ -4,6 +4,7 @@ import difflib
 import functools
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from ..errors import DataError
@@ -18,6 +19,9 @@ _QUALIFIER = re.compile(
 # Letters whose strokes Unicode does not take for accents.
 _STROKED = str.maketrans(dict(zip("øłđðħıŧ", "olddhit", strict=True)) | {"æ": "ae", "œ": "oe", "þ": "th"})
 _AS_REAL = re.compile(r"\s*0*(\d+)[.,]0\s*")  # a code that a program took for a real number
+# What a table may write around a name: "330010 North", "Xland / Hills / North", "North District".
+_KINDS = r"(district|province|region|state|county|governorate|municipality|lga)"
+_AROUND_A_NAME = re.compile(rf"^\d+\W+(?=[^\W\d])|^.*( / |::)|^{_KINDS}( of| de)? | {_KINDS}$", re.IGNORECASE)
 
 
 @functools.lru_cache(2**16)
@@ -93,6 +97,21 @@ class Names:
             # 0102 may be 01-02, but two codes that are parted differently are two codes.
             return None if "." in key and "." in plain(self.names[region]) else region
         return region
+
+    def within(self, spellings: Iterable[str]) -> dict[str, int]:
+        """Matches spellings that have a code, a path or a word such as District more than a name has, or less.
+
+        A name that is within two may be a namesake's, and is not matched.
+        """
+        cores = [plain(_AROUND_A_NAME.sub("", name)) for name in self.names]
+        core_counts = Counter(cores)
+        by_core = {core: region for region, core in enumerate(cores) if core_counts[core] == 1}
+        regions = {}
+        for spelling in spellings:
+            region = self.find(_AROUND_A_NAME.sub("", spelling))
+            regions[spelling] = by_core.get(plain(spelling)) if region is None else region
+        counts = Counter(regions.values())
+        return {spelling: region for spelling, region in regions.items() if region is not None and counts[region] == 1}
 
     def has(self, spelling: str) -> bool:
         return self.find(spelling) is not None

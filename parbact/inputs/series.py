@@ -32,6 +32,8 @@ class Gaps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
+    """Values at times, which are interpolated linearly unless it `is_stepped`."""
+
     times: np.ndarray
     values: np.ndarray  # [row], or [row, region] with perhaps one more column, for the land of no region
     period: float | None  # after which it repeats
@@ -78,6 +80,8 @@ class TimeSeries:
 
 @dataclass(frozen=True, eq=False)
 class RegionalSeries(TimeSeries):
+    """All regions' series on the union of their times. Each of the `columns` knows its own gaps."""
+
     columns: tuple[TimeSeries, ...] = ()
 
     def require(self, start: float, end: float, calendar: Calendar) -> None:

@@ -122,6 +122,25 @@ def test_the_polygons_are_named_by_the_attribute_that_has_the_tables_names():
     assert written("cases.toml")["regions"]["regions"]["name"] == "ADM1"
 
 
+@pytest.mark.parametrize(("in_counts", "in_people"), [(" District", ""), ("", " District")])
+def test_files_may_differ_by_a_word_and_a_refusals_key_is_set_by_its_name(in_counts, in_people):
+    people = {"Hill": 2000, "Vale": 5000}
+    Path("cases.csv").write_text("area,wk1,wk2,wk3\n" + "".join(f"{name}{in_counts},3,9,4\n" for name in people))
+    Path("people.csv").write_text("area,people\n" + "".join(f"{name}{in_people},{n}\n" for name, n in people.items()))
+    assert "year = 2024" in refusal(parbact.load, "cases.csv")
+    case = parbact.load("cases.csv", {"year": 2024}, people="people.csv")
+    assert parbact.forecast(case)["observations"]["cases"]["regions"][f"Vale{in_counts}"]["people"] == 5000
+
+    shapes = shapely.box([30, 31], 0, [31, 32], 1)
+    features = [
+        {"type": "Feature", "properties": {"ADM2_EN": name}, "geometry": shape.__geo_interface__}
+        for name, shape in zip(people, shapes, strict=True)
+    ]
+    Path("map.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+    assert main(["new", "cases.csv", "--regions", "map.geojson", "--people", "people.csv", "--set", "year=2024"]) == 0
+    assert written("cases.toml")["regions"]["regions"]["name"] == "ADM2_EN"
+
+
 def test_nothing_is_replaced_unasked():
     write_counts()
     for name in ("cases.toml", "cases-people.csv"):

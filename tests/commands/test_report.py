@@ -116,7 +116,7 @@ def test_the_page_says_what_its_figures_rest_on(monkeypatch):
     write_cases(counts)
     text = Path(parbact.report(fitted)["output"]).read_text("utf-8")
     for words in (
-        "From 2024-03-18 to 2024-04-15, about",  # the week in which day 80 lies
+        "From 2024-03-18 to 2024-04-14, about",  # the week in which day 80 lies
         "Warning: the counts after 2024-03-21 are not used",
         "1 week ahead",
         "goes further ahead than was tested",

@@ -94,6 +94,7 @@ def test_growth_and_rt_are_those_of_exact_exponentials():
     assert found["Ash"]["growth"]["low"] > 0 > found["Birch"]["growth"]["high"]
     assert (found["Ash"]["last"], found["Ash"]["counted"]) == (counts[-1, 0], counts[:, 0].sum())
     assert found["Ash"]["peak"]["date"]["median"] == "2024-03-18"  # the second week ahead, as the table dates it
+    assert pandas.read_csv("ahead.csv").iloc[-1][["date", "label"]].tolist() == ["2024-03-25", "2024-03-18"]
 
 
 def test_a_zero_after_many_cases_is_a_missed_report_and_a_second_is_believed(caplog):

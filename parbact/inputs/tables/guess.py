@@ -27,6 +27,8 @@ _PARTS_OF_A_TIME = [("year", "month", "day"), *(("year", unit) for unit in ("wee
 
 
 class Guess(NamedTuple):
+    """A table's shape in words, and the keys that would read it."""
+
     shape: str
     keys: dict[str, Any]
     table: Sheet

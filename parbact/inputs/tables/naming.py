@@ -1,9 +1,7 @@
 """Which column names the regions, and by which of their attributes."""
 
 import json
-import re
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ...case.observations import Observation
@@ -17,9 +15,6 @@ from .sheet import Sheet
 Spellings = Mapping[int, tuple[str, Sequence[str]]]  # for some columns: the heading, and cells of the same rows
 
 _MOST_UNMATCHED = 0.01  # of the counts
-# What a table may write around a name: "330010 North", "Xland / Hills / North", "North District".
-_KINDS = r"(district|province|region|state|county|governorate|municipality|lga)"
-_AROUND_A_NAME = re.compile(rf"^\d+\W+(?=[^\W\d])|^.*( / |::)|^{_KINDS}( of| de)? | {_KINDS}$", re.IGNORECASE)
 
 
 def require_named(names: Names, key: str) -> None:
@@ -117,7 +112,7 @@ def choose_names(columns: Spellings, names: Names, is_given: bool = False) -> tu
 
         def likeness(place: int) -> tuple[int, int]:
             cells = columns[place][1]
-            return len(regions_within(set(cells), names)), sum(not is_number(cell) for cell in cells)
+            return len(names.within(set(cells))), sum(not is_number(cell) for cell in cells)
 
         return max(columns, key=likeness), names
     best, *rivals = sorted(
@@ -132,13 +127,6 @@ def choose_names(columns: Spellings, names: Names, is_given: bool = False) -> tu
             both = f'"{columns[best[0]][0]}" and "{columns[rival[0]][0]}"'
             raise DataError(f'both {both} could name the regions; say which, as in region = "{columns[best[0]][0]}"')
     return best
-
-
-def regions_within(spellings: Iterable[str], names: Names) -> dict[str, int]:
-    """Matches the names within spellings. A name that is within two may be a namesake's, and is not matched."""
-    regions = {spelling: names.find(_AROUND_A_NAME.sub("", spelling)) for spelling in spellings}
-    counts = Counter(regions.values())
-    return {spelling: region for spelling, region in regions.items() if region is not None and counts[region] == 1}
 
 
 def _other_names(columns: Spellings, place: int, by: Names, names: Names) -> int | None:

@@ -14,6 +14,8 @@ from .dates import read_origin
 
 @dataclass
 class ReadReport:
+    """What `parbact check` and the notes say of a table. Each stage of the reader adds to it."""
+
     trust: tuple[str, ...] = ()  # the kinds of refuse_unless_trusted that the case has settled
     shape: str = ""
     spellings: dict[str, str | None] = field(default_factory=dict)  # of each region in the file

@@ -24,6 +24,8 @@ from .times import Times, doubt_order
 
 
 class Rows(NamedTuple):
+    """A table's numbers as the file has them, with a row for each time and a column for each name."""
+
     source: Layout  # with `dated` settled
     times: Times  # distinct, and in order
     parts: list[tuple[int, str]]  # each name's region and spelling

@@ -16,7 +16,7 @@ from ...geo.names import Names, require_regions
 from ..numerals import is_missing, is_number
 from .dates import Hints, looks_like_a_time, read_spans
 from .headings import is_subtotal, is_total, may_head_a_region
-from .naming import choose_names, names_column, regions_within
+from .naming import choose_names, names_column
 from .report import ReadReport, so_many, some_of
 from .sheet import TOP, Column, Sheet
 from .times import Times, column_times, heading_times, is_time_heading, without_x
@@ -196,7 +196,7 @@ class Shape:
             report.notes.append(f'its names are matched with the regions\' "{by.attribute}"')
         regions = {spelling: region for spelling in spellings if (region := by.find(spelling)) is not None}
         if "labels" not in source.trust:
-            within = regions_within(set(spellings) - regions.keys(), by)
+            within = by.within(set(spellings) - regions.keys())
             if len(within) >= len(regions) and set(within.values()).isdisjoint(regions.values()):
                 regions |= within
         report.strays = list(dict.fromkeys(spelling for spelling in spellings if spelling not in regions))

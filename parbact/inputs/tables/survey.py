@@ -51,12 +51,14 @@ def survey(path: str | Path, given: Mapping[str, Any]) -> Survey:
 
 def people_keys(path: Path, names: list[str], given: Mapping[str, Any]) -> dict[str, Any]:
     """Gives the keys that read a table of each region's people. Those that are `given` win."""
-    with _opened(path, given) as sheet:
-        if not any(map(Names(names).knows, set(sheet.frame.to_numpy(object).ravel()))):
+    with _opened(path, given, ". This file's keys go under data.people") as sheet:
+        cells = set(sheet.frame.to_numpy(object).ravel())
+        regions = Names(names, [(cell, names[region]) for cell, region in Names(names).within(cells).items()])
+        if not any(map(regions.knows, cells)):
             raise DataError(f'it names none of the regions of the counts, such as "{names[0]}"')
         headings = {cell for row in sheet.top for cell in row if role(cell) == "people"}
         column = {"column": headings.pop()} if len(headings) == 1 else {}
-        found = guess(sheet, column | dict(given), Names(names))
+        found = guess(sheet, column | dict(given), regions)
         if found.headed_regions and ("row" in given or len(found.table) == 1):
             return {"row": found.table.row(0)[0]} | dict(given)
         if found.headed_regions:
@@ -65,12 +67,14 @@ def people_keys(path: Path, names: list[str], given: Mapping[str, Any]) -> dict[
 
 
 @contextmanager
-def _opened(path: str | Path, keys: Mapping[str, Any]) -> Iterator[Sheet]:
-    """Gives the file's sheet. A fault that is found while it is in use gets the file's name."""
+def _opened(path: str | Path, keys: Mapping[str, Any], advice: str = "") -> Iterator[Sheet]:
+    """Gives the file's sheet. A fault in its use gets the file's name and, if it names a key, the `advice`."""
     try:
         yield open_sheet(TableFile(**_case(Path(path), keys).table("cases").fields(TableFile)))
-    except (DataError, OSError) as error:
-        raise InputError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+    except DataError as error:
+        raise InputError(f"{path}: {error}{advice if ' = ' in str(error) else ''}") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
 
 
 def _survey(path: Path, sheet: Sheet, given: dict[str, Any]) -> Survey:

@@ -24,6 +24,8 @@ _YEARLESS_MONTH = re.compile(r"(?:(\d\d?)[-. ]+)?([^\W\d]{3,})\.?(?:[-. ]+(\d\d?
 
 
 class Times(NamedTuple):
+    """A table's times, counted from the origin."""
+
     values: np.ndarray
     ends: np.ndarray | None = None  # of labels, such as 2024-W05, whose values are their periods' starts
     are_dates: bool = False

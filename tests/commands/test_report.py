@@ -3,6 +3,7 @@
 import hashlib
 import html
 import json
+import os
 import re
 import shutil
 import subprocess
@@ -61,7 +62,7 @@ def test_the_page_in_a_browser():
     for width in (360, 1200):
         Path("frame.html").write_text(MEASURE.format(width))
         offline = (
-            "--no-sandbox",
+            *(["--no-sandbox"] if os.geteuid() == 0 else []),
             "--disable-gpu",
             "--host-resolver-rules=MAP * ~NOTFOUND",
             f"--user-data-dir={Path('profile').absolute()}",
@@ -78,7 +79,7 @@ def test_the_page_in_a_browser():
         seen = json.loads(html.unescape(re.search(r"<body>(.*)</body>", shown, re.DOTALL)[1]))
         text = seen.pop("text")
         assert seen == {"overflow": 0, "title": TITLE, "scripts": 0, "images": 8, "broken": 0, "fetched": 0}
-    stated = re.search(r"From 2024-03-25 to 2024-04-22, about ([\d,]+) cases", text)[1]
+    stated = re.search(r"From 2024-03-25 to 2024-04-21, about ([\d,]+) cases", text)[1]
     assert int(stated.replace(",", "")) == pytest.approx(forecast["ahead"]["median"], rel=5e-3)
     assert all(
         one in text

@@ -128,6 +128,7 @@ def test_a_fixed_infectious_period_has_no_r0_without_its_lag():
 
 
 @pytest.mark.parametrize(("cells", "pull"), [([24, 20], 6), ([64], 4.5), ([64], 2)], ids=str)
+@pytest.mark.slow
 def test_the_stability_of_chemotaxis_is_its_dispersion_relations(cells, pull):
     moving = {"diffusion": 0.1, "initial": 1, "boundary": {"flux": 0}}
     species = {

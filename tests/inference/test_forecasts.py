@@ -64,6 +64,7 @@ def test_nothing_later_changes_a_forecast(kind, totals, caplog):
     assert ["falls from 9,491 to 6,327" in one for one in warnings] == [True] * totals  # which is true of the file
 
 
+@pytest.mark.slow
 def test_a_map_that_varies_is_not_read_ahead():
     def write(later):
         days = np.arange(0, 260, 10)
@@ -125,6 +126,7 @@ def test_the_baseline_is_flat_and_as_wide_as_past_changes():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_backtest_is_its_forecasts_and_goes_on_after_a_stop(kind):
     case, settings = (
         wards({"fit.beta": [0.01, 1]} | KINDS[kind], 24),

@@ -68,6 +68,7 @@ def test_a_stopped_plan_goes_on():
 @pytest.mark.parametrize(
     "kind", [{"observations.cases.tails": 8, "ensemble.members": 8}, {"drift.beta": False}], ids=str
 )
+@pytest.mark.slow
 def test_a_campaign_at_the_as_of_time_is_planned_from_what_was_known(kind, caplog):
     write_wards()
     write_cases(counts := epidemics(1, 14)[0][0])
@@ -165,6 +166,7 @@ def test_a_verdict_says_where_another_allocation_does_as_well():
     assert "about equally well" not in verdict(totals | {"other": draws + 58})
 
 
+@pytest.mark.slow
 def test_a_plan_with_drift_is_the_same_after_a_stop_and_on_three_ranks():
     write_wards()
     write_cases(epidemics(1, 10)[0][0])

@@ -104,6 +104,7 @@ def test_a_drifting_parameter_stays_within_its_range():
     assert 0.15 - 1e-12 <= beta.min() < 0.18 < 0.205 < beta.max() <= 0.22 + 1e-12
 
 
+@pytest.mark.slow
 def test_no_forecast_passes_what_the_people_allow():
     parbact.fit(town({"fit.beta": [0.05, 1], "observations.cases.noise": "poisson"}), "fitted.toml")
     found = parbact.forecast(parbact.load("fitted.toml"), "ahead.csv", ahead=8, hub="hub.csv")["observations"]["cases"]

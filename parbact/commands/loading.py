@@ -27,7 +27,8 @@ def load(
     """Read and check a case file, a built-in case, a dictionary that is laid out as a file is, or a table of counts.
 
     `overrides` maps dotted keys to values, as in `{"a12": 2.0, "grid.cells": [320, 320]}`; a bare name is a
-    parameter. `people` is a table of each region's people, for a table of counts. A mistake raises `InputError`.
+    parameter, or a key of a table of counts. For such a table, `people` is a table of each region's people. A mistake
+    raises `InputError`.
     """
     overrides = {full_key(source, key): value for key, value in (overrides or {}).items()}
     return build(document_of(source, overrides, people).overridden(overrides))

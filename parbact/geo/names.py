@@ -98,18 +98,22 @@ class Names:
             return None if "." in key and "." in plain(self.names[region]) else region
         return region
 
+    @functools.cached_property
+    def _by_core(self) -> dict[str, int]:
+        """The regions by their names without what stands around them, where that still tells them apart."""
+        cores = [plain(_AROUND_A_NAME.sub("", name)) for name in self.names]
+        counts = Counter(cores)
+        return {core: region for region, core in enumerate(cores) if counts[core] == 1}
+
     def within(self, spellings: Iterable[str]) -> dict[str, int]:
         """Matches spellings that have a code, a path or a word such as District more than a name has, or less.
 
         A name that is within two may be a namesake's, and is not matched.
         """
-        cores = [plain(_AROUND_A_NAME.sub("", name)) for name in self.names]
-        core_counts = Counter(cores)
-        by_core = {core: region for region, core in enumerate(cores) if core_counts[core] == 1}
         regions = {}
         for spelling in spellings:
             region = self.find(_AROUND_A_NAME.sub("", spelling))
-            regions[spelling] = by_core.get(plain(spelling)) if region is None else region
+            regions[spelling] = self._by_core.get(plain(spelling)) if region is None else region
         counts = Counter(regions.values())
         return {spelling: region for spelling, region in regions.items() if region is not None and counts[region] == 1}
 

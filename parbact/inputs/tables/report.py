@@ -16,7 +16,7 @@ from .dates import read_origin
 class ReadReport:
     """What `parbact check` and the notes say of a table. Each stage of the reader adds to it."""
 
-    trust: tuple[str, ...] = ()  # the kinds of refuse_unless_trusted that the case has settled
+    trust: tuple[str, ...] = ()  # the kinds of doubt that the case has settled
     shape: str = ""
     spellings: dict[str, str | None] = field(default_factory=dict)  # of each region in the file
     strays: list[str] = field(default_factory=list)  # names of no region
